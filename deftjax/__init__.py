@@ -1,0 +1,30 @@
+"""Bayesian density estimation by field theory (DEFT), in JAX."""
+
+from ._batch import fit_many
+from ._distance import geodesic_distance
+from ._estimate import Estimate
+from ._fit import fit, fit_counts, tune
+from ._grid import Grid
+from ._path import Path
+from ._posterior import Posterior, Summary
+from ._status import DataError, FitWarning, Status
+from ._streaming import Accumulator
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Accumulator",
+    "DataError",
+    "Estimate",
+    "FitWarning",
+    "Grid",
+    "Path",
+    "Posterior",
+    "Status",
+    "Summary",
+    "fit",
+    "fit_counts",
+    "fit_many",
+    "geodesic_distance",
+    "tune",
+]

@@ -1,0 +1,66 @@
+"""The paper's measure of error."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ._estimate import Estimate
+from ._inputs import as_floats, cast
+
+
+def _on_grid(density: Any, reference: Estimate) -> Array:
+    if density is reference:
+        return reference.density
+    if not (isinstance(density, Estimate) or callable(density)):
+        return jnp.asarray(cast(as_floats("density", density)))
+    if reference.batch_shape:
+        raise ValueError("A batch compares with arrays on its grid only. Use `jax.vmap` for more.")
+    centers = reference.grid.centers
+    module = centers[0].__array_namespace__()
+    points = module.stack(module.meshgrid(*centers, indexing="ij"), axis=-1)
+    points = points[..., 0] if len(centers) == 1 else points
+    return jnp.asarray(density.pdf(points) if isinstance(density, Estimate) else density(points))
+
+
+def _unit_root(mass: Array, axes: tuple[int, ...] | None) -> Array:
+    mass = mass / jnp.sum(mass, axes, keepdims=True)
+    return _root(mass)
+
+
+def _root(x: Array) -> Array:
+    """With a zero derivative at 0, in place of an infinite one."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def geodesic_distance(first: Any, second: Any) -> Float[Array, "*batch"]:
+    """D_geo = 2 arccos ∫ √(Q₁ Q₂): 0 for equal densities, and π for disjoint ones.
+
+    Two arrays are densities on one even grid, and need no normalising. With an `Estimate`, the
+    integral runs over its grid, and the other may be an estimate, an array on that grid, or a
+    function of points. Arrays and functions are normalised over the box.
+    """
+    if isinstance(second, Estimate) and not isinstance(first, Estimate):
+        first, second = second, first
+    axes, outside = None, 0
+    if isinstance(first, Estimate):
+        volumes, axes = first.grid.volumes, tuple(range(-first.grid.ndim, 0))
+        p, q = first.density, _on_grid(second, first)
+    else:
+        p, q = (jnp.asarray(cast(as_floats("density", x))) for x in (first, second))
+        volumes = 1
+    if p.shape != q.shape and (axes is None or q.shape != p.shape[axes[0] :]):
+        raise ValueError(f"The densities must be on one grid; got shapes {p.shape} and {q.shape}.")
+    p, q = p * volumes, q * volumes
+    if isinstance(second, Estimate):
+        outside = jnp.maximum(1 - jnp.sum(q, axes), 0) * _spills(second, first)
+    # The chord between the unit vectors keeps its precision where the arccos would lose it.
+    chord = jnp.sum((_unit_root(p, axes) - _unit_root(q, axes)) ** 2, axes)
+    chord = chord + (2 - chord) * (1 - _root(1 - jnp.asarray(outside)))
+    return jnp.where(outside >= 1, jnp.pi, 4 * jnp.arcsin(_root(chord) / 2))
+
+
+def _spills(inner: Estimate, outer: Estimate) -> Array:
+    """Whether one estimate's box reaches beyond another's."""
+    a, b = inner.grid.bounds, outer.grid.bounds
+    return jnp.any((a[..., 0] < b[..., 0]) | (a[..., 1] > b[..., 1]), axis=-1)

@@ -1,0 +1,71 @@
+"""The default for one open axis: three priors, averaged by their evidence.
+
+1. α = 2 with even smoothness. It is also the pilot for the others.
+2. α = 2 about a free Gaussian, stiff wherever the pilot is straight.
+3. α = 3, stiff wherever the pilot is low.
+
+The set and its constants were chosen on the tuning densities of `bench/`, where a fourth prior
+gained under 1%. All three run through one compiled search.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._peak import Solution
+from .._prior import banded_problem
+from .._problem import Scalar
+from .._tree import take
+from .mixture import Mixture, alone, at_peak
+
+_ALPHAS = (2.0, 2.0, 3.0)
+_FREE = (2.0, 3.0, 3.0)
+# β ∝ (feature / its maximum + floor)^−power, for the pilot's curvature and for its density.
+_FLOOR, _CURVATURE_POWER, _DENSITY_POWER = 0.02, 2, 4
+# The pilot's squared curvature is blurred over this many boxes at t = 0: about 1.5 times the
+# distance that it smooths over at its mode.
+_BLUR = 0.32
+
+
+def _blur(values: Float[Array, " cells"], width: Scalar) -> Float[Array, " cells"]:
+    """A Gaussian filter, reflecting at the ends, with `width` in units of the box."""
+    spectrum = jnp.fft.rfft(jnp.concatenate([values, values[::-1]]))
+    gain = jnp.exp(-((jnp.pi * width * jnp.arange(spectrum.size)) ** 2) / 2)
+    return jnp.fft.irfft(spectrum * gain)[: values.size]
+
+
+def _log_profiles(pilot: Solution) -> Float[Array, "3 cells"]:
+    density = jnp.exp(jnp.min(pilot.field.values) - pilot.field.values)
+    width = _BLUR * jnp.exp((jnp.log(jnp.mean(density)) - pilot.t) / 4)
+    curvature = pilot.field.amplitudes
+    curvature = curvature / lax.stop_gradient(jnp.max(jnp.abs(curvature)) + 1e-15)
+    curvature = jnp.maximum(_blur(curvature**2, width), 0) + 1e-10
+    by_curvature = -_CURVATURE_POWER * jnp.log(curvature / jnp.max(curvature) + _FLOOR)
+    # A difference is centred ahead of the cell that it starts in.
+    ahead = jnp.append(density[1:], density[-1])
+    return jnp.stack([0 * density, by_curvature, -_DENSITY_POWER * jnp.log(ahead + _FLOOR)])
+
+
+def occam(counts: Float[Array, " cells"], free: Scalar | float) -> Scalar:
+    """Restate the flat prior on free polynomials in units of the data's spread, not the box's.
+
+    Without it, the width of the box would decide between priors that free different numbers.
+    """
+    x, mass = (jnp.arange(counts.size) + 0.5) / counts.size, counts / jnp.sum(counts)
+    variance = jnp.sum(mass * (x - jnp.sum(mass * x)) ** 2) + counts.size**-2 / 12
+    return free * (free - 1) / 4 * jnp.log(variance)
+
+
+def fit_local(counts: Float[Array, " cells"]) -> Mixture:
+    def fit_one(profiles: Array, prior: tuple[Array, Scalar, Scalar]) -> tuple[Array, Mixture]:
+        index, alpha, free = prior
+        problem = banded_problem(counts, 3, alpha, free, profiles[index])
+        solution = at_peak(problem)
+        one = take(alone(problem, solution), 0)
+        # A prior that fails, which takes a very sharp peak in float32, leaves it to the others.
+        evidence = jnp.where(solution.converged, one.evidence + occam(counts, free), -1e30)
+        profiles = jnp.where((index == 0) & solution.converged, _log_profiles(solution), profiles)
+        return profiles, one._replace(evidence=evidence)
+
+    priors = jnp.arange(3), jnp.array(_ALPHAS, counts.dtype), jnp.array(_FREE, counts.dtype)
+    return lax.scan(fit_one, jnp.zeros((3, counts.size), counts.dtype), priors)[1]

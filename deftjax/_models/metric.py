@@ -1,0 +1,146 @@
+"""The default on the spectral solver: a length scale per axis, correlations and α, by evidence.
+
+The prior penalises (−∇·M∇)^α about a free Gaussian trend. The flow finds the best t for an even
+M and α = 3; from there optax's L-BFGS climbs the evidence in all parameters at once.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .. import _implicit
+from .._compile import in_turn_on_cpu
+from .._newton import correct
+from .._peak import Solution, or_placeholder, search
+from .._prior import spectral_problem, spectral_solver
+from .._problem import Problem, Scalar
+from .._solvers import FINE, Field, Spectral
+from .._tree import in_float32, select
+from .mixture import Mixture, alone, follow
+
+Parameters = Float[Array, " parameters"]
+
+# Weak Gaussian priors give the evidence a peak even where it is flat, as it is for Gaussian data.
+# These are the widths for t / α, for each coordinate of ln M, and for the logit of α.
+_T_WIDTH, _METRIC_WIDTH, _ALPHA_WIDTH = 4.0, 1.0, 1.0
+_ALPHA_RANGE = (2.0, 4.0)
+_MAX_STEPS = 100
+_LONGEST_STEP = 1.0
+
+
+def _traceless_basis(dim: int) -> np.ndarray:
+    """Orthonormal symmetric matrices of zero trace, whose exponentials have determinant 1."""
+    basis = [np.diag([1.0] * k + [-k] + [0] * (dim - k - 1)) for k in range(1, dim)]
+    for a, b in zip(*np.triu_indices(dim, 1)):
+        basis.append(np.zeros((dim, dim)))
+        basis[-1][a, b] = basis[-1][b, a] = 1
+    return np.reshape([m / np.linalg.norm(m) for m in basis], (-1, dim, dim))
+
+
+def _exp(matrix: Float[Array, "dim dim"]) -> Float[Array, "dim dim"]:
+    """By scaling and squaring. `jax.scipy.linalg.expm` would double the time to compile."""
+    product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+    result = eye = jnp.eye(len(matrix), dtype=matrix.dtype)
+    for k in range(6, 0, -1):
+        result = eye + product(matrix, result) / (16 * k)
+    for _ in range(4):
+        result = product(result, result)
+    return result
+
+
+class _Family(NamedTuple):
+    """Priors by their parameters: t / α, then ln M, then the logit of α unless α is given."""
+
+    solver: Spectral
+    alpha: int | None
+
+    @property
+    def widths(self) -> np.ndarray:
+        metric = [_METRIC_WIDTH] * len(_traceless_basis(len(self.solver.shape)))
+        return np.array([_T_WIDTH, *metric] + [_ALPHA_WIDTH] * (self.alpha is None))
+
+    def prior(self, counts: Array, x: Parameters) -> tuple[Problem, Scalar, Array]:
+        basis = _traceless_basis(counts.ndim)
+        metric = _exp(jnp.sum(x[1 : 1 + len(basis), None, None] * basis, axis=0))
+        low, high = _ALPHA_RANGE
+        alpha = self.alpha or low + (high - low) * jax.nn.sigmoid(x[-1])
+        return spectral_problem(counts, self.solver, alpha, metric), alpha * x[0], metric
+
+    def loss(self, counts: Array, x: Parameters, field: Field) -> Scalar:
+        problem, t, _ = self.prior(counts, x)
+        evidence = problem.evidence(t, _implicit.best_field(problem, t, field))
+        too_rough = jax.nn.softplus(t - problem.t_end) ** 2
+        return jnp.sum((x / self.widths) ** 2) / 2 + too_rough - evidence
+
+    def gradient(self, counts: Array, x: Parameters, field: Field) -> Parameters:
+        return jax.grad(self.loss, argnums=1)(counts, x, field)
+
+
+class _Ascent(NamedTuple):
+    x: Parameters
+    field: Field
+    loss: Scalar
+    step: Parameters
+    memory: Any
+    count: Int[Array, ""]
+
+
+def _ascend(family: _Family, counts: Array, x: Parameters, field: Field) -> _Ascent:
+    """L-BFGS, which backs off a step that loses more than rounding could explain."""
+    tolerance, noise = (2e-3, 2e-5) if in_float32(x) else (1e-9, 1e-12)
+    optimiser = optax.chain(
+        optax.scale_by_lbfgs(), optax.clip_by_global_norm(_LONGEST_STEP), optax.scale(-1.0)
+    )
+    blank = optimiser.init(x)
+
+    def attempt(old: _Ascent) -> _Ascent:
+        x = old.x + old.step
+        problem, t, _ = family.prior(counts, x)
+        accuracy = (1e-2 * jnp.minimum(jnp.linalg.norm(old.step), 0.1)) ** 2
+        field, _, converged = correct(problem, t, old.field, accuracy, FINE)
+        loss, gradient = jax.value_and_grad(family.loss, argnums=1)(counts, x, field)
+        better = converged & (loss < old.loss + noise * (100 + jnp.abs(loss)))
+        better &= jnp.all(jnp.isfinite(gradient))
+        # A pair that shows negative curvature would send L-BFGS downhill: start afresh.
+        convex = jnp.sum(old.step * (gradient - old.memory[0].updates)) > 0
+        step, memory = optimiser.update(gradient, select(convex, old.memory, blank), x)
+        new = _Ascent(x, field, loss, jnp.asarray(step), memory, old.count)
+        return select(better, new, old._replace(step=old.step / 3))._replace(count=old.count + 1)
+
+    def moving(state: _Ascent) -> Bool[Array, ""]:
+        going = (jnp.linalg.norm(state.step) > tolerance) & (state.count < _MAX_STEPS)
+        return (state.count == 0) | going
+
+    first = _Ascent(x, field, jnp.full_like(x[0], jnp.inf), 0 * x, blank, jnp.array(0))
+    return lax.while_loop(moving, attempt, first)
+
+
+def _tune(family: _Family, counts: Array) -> tuple[Parameters, Solution]:
+    x = jnp.zeros(family.widths.size, counts.dtype)
+    problem, _, _ = family.prior(counts, x)
+    start = search(problem)
+    top = _ascend(family, counts, x.at[0].set(start.t / problem.alpha), start.field)
+    problem, t, _ = family.prior(counts, top.x)
+    converged = jnp.isfinite(top.loss) & (jnp.linalg.norm(top.step) < 0.05)
+    # The peak in t is about as wide as it was before tuning.
+    span = t + jnp.array([-1, 1]) * jnp.minimum(0.65 * (start.span[1] - start.span[0]), 8)
+    t_last = jnp.maximum(t + start.t_last - start.t, span[1])
+    found = Solution(t, top.field, converged, span, t_last)
+    return jnp.where(converged, top.x, x), or_placeholder(problem, found)
+
+
+def fit_metric(
+    counts: Float[Array, "*grid"], periodic: tuple[bool, ...], alpha: int | None
+) -> Mixture:
+    """With `alpha` given there is no trend: the plain model, with its metric learned."""
+    family = _Family(spectral_solver(counts.shape, periodic, trend=alpha is None), alpha)
+    x, solution = in_turn_on_cpu(functools.partial(_tune, family), counts)
+    x = _implicit.root(family.gradient, counts, x, solution.field, jnp.full(x.size, solution.converged))
+    problem, t, metric = family.prior(counts, x)
+    return alone(problem, follow(problem, solution, t), metric)

@@ -1,0 +1,199 @@
+"""Draws from the posterior over the length scale and the field.
+
+The posterior over t is held on a ladder of rungs. On each, φ = φ* + P z with P Pᵀ ≈ H⁻¹, so that
+Laplace's approximation is white noise in z. It is wrong wherever there are few data: the true
+posterior forbids φ to fall where the Gaussian lets spikes of mass grow. Hamiltonian Monte Carlo
+corrects it, moving z exactly under the Gaussian and kicking it with the remainder. Metropolis
+jumps between rungs, at fixed z, correct the Laplace evidence too.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ._fit_grid import lengths_at, to_log_mass
+from ._grid import Grid
+from ._implicit import solve_tolerance
+from ._models import Mixture
+from ._newton import origin
+from ._options import Model
+from ._path import walk
+from ._problem import Problem, Scalar
+from ._solvers import Field
+from ._tree import select, take
+
+# Rungs per prior. They span ±3.7 standard deviations of t, so this is 0.6 of one apart.
+_RUNGS = 12
+_CHAINS = 8
+# Trajectories before the first draw, and from each draw to the next.
+_WARM_UP, _THINNING = 24, 2
+# A quarter turn gives an independent draw under the Gaussian. Hard posteriors get less.
+_TURN, _MAX_LEAPS = 1.57, 32
+_TARGET_ACCEPTANCE = 0.7
+
+
+class Draws(NamedTuple):
+    log_mass: Float[Array, "n *grid"]
+    length_scales: Float[Array, "n *dim"]
+    effective_size: Scalar
+
+
+class _Rung(NamedTuple):
+    problem: Problem
+    field: Field
+    hessian: Field
+    factor: Any
+    lengths: Float[Array, "*dim"]
+    log_weight: Scalar  # by Laplace's evidence
+    correction: Scalar  # to it, for the determinant of P in place of the approximate one of H
+
+    def perturb(self, z: Array) -> Field:
+        return self.problem.solver.root(self.factor, z)
+
+    def excess(self, z: Array) -> tuple[Scalar, Array]:
+        """The action above z²/2, and its gradient."""
+        solver, step = self.problem.solver, self.perturb(z)
+        m, x = self.hessian.values, step.values
+        growth = self.problem.growth(self.hessian, self.field, step)
+        if solver.exact_root:
+            pull = Field(-growth - m * x, jnp.zeros_like(step.amplitudes))
+            excess = jnp.sum(growth + m * x * (1 - x / 2))
+            return excess, solver.root_transpose(self.factor, pull)
+        pull = Field(-growth, self.hessian.amplitudes * step.amplitudes)
+        excess = self.problem.rise(self.hessian, self.field, step) - jnp.sum(z * z) / 2
+        return excess, solver.root_transpose(self.factor, pull) - z
+
+
+def _ladder(mixture: Mixture, grid: Grid, count: int) -> _Rung:
+    """The rungs of every prior, along one leading axis."""
+
+    def rungs(inputs: tuple[Mixture, Scalar]) -> _Rung:
+        one, log_weight = inputs
+        problem, solution, solver = one.problem, one.solution, one.problem.solver
+        low, high = solution.span
+        ts = low + (high - low) * (jnp.arange(count) + 0.5) / count
+        start = origin(problem, solution.t)._replace(field=solution.field)
+        points, factors = walk(problem, start, ts, 1e-4)
+        evidence = jax.nn.log_softmax(jnp.where(points.converged, points.evidence, -1e30))
+
+        def rung(t: Scalar, field: Field, factor: Any, weight: Scalar) -> _Rung:
+            correction = (solver.log_det(factor) - solver.root_log_det(factor)) / 2
+            hessian, lengths = problem.hessian(t, field), lengths_at(one, t, grid)
+            return _Rung(problem, field, hessian, factor, lengths, weight, correction)
+
+        return jax.vmap(rung)(ts, points.field, factors, log_weight + evidence)
+
+    ladder = lax.map(rungs, (mixture, jax.nn.log_softmax(mixture.evidence)))
+    return jax.tree.map(lambda x: x.reshape(x.shape[0] * count, *x.shape[2:]), ladder)
+
+
+def _pick(ladder: _Rung, u: Array) -> Int[Array, "*n"]:
+    table = jnp.cumsum(jax.nn.softmax(ladder.log_weight))
+    return jnp.sum(table[:-1] <= u[..., None] * table[-1], axis=-1)
+
+
+def _laplace(ladder: _Rung, key: PRNGKeyArray) -> tuple[Array, Array]:
+    """The paper's draw: H⁻¹(√m η₁ + √βΔ η₂) has covariance H⁻¹."""
+    keys = jax.random.split(key, 3)
+    rung = take(ladder, _pick(ladder, jax.random.uniform(keys[0])))
+    m, precision = rung.hessian.values, rung.hessian.amplitudes
+    noise = Field(
+        jnp.sqrt(m) * jax.random.normal(keys[1], m.shape),
+        jnp.sqrt(precision) * jax.random.normal(keys[2], precision.shape),
+    )
+    step, solved = rung.problem.solver.solve(rung.factor, noise, solve_tolerance(m))
+    return jnp.where(solved, (rung.field + step).values, jnp.nan), rung.lengths
+
+
+class _Chain(NamedTuple):
+    rung: Int[Array, ""]
+    z: Float[Array, " white"]
+    excess: Scalar
+    gradient: Float[Array, " white"]
+
+
+def _transition(
+    ladder: _Rung, chain: _Chain, key: PRNGKeyArray, angle: Scalar, leaps: Int[Array, ""]
+) -> tuple[_Chain, Scalar]:
+    """One trajectory and one jump. Also returns the chance that the trajectory had."""
+    for_momentum, for_choices = jax.random.split(key)
+    u, here = jax.random.uniform(for_choices, (4,)), take(ladder, chain.rung)
+    # Varying the step lets a chain get past a wall that the usual one cannot resolve.
+    angle = angle * (0.25 + u[0])
+
+    def leap(_: Any, state: tuple[_Chain, Array]) -> tuple[_Chain, Array]:
+        old, momentum = state
+        momentum = momentum - angle / 2 * old.gradient
+        z = jnp.cos(angle) * old.z + jnp.sin(angle) * momentum
+        momentum = jnp.cos(angle) * momentum - jnp.sin(angle) * old.z
+        excess, gradient = here.excess(z)
+        return _Chain(old.rung, z, excess, gradient), momentum - angle / 2 * gradient
+
+    before = jax.random.normal(for_momentum, chain.z.shape)
+    moved, after = lax.fori_loop(0, leaps, leap, (chain, before))
+    gaussian = jnp.sum(moved.z**2 - chain.z**2 + after**2 - before**2) / 2
+    chance = jnp.nan_to_num(jnp.minimum(jnp.exp(chain.excess - moved.excess - gaussian), 1))
+    chain = select(u[1] < chance, moved, chain)
+    if ladder.log_weight.size == 1:
+        return chain, chance
+
+    index = _pick(ladder, u[2])
+    there = take(ladder, index)
+    jumped = _Chain(index, chain.z, *there.excess(chain.z))
+    gain = chain.excess - jumped.excess + there.correction - here.correction
+    return select(jnp.log(u[3]) < gain, jumped, chain), chance
+
+
+def _hamiltonian(ladder: _Rung, key: PRNGKeyArray, rounds: int) -> tuple[Array, Array]:
+    """Field values and length scales, with leading axes (rounds, chains)."""
+    for_start, for_steps = jax.random.split(key)
+    rungs = _pick(ladder, (jnp.arange(_CHAINS) + jax.random.uniform(for_start)) / _CHAINS)
+    first = take(ladder, 0)
+    white = jax.eval_shape(first.problem.solver.root_transpose, first.factor, first.field)
+    zeros = jnp.zeros((_CHAINS, *white.shape), white.dtype)
+
+    def step(i: Array, state: tuple[_Chain, Scalar]) -> tuple[_Chain, Scalar]:
+        chains, angle = state
+        leaps = jnp.clip(jnp.round(_TURN / (0.75 * angle)), 1, _MAX_LEAPS).astype(jnp.int32)
+        keys = jax.random.split(jax.random.fold_in(for_steps, i), _CHAINS)
+        chains, chances = jax.vmap(lambda c, k: _transition(ladder, c, k, angle, leaps))(chains, keys)
+        rate = jnp.where(i < _WARM_UP, 3 / jnp.sqrt(1 + i / 2), 0)
+        angle = angle * jnp.exp(rate * (jnp.mean(chances) - _TARGET_ACCEPTANCE))
+        return chains, jnp.minimum(angle, _TURN / 1.5)
+
+    def record(state: tuple[_Chain, Scalar], i: Array) -> Any:
+        end = _WARM_UP + (i + 1) * _THINNING
+        state = lax.fori_loop(jnp.where(i == 0, 0, end - _THINNING), end, step, state)
+        here = take(ladder, state[0].rung)
+        return state, ((here.field + jax.vmap(_Rung.perturb)(here, state[0].z)).values, here.lengths)
+
+    start = _Chain(rungs, zeros, zeros[:, 0], zeros), jnp.asarray(0.4, zeros.dtype)
+    return lax.scan(record, start, jnp.arange(rounds))[1]
+
+
+def _effective_share(log_mass: Float[Array, "rounds chains *grid"]) -> Scalar:
+    """From how much more the chains' means of √Q differ than independent draws' would."""
+    root = jnp.exp(log_mass / 2)
+    overall = jnp.sum(jnp.var(root, axis=(0, 1), ddof=1))
+    between = jnp.sum(jnp.var(jnp.mean(root, axis=0), axis=0, ddof=1))
+    return jnp.minimum(overall / (len(root) * between), 1)
+
+
+@functools.partial(jax.jit, static_argnames=("model", "n", "method"))
+def draw_fields(
+    mixture: Mixture, grid: Grid, key: PRNGKeyArray, model: Model, n: int, method: str
+) -> Draws:
+    ladder = _ladder(mixture, grid, 1 if model.scale == "fixed" else _RUNGS)
+    normalise = jax.vmap(lambda values: to_log_mass(values, grid, model))
+    if method == "laplace":
+        keys = jax.random.split(key, n)
+        values, lengths = lax.map(lambda k: _laplace(ladder, k), keys, batch_size=_CHAINS)
+        return Draws(normalise(values), lengths, jnp.asarray(n, values.dtype))
+    values, lengths = _hamiltonian(ladder, key, -(-n // _CHAINS))
+    log_mass = jax.vmap(normalise)(values)
+    flat = (x.reshape(-1, *x.shape[2:])[:n] for x in (log_mass, lengths))
+    return Draws(*flat, n * _effective_share(log_mass))  # pyright: ignore[reportCallIssue]

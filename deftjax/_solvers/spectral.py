@@ -1,0 +1,201 @@
+"""The FFT solver, for periodic axes and for two or three dimensions.
+
+H is factored densely between the lowest modes. That block and a diagonal on the other modes
+precondition conjugate gradients, and give the log determinant without random probes.
+"""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from .base import ROUGH, Field, Solver
+from .hartley import Hartley, hartley
+
+# Up to this many modes the block is all of H, and the evidence is exact.
+_EXACT_UP_TO = 640
+# Modes in the block otherwise, by dimension: about where a larger one stops paying for itself.
+_BLOCK = {1: 256, 2: 256, 3: 512}
+# A solve that needs more steps than this is reported as failed.
+_MAX_CG_STEPS = 2000
+# Nodes per table in `_high_mode_log_det`, and the range of ln m that its table spans below ln N.
+_NODES, _DEPTH = 96, 40.0
+
+
+class _Factor(NamedTuple):
+    hessian: Field
+    upper: Float[Array, "block block"]  # the block's Cholesky factor, transposed
+    diagonal: Float[Array, " high"]
+
+
+class Spectral(Solver):
+    """The amplitudes are those of the trend's polynomials, if any, then the Hartley modes.
+
+    A trend adds every linear and quadratic term in the open (padded) axes, so that a Gaussian
+    costs almost nothing, as it does under exact open edges.
+    """
+
+    shape: tuple[int, ...] = eqx.field(static=True)
+    padded: tuple[int, ...] = eqx.field(static=True)
+    trend: bool = eqx.field(static=True, default=False)
+
+    @property
+    def basis(self) -> Hartley:
+        return hartley(self.shape, self.padded)
+
+    @property
+    def terms(self) -> list[tuple[int, ...]]:
+        """The axes multiplied in each polynomial of the trend."""
+        axes = [a for a, (n, p) in enumerate(zip(self.shape, self.padded)) if p > n and self.trend]
+        return [c for d in (1, 2) for c in itertools.combinations_with_replacement(axes, d)]
+
+    @property
+    def low_modes(self) -> int:
+        size = self.basis.size
+        return size if size <= _EXACT_UP_TO else self.basis.whole_shells(_BLOCK[len(self.shape)])
+
+    @property
+    def block_size(self) -> int:
+        return len(self.terms) + self.low_modes
+
+    def _polynomials(self) -> list[Array]:
+        x = jnp.meshgrid(*(jnp.linspace(-1, 1, n) for n in self.shape), indexing="ij")
+        norm = jnp.asarray(self.basis.size**-0.5)
+        return [math.prod((x[a] for a in term), start=norm) for term in self.terms]
+
+    def _expand(self, amplitudes: Float[Array, " modes"]) -> Field:
+        values = self.basis.synthesise(amplitudes[len(self.terms) :])
+        for i, polynomial in enumerate(self._polynomials()):
+            values = values + amplitudes[i] * polynomial
+        return Field(values, amplitudes)
+
+    def _project(self, values: Float[Array, "*grid"]) -> Float[Array, " modes"]:
+        trend = [jnp.sum(values * polynomial)[None] for polynomial in self._polynomials()]
+        return jnp.concatenate([*trend, self.basis.analyse(values)])
+
+    def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> _Factor:
+        assert isinstance(operator, lx.DiagonalLinearOperator)
+        return _factorise(self, operator.diagonal)
+
+    def compute(self, state: _Factor, vector: Field, options: dict[str, Any]) -> Any:
+        white, tolerance = self.root_transpose(state, vector), options["tolerance"]
+        if self.low_modes == self.basis.size and tolerance >= ROUGH:
+            return self.root(state, white), lx.RESULTS.successful, {}
+        white, converged = _conjugate_gradients(self, state, white, tolerance)
+        result = lx.RESULTS.where(converged, lx.RESULTS.successful, lx.RESULTS.max_steps_reached)
+        return self.root(state, white), result, {}
+
+    def root(self, factor: _Factor, noise: Float[Array, " white"]) -> Field:
+        low, high = jnp.split(noise, [self.block_size])
+        low = solve_triangular(factor.upper.T, low, trans="T", lower=True)
+        return self._expand(jnp.concatenate([low, high * lax.rsqrt(factor.diagonal)]))
+
+    def root_transpose(self, factor: _Factor, rhs: Field) -> Float[Array, " white"]:
+        low, high = jnp.split(self._project(rhs.values) + rhs.amplitudes, [self.block_size])
+        low = solve_triangular(factor.upper.T, low, lower=True)
+        return jnp.concatenate([low, high * lax.rsqrt(factor.diagonal)])
+
+    def _block_log_det(self, factor: _Factor) -> Float[Array, ""]:
+        # The constant has no prior; the size stands in to give it the unit of φ.
+        prior = factor.hessian.amplitudes[: self.block_size]
+        prior = prior.at[len(self.terms)].set(1 / self.basis.size)
+        return 2 * jnp.sum(jnp.log(jnp.diagonal(factor.upper) * jnp.exp(-jnp.log(prior) / 2)))
+
+    def log_det(self, factor: _Factor) -> Float[Array, ""]:
+        block = self._block_log_det(factor)
+        if self.low_modes == self.basis.size:
+            return block
+        high = factor.hessian.amplitudes[self.block_size :]
+        return block + _high_mode_log_det(factor.hessian.values, high) / self.basis.size
+
+    def root_log_det(self, factor: _Factor) -> Float[Array, ""]:
+        high = factor.hessian.amplitudes[self.block_size :]
+        return self._block_log_det(factor) + jnp.sum(jnp.log(factor.diagonal / high))
+
+    def start(self, counts: Float[Array, "*grid"]) -> Field:
+        amplitudes = jnp.zeros(len(self.terms) + self.basis.size, counts.dtype)
+        return Field(jnp.zeros_like(counts), amplitudes)
+
+
+@jax.jit
+def _factorise(solver: Spectral, hessian: Field) -> _Factor:
+    m, size, terms = hessian.values, solver.block_size, len(solver.terms)
+    block = solver.basis.block(m, solver.low_modes)
+    if terms:
+        border = jax.vmap(solver._project)(m * jnp.stack(solver._polynomials()))[:, :size]
+        block = jnp.block([[border], [border[:, terms:].T, block]])
+    # Where much of the box is empty, rounding makes the block indefinite by about this much.
+    jitter = JIT * jnp.finfo(m.dtype).eps * lax.stop_gradient(jnp.max(m))
+    low, high = jnp.split(hessian.amplitudes, [size])
+    # LAPACK works by columns. Transposing a symmetric matrix going in, and its factor coming out,
+    # spares a copy at every use.
+    lower = lax.linalg.cholesky((block + jnp.diag(low + jitter)).T, symmetrize_input=False)
+    return _Factor(hessian, lower.T, high + jnp.sum(m) / solver.basis.size)
+
+
+JIT = 2
+
+
+@eqx.filter_jit
+def _conjugate_gradients(
+    solver: Spectral, factor: _Factor, rhs: Float[Array, " white"], tolerance: float
+) -> tuple[Float[Array, " white"], Array]:
+    """Solve Pᵀ H P x = rhs, in which form the residual's length is close to the energy norm."""
+    # lineax takes an operator below 200·eps·n for a breakdown, and asks its steps to be as small
+    # as its residual. Scaling the operator up disarms both; a unit right-hand side makes the
+    # absolute tolerance a relative one.
+    gain = 1e8
+
+    def apply(x: Array) -> Array:
+        return gain * solver.root_transpose(factor, factor.hessian * solver.root(factor, x))
+
+    largest = jnp.max(jnp.abs(rhs))
+    rhs = rhs / jnp.where(largest > 0, largest, 1)
+    length = jnp.maximum(jnp.linalg.norm(rhs), 1)
+    structure = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
+    operator = lx.FunctionLinearOperator(apply, structure, lx.positive_semidefinite_tag)
+    cg = lx.CG(0, tolerance, jnp.linalg.norm, stabilise_every=None, max_steps=_MAX_CG_STEPS)
+    x, _, stats = cg.compute(cg.init(operator, {}), rhs / length, {})
+    x = x * (gain * length) * largest
+    return x, (stats["num_steps"] < _MAX_CG_STEPS) & jnp.all(jnp.isfinite(x))
+
+
+def _high_mode_log_det(
+    m: Float[Array, "*grid"], precision: Float[Array, " high"]
+) -> Float[Array, ""]:
+    """Σ over modes k and cells x of ln(1 + m(x)/precision(k)), at the cost of a sum over each."""
+    top = jnp.log(jnp.sum(m))
+    log_m = jnp.log(jnp.maximum(m.ravel(), jnp.exp(top - _DEPTH)))
+    log_precision = jnp.log(precision)
+    a, weight_a = _quadrature(log_m, top - _DEPTH, top)
+    b, weight_b = _quadrature(log_precision, jnp.min(log_precision), jnp.max(log_precision) + 1)
+    return jnp.sum(weight_a[:, None] * jax.nn.softplus(a[:, None] - b) * weight_b)
+
+
+def _quadrature(
+    points: Float[Array, " n"], low: Float[Array, ""], high: Float[Array, ""]
+) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
+    """Even nodes, and weights with Σ weight·f(node) ≈ Σ f(point) for smooth f.
+
+    Cubic B-splines spread each point, which keeps the sum twice differentiable in it.
+    """
+    spacing = (high - low) / (_NODES - 7)
+    position = (points - low) / spacing + 3
+    cell = jnp.floor(position)
+    f = position - cell
+    # Sum the powers of f in each cell first: the spline is a cubic in f.
+    powers = jnp.stack([jnp.ones_like(f), f, f * f, f * f * f], axis=-1)
+    sums = jnp.zeros((_NODES, 4), f.dtype).at[cell.astype(jnp.int32)].add(powers)
+    spline = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
+    weights = sum(jnp.roll(jnp.sum(sums * row, axis=1), i - 1) for i, row in enumerate(spline))
+    weights = jnp.asarray(weights)
+    sharpened = weights - (jnp.roll(weights, 1) - 2 * weights + jnp.roll(weights, -1)) / 6
+    return low + spacing * (jnp.arange(_NODES) - 3), sharpened

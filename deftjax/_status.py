@@ -1,0 +1,91 @@
+"""How a fit ended: codes, their messages, and the exception and warning that carry them."""
+
+import enum
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Int
+
+
+class Status(enum.IntEnum):
+    """The outcome of a fit. The estimate is usable up to `GRID_LIMITED`."""
+
+    OK = 0
+    GRID_LIMITED = 1
+    NO_DATA = 2
+    TOO_FEW = 3
+    CONSTANT = 4
+    BAD_WEIGHTS = 5
+    BAD_BOUNDS = 6
+    BAD_COUNTS = 7
+    BAD_SCALE = 8
+    NOT_CONVERGED = 9
+
+    @property
+    def message(self) -> str:
+        """The cause, and what to do about it."""
+        return _MESSAGES[self]
+
+    def __str__(self) -> str:
+        return f"{self.name}: {self.message}"
+
+
+_MESSAGES = {
+    Status.OK: "The fit converged.",
+    Status.GRID_LIMITED: (
+        "The grid is too coarse for these data: it, not the evidence, limits the sharpest detail. "
+        "Narrow `bounds` to leave out outliers, raise `grid_size`, set `warp` for heavy tails, or "
+        "state the `rounding` step. Tied values and collinear columns stay sharp on any grid."
+    ),
+    Status.NO_DATA: (
+        "No samples are left: the data are empty, non-finite (or too large for the precision in "
+        "use), or outside `bounds`. Check the data, their units and the bounds."
+    ),
+    Status.TOO_FEW: (
+        "Too few samples: a density needs more than two. Supply more data. With `weights` it is "
+        "Kish's effective size that counts; `counts` must be raw, not normalised."
+    ),
+    Status.CONSTANT: (
+        "The data are constant: all samples are identical along an axis, so they have no density. "
+        "Drop that column. If they differ only beyond float32, subtract their offset first."
+    ),
+    Status.BAD_WEIGHTS: (
+        "Some `weights` or `repeats` are negative or infinite, or all are zero. Pass non-negative "
+        "numbers, at least three of them positive."
+    ),
+    Status.BAD_BOUNDS: (
+        "The `bounds` do not make a box. Give (low, high) with low < high, no NaN, and low ≥ 0 on "
+        "a log axis; use None for an end that the data should choose."
+    ),
+    Status.BAD_COUNTS: "Some `counts` are negative or non-finite. Pass a histogram of raw counts.",
+    Status.BAD_SCALE: (
+        "`length_scale` must be positive, `rounding` finite and non-negative, and `correlation` "
+        "positive definite. Correct them, or leave them out to have them chosen."
+    ),
+    Status.NOT_CONVERGED: (
+        "The fit did not converge. Narrow `bounds` to the data, lower `alpha`, use a smaller "
+        "`grid_size`, or enable float64 with jax.config.update('jax_enable_x64', True)."
+    ),
+}
+
+
+class DataError(ValueError):
+    """The data cannot be fitted. `status` says why."""
+
+    def __init__(self, status: Status):
+        super().__init__(status)
+        self.status = status
+
+    def __str__(self) -> str:
+        return self.status.message
+
+
+class FitWarning(UserWarning):
+    """A result is doubtful: samples were dropped, the grid is too coarse, or a search failed."""
+
+
+def first_of(*checks: tuple[ArrayLike, ArrayLike]) -> Int[Array, ""]:
+    """The code of the first (failed, code) pair that failed, or OK."""
+    code = jnp.int32(Status.OK)
+    for failed, status in reversed(checks):
+        code = jnp.where(failed, jnp.int32(status), code)
+    return code
