@@ -69,25 +69,27 @@ def _ceiling(problem: Problem, point: Point) -> Scalar:
     m = problem.hessian(point.t, point.field).values
     unexplained = problem.action(point.t, point.field) + jnp.sum(jnp.expm1(-6 * m)) / 4
     ceiling = point.evidence + jnp.maximum(_DROP, unexplained)
-    return jnp.where(point.t < problem.t_end - 1e-3, ceiling, -jnp.inf)
+    return jnp.where(point.t < problem.t_end - 1e-3, ceiling, -1e30)
 
 
 @jax.jit
 def _step(problem: Problem, track: Track, s: Scalar) -> tuple[Track, _State, _State]:
     last, t = track.last, _time(problem, s)
     # Away from a peak, where the evidence is steep or low, a rough field will do.
-    remoteness = jnp.abs(last.evidence - track.evidence[track.count - 2])
-    remoteness = jnp.where(track.count > 1, remoteness + track.best.evidence - last.evidence, 0)
+    steepness = jnp.abs(last.evidence - track.evidence[track.count - 2])
+    steepness = jnp.minimum(steepness, problem.action(last.t, last.field) / 10)
+    remoteness = jnp.where(track.count > 1, steepness + track.best.evidence - last.evidence, 0)
     point, _ = advance(problem, last, t, 0.2 + 0.1 * remoteness, ROUGH)
-    mass = jnp.exp(-point.field.values) / point.field.values.size
-    predicted = last.field + last.velocity.scale(t - last.t)
-    error = jnp.sqrt(mass) * (point.field - predicted).values * (track.count > 0)
-    error = Field(jnp.where(point.converged, error, jnp.inf), jnp.zeros_like(last.field.amplitudes))
+    correction = point.field - last.field - last.velocity.scale(t - last.t)
+    error = jnp.sqrt(jnp.mean(jnp.exp(-point.field.values) * correction.values**2))
+    # A corrected step is on the path however bad its prediction was, so half a stride always does.
+    error = jnp.minimum(error, _STEP_TOLERANCE * (2 * (t - last.t) / stride(problem)) ** 2)
+    error = jnp.where(point.converged, error, jnp.inf)
     best = select(point.evidence > track.best.evidence, point, track.best)
     here = jnp.arange(_MAX_STEPS) == track.count
     ts, evidence = jnp.where(here, t, track.ts), jnp.where(here, point.evidence, track.evidence)
     y = _State(point.field, _ceiling(problem, point) - best.evidence)
-    return Track(point, best, ts, evidence, track.count + 1), y, _State(error, jnp.zeros_like(t))
+    return Track(point, best, ts, evidence, track.count + 1), y, _State(last.field.scale(0), error)
 
 
 class _PredictorCorrector(diffrax.AbstractAdaptiveSolver):
@@ -123,7 +125,8 @@ def integrate(problem: Problem) -> tuple[Track, Bool[Array, ""]]:
     controller = diffrax.PIDController(
         rtol=0,
         atol=_STEP_TOLERANCE,
-        norm=lambda error: jnp.sqrt(jnp.sum(error.field.values**2)),
+        # The step reports its error as one number, in the state's scalar slot.
+        norm=lambda error: error.headroom,
         dtmax=1,
         dtmin=0.01,
         force_dtmin=False,

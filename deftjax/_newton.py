@@ -10,12 +10,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ._problem import Problem, Scalar
 from ._solvers import Field
-from ._tree import in_float32, zeros_from
+from ._tree import in_float32, select, zeros_from
 
 # Far more than the 10 to 30 that a cold start in a mostly empty box takes.
 _MAX_ITERATIONS = 200
 # A Newton decrement (twice the nats left to gain) below which a field is usable.
 _USABLE = 0.05
+_LOOSE = 2.0
 
 
 class Point(NamedTuple):
@@ -26,6 +27,7 @@ class Point(NamedTuple):
     velocity: Field  # dφ/dt
     evidence: Scalar
     converged: Bool[Array, ""]
+    sharp: Bool[Array, ""]  # whether the velocity met its tolerance
 
 
 class _Iterate(NamedTuple):
@@ -40,7 +42,7 @@ def origin(problem: Problem, t: ArrayLike) -> Point:
     """Where the path begins. From a flat field, the first Newton step is the weak-field solution."""
     field = problem.solver.start(problem.counts)
     zero = jnp.zeros((), problem.counts.dtype)
-    return Point(zero + t, field, field.scale(0), zero - jnp.inf, jnp.array(True))
+    return Point(zero + t, field, field.scale(0), zero - jnp.inf, jnp.array(True), jnp.array(True))
 
 
 def rounding_floor(problem: Problem) -> Scalar:
@@ -53,14 +55,15 @@ def _descend(problem: Problem, hessian: Field, field: Field, step: Field, gain: 
     """Halve `step` until it lowers the action. `gain` is what its linear term promises."""
 
     def too_long(size: Scalar) -> Bool[Array, ""]:
-        return ~(problem.rise(hessian, field, step.scale(size)) <= 0.9 * size * gain + 1e-3)
+        allowed = size * (gain - 0.1 * jnp.abs(gain)) + 1e-3
+        return ~(problem.rise(hessian, field, step.scale(size)) <= allowed)
 
     size = lax.while_loop(lambda s: too_long(s) & (s > 1e-18), lambda s: s / 2, jnp.ones_like(gain))
-    return field + step.scale(size)
+    return select(size > 1e-18, field + step.scale(size), field)
 
 
 def correct(
-    problem: Problem, t: Scalar, field: Field, tolerance: ArrayLike, accuracy: float
+    problem: Problem, t: Scalar, field: Field, tolerance: Scalar, accuracy: float
 ) -> tuple[Field, Any, Bool[Array, ""]]:
     """The best field at t, the last factor of H, and whether Newton's method converged."""
     solver = problem.solver
@@ -70,13 +73,20 @@ def correct(
     def iterate(old: _Iterate) -> _Iterate:
         hessian = problem.hessian(t, old.field)
         factor = solver.factor(hessian)
-        step, solved = solver.solve(factor, problem.force(hessian, old.field), accuracy)
+        force = problem.force(hessian, old.field)
+        # Steps through huge values leave a field's two forms out of step. Solving for the whole
+        # field rather than its change mends that, at a cost in rounding that a loose solve can bear.
+        whole = old.field.scale(solver.exact_root & (old.count == 0) & (tolerance > _LOOSE))
+        target, solved = solver.solve(factor, force + hessian * whole, accuracy)
+        step = target - whole
         decrement = step.dot(hessian * step)
+        # Rounding sets a limit to the progress, and so does a linear solve that was cut short.
         stalled = (decrement < 1e4 * floor) & (decrement > 0.8 * old.decrement)
-        done = (decrement < jnp.maximum(tolerance, floor)) | stalled | ~solved
+        stalled |= ~solved & (decrement < _USABLE / 10)
+        done = (decrement < jnp.maximum(tolerance, floor)) | stalled
         done |= ~jnp.isfinite(decrement) | (old.count >= _MAX_ITERATIONS)
         field = _descend(problem, hessian, old.field, step, decrement)
-        return _Iterate(field, factor, jnp.where(solved, decrement, jnp.inf), done, old.count + 1)
+        return _Iterate(field, factor, decrement, done, old.count + 1)
 
     factor = zeros_from(solver.factor, problem.hessian(t, field))
     first = _Iterate(field, factor, jnp.full_like(t, jnp.inf), jnp.array(False), jnp.array(0))
@@ -84,19 +94,22 @@ def correct(
     return last.field, last.factor, last.decrement < usable
 
 
+def predict(problem: Problem, point: Point, t: Scalar) -> Field:
+    """Euler's step to t, shortened if it would make the field worse there."""
+    hessian, step = problem.hessian(t, point.field), point.velocity.scale(t - point.t)
+    return _descend(problem, hessian, point.field, step, problem.force(hessian, point.field).dot(step))
+
+
 @functools.partial(jax.jit, static_argnames="accuracy")
 def advance(
     problem: Problem, point: Point, t: Scalar, tolerance: Float[ArrayLike, ""], accuracy: float
 ) -> tuple[Point, Any]:
     """Move from `point` to the best field at t. Also returns the factor of H there."""
-    hessian = problem.hessian(t, point.field)
-    step = point.velocity.scale(t - point.t)
-    gain = jnp.maximum(problem.force(hessian, point.field).dot(step), 0)
-    predicted = _descend(problem, hessian, point.field, step, gain)
-    field, factor, converged = correct(problem, t, predicted, tolerance, accuracy)
+    field, factor, converged = correct(problem, t, predict(problem, point, t), tolerance, accuracy)
 
     # Solving for the change of velocity lets its error shrink as the points close in.
-    residual = problem.drive(t, field) - problem.hessian(t, field) * point.velocity
-    velocity = point.velocity + problem.solver.solve(factor, residual, accuracy)[0]
+    residual = problem.drive(t, field) - factor.hessian * point.velocity
+    change, sharp = problem.solver.solve(factor, residual, accuracy)
     evidence = problem.evidence(t, field, factor)
-    return Point(t, field, velocity, evidence, converged & jnp.isfinite(evidence)), factor
+    converged &= jnp.isfinite(evidence)
+    return Point(t, field, point.velocity + change, evidence, converged, sharp), factor

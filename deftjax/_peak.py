@@ -14,6 +14,8 @@ from ._solvers import FINE, Field
 from ._tree import in_float32, pytree, select
 
 _MAX_REFINEMENTS = 40
+# A peak located this well in t is found. The search settles for that when solves are cut short.
+CLOSE = 0.05
 # Length scales whose evidence is this many nats below the peak get no posterior draws.
 _NEGLIGIBLE = 7.0
 
@@ -31,7 +33,7 @@ class _Search(NamedTuple):
     point: Point
     slope: Scalar
     curvature: Scalar
-    reach: Scalar  # the longest step allowed; halved each time the peak is overshot
+    reach: Scalar  # the longest step allowed; cut each time the peak is overshot
     step: Scalar
     count: Int[Array, ""]
 
@@ -61,7 +63,9 @@ def _refine(problem: Problem, point: Point, t: Scalar, curvature: Scalar) -> Poi
         point, _ = advance(problem, old.point, t, (1e-2 * size) ** 2, FINE)
         slope = problem.slope(t, point.field, point.velocity)
         curvature = jnp.where(old.count == 0, old.curvature, (slope - old.slope) / old.step)
-        reach = jnp.where(slope * old.slope < 0, jnp.abs(old.step) * 0.9, old.reach)
+        # Still overshooting after a few steps means a corner, which bisection will find.
+        shrink = jnp.where(old.count < 4, 0.95, 0.5)
+        reach = jnp.where(slope * old.slope < 0, shrink * jnp.abs(old.step), old.reach)
         step = jnp.where(curvature < 0, -slope / curvature, jnp.sign(slope) * reach)
         step = jnp.clip(jnp.clip(step, -reach, reach), T_START - t, problem.t_end - t)
         return _Search(point, slope, curvature, reach, step, old.count + 1)
@@ -69,17 +73,18 @@ def _refine(problem: Problem, point: Point, t: Scalar, curvature: Scalar) -> Poi
     def moving(s: _Search) -> Bool[Array, ""]:
         # The first curvature is a guess, so only a secant or an end of the range can finish.
         going = (jnp.abs(s.step) > tolerance) | ((s.count == 1) & (jnp.abs(s.step) > tolerance / 5))
+        going &= s.point.sharp | (jnp.abs(s.step) > CLOSE)
         return (s.count == 0) | (going & s.point.converged & (s.count < _MAX_REFINEMENTS))
 
     zero = jnp.zeros_like(t)
     first = _Search(point, zero, curvature, stride(problem) / 2, t - point.t, jnp.array(0))
     last = lax.while_loop(moving, improve, first)
     point, step = last.point, last.step
-    return point._replace(
-        t=point.t + step,
-        field=point.field + point.velocity.scale(step),
-        converged=point.converged & (jnp.abs(step) < 0.05),
-    )
+    # Where the evidence has a corner rather than a peak, the velocity is too large to trust.
+    motion = point.velocity.scale(step)
+    safe = jnp.min(motion.values + jnp.maximum(-problem.log_expected(point.field), 0) / 2) > -0.05
+    point = select(safe, point._replace(t=point.t + step, field=point.field + motion), point)
+    return point._replace(converged=point.converged & (jnp.abs(step) <= CLOSE))
 
 
 def _span(track: Track, peak: Point) -> Float[Array, "2"]:

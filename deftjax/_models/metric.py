@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .. import _implicit
 from .._compile import in_turn_on_cpu
 from .._newton import correct
-from .._peak import Solution, or_placeholder, search
+from .._peak import CLOSE, Solution, or_placeholder, search
 from .._prior import spectral_problem, spectral_solver
 from .._problem import Problem, Scalar
 from .._solvers import FINE, Field, Spectral
@@ -74,21 +74,32 @@ class _Family(NamedTuple):
 
     def loss(self, counts: Array, x: Parameters, field: Field) -> Scalar:
         problem, t, _ = self.prior(counts, x)
-        evidence = problem.evidence(t, _implicit.best_field(problem, t, field))
         too_rough = jax.nn.softplus(t - problem.t_end) ** 2
-        return jnp.sum((x / self.widths) ** 2) / 2 + too_rough - evidence
+        return jnp.sum((x / self.widths) ** 2) / 2 + too_rough - problem.evidence(t, field)
 
     def gradient(self, counts: Array, x: Parameters, field: Field) -> Parameters:
-        return jax.grad(self.loss, argnums=1)(counts, x, field)
+        """Of the loss along the best fields, in a form that can be differentiated further."""
+
+        def loss(x: Parameters) -> Scalar:
+            problem, t, _ = self.prior(counts, x)
+            return self.loss(counts, x, _implicit.best_field(problem, t, field))
+
+        return jax.grad(loss)(x)
+
+    def force(self, counts: Array, x: Parameters, field: Field) -> Field:
+        problem, t, _ = self.prior(counts, x)
+        return problem.force(problem.hessian(t, field), field)
 
 
 class _Ascent(NamedTuple):
     x: Parameters
     field: Field
+    adjoint: Field
     loss: Scalar
     step: Parameters
     memory: Any
     count: Int[Array, ""]
+    sharp: Bool[Array, ""]  # whether the last gradient met its tolerance
 
 
 def _ascend(family: _Family, counts: Array, x: Parameters, field: Field) -> _Ascent:
@@ -103,21 +114,27 @@ def _ascend(family: _Family, counts: Array, x: Parameters, field: Field) -> _Asc
         x = old.x + old.step
         problem, t, _ = family.prior(counts, x)
         accuracy = (1e-2 * jnp.minimum(jnp.linalg.norm(old.step), 0.1)) ** 2
-        field, _, converged = correct(problem, t, old.field, accuracy, FINE)
-        loss, gradient = jax.value_and_grad(family.loss, argnums=1)(counts, x, field)
+        field, factor, converged = correct(problem, t, old.field, accuracy, FINE)
+        # `family.gradient`, but reusing the factor and improving on the last adjoint.
+        loss, (direct, by_field) = jax.value_and_grad(family.loss, (1, 2))(counts, x, field)
+        residual = by_field - factor.hessian * old.adjoint
+        change, sharp = family.solver.solve(factor, residual, FINE)
+        adjoint = old.adjoint + change
+        gradient = direct + jax.grad(lambda x: family.force(counts, x, field).dot(adjoint))(x)
         better = converged & (loss < old.loss + noise * (100 + jnp.abs(loss)))
         better &= jnp.all(jnp.isfinite(gradient))
         # A pair that shows negative curvature would send L-BFGS downhill: start afresh.
         convex = jnp.sum(old.step * (gradient - old.memory[0].updates)) > 0
         step, memory = optimiser.update(gradient, select(convex, old.memory, blank), x)
-        new = _Ascent(x, field, loss, jnp.asarray(step), memory, old.count)
-        return select(better, new, old._replace(step=old.step / 3))._replace(count=old.count + 1)
+        new = _Ascent(x, field, adjoint, loss, jnp.asarray(step), memory, old.count, sharp)
+        new = select(better, new, old._replace(step=old.step / 3))
+        return new._replace(count=old.count + 1, sharp=sharp)
 
     def moving(state: _Ascent) -> Bool[Array, ""]:
-        going = (jnp.linalg.norm(state.step) > tolerance) & (state.count < _MAX_STEPS)
-        return (state.count == 0) | going
+        going = jnp.linalg.norm(state.step) > jnp.where(state.sharp, tolerance, CLOSE)
+        return (state.count == 0) | (going & (state.count < _MAX_STEPS))
 
-    first = _Ascent(x, field, jnp.full_like(x[0], jnp.inf), 0 * x, blank, jnp.array(0))
+    first = _Ascent(x, field, field.scale(0), jnp.full_like(x[0], jnp.inf), 0 * x, blank, jnp.array(0), jnp.array(True))
     return lax.while_loop(moving, attempt, first)
 
 
@@ -127,7 +144,7 @@ def _tune(family: _Family, counts: Array) -> tuple[Parameters, Solution]:
     start = search(problem)
     top = _ascend(family, counts, x.at[0].set(start.t / problem.alpha), start.field)
     problem, t, _ = family.prior(counts, top.x)
-    converged = jnp.isfinite(top.loss) & (jnp.linalg.norm(top.step) < 0.05)
+    converged = jnp.isfinite(top.loss) & (jnp.linalg.norm(top.step) <= CLOSE)
     # The peak in t is about as wide as it was before tuning.
     span = t + jnp.array([-1, 1]) * jnp.minimum(0.65 * (start.span[1] - start.span[0]), 8)
     t_last = jnp.maximum(t + start.t_last - start.t, span[1])

@@ -28,7 +28,7 @@ _NO_INFORMATION = 1e-30
 
 
 class _Factor(NamedTuple):
-    precision: Float[Array, " cells"]
+    hessian: Field
     pivots: Float[Array, " cells"]  # posterior precision of each u, given the state before it
     gains: list[Float[Array, " cells"]]  # how its mean depends on that state
     diagonal: list[Float[Array, ""]]  # D in the first cell
@@ -131,7 +131,7 @@ class Banded(Solver):
         # The flat prior on the polynomials is in units of the box, whatever the grid.
         to_box = 2 * jnp.arange(self.order) * math.log(self.unit * self.size)
         free = jnp.sum(lax.stop_gradient(self.free) * (_log(jnp.stack(factor.diagonal)) - to_box))
-        return jnp.sum(_log(_ratio(factor.pivots, factor.precision))) + free
+        return jnp.sum(_log(_ratio(factor.pivots, factor.hessian.amplitudes))) + free
 
     def start(self, counts: Float[Array, " cells"]) -> Field:
         zeros = jnp.zeros_like(counts)
@@ -159,7 +159,7 @@ def _factorise(solver: Banded, hessian: Field) -> _Factor:
     known = jnp.where(solver.free > 0, zero + _NO_INFORMATION, 1 / _NO_INFORMATION)
     last = list(known), [[zero] * (order - 1 - j) for j in range(order)]
     (diagonal, upper), (pivots, gains) = _scan(step, last, hessian, reverse=True)
-    return _Factor(hessian.amplitudes, pivots, gains, diagonal, upper)
+    return _Factor(hessian, pivots, gains, diagonal, upper)
 
 
 @jax.jit

@@ -17,15 +17,15 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .base import ROUGH, Field, Solver
+from .base import FINE, ROUGH, Field, Solver
 from .hartley import Hartley, hartley
 
 # Up to this many modes the block is all of H, and the evidence is exact.
 _EXACT_UP_TO = 640
 # Modes in the block otherwise, by dimension: about where a larger one stops paying for itself.
 _BLOCK = {1: 256, 2: 256, 3: 512}
-# A solve that needs more steps than this is reported as failed.
-_MAX_CG_STEPS = 2000
+# Steps of CG. Cut short, it still points downhill, so the searches, which iterate, get fewer.
+_SEARCH_STEPS, _MAX_STEPS = 300, 20_000
 # Nodes per table in `_high_mode_log_det`, and the range of ln m that its table spans below ln N.
 _NODES, _DEPTH = 96, 40.0
 
@@ -105,7 +105,7 @@ class Spectral(Solver):
 
     def _block_log_det(self, factor: _Factor) -> Float[Array, ""]:
         # The constant has no prior; the size stands in to give it the unit of φ.
-        prior = factor.hessian.amplitudes[: self.block_size]
+        prior = factor.hessian.amplitudes[: self.block_size] + _jitter(factor.hessian.values)
         prior = prior.at[len(self.terms)].set(1 / self.basis.size)
         return 2 * jnp.sum(jnp.log(jnp.diagonal(factor.upper) * jnp.exp(-jnp.log(prior) / 2)))
 
@@ -132,16 +132,20 @@ def _factorise(solver: Spectral, hessian: Field) -> _Factor:
     if terms:
         border = jax.vmap(solver._project)(m * jnp.stack(solver._polynomials()))[:, :size]
         block = jnp.block([[border], [border[:, terms:].T, block]])
-    # Where much of the box is empty, rounding makes the block indefinite by about this much.
-    jitter = JIT * jnp.finfo(m.dtype).eps * lax.stop_gradient(jnp.max(m))
     low, high = jnp.split(hessian.amplitudes, [size])
     # LAPACK works by columns. Transposing a symmetric matrix going in, and its factor coming out,
     # spares a copy at every use.
-    lower = lax.linalg.cholesky((block + jnp.diag(low + jitter)).T, symmetrize_input=False)
-    return _Factor(hessian, lower.T, high + jnp.sum(m) / solver.basis.size)
+    lower = lax.linalg.cholesky((block + jnp.diag(low + _jitter(m))).T, symmetrize_input=False)
+    # On concentrated data the root mean square takes a third of the CG steps that the mean does.
+    return _Factor(hessian, lower.T, high + jnp.sqrt(jnp.sum(m * m) / solver.basis.size))
 
 
-JIT = 2
+def _jitter(m: Float[Array, "*grid"]) -> Float[Array, ""]:
+    """Where much of the box is empty, rounding can make the block indefinite by about this much.
+
+    It is added to the block and to its prior in the determinant. Solves use the true H.
+    """
+    return jnp.finfo(m.dtype).eps * lax.stop_gradient(jnp.max(m))
 
 
 @eqx.filter_jit
@@ -162,10 +166,11 @@ def _conjugate_gradients(
     length = jnp.maximum(jnp.linalg.norm(rhs), 1)
     structure = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
     operator = lx.FunctionLinearOperator(apply, structure, lx.positive_semidefinite_tag)
-    cg = lx.CG(0, tolerance, jnp.linalg.norm, stabilise_every=None, max_steps=_MAX_CG_STEPS)
+    steps = _SEARCH_STEPS if tolerance >= FINE else _MAX_STEPS
+    cg = lx.CG(0, tolerance, jnp.linalg.norm, stabilise_every=None, max_steps=steps)
     x, _, stats = cg.compute(cg.init(operator, {}), rhs / length, {})
     x = x * (gain * length) * largest
-    return x, (stats["num_steps"] < _MAX_CG_STEPS) & jnp.all(jnp.isfinite(x))
+    return x, (stats["num_steps"] < steps) & jnp.all(jnp.isfinite(x))
 
 
 def _high_mode_log_det(
