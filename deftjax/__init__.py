@@ -8,6 +8,7 @@ from ._grid import Grid
 from ._path import Path
 from ._posterior import Posterior, Summary
 from ._status import DataError, FitWarning, Status
+from ._storage import FormatError, load, save
 from ._streaming import Accumulator
 
 __version__ = "0.1.0"
@@ -17,6 +18,7 @@ __all__ = [
     "DataError",
     "Estimate",
     "FitWarning",
+    "FormatError",
     "Grid",
     "Path",
     "Posterior",
@@ -26,5 +28,7 @@ __all__ = [
     "fit_counts",
     "fit_many",
     "geodesic_distance",
+    "load",
+    "save",
     "tune",
 ]

@@ -1,0 +1,63 @@
+"""Bytes to text."""
+
+import codecs
+import gzip
+import zlib
+
+import charset_normalizer
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_NOT_TEXT = {b"PK\x03\x04": "a workbook or zip archive", b"\xd0\xcf\x11\xe0": "a workbook", b"PAR1": "Parquet"}
+
+
+def unpack(data: bytes) -> bytes:
+    if not data.startswith(b"\x1f\x8b"):
+        return data
+    try:
+        return gzip.decompress(data)
+    except (EOFError, OSError, zlib.error) as error:
+        raise ValueError(f"The gzip file is damaged ({error}).") from None
+
+
+def _guess(data: bytes, wanted: list[str]) -> str:
+    """A legacy encoding. Numbers read alike in all of them, so only names can come out wrong."""
+    if 0 in data:
+        wide = ["utf_16_le", "utf_16_be", "utf_32_le", "utf_32_be"]
+        texts = {name: data.decode(name, "replace") for name in wide}
+        for name, text in texts.items():
+            if "\0" not in text and "\ufffd" not in text and ("\n" in text or "\r" in text):
+                return name
+        raise ValueError("The file is not text. Save it as CSV, or name its --encoding.")
+    # Rows of numbers would drown the few letters that tell encodings apart.
+    letters = b"\n".join(line for line in data.splitlines() if not line.isascii())
+    likely = [match.encoding for match in charset_normalizer.from_bytes(letters[:100_000])]
+    for name in ["cp1252", *likely, "mac_roman", "cp850", "cp1250", "cp1251", "cp932", "gb18030"]:
+        text = data.decode(name, "replace")
+        if "\ufffd" not in text and all(word in text for word in wanted if not word.isascii()):
+            return name
+    return likely[0] if likely else "latin-1"
+
+
+def decode(data: bytes, encoding: str | None, wanted: list[str]) -> tuple[str, str | None]:
+    """The text, and its encoding if that was a guess. `wanted` are names that it should hold."""
+    for mark, kind in _NOT_TEXT.items():
+        if data.startswith(mark):
+            raise ValueError(f"The file is {kind}. Export the table as CSV.")
+    encoding = encoding or next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    guess = None
+    if encoding is None:
+        valid = 0 not in data and data.decode("utf-8", "ignore").encode() == data
+        encoding = "utf-8" if valid else _guess(data, wanted)
+        guess = None if valid or 0 in data else encoding
+    try:
+        return data.decode(encoding).replace("\ufeff", "").rstrip("\x1a"), guess
+    except LookupError:
+        raise ValueError(f"There is no encoding called {encoding!r}. Check --encoding.") from None
+    except UnicodeError as error:
+        raise ValueError(f"The file is not {encoding} ({error}). Name its --encoding.") from None

@@ -1,0 +1,235 @@
+"""Plots, with Matplotlib: `pip install "deftjax[plot]"`.
+
+Each takes `ax` where one axes serves, returns the axes it drew on, and never calls `show`.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.colors import PowerNorm, to_rgba
+except ImportError as error:
+    raise ImportError("Plots need Matplotlib. Install deftjax's `plot` extra.") from error
+
+from ._estimate import Estimate
+from ._path import Path
+from ._statistics import check_level, enclosing_levels
+
+__all__ = ["contours", "corner", "curve", "estimate", "evidence", "flow", "ridge"]
+
+_MASSES = (0.5, 0.8, 0.95)
+# A histogram for the eye has about this many bars, however fine the grid.
+_BARS = 48
+
+
+def _single(fit: Estimate, *dims: int) -> None:
+    if fit.batch_shape:
+        raise ValueError("This plot takes one estimate. Index the batch, or use `ridge`.")
+    if not fit.ok:
+        raise ValueError(f"A failed fit has nothing to plot. {fit.status}")
+    if fit.grid.ndim not in dims:
+        raise ValueError(f"This plot is not for a {fit.grid.ndim}D estimate. Use its `plot` method.")
+
+
+def _axes(ax: Axes | None, **figure: Any) -> Axes:
+    return plt.subplots(layout="constrained", **figure)[1] if ax is None else ax
+
+
+def _name(fit: Estimate, axis: int) -> str:
+    return fit.names[axis] if fit.names else "x" if fit.grid.ndim == 1 else f"x{axis + 1}"
+
+
+def _set_up(ax: Axes, which: str, fit: Estimate, axis: int) -> None:
+    """Label the x or y axis, and give it the box and the warp of one of the grid's."""
+    line, (low, high) = fit.grid._axes[axis], np.asarray(fit.grid.bounds)[axis]
+    getattr(ax, f"set_{which}label")(_name(fit, axis), parse_math=False)
+    if line.warp == "log":
+        getattr(ax, f"set_{which}scale")("log")
+    elif line.scale > 0:
+        center, scale = float(line.center) + low - float(line.low), float(line.scale)
+        # Decades about zero suit a warp that is centred near it.
+        if abs(center) < 10 * scale:
+            width = 10.0 ** np.ceil(np.log10(max(scale, abs(center))))
+            getattr(ax, f"set_{which}scale")("symlog", linthresh=width)
+    getattr(ax, f"set_{which}lim")(low, high)
+
+
+def _histogram(fit: Estimate) -> tuple[np.ndarray, np.ndarray]:
+    counts, edges = np.asarray(fit.counts), np.asarray(fit.grid.edges[0], float)
+    starts = np.arange(0, counts.size, max(1, counts.size // _BARS))
+    edges = np.append(edges[starts], edges[-1])
+    return np.add.reduceat(counts, starts) / counts.sum() / np.diff(edges), edges
+
+
+def curve(
+    fit: Estimate,
+    ax: Axes | None = None,
+    *,
+    key: jax.Array | None = None,
+    band: float | None = 0.9,
+    draws: int = 0,
+    histogram: bool = True,
+    color: Any = None,
+    label: str | None = None,
+) -> Axes:
+    """A 1D estimate over its histogram, with a credible `band` or so many posterior `draws`."""
+    _single(fit, 1)
+    ax, x = _axes(ax), np.asarray(fit.grid.centers[0])
+    key = jax.random.key(0) if key is None else key
+    (line,) = ax.plot(x, fit.density, color=color, label=label, linewidth=2, zorder=3)
+    color = line.get_color()
+    if histogram:
+        ax.stairs(*_histogram(fit), fill=True, color="0.5", alpha=0.25, zorder=0)
+    if draws:
+        densities = np.asarray(fit.sample_densities(key, draws))
+        ax.plot(x, densities.T, color=color, alpha=0.3, linewidth=0.7, zorder=2)
+    elif band is not None:
+        lower, upper = fit.band(key, band)
+        ax.fill_between(x, lower, upper, color=color, alpha=0.25, linewidth=0)
+    earlier = ax.get_xlim() if len(ax.lines) > 1 + draws else ()
+    _set_up(ax, "x", fit, 0)
+    ax.set_xlim(min((*ax.get_xlim(), *earlier)), max((*ax.get_xlim(), *earlier)))
+    ax.set_ylim(0, 1.05 * ax.dataLim.ymax)
+    ax.set_ylabel("density")
+    return ax
+
+
+def _filled(ax: Axes, fit: Estimate, a: int, b: int, masses: Sequence[float], color: Any) -> None:
+    shares = check_level("masses", sorted(masses, reverse=True))
+    density = fit.marginal(a, b)
+    x, y = (np.asarray(fit.grid.centers[i]) for i in (a, b))
+    areas = np.outer(*(np.diff(np.asarray(fit.grid.edges[i], float)) for i in (a, b)))
+    levels = np.asarray(enclosing_levels(density, jax.numpy.asarray(areas), shares), float)
+    levels, first = np.unique(levels, return_index=True)
+    # Contours of the logarithm run smoothly between cells.
+    log_density, levels = np.log(np.asarray(density, float).T + 1e-300), np.log(levels + 1e-300)
+    shades = [to_rgba(color, alpha) for alpha in np.linspace(0.15, 0.65, len(levels))]
+    ax.contourf(x, y, log_density, [*levels, max(log_density.max(), levels[-1]) + 1], colors=shades)
+    lines = ax.contour(x, y, log_density, levels, colors=[color], linewidths=0.8, linestyles="-")
+    texts = {level: f"{100 * shares[i]:.4g}%" for level, i in zip(levels, first)}
+    ax.clabel(lines, fmt=texts, fontsize=7, colors="0.15")
+    _set_up(ax, "x", fit, a)
+    _set_up(ax, "y", fit, b)
+
+
+def contours(
+    fit: Estimate,
+    ax: Axes | None = None,
+    *,
+    masses: Sequence[float] = _MASSES,
+    marginals: bool = True,
+    color: Any = "C0",
+) -> Axes:
+    """A 2D estimate by the contours that enclose `masses`, with marginals along its edges."""
+    _single(fit, 2)
+    ax = _axes(ax, figsize=(5.5, 5.5))
+    _filled(ax, fit, 0, 1, masses, color)
+    if marginals:
+        top = ax.inset_axes((0, 1.01, 1, 0.15), sharex=ax)
+        side = ax.inset_axes((1.01, 0, 0.15, 1), sharey=ax)
+        top.fill_between(fit.grid.centers[0], fit.marginal(0), color=color, alpha=0.4)
+        side.fill_betweenx(fit.grid.centers[1], fit.marginal(1), color=color, alpha=0.4)
+        top.set_ylim(bottom=0)
+        side.set_xlim(left=0)
+        top.set_axis_off()
+        side.set_axis_off()
+    return ax
+
+
+def corner(fit: Estimate, *, masses: Sequence[float] = _MASSES, color: Any = "C0") -> np.ndarray:
+    """Every marginal and pair of a 2D or 3D estimate, in a new figure. Returns its D×D axes."""
+    _single(fit, 2, 3)
+    dim = fit.grid.ndim
+    _, axes = plt.subplots(dim, dim, figsize=(2.4 * dim,) * 2, sharex="col", layout="constrained")
+    for row, column in itertools.product(range(dim), repeat=2):
+        ax = axes[row, column]
+        if column > row:
+            ax.set_axis_off()
+        elif column < row:
+            _filled(ax, fit, column, row, masses, color)
+        else:
+            ax.fill_between(fit.grid.centers[row], fit.marginal(row), color=color, alpha=0.4)
+            _set_up(ax, "x", fit, row)
+            ax.set(ylim=(0, None), yticks=[])
+        ax.label_outer()
+    return axes
+
+
+def _first_lengths(path: Path) -> np.ndarray:
+    return np.reshape(path.length_scales, (len(path.log_evidence), -1))[:, 0]
+
+
+def flow(fit: Estimate, ax: Axes | None = None, *, path: Path | None = None) -> Axes:
+    """A heat map of a 1D density at every length scale, with ℓ* marked."""
+    _single(fit, 1)
+    ax, path = _axes(ax), fit.path() if path is None else path
+    x, colours = np.asarray(fit.grid.centers[0]), PowerNorm(0.7, 0, 1.5 * float(fit.density.max()))
+    mesh = ax.pcolormesh(
+        x, _first_lengths(path), path.densities, norm=colours, shading="gouraud", rasterized=True
+    )
+    ax.figure.colorbar(mesh, ax=ax, label="density", extend="max")
+    ax.axhline(float(fit.length_scale), color="white", linestyle="--", linewidth=1)
+    ax.set(yscale="log", ylabel="length scale ℓ")
+    _set_up(ax, "x", fit, 0)
+    return ax
+
+
+def evidence(fit: Estimate, ax: Axes | None = None, *, path: Path | None = None) -> Axes:
+    """The log evidence, relative to ℓ*, against the first axis's length scale."""
+    _single(fit, 1, 2, 3)
+    ax, path = _axes(ax), fit.path() if path is None else path
+    best = float(np.ravel(fit.length_scale)[0])
+    ax.plot(_first_lengths(path), path.log_evidence - fit.log_evidence)
+    ax.axvline(best, color="0.4", linestyle="--", linewidth=1, label=f"ℓ* = {best:.3g}")
+    ax.set_xlabel(f"length scale ℓ of {_name(fit, 0)}", parse_math=False)
+    ax.set(xscale="log", ylabel="log evidence, relative to ℓ*")
+    ax.legend(frameon=False)
+    return ax
+
+
+def ridge(
+    fits: Estimate,
+    ax: Axes | None = None,
+    *,
+    labels: Sequence[Any] | None = None,
+    overlap: float = 1.5,
+    color: Any = "C0",
+) -> Axes:
+    """A batch of 1D estimates, first on top, on one scale. The tallest is `overlap` rows high."""
+    if len(fits.batch_shape) != 1 or fits.grid.ndim != 1:
+        raise ValueError("A ridge plot takes a batch of 1D estimates. Plot others one at a time.")
+    names = [str(label) for label in (range(len(fits)) if labels is None else labels)]
+    if len(names) != len(fits):
+        raise ValueError(f"There are {len(names)} labels for {len(fits)} estimates.")
+    ax = _axes(ax, figsize=(6.4, min(2.5 + 0.3 * len(fits), 12)))
+    x, densities = np.asarray(fits.grid.centers[0]), np.asarray(fits.density)
+    for row, ok in enumerate(np.asarray(fits.ok)):
+        if not ok:
+            names[row] += " (failed)"
+            continue
+        top = overlap * densities[row] / np.nanmax(densities) - row
+        ax.fill_between(x[row], -row, top, color=color, alpha=0.45, linewidth=0, zorder=row)
+        ax.plot(x[row], top, color=color, linewidth=1, zorder=row)
+    shown = slice(None, None, -(-len(fits) // 50))
+    ax.set_yticks(-np.arange(len(fits))[shown], names[shown], parse_math=False)
+    ax.set_xlabel(_name(fits, 0), parse_math=False)
+    if fits.grid._axes[0].warp == "log":
+        ax.set_xscale("log")
+    return ax
+
+
+def estimate(fit: Estimate, ax: Axes | None = None, **options: Any) -> Any:
+    """What `Estimate.plot` draws: `curve`, `contours`, `corner` in 3D, or `ridge` for a batch."""
+    if fit.batch_shape:
+        return ridge(fit, ax, **options)
+    if fit.grid.ndim < 3:
+        return (curve if fit.grid.ndim == 1 else contours)(fit, ax, **options)
+    if ax is not None:
+        raise ValueError("A 3D estimate is drawn as a corner plot in its own figure. Omit `ax`.")
+    return corner(fit, **options)
