@@ -20,7 +20,7 @@ _MARGIN = 0.2
 _MAX_FOLDS = 2.0
 # A warp is considered once the data span this many interquartile ranges. A million normal
 # samples span 7, and a million exponential ones 13.
-_HEAVY = 14.0
+HEAVY = 14.0
 # Warps are compared by the evidence of a histogram with this many bins, which a warp must raise
 # by `_GAIN` nats per sample: enough to show that even cells would be wasted on the tails.
 _BINS, _GAIN = 32, 0.05
@@ -73,7 +73,7 @@ def _warp(tight: Axis, ranks: Ranks, bounds: Float[Array, "2"], step: Scalar, to
             return 1 + jnp.argmax(evidence[1:])
         return jnp.argmax(evidence.at[0].add(_GAIN * n))
 
-    heavy = (tight.high - tight.low > _HEAVY * (upper - lower)) & (upper > lower)
+    heavy = (tight.high - tight.low > HEAVY * (upper - lower)) & (upper > lower)
     heavy |= tight.warp == "asinh"
     best = jnp.where(heavy, if_needed(heavy, choose, lambda: jnp.array(0, int)), 0)
     return candidate(*take((centers, scales), best))

@@ -19,7 +19,7 @@ from ._options import Model, one_of, whole_number
 from ._path import Path, maxent_log_ratio, trace_path
 from ._posterior import Posterior
 from ._sampler import draw_fields
-from ._statistics import Statistic, Statistics, check_level
+from ._statistics import Statistics, check_level
 from ._status import Status
 from ._summary_text import describe
 from ._tree import is_traced, pytree, static
@@ -27,7 +27,7 @@ from ._tree import is_traced, pytree, static
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Method = Literal["hmc", "laplace"]
+Method = Literal["exact", "laplace"]
 
 
 @pytree
@@ -56,8 +56,7 @@ class Estimate(Statistics[Array]):
     @property
     def counts(self) -> Float[Array, "*batch_grid"]:
         """The histogram that was fitted. It sums to the effective number of samples."""
-        ok = self.ok.reshape(self.batch_shape + (1,) * self.grid.ndim)
-        return jnp.where(ok, self._histogram.counts, jnp.nan)
+        return _blank_failures(self.ok, self._histogram.counts)
 
     @property
     def length_scale(self) -> Float[Array, "*batch_dim"]:
@@ -87,7 +86,7 @@ class Estimate(Statistics[Array]):
     @property
     def ok(self) -> Bool[Array, "*batch"]:
         """Whether the fit is usable."""
-        return self._result.code <= Status.GRID_LIMITED
+        return self._result.code <= Status.GRID_LIMITED.value
 
     @property
     def status(self) -> Status | Int[Array, "*batch"]:
@@ -174,49 +173,49 @@ class Estimate(Statistics[Array]):
         points = _distribution.sample(self._distribution, self._keys(key), whole_number("n", n, 0))
         return self.grid._restore(points)[..., 0 if self.grid.ndim == 1 else slice(None)]
 
-    def _evaluate(self, statistic: Statistic, finish: Callable[[Any], Any] = lambda x: x) -> Array:
-        def one(d: _distribution.Distribution) -> Array:
-            return jnp.where(d.ok, statistic(d.log_mass, d.grid), jnp.nan)
-
-        return finish(map_batch(one, len(self.batch_shape))(self._distribution))
+    def _evaluate(self, evaluate: Callable[[Array, Grid], Any]) -> Array:
+        values = evaluate(self._result.log_mass, self.grid)
+        return _blank_failures(self.ok, values)
 
     def _from_fields(self, function: Callable[..., Any], *per_member: Any) -> Any:
         """`function(mixture, grid, ...)` for each member, with no derivative.
 
-        The fields are found again rather than kept, which would make every batch ten times larger.
+        The fields are no part of the pytree, which they would make ten times larger. An eager fit
+        keeps them on the side, and otherwise they are found again.
         """
 
         def one(estimate: Estimate, *arguments: Any) -> Any:
-            result = function(estimate._mixture(), estimate.grid, *arguments)
-            return jax.tree.map(lambda x: jnp.where(estimate.ok, x, jnp.nan), result)
+            return function(estimate._mixture(), estimate.grid, *arguments)
 
         frozen = lax.stop_gradient(self) if is_traced(self) else self
-        return map_batch(one, len(self.batch_shape))(frozen, *per_member)
+        return _blank_failures(self.ok, map_batch(one, len(self.batch_shape))(frozen, *per_member))
 
     def _mixture(self) -> Mixture:
+        if "_fields" in vars(self):
+            return vars(self)["_fields"]
         scale = None
         if self._model.scale == "fixed":
             scale = Scale(jnp.ravel(self.length_scale), self.correlation)
         return fit_grid(self._histogram, scale, self._model)[1]
 
-    def posterior(self, key: PRNGKeyArray, n: int = 400, *, method: Method = "hmc") -> Posterior:
+    def posterior(self, key: PRNGKeyArray, n: int = 400, *, method: Method = "exact") -> Posterior:
         """n draws of the density, over both the length scale and the field.
 
-        `"hmc"` draws from the true posterior. `"laplace"` gives the paper's Gaussian draws, which
+        `"exact"` draws from the true posterior. `"laplace"` gives the paper's Gaussian draws, which
         are independent and cheaper, but grow false spikes where there are no data.
         """
-        options = self._model, whole_number("n", n, 1), one_of("method", method, "hmc", "laplace")
+        options = self._model, whole_number("n", n, 1), one_of("method", method, "exact", "laplace")
         draws = self._from_fields(lambda *args: draw_fields(*args, *options), self._keys(key))
         return Posterior(self.grid, draws.length_scales, draws.effective_size, draws.log_mass)
 
     def sample_densities(
-        self, key: PRNGKeyArray, n: int, *, method: Method = "hmc"
+        self, key: PRNGKeyArray, n: int, *, method: Method = "exact"
     ) -> Float[Array, "*batch_n_grid"]:
         """n equally weighted posterior densities on the grid. See `posterior`."""
         return self.posterior(key, n, method=method).densities
 
     def band(
-        self, key: PRNGKeyArray, level: float = 0.9, *, n: int = 400, method: Method = "hmc"
+        self, key: PRNGKeyArray, level: float = 0.9, *, n: int = 400, method: Method = "exact"
     ) -> tuple[Float[Array, "*batch_grid"], Float[Array, "*batch_grid"]]:
         """The pointwise credible (lower, upper) of the density, from n draws."""
         check_level("level", level)
@@ -247,6 +246,17 @@ class Estimate(Statistics[Array]):
         from . import plot
 
         return plot.estimate(self, ax, **options)
+
+
+def _blank_failures(ok: Bool[Array, "*batch"], tree: Any) -> Any:
+    if not is_traced(ok) and np.all(np.asarray(ok)):
+        return tree
+
+    def blank(x: Any) -> Any:
+        where = np.where if isinstance(x, np.ndarray) else jnp.where
+        return where(ok.reshape(ok.shape + (1,) * (x.ndim - ok.ndim)), x, np.nan)
+
+    return jax.tree.map(blank, tree)
 
 
 @jax.jit

@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike
 from . import _inputs
 from ._estimate import Estimate
 from ._fit_grid import Scale, fit_grid
-from ._histogram import from_counts, from_samples
+from ._histogram import Histogram, from_counts, from_samples
 from ._options import (
     MAX_DIMENSIONS,
     Binning,
@@ -52,12 +52,16 @@ def plan(
     return layout, make_model(layout, alpha, solver, choice), scale
 
 
-def _report(estimate: Estimate) -> Estimate:
-    """Raise or warn about the data, unless the call is traced."""
-    code = estimate._result.code
-    if is_traced(code):
+def _solve(
+    histogram: Histogram, scale: Scale | None, model: Model, names: tuple[str, ...] | None = None
+) -> Estimate:
+    """Fit, then raise or warn about the data unless the call is traced."""
+    result, mixture = fit_grid(histogram, scale, model)
+    estimate = Estimate(histogram, result, model, names)
+    if is_traced(result):
         return estimate
-    status, dropped = Status(int(np.asarray(code))), int(np.asarray(estimate.num_dropped))
+    vars(estimate)["_fields"] = mixture
+    status, dropped = Status(int(np.asarray(result.code))), int(np.asarray(histogram.num_dropped))
     if Status.GRID_LIMITED < status < Status.NOT_CONVERGED:
         raise DataError(status)
     if dropped:
@@ -78,17 +82,18 @@ def _fit_samples(
     points = _inputs.as_points(samples)
     rows, dim = points.shape
     layout, model, scale = plan(dim, **options)
+    bounds = _inputs.as_bounds(bounds, dim)
+    if weights is repeats is rounding is None and _inputs.is_ordinary(points, bounds, layout):
+        layout = layout._replace(survey=False)
     packed = _inputs.pack(
         points,
         _inputs.as_factors("weights", weights, (rows,)),
         _inputs.as_factors("repeats", repeats, (rows,)),
-        _inputs.as_bounds(bounds, dim),
+        bounds,
         _inputs.as_rounding(rounding, layout),
         layout,
     )
-    histogram = from_samples(packed, layout)
-    result, _ = fit_grid(histogram, scale, model)
-    return _report(Estimate(histogram, result, model, _inputs.column_names(samples)))
+    return _solve(from_samples(packed, layout), scale, model, _inputs.column_names(samples))
 
 
 def fit(
@@ -112,7 +117,7 @@ def fit(
     Args:
         bounds: (low, high), or one pair per axis. None, for all or for one end, is chosen from
             the data. Both ends count as inside.
-        grid_size: cells inside the bounds, in all or per axis: 256, 64² or 32³ by default.
+        grid_size: cells inside the bounds, in all or per axis: 192, 64² or 32³ by default.
         alpha: the order of the penalised derivative, for the plain model of the paper. Left out,
             the evidence shapes the prior as well, which is more accurate.
         periodic: one flag, or one per axis. With bounds, such an axis wraps samples and queries.
@@ -192,7 +197,7 @@ def _fit_counts(counts: Any, bounds: Any, **options: Any) -> Estimate:
     histogram = from_counts(
         _inputs.cast(counts), *_inputs.given_box(bounds, layout), layout
     )
-    return _report(Estimate(histogram, fit_grid(histogram, scale, model)[0], model))
+    return _solve(histogram, scale, model)
 
 
 def fit_counts(

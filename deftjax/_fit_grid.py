@@ -12,6 +12,7 @@ from ._histogram import Histogram
 from ._models import Mixture, fit_model
 from ._options import Model
 from ._prior import log_length
+from ._statistics import density_of
 from ._status import Status, first_of
 
 # The grid is the limit when more than `_SHARP_MASS` lies where ln Q bends by more than `_SHARP`
@@ -119,7 +120,7 @@ def fit_grid(histogram: Histogram, scale: Scale | None, model: Model) -> tuple[R
     ok = code <= Status.GRID_LIMITED
     log_mass = jnp.where(ok, log_mass, 0)
     reported = (
-        jnp.exp(log_mass - grid._log_volumes()),
+        density_of(log_mass, grid),
         length_scale,
         best.metric / (widths * widths[:, None]),
         best.problem.alpha,

@@ -19,7 +19,7 @@ T_START = -MARGIN
 # Until here the weak-field solution holds, and the evidence has no room for a separate peak.
 _T_FIRST = -2.0
 # The whole range is about 25 of the longest steps on the largest grid.
-_MAX_STEPS = 128
+_MAX_STEPS = 96
 # The correction of a step, as a root mean square under Q, that the controller aims to stay below.
 _STEP_TOLERANCE = 0.25
 # The evidence must fall at least this many nats below its best before the search ends.

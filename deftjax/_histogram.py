@@ -132,13 +132,17 @@ def from_samples(samples: Samples, layout: Layout) -> Histogram:
     repeats = None if samples.repeats is None else samples.repeats[rows]
     axes, lattices = [], []
     for a in range(len(layout.shape)):
+        tight = even_axis(layout, a, least[a], most[a])
+        if not layout.survey:
+            axes.append(choose_axis(tight, None, bounds[a], 0 * total, total))
+            continue
         ranks = rank(points[rows, a], kept[rows], mass[rows] if weighted else None, repeats)
         stated = jnp.where(ok, samples.rounding[a], 0)
         step, anchor = find_step(ranks, stated)
-        axes.append(choose_axis(even_axis(layout, a, least[a], most[a]), ranks, bounds[a], step, total))
+        axes.append(choose_axis(tight, ranks, bounds[a], step, total))
         lattices.append(place(axes[a], step, anchor, capacity(axes[a], len(layout.shape))))
 
-    counts = bin_points(tuple(axes), points, mass, layout.binning, lattices)
+    counts = bin_points(tuple(axes), points, mass, layout.binning, lattices or None)
     counts = jnp.where(ok, counts * (total / jnp.sum(counts)), 1)
     return Histogram(Grid(tuple(axes), samples.origin), counts, code, data.num_dropped)
 

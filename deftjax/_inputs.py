@@ -2,12 +2,15 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ._box import HEAVY
 from ._fit_grid import Scale
 from ._histogram import Samples
 from ._options import MAX_DIMENSIONS, Layout, per_axis
+from ._rounding import TIE, TIED_SHARE
 from ._tree import is_traced
 
 # Data this many spreads from zero are centred before the cast, or float32 would round them to
@@ -18,7 +21,7 @@ _PROBE = 64
 
 
 def working_dtype() -> np.dtype:
-    return jnp.result_type(float)
+    return jax.dtypes.canonicalize_dtype(np.float64)
 
 
 def _number(value: Any) -> float:
@@ -118,14 +121,14 @@ def _fill_ends(bounds: Any, end: float) -> Any:
     """Nested pairs with None as the infinite `end`, and a pair of None for a None among pairs."""
     if not isinstance(bounds, list | tuple):
         return end if bounds is None else bounds
-    if any(isinstance(item, list | tuple) or np.ndim(item) for item in bounds):
+    if any(isinstance(item, list | tuple) or getattr(item, "ndim", 0) for item in bounds):
         return [_fill_ends((None, None) if item is None else item, end) for item in bounds]
     return [_fill_ends(item, np.inf if i else -np.inf) for i, item in enumerate(bounds)]
 
 
 def as_bounds(bounds: Any, dim: int, batch: int | None = None) -> Any:
     """Shape (D, 2), or (batch, D, 2) if they differ by dataset. Automatic ends are infinite."""
-    if bounds is None or (isinstance(bounds, list | tuple) and all(b is None for b in bounds)):
+    if bounds is None or isinstance(bounds, list | tuple) and len(bounds) in (2, dim) and all(b is None for b in bounds):
         return np.full((dim, 2), (-np.inf, np.inf))
     array = as_floats("bounds", _fill_ends(bounds, np.inf))
     shape, xp = array.shape, array_module(array)
@@ -169,11 +172,34 @@ def as_scale(length_scale: Any, correlation: Any, dim: int) -> Scale | None:
     return Scale(_numbers_per_axis("length_scale", length_scale, dim), cast(matrix))
 
 
+def is_ordinary(points: Any, bounds: Any, layout: Layout) -> bool:
+    """Whether a small sample plainly has no rounding, heavy tail or offset to deal with.
+
+    A sort in NumPy settles that in microseconds. It spares an eager call the compiled survey,
+    which would find nothing, and takes a quarter of the time of both a fit and its compilation.
+    """
+    rows = len(points)
+    if is_traced((points, bounds)) or not 8 <= rows <= 2**12 or {"log", "asinh"} & {*layout.warps}:
+        return False
+    for column, (low, high), warp in zip(points.T, bounds.tolist(), layout.warps):
+        x = np.sort(column).astype(np.float64, copy=False)
+        # Rounding the quartiles inwards errs on the side of a survey.
+        least, lower, upper, most = x[[0, rows // 4 + 1, 3 * rows // 4 - 2, -1]].tolist()
+        if not (low <= least and most <= high and most - least < 1e30):
+            return False
+        ties = np.count_nonzero(x[1:] - x[:-1] <= 2 * TIE * (x[3 * rows // 4] - x[rows // 4 - 1]))
+        heavy = warp == "auto" and most - least > 0.99 * HEAVY * (upper - lower)
+        if heavy or 2 * ties >= TIED_SHARE * rows or abs(lower) > _FAR * (upper - lower):
+            return False
+    return True
+
+
 def choose_origin(points: Any, bounds: Any, layout: Layout, masks: tuple[Any, ...] = ()) -> Any:
     """Where to measure positions from, as two working floats per axis. Nearly always zero."""
     dtype = working_dtype()
     origin = np.zeros((*points.shape[:-2], 2, points.shape[-1]), dtype)
-    if is_traced(points) or points.dtype.itemsize <= dtype.itemsize or points.size == 0:
+    narrowed = not is_traced(points) and points.dtype.itemsize > dtype.itemsize
+    if not (narrowed and points.size and layout.survey):
         return origin
     rows = slice(None, None, max(1, points.shape[-2] // _PROBE))
     probe = points[..., rows, :]

@@ -63,7 +63,7 @@ def _descend(problem: Problem, hessian: Field, field: Field, step: Field, gain: 
 
 
 def correct(
-    problem: Problem, t: Scalar, field: Field, tolerance: Scalar, accuracy: float
+    problem: Problem, t: Scalar, field: Field, tolerance: Scalar, accuracy: float, most: int = _MAX_ITERATIONS
 ) -> tuple[Field, Any, Bool[Array, ""]]:
     """The best field at t, the last factor of H, and whether Newton's method converged."""
     solver = problem.solver
@@ -84,7 +84,7 @@ def correct(
         stalled = (decrement < 1e4 * floor) & (decrement > 0.8 * old.decrement)
         stalled |= ~solved & (decrement < _USABLE / 10)
         done = (decrement < jnp.maximum(tolerance, floor)) | stalled
-        done |= ~jnp.isfinite(decrement) | (old.count >= _MAX_ITERATIONS)
+        done |= ~jnp.isfinite(decrement) | (old.count >= most)
         field = _descend(problem, hessian, old.field, step, decrement)
         return _Iterate(field, factor, decrement, done, old.count + 1)
 

@@ -22,7 +22,7 @@ MIN_CELLS = 4
 MAX_ALPHA = 6
 # The order used when a length scale is given without one: the most accurate single choice.
 _FIXED_ALPHA = 3
-_GRID_SIZE = {1: 256, 2: 64, 3: 32}
+_GRID_SIZE = {1: 192, 2: 64, 3: 32}
 
 
 class Layout(NamedTuple):
@@ -32,6 +32,7 @@ class Layout(NamedTuple):
     periodic: tuple[bool, ...]
     warps: tuple[str, ...]
     binning: str
+    survey: bool = True  # False where it is known that no warp and no rounding will be found
 
 
 class Model(NamedTuple):

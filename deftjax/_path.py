@@ -20,6 +20,7 @@ from ._peak import solve_at
 from ._prior import banded_problem, time_at
 from ._problem import Problem
 from ._solvers import FINE
+from ._statistics import density_of
 from ._tree import take
 
 
@@ -64,7 +65,7 @@ def trace_path(
     def report(point: Point) -> Path:
         log_mass = to_log_mass(point.field.values, grid, model)
         evidence = point.evidence + footing + evidence_offset(best, grid)
-        values = evidence, jnp.exp(log_mass - grid._log_volumes())
+        values = evidence, density_of(log_mass, grid)
         return Path(
             lengths_at(best, point.t, grid), *(jnp.where(point.converged, x, jnp.nan) for x in values)
         )

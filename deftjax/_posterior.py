@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._grid import Grid, map_batch
-from ._statistics import Statistic, Statistics, check_level
+from ._grid import Grid
+from ._statistics import Statistics, check_level, density_of
 from ._tree import pytree, static
 
 
@@ -53,16 +52,14 @@ class Posterior(Statistics[Summary]):
 
     @property
     def densities(self) -> Float[Array, "*batch_n_grid"]:
-        return self.summarize(lambda density, _: density).draws
+        return self._statistic(density_of).draws
 
     def band(self, level: float = 0.9) -> tuple[Array, Array]:
         """The pointwise credible (lower, upper) of the density."""
-        return self.summarize(lambda density, _: density).interval(level)
+        return self._statistic(density_of).interval(level)
 
-    def _evaluate(self, statistic: Statistic, finish: Callable[[Any], Any] = lambda x: x) -> Summary:
-        over_draws = jax.vmap(statistic, in_axes=(0, None))
-        draws = map_batch(over_draws, self.grid._depth)(self._log_mass, self.grid)
-        return Summary(finish(draws), self.grid._depth)
+    def _evaluate(self, evaluate: Callable[[Array, Grid], Any]) -> Summary:
+        return Summary(evaluate(self._log_mass, self.grid), self.grid._depth)
 
     def __repr__(self) -> str:
         n = self._log_mass.shape[self.grid._depth]

@@ -17,9 +17,9 @@ from ._tree import if_needed
 Scalar = Float[Array, ""]
 
 # Values closer than this share of the interquartile range are one value, up to arithmetic noise.
-_TIE = 1e-4
+TIE = 2e-5
 # With less of the sample in ties, the evidence does not find a comb.
-_TIED_SHARE = 0.2
+TIED_SHARE = 0.2
 # A value seen less than this share as often as the runner-up is a stray, and sets no step.
 _MAJOR = 0.2
 # How near to a lattice point, in steps, counts as on it.
@@ -60,9 +60,9 @@ def find_step(ranks: Ranks, stated: Scalar) -> tuple[Scalar, Scalar]:
     """The rounding step (0 if none) and one point of its lattice. `stated` is NaN to detect it."""
     lower, median, upper = ranks.quantiles([0.25, 0.5, 0.75])
     gaps = jnp.diff(ranks.values, append=jnp.inf)
-    last = gaps > _TIE * (upper - lower)
+    last = gaps > TIE * (upper - lower)
     tied = jnp.sum(jnp.where(last & (ranks.repeats < 2) & jnp.roll(last, 1), 0, ranks.repeats))
-    rounded = jnp.isnan(stated) & (tied > _TIED_SHARE * jnp.sum(ranks.repeats))
+    rounded = jnp.isnan(stated) & (tied > TIED_SHARE * jnp.sum(ranks.repeats))
     none = jnp.zeros(3, gaps.dtype)
     measured = if_needed(rounded, lambda: _measure(ranks._replace(column=gaps), last), lambda: none)
     below, above, multiple = jnp.where(rounded, measured, 0)

@@ -2,9 +2,11 @@
 
 The posterior over t is held on a ladder of rungs. On each, φ = φ* + P z with P Pᵀ ≈ H⁻¹, so that
 Laplace's approximation is white noise in z. It is wrong wherever there are few data: the true
-posterior forbids φ to fall where the Gaussian lets spikes of mass grow. Hamiltonian Monte Carlo
-corrects it, moving z exactly under the Gaussian and kicking it with the remainder. Metropolis
-jumps between rungs, at fixed z, correct the Laplace evidence too.
+posterior forbids φ to fall where the Gaussian lets spikes of mass grow.
+
+In 1D, importance resampling usually corrects that. Where its weights collapse, and always in more
+dimensions, Hamiltonian Monte Carlo does: it moves z exactly under the Gaussian, and kicks it with
+the remainder. Metropolis jumps between rungs, at fixed z, correct the Laplace evidence too.
 """
 
 import functools
@@ -24,10 +26,12 @@ from ._options import Model
 from ._path import walk
 from ._problem import Problem, Scalar
 from ._solvers import Field
-from ._tree import select, take
+from ._tree import if_needed, select, take
 
 # Rungs per prior. They span ±3.7 standard deviations of t, so this is 0.6 of one apart.
 _RUNGS = 12
+# Gaussian proposals per draw. They are resampled if they are worth as many draws as were asked for.
+_POOL = 8
 _CHAINS = 8
 # Trajectories before the first draw, and from each draw to the next.
 _WARM_UP, _THINNING = 24, 2
@@ -109,6 +113,34 @@ def _laplace(ladder: _Rung, key: PRNGKeyArray) -> tuple[Array, Array]:
     return jnp.where(solved, (rung.field + step).values, jnp.nan), rung.lengths
 
 
+def _white_shape(ladder: _Rung) -> tuple[int, ...]:
+    first = take(ladder, 0)
+    return jax.eval_shape(first.problem.solver.root_transpose, first.factor, first.field).shape
+
+
+def _resample(ladder: _Rung, key: PRNGKeyArray, n: int) -> tuple[Array, Array, Scalar, Array]:
+    """Importance resampling: values, length scales, their worth, and whether weights collapsed."""
+    for_pool, for_rungs, for_comb = jax.random.split(key, 3)
+    size, shape = _POOL * max(n, 64), _white_shape(ladder)
+    pool = jax.random.split(for_pool, size), _pick(ladder, jax.random.uniform(for_rungs, (size,)))
+
+    def log_weight(member: tuple[PRNGKeyArray, Array]) -> Scalar:
+        rung = take(ladder, member[1])
+        return rung.correction - rung.excess(jax.random.normal(member[0], shape))[0]
+
+    def rebuild(member: tuple[PRNGKeyArray, Array]) -> tuple[Array, Array]:
+        rung = take(ladder, member[1])
+        return (rung.field + rung.perturb(jax.random.normal(member[0], shape))).values, rung.lengths
+
+    log_weights = lax.map(log_weight, pool, batch_size=_POOL)
+    weights = jax.nn.softmax(jnp.nan_to_num(log_weights, nan=-jnp.inf))
+    comb, table = (jnp.arange(n) + jax.random.uniform(for_comb)) / n, jnp.cumsum(weights)
+    chosen = jnp.searchsorted(table, comb * table[-1])
+    pool_worth = 1 / jnp.sum(weights**2)
+    worth = jnp.minimum(pool_worth, n * n / jnp.sum(jnp.zeros(size).at[chosen].add(1) ** 2))
+    return *jax.vmap(rebuild)(take(pool, chosen)), worth, ~(pool_worth >= size / _POOL)
+
+
 class _Chain(NamedTuple):
     rung: Int[Array, ""]
     z: Float[Array, " white"]
@@ -152,9 +184,7 @@ def _hamiltonian(ladder: _Rung, key: PRNGKeyArray, rounds: int) -> tuple[Array, 
     """Field values and length scales, with leading axes (rounds, chains)."""
     for_start, for_steps = jax.random.split(key)
     rungs = _pick(ladder, (jnp.arange(_CHAINS) + jax.random.uniform(for_start)) / _CHAINS)
-    first = take(ladder, 0)
-    white = jax.eval_shape(first.problem.solver.root_transpose, first.factor, first.field)
-    zeros = jnp.zeros((_CHAINS, *white.shape), white.dtype)
+    zeros = jnp.zeros((_CHAINS, *_white_shape(ladder)))
 
     def step(i: Array, state: tuple[_Chain, Scalar]) -> tuple[_Chain, Scalar]:
         chains, angle = state
@@ -193,7 +223,15 @@ def draw_fields(
         keys = jax.random.split(key, n)
         values, lengths = lax.map(lambda k: _laplace(ladder, k), keys, batch_size=_CHAINS)
         return Draws(normalise(values), lengths, jnp.asarray(n, values.dtype))
-    values, lengths = _hamiltonian(ladder, key, -(-n // _CHAINS))
-    log_mass = jax.vmap(normalise)(values)
-    flat = (x.reshape(-1, *x.shape[2:])[:n] for x in (log_mass, lengths))
-    return Draws(*flat, n * _effective_share(log_mass))  # pyright: ignore[reportCallIssue]
+
+    def markov() -> Draws:
+        values, lengths = _hamiltonian(ladder, key, -(-n // _CHAINS))
+        log_mass = jax.vmap(normalise)(values)
+        log_masses, lengths = (x.reshape(-1, *x.shape[2:])[:n] for x in (log_mass, lengths))
+        return Draws(log_masses, lengths, n * _effective_share(log_mass))
+
+    if grid.ndim > 1:
+        return markov()
+    values, lengths, effective_size, collapsed = _resample(ladder, key, n)
+    resampled = Draws(normalise(values), lengths, effective_size)
+    return if_needed(collapsed, lambda: select(collapsed, markov(), resampled), lambda: resampled)

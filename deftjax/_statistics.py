@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._grid import Grid, along
+from ._grid import Axis, Grid, along, map_batch
 
 LogMass = Float[Array, "*grid"]
-Statistic = Callable[[LogMass, Grid], Any]
+Statistic = Callable[..., Array]
 T = TypeVar("T")
 
 
@@ -21,30 +21,53 @@ def _marginal(log_mass: LogMass, keep: Sequence[int]) -> Array:
     return jax.nn.logsumexp(log_mass, axis=others, keepdims=True)
 
 
-def _per_axis(statistic: Callable[[Array, Array, Array], Array]) -> Statistic:
-    """From a function of one axis's masses, its positions in units of its box, and that width."""
-
-    def over_axes(log_mass: LogMass, grid: Grid) -> Array:
-        values = []
-        for a, axis in enumerate(grid._axes):
-            mass, x = jnp.exp(_marginal(log_mass, [a])).ravel(), axis.from_cells(axis.middles)
-            width = axis.high - axis.low
-            values.append(statistic(mass, (x - jnp.sum(mass * x)) / width, width))
-        return values[0] if grid.ndim == 1 else jnp.stack(values)
-
-    return over_axes
+def density_of(log_mass: LogMass, grid: Grid) -> Float[Array, "*grid"]:
+    return jnp.exp(log_mass - grid._log_volumes())
 
 
-def _standard_moment(power: int) -> Statistic:
-    def moment(mass: Array, x: Array, _: Array) -> Array:
-        return jnp.sum(mass * (x / jnp.sqrt(jnp.sum(mass * x * x))) ** power)
-
-    return _per_axis(moment)
+def _entropy(log_mass: LogMass, grid: Grid) -> Array:
+    return jnp.sum(jnp.exp(log_mass) * (grid._log_volumes() - log_mass))
 
 
-def _mean(log_mass: LogMass, grid: Grid) -> Array:
-    x = [along(a.from_cells(a.middles), i, grid.ndim) for i, a in enumerate(grid._axes)]
-    return jnp.stack([jnp.sum(jnp.exp(log_mass) * one) for one in x])
+def _moment(log_mass: LogMass, grid: Grid, power: int) -> Float[Array, " dim"]:
+    """Per axis: the mean, the variance, or a standard moment less a Gaussian's."""
+
+    def of_axis(a: int, axis: Axis) -> Array:
+        mass, x = jnp.exp(_marginal(log_mass, [a])).ravel(), axis.from_cells(axis.middles)
+        mean, width = jnp.sum(mass * x), axis.high - axis.low
+        # In units of the box, so that no power overflows.
+        x = (x - mean) / width
+        variance = jnp.sum(mass * x * x)
+        if power <= 2:
+            return mean if power == 1 else variance * width**2
+        return jnp.sum(mass * (x / jnp.sqrt(variance)) ** power) - 3 * (power == 4)
+
+    return jnp.stack([of_axis(a, axis) for a, axis in enumerate(grid._axes)])
+
+
+def _marginal_density(log_mass: LogMass, grid: Grid, *keep: int) -> Array:
+    log = _marginal(log_mass, keep)
+    for a in keep:
+        log -= along(grid._axes[a].log_width(grid._axes[a].middles), a, grid.ndim)
+    kept = jnp.moveaxis(jnp.exp(log), keep, range(len(keep)))
+    return kept.reshape(kept.shape[: len(keep)])
+
+
+def _information(log_mass: LogMass, _: Grid, a: int, b: int) -> Array:
+    joint = _marginal(log_mass, [a, b])
+    return jnp.sum(jnp.exp(joint) * (joint - _marginal(joint, [a]) - _marginal(joint, [b])))
+
+
+def _over_all(log_mass: Array, grid: Grid, statistic: Statistic, options: tuple[int, ...] = ()) -> Array:
+    """`statistic` of each member of a batch, and of each draw if there is an axis of them."""
+
+    def of_member(log_mass: Array, grid: Grid) -> Array:
+        return map_batch(lambda one: statistic(one, grid, *options), log_mass.ndim - grid.ndim)(log_mass)
+
+    return map_batch(of_member, grid._depth)(log_mass, grid)
+
+
+_compiled = jax.jit(_over_all, static_argnums=(2, 3))
 
 
 class Statistics(abc.ABC, Generic[T]):
@@ -56,7 +79,19 @@ class Statistics(abc.ABC, Generic[T]):
     grid: Grid
 
     @abc.abstractmethod
-    def _evaluate(self, statistic: Statistic, finish: Callable[[Any], Any] = lambda x: x) -> T: ...
+    def _evaluate(self, evaluate: Callable[[Array, Grid], Any]) -> T:
+        """Wrap the result of `evaluate(log_mass, grid)`."""
+
+    def _statistic(self, statistic: Statistic, *options: int) -> T:
+        return self._evaluate(lambda log_mass, grid: _compiled(log_mass, grid, statistic, options))
+
+    def _moment(self, power: int) -> T:
+        def evaluate(log_mass: Array, grid: Grid) -> Any:
+            values = _compiled(log_mass, grid, _moment, (power,))
+            values = grid._restore(values) if power == 1 else values
+            return values[..., 0] if grid.ndim == 1 else values
+
+        return self._evaluate(evaluate)
 
     def _axis(self, axis: int) -> int:
         if not -self.grid.ndim <= axis < self.grid.ndim:
@@ -65,54 +100,41 @@ class Statistics(abc.ABC, Generic[T]):
 
     def summarize(self, function: Callable[[Float[Array, "*grid"], Grid], Array]) -> T:
         """Any statistic `function(density, grid)`, written with JAX. See `Grid.volumes`."""
-        return self._evaluate(lambda m, grid: function(jnp.exp(m - grid._log_volumes()), grid))
+
+        def statistic(log_mass: LogMass, grid: Grid) -> Array:
+            return jnp.asarray(function(density_of(log_mass, grid), grid))
+
+        return self._evaluate(lambda log_mass, grid: _over_all(log_mass, grid, statistic))
 
     def entropy(self) -> T:
         """The differential entropy, in nats."""
-        return self._evaluate(lambda m, grid: jnp.sum(jnp.exp(m) * (grid._log_volumes() - m)))
+        return self._statistic(_entropy)
 
     def mean(self) -> T:
-        def finish(x: Any) -> Any:
-            return self.grid._restore(x)[..., 0 if self.grid.ndim == 1 else slice(None)]
-
-        return self._evaluate(_mean, finish)
+        return self._moment(1)
 
     def variance(self) -> T:
-        return self._evaluate(_per_axis(lambda mass, x, width: jnp.sum(mass * x * x) * width**2))
+        return self._moment(2)
 
     def skewness(self) -> T:
-        return self._evaluate(_standard_moment(3))
+        return self._moment(3)
 
     def kurtosis(self) -> T:
         """The excess kurtosis, which is 0 for a Gaussian."""
-        return self._evaluate(_standard_moment(4), lambda x: x - 3)
+        return self._moment(4)
 
     def marginal(self, *axes: int) -> T:
         """The density of the given axes, in that order, on their `grid.centers`."""
         keep = [self._axis(a) for a in axes]
         if not keep or len(set(keep)) < len(keep):
             raise ValueError("Name each axis to keep once, as in marginal(0) or marginal(0, 2).")
-
-        def density(log_mass: LogMass, grid: Grid) -> Array:
-            log = _marginal(log_mass, keep)
-            for a in keep:
-                log -= along(grid._axes[a].log_width(grid._axes[a].middles), a, grid.ndim)
-            kept = jnp.moveaxis(jnp.exp(log), keep, range(len(keep)))
-            return kept.reshape(kept.shape[: len(keep)])
-
-        return self._evaluate(density)
+        return self._statistic(_marginal_density, *keep)
 
     def mutual_information(self, first: int = 0, second: int = 1) -> T:
         """Between two axes, in nats."""
         if self.grid.ndim == 1 or self._axis(first) == self._axis(second):
             raise ValueError("Mutual information needs two different axes. Fit 2D or 3D samples.")
-        a, b = self._axis(first), self._axis(second)
-
-        def information(log_mass: LogMass, _: Grid) -> Array:
-            joint = _marginal(log_mass, [a, b])
-            return jnp.sum(jnp.exp(joint) * (joint - _marginal(joint, [a]) - _marginal(joint, [b])))
-
-        return self._evaluate(information)
+        return self._statistic(_information, self._axis(first), self._axis(second))
 
     def contour_levels(self, masses: float | Sequence[float] = (0.5, 0.9)) -> T:
         """The densities whose contours enclose these shares of the mass."""

@@ -30,7 +30,9 @@ Parameters = Float[Array, " parameters"]
 # These are the widths for t / α, for each coordinate of ln M, and for the logit of α.
 _T_WIDTH, _METRIC_WIDTH, _ALPHA_WIDTH = 4.0, 1.0, 1.0
 _ALPHA_RANGE = (2.0, 4.0)
-_MAX_STEPS = 100
+# The budget of the ascent. A step whose solves are cut short, as on very sharp data, takes long
+# and says little, so it counts several times over.
+_MAX_STEPS, _BLUNT_COST, _MAX_CORRECTIONS = 100, 8, 20
 _LONGEST_STEP = 1.0
 
 
@@ -114,7 +116,7 @@ def _ascend(family: _Family, counts: Array, x: Parameters, field: Field) -> _Asc
         x = old.x + old.step
         problem, t, _ = family.prior(counts, x)
         accuracy = (1e-2 * jnp.minimum(jnp.linalg.norm(old.step), 0.1)) ** 2
-        field, factor, converged = correct(problem, t, old.field, accuracy, FINE)
+        field, factor, converged = correct(problem, t, old.field, accuracy, FINE, _MAX_CORRECTIONS)
         # `family.gradient`, but reusing the factor and improving on the last adjoint.
         loss, (direct, by_field) = jax.value_and_grad(family.loss, (1, 2))(counts, x, field)
         residual = by_field - factor.hessian * old.adjoint
@@ -128,7 +130,7 @@ def _ascend(family: _Family, counts: Array, x: Parameters, field: Field) -> _Asc
         step, memory = optimiser.update(gradient, select(convex, old.memory, blank), x)
         new = _Ascent(x, field, adjoint, loss, jnp.asarray(step), memory, old.count, sharp)
         new = select(better, new, old._replace(step=old.step / 3))
-        return new._replace(count=old.count + 1, sharp=sharp)
+        return new._replace(count=old.count + jnp.where(sharp, 1, _BLUNT_COST), sharp=sharp)
 
     def moving(state: _Ascent) -> Bool[Array, ""]:
         going = jnp.linalg.norm(state.step) > jnp.where(state.sharp, tolerance, CLOSE)
@@ -142,14 +144,15 @@ def _tune(family: _Family, counts: Array) -> tuple[Parameters, Solution]:
     x = jnp.zeros(family.widths.size, counts.dtype)
     problem, _, _ = family.prior(counts, x)
     start = search(problem)
-    top = _ascend(family, counts, x.at[0].set(start.t / problem.alpha), start.field)
+    x = x.at[0].set(start.t / problem.alpha)
+    top = _ascend(family, counts, x, start.field)
     problem, t, _ = family.prior(counts, top.x)
-    converged = jnp.isfinite(top.loss) & (jnp.linalg.norm(top.step) <= CLOSE)
+    converged = jnp.isfinite(top.loss) & ((jnp.linalg.norm(top.step) <= CLOSE) | ~top.sharp)
     # The peak in t is about as wide as it was before tuning.
     span = t + jnp.array([-1, 1]) * jnp.minimum(0.65 * (start.span[1] - start.span[0]), 8)
     t_last = jnp.maximum(t + start.t_last - start.t, span[1])
     found = Solution(t, top.field, converged, span, t_last)
-    return jnp.where(converged, top.x, x), or_placeholder(problem, found)
+    return jnp.where(converged, top.x, 0), or_placeholder(problem, found)
 
 
 def fit_metric(
