@@ -27,7 +27,7 @@ class Truth:
 
     def mesh(self):
         """Midpoints of a fine grid, and the true mass at each."""
-        n = {1: 8000, 2: 200, 3: 48}[len(self.bounds)]
+        n = {1: 4000, 2: 140, 3: 40}[len(self.bounds)]
         axes = [low + (np.arange(n) + 0.5) * (high - low) / n for low, high in self.bounds]
         points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
         mass = self.unnormalised(points)

@@ -77,8 +77,9 @@ def _accumulate(
     # The last block is filled with copies of a point, which weigh nothing.
     points = jnp.pad(points, ((0, -size % block), (0, 0)), mode="edge")
     blocks = points.reshape(-1, block, len(shape)), jnp.pad(mass, (0, -size % block))
+    # Without the barrier, XLA would add each point straight to the total.
     counts, _ = lax.scan(
-        lambda total, one: (total + count(*one), None),
+        lambda total, one: (total + lax.optimization_barrier(count(*one)), None),
         jnp.zeros(cells, mass.dtype),
         (blocks[0], blocks[1].reshape(-1, block)),
     )

@@ -58,7 +58,7 @@ def _solve(
     """Fit, then raise or warn about the data unless the call is traced."""
     result, mixture = fit_grid(histogram, scale, model)
     estimate = Estimate(histogram, result, model, names)
-    if is_traced(result):
+    if is_traced(result.code):
         return estimate
     vars(estimate)["_fields"] = mixture
     status, dropped = Status(int(np.asarray(result.code))), int(np.asarray(histogram.num_dropped))

@@ -46,6 +46,11 @@ def stride(problem: Problem) -> Scalar:
     return 0.6 * problem.alpha + 0.8
 
 
+def laxity(problem: Problem) -> Scalar:
+    """Scales Newton's tolerance. At high α, nearly empty cells weigh heavily in the evidence."""
+    return 0.15 ** jnp.maximum(problem.alpha - 3, 0)
+
+
 def _time(problem: Problem, s: Any) -> Scalar:
     """diffrax counts in strides, so its limits are constants. The first finds the start."""
     t = jnp.where(s > 1, _T_FIRST + (s - 2) * stride(problem), T_START)
@@ -64,10 +69,10 @@ def _ceiling(problem: Problem, point: Point) -> Scalar:
 
     The determinant only grows with t, so the evidence can rise by no more than the action that is
     left. Noise accounts for part of that, and fitting noise gains nothing. Poisson noise leaves
-    about (1 − exp(−6m))/2 in a cell, and linear binning leaves at least half as much.
+    about (1 − exp(−6m))/2 in a cell, and linear binning two thirds of that in 1D, or half in 2D.
     """
     m = problem.hessian(point.t, point.field).values
-    unexplained = problem.action(point.t, point.field) + jnp.sum(jnp.expm1(-6 * m)) / 4
+    unexplained = problem.action(point.t, point.field) + jnp.sum(jnp.expm1(-6 * m)) / (3 if m.ndim == 1 else 4)
     ceiling = point.evidence + jnp.maximum(_DROP, unexplained)
     return jnp.where(point.t < problem.t_end - 1e-3, ceiling, -1e30)
 
@@ -77,9 +82,9 @@ def _step(problem: Problem, track: Track, s: Scalar) -> tuple[Track, _State, _St
     last, t = track.last, _time(problem, s)
     # Away from a peak, where the evidence is steep or low, a rough field will do.
     steepness = jnp.abs(last.evidence - track.evidence[track.count - 2])
-    steepness = jnp.minimum(steepness, problem.action(last.t, last.field) / 10)
+    steepness = jnp.minimum(steepness, problem.action(last.t, last.field) / 3)
     remoteness = jnp.where(track.count > 1, steepness + track.best.evidence - last.evidence, 0)
-    point, _ = advance(problem, last, t, 0.2 + 0.1 * remoteness, ROUGH)
+    point, _ = advance(problem, last, t, laxity(problem) * (1 + 0.4 * remoteness), ROUGH)
     correction = point.field - last.field - last.velocity.scale(t - last.t)
     error = jnp.sqrt(jnp.mean(jnp.exp(-point.field.values) * correction.values**2))
     # A corrected step is on the path however bad its prediction was, so half a stride always does.

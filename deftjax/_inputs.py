@@ -60,9 +60,10 @@ def as_floats(name: str, value: Any) -> Any:
 
 
 def cast(array: Any) -> Any:
+    if array.dtype == working_dtype():
+        return array
     with np.errstate(over="ignore"):
-        dtype = working_dtype()
-        return array if array.dtype == dtype else array.astype(dtype)
+        return array.astype(working_dtype())
 
 
 def array_module(*arrays: Any) -> Any:
@@ -133,7 +134,7 @@ def as_bounds(bounds: Any, dim: int, batch: int | None = None) -> Any:
     array = as_floats("bounds", _fill_ends(bounds, np.inf))
     shape, xp = array.shape, array_module(array)
     if shape in ((2,), (dim, 2)):
-        return xp.broadcast_to(array, (dim, 2))
+        return array.reshape(-1, 2).repeat(2 * dim // array.size, axis=0)
     if batch is not None and shape in ((batch, 2), (batch, dim, 2)):
         return xp.broadcast_to(array.reshape(batch, -1, 2), (batch, dim, 2))
     each = "" if batch is None else f", or such bounds for each of the {batch} datasets"

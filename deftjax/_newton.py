@@ -16,7 +16,8 @@ from ._tree import in_float32, select, zeros_from
 _MAX_ITERATIONS = 200
 # A Newton decrement (twice the nats left to gain) below which a field is usable.
 _USABLE = 0.05
-_LOOSE = 2.0
+# A tolerance above this marks a steep stretch of the path, far from any peak.
+_LOOSE = 10.0
 
 
 class Point(NamedTuple):

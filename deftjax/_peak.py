@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ._compile import in_turn_on_cpu
-from ._flow import T_START, Track, integrate, stride
+from ._flow import T_START, Track, integrate, laxity, stride
 from ._newton import Point, advance, origin
 from ._problem import Problem, Scalar
 from ._solvers import FINE, Field
@@ -59,13 +59,14 @@ def _refine(problem: Problem, point: Point, t: Scalar, curvature: Scalar) -> Poi
 
     def improve(old: _Search) -> _Search:
         t = old.point.t + old.step
-        size = jnp.clip(jnp.abs(old.step), tolerance, 0.1)
-        point, _ = advance(problem, old.point, t, (1e-2 * size) ** 2, FINE)
+        size = jnp.clip(jnp.abs(old.step), tolerance, 1)
+        point, _ = advance(problem, old.point, t, laxity(problem) * size**3 / 100, FINE)
         slope = problem.slope(t, point.field, point.velocity)
         curvature = jnp.where(old.count == 0, old.curvature, (slope - old.slope) / old.step)
         # Still overshooting after a few steps means a corner, which bisection will find.
         shrink = jnp.where(old.count < 4, 0.95, 0.5)
-        reach = jnp.where(slope * old.slope < 0, shrink * jnp.abs(old.step), old.reach)
+        reach = jnp.where(slope * old.slope < 0, shrink * jnp.abs(old.step), 1.3 * old.reach)
+        reach = jnp.minimum(reach, stride(problem) / 2)
         step = jnp.where(curvature < 0, -slope / curvature, jnp.sign(slope) * reach)
         step = jnp.clip(jnp.clip(step, -reach, reach), T_START - t, problem.t_end - t)
         return _Search(point, slope, curvature, reach, step, old.count + 1)

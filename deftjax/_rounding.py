@@ -1,7 +1,7 @@
-"""Rounded data: find the lattice they lie on, and spread each value over its interval.
+"""Rounded data: find the lattice they lie on, and fill in between its points.
 
 Left as they are, tied values are strong evidence for a comb. Instead they are counted on their
-lattice, and that histogram is redrawn as a continuous curve that keeps the mass of every interval.
+lattice, and a smooth curve through those counts is what the cells receive.
 """
 
 from typing import NamedTuple
@@ -45,6 +45,7 @@ def _measure(ranks: Ranks, last: Bool[Array, " n"]) -> Float[Array, "3"]:
     steps = (x - x[i]) / gaps[i]
     on_lattice = jnp.abs(steps - jnp.round(steps)) < _ON_LATTICE
     regular = jnp.sum(jnp.where(on_lattice, rest, 0)) > jnp.sum(rest) / 2
+    regular &= jnp.sum(jnp.where(major & ~on_lattice, heaps, 0)) < total[-1] / 10
 
     # Values rounded and then converted, or rounded to significant digits, heap at uneven gaps.
     # A lattice of twice the typical gap smooths them all the same.
@@ -107,36 +108,35 @@ def place(axis: Axis, step: Scalar, anchor: Scalar, size: int) -> Lattice:
 def spread(
     axis: Axis, lattice: Lattice, counts: Float[Array, "*other points"]
 ) -> Float[Array, "*other cells"]:
-    """Move counts from the lattice to the cells, by a monotone cubic through their running sum."""
+    """Move counts from the lattice to the cells, along a monotone cubic through them (PCHIP).
+
+    The curve has no peak that the counts lack, and its integral is their sum.
+    """
     point, last = jnp.arange(counts.shape[-1]), lattice.last
-    edges = lattice.position(axis.from_cells(jnp.append(axis.middles, axis.size + 0.5) - 0.5))
-    left, right = point - 0.5, point + 0.5
+    edges = lattice.position(axis.from_cells(jnp.arange(axis.size + 1, dtype=counts.dtype)))
+    following = jnp.where(point < last, point + 1, 0 if axis.periodic else last)
     if axis.periodic:
-        turns = jnp.floor((edges + 0.5) / (last + 1))
-        edges = edges - turns * (last + 1)
+        turns = jnp.floor(edges / (last + 1))
+        edges, height = edges - turns * (last + 1), counts
     else:
-        # The outermost intervals end at the bounds, where those are within a step.
-        turns = jnp.zeros_like(edges)
-        left = jnp.where((point == 0) & (edges[0] > -1), edges[0], left)
-        right = jnp.where((point == last) & (edges[-1] < last + 1), edges[-1], right)
+        # Beyond the outermost points the curve runs level, to the bound or for one step.
+        turns, edges = jnp.zeros_like(edges), jnp.clip(edges, -1, last + 1)
+        width = 1 - (point == 0) * (0.5 + edges[0]) + (point == last) * (edges[-1] - last - 0.5)
+        height = counts / jnp.maximum(width, 0.25)
 
-    height = counts / (right - left)
-    following = height[..., jnp.where(point == last, 0, jnp.minimum(point + 1, last))]
-    both = height + following
-    # The harmonic mean is at most twice the smaller height, which keeps the curve positive.
-    at_right = 2 * height * (following / jnp.where(both > 1e-10, both, 1))
-    at_left = at_right[..., jnp.where(point == 0, last, point - 1)]
-    if not axis.periodic:
-        at_left = jnp.where(point == 0, jnp.maximum(2 * height - at_right, 0), at_left)
-        at_right = jnp.where(point == last, jnp.maximum(2 * height - at_left, 0), at_right)
+    rise = height[..., following] - height
+    before = rise[..., jnp.where(point == 0, last, point - 1)]
+    monotone = rise * before > 1e-20
+    slope = jnp.where(monotone, 2 * rise * before / jnp.where(monotone, rise + before, 1), 0)
 
-    j = jnp.clip(jnp.floor(edges + 0.5), 0, last).astype(jnp.int32)
-    width = (right - left)[j]
-    f = jnp.clip((edges - left[j]) / width, 0, 1)
-    bend = at_left[..., j] * (1 - f) - at_right[..., j] * f
-    part = counts[..., j] * f * f * (3 - 2 * f) + width * f * (1 - f) * bend
-    # Differencing the whole intervals apart keeps empty stretches exactly empty.
-    running = jnp.cumsum(counts, axis=-1)
-    before = jnp.where(j > 0, running[..., j - 1], 0)
-    whole = jnp.diff(before) + jnp.diff(turns) * running[..., -1:]
+    def integral(j: Array, f: Array | float) -> Array:
+        """From point j, over a fraction f of the step."""
+        bend = slope[..., j] * (6 - 8 * f + 3 * f * f) + slope[..., following[j]] * f * (3 * f - 4)
+        return f * (height[..., j] + f * (rise[..., j] * f * (1 - f / 2) + bend / 12))
+
+    j = jnp.clip(jnp.floor(edges), 0, last).astype(jnp.int32)
+    part = integral(j, jnp.maximum(edges - j, 0)) + height[..., :1] * jnp.minimum(edges, 0)
+    # Differencing the whole steps apart keeps empty stretches exactly empty.
+    running = jnp.cumsum(jnp.where(point <= last, integral(point, 1.0), 0), axis=-1)
+    whole = jnp.diff(jnp.where(j > 0, running[..., j - 1], 0)) + jnp.diff(turns) * running[..., -1:]
     return jnp.maximum(whole + jnp.diff(part), 0)

@@ -58,18 +58,22 @@ class _Rung(NamedTuple):
     def perturb(self, z: Array) -> Field:
         return self.problem.solver.root(self.factor, z)
 
-    def excess(self, z: Array) -> tuple[Scalar, Array]:
-        """The action above z²/2, and its gradient."""
-        solver, step = self.problem.solver, self.perturb(z)
+    def excess(self, z: Array, step: Field) -> Scalar:
+        """The action above z²/2, where `step` is ±P z."""
+        if not self.problem.solver.exact_root:
+            return self.problem.rise(self.hessian, self.field, step) - jnp.sum(z * z) / 2
         m, x = self.hessian.values, step.values
+        return jnp.sum(self.problem.growth(self.hessian, self.field, step) + m * x * (1 - x / 2))
+
+    def energy(self, z: Array) -> tuple[Scalar, Array]:
+        """The excess at z, and its gradient."""
+        solver, step = self.problem.solver, self.perturb(z)
         growth = self.problem.growth(self.hessian, self.field, step)
         if solver.exact_root:
-            pull = Field(-growth - m * x, jnp.zeros_like(step.amplitudes))
-            excess = jnp.sum(growth + m * x * (1 - x / 2))
-            return excess, solver.root_transpose(self.factor, pull)
+            pull = Field(-growth - self.hessian.values * step.values, 0 * step.amplitudes)
+            return self.excess(z, step), solver.root_transpose(self.factor, pull)
         pull = Field(-growth, self.hessian.amplitudes * step.amplitudes)
-        excess = self.problem.rise(self.hessian, self.field, step) - jnp.sum(z * z) / 2
-        return excess, solver.root_transpose(self.factor, pull) - z
+        return self.excess(z, step), solver.root_transpose(self.factor, pull) - z
 
 
 def _ladder(mixture: Mixture, grid: Grid, count: int) -> _Rung:
@@ -81,7 +85,7 @@ def _ladder(mixture: Mixture, grid: Grid, count: int) -> _Rung:
         low, high = solution.span
         ts = low + (high - low) * (jnp.arange(count) + 0.5) / count
         start = origin(problem, solution.t)._replace(field=solution.field)
-        points, factors = walk(problem, start, ts, 1e-4)
+        points, factors = walk(problem, start, ts, 1e-3)
         evidence = jax.nn.log_softmax(jnp.where(points.converged, points.evidence, -1e30))
 
         def rung(t: Scalar, field: Field, factor: Any, weight: Scalar) -> _Rung:
@@ -122,23 +126,30 @@ def _resample(ladder: _Rung, key: PRNGKeyArray, n: int) -> tuple[Array, Array, S
     """Importance resampling: values, length scales, their worth, and whether weights collapsed."""
     for_pool, for_rungs, for_comb = jax.random.split(key, 3)
     size, shape = _POOL * max(n, 64), _white_shape(ladder)
-    pool = jax.random.split(for_pool, size), _pick(ladder, jax.random.uniform(for_rungs, (size,)))
+    # Each perturbation is proposed with both signs, which halves the cost.
+    keys = jax.random.split(for_pool, size // 2)
+    rungs = _pick(ladder, jax.random.uniform(for_rungs, (size // 2,)))
 
-    def log_weight(member: tuple[PRNGKeyArray, Array]) -> Scalar:
-        rung = take(ladder, member[1])
-        return rung.correction - rung.excess(jax.random.normal(member[0], shape))[0]
+    def propose(pair: Array) -> tuple[_Rung, Array, Field]:
+        rung, z = take(ladder, rungs[pair]), jax.random.normal(keys[pair], shape)
+        return rung, z, rung.perturb(z)
 
-    def rebuild(member: tuple[PRNGKeyArray, Array]) -> tuple[Array, Array]:
-        rung = take(ladder, member[1])
-        return (rung.field + rung.perturb(jax.random.normal(member[0], shape))).values, rung.lengths
+    def weigh(pair: Array) -> Array:
+        rung, z, step = propose(pair)
+        return rung.correction - jnp.stack([rung.excess(z, step.scale(s)) for s in (1, -1)])
 
-    log_weights = lax.map(log_weight, pool, batch_size=_POOL)
+    def rebuild(member: Array) -> tuple[Array, Array]:
+        rung, _, step = propose(member % len(keys))
+        sign = jnp.where(member < len(keys), 1, -1)
+        return rung.field.values + sign * step.values, rung.lengths
+
+    log_weights = lax.map(weigh, jnp.arange(len(keys)), batch_size=_POOL // 2).T.ravel()
     weights = jax.nn.softmax(jnp.nan_to_num(log_weights, nan=-jnp.inf))
     comb, table = (jnp.arange(n) + jax.random.uniform(for_comb)) / n, jnp.cumsum(weights)
     chosen = jnp.searchsorted(table, comb * table[-1])
     pool_worth = 1 / jnp.sum(weights**2)
     worth = jnp.minimum(pool_worth, n * n / jnp.sum(jnp.zeros(size).at[chosen].add(1) ** 2))
-    return *jax.vmap(rebuild)(take(pool, chosen)), worth, ~(pool_worth >= size / _POOL)
+    return *jax.vmap(rebuild)(chosen), worth, ~(pool_worth >= size / _POOL)
 
 
 class _Chain(NamedTuple):
@@ -162,7 +173,7 @@ def _transition(
         momentum = momentum - angle / 2 * old.gradient
         z = jnp.cos(angle) * old.z + jnp.sin(angle) * momentum
         momentum = jnp.cos(angle) * momentum - jnp.sin(angle) * old.z
-        excess, gradient = here.excess(z)
+        excess, gradient = here.energy(z)
         return _Chain(old.rung, z, excess, gradient), momentum - angle / 2 * gradient
 
     before = jax.random.normal(for_momentum, chain.z.shape)
@@ -175,7 +186,7 @@ def _transition(
 
     index = _pick(ladder, u[2])
     there = take(ladder, index)
-    jumped = _Chain(index, chain.z, *there.excess(chain.z))
+    jumped = _Chain(index, chain.z, *there.energy(chain.z))
     gain = chain.excess - jumped.excess + there.correction - here.correction
     return select(jnp.log(u[3]) < gain, jumped, chain), chance
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ._grid import Axis, Grid, along, map_batch
+from ._tree import is_traced
 
 LogMass = Float[Array, "*grid"]
 Statistic = Callable[..., Array]
@@ -143,7 +144,7 @@ class Statistics(abc.ABC, Generic[T]):
 
 
 def check_level(name: str, level: Any) -> Array:
-    if not isinstance(level, jax.core.Tracer) and not np.all(np.abs(np.subtract(level, 0.5)) < 0.5):  # pyright: ignore
+    if not is_traced(level) and not np.all(np.abs(np.subtract(level, 0.5)) < 0.5):
         raise ValueError(f"`{name}` must lie between 0 and 1, as 0.9 does; got {level}.")
     return jnp.asarray(level)
 

@@ -72,7 +72,7 @@ def _eliminate(diagonal: list, rows: list, direction: list, precision: Array) ->
         grown = pivot + pull * reach
         diagonal[j] = diagonal[j] * _ratio(pivot, grown)
         pivot = grown
-    return pivot, [_ratio(jnp.asarray(g), pivot) for g in gain]
+    return pivot, gain
 
 
 def _observe(diagonal: list, rows: list, weight: Array) -> None:
@@ -159,6 +159,7 @@ def _factorise(solver: Banded, hessian: Field) -> _Factor:
     known = jnp.where(solver.free > 0, zero + _NO_INFORMATION, 1 / _NO_INFORMATION)
     last = list(known), [[zero] * (order - 1 - j) for j in range(order)]
     (diagonal, upper), (pivots, gains) = _scan(step, last, hessian, reverse=True)
+    gains = [_ratio(gain, pivots) for gain in gains]
     return _Factor(hessian, pivots, gains, diagonal, upper)
 
 

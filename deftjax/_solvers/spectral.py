@@ -4,6 +4,7 @@ H is factored densely between the lowest modes. That block and a diagonal on the
 precondition conjugate gradients, and give the log determinant without random probes.
 """
 
+import functools
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from .._tree import if_needed
 from .base import FINE, ROUGH, Field, Solver
 from .hartley import Hartley, hartley
 
@@ -87,9 +89,16 @@ class Spectral(Solver):
 
     def compute(self, state: _Factor, vector: Field, options: dict[str, Any]) -> Any:
         white, tolerance = self.root_transpose(state, vector), options["tolerance"]
-        if self.low_modes == self.basis.size and tolerance >= ROUGH:
-            return self.root(state, white), lx.RESULTS.successful, {}
-        white, converged = _conjugate_gradients(self, state, white, tolerance)
+        iterate = functools.partial(_conjugate_gradients, self, state, white, tolerance)
+        if self.low_modes < self.basis.size or tolerance < FINE:
+            white, converged = iterate()
+        elif tolerance >= ROUGH:
+            converged = True
+        else:
+            # The block is all of H, and off by its jitter alone.
+            softest = jnp.min(state.hessian.amplitudes[len(self.terms) + 1 :])
+            off = _jitter(state.hessian.values) > softest / 10
+            white, converged = if_needed(off, iterate, lambda: (white, jnp.array(True)))
         result = lx.RESULTS.where(converged, lx.RESULTS.successful, lx.RESULTS.max_steps_reached)
         return self.root(state, white), result, {}
 

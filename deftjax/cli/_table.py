@@ -2,6 +2,7 @@
 
 import argparse
 import collections
+import contextlib
 import csv
 import io
 import itertools
@@ -60,10 +61,10 @@ def _uncomment(cells: list[str]) -> list[str]:
 
 def _fitness(text: str, delimiter: str, wanted: list[str]) -> tuple[bool, float, bool]:
     """How well a delimiter explains the file. Higher is better."""
-    try:
-        rows = [cells for _, cells in itertools.islice(_rows(text, delimiter), _PREVIEW)]
-    except ValueError:
-        return False, -1, False
+    rows = []
+    # A broken row is reported once the delimiter is chosen.
+    with contextlib.suppress(ValueError):
+        rows.extend(cells for _, cells in itertools.islice(_rows(text, delimiter), _PREVIEW))
     named = any(all(name in _uncomment(cells) for name in wanted) for cells in rows)
     data = [len(cells) for cells in rows if any(map(_numbers.is_number, cells))]
     width, count = (collections.Counter(data).most_common(1) or [(0, 0)])[0]
@@ -85,8 +86,8 @@ def _choose_delimiter(text: str, options: argparse.Namespace, wanted: list[str])
     names = [name for name in wanted if not name.isdecimal()]
     # Lines such as 3,14 are one column with a decimal comma, or two of integers. A header tells.
     numbers = [line for line in head if _numbers.is_number(_numbers.tidy(line))]
-    if len(numbers) > 0.7 * len(head) and any("," in line for line in numbers):
-        above = head[: head.index(numbers[0])]
+    above = head[: head.index(numbers[0])] if numbers else []
+    if len(numbers) > 0.7 * (len(head) - len(above)) and any("," in line for line in numbers):
         if options.decimal == "," or (above and "," not in above[-1]):
             return text, ";"
         if not above and not options.decimal:

@@ -1,0 +1,82 @@
+"""Do 90% bands cover the truth 90% of the time?
+
+    python -m bench.calibration
+
+Truths from the prior are made here with NumPy. The length scale is not told to the fit.
+"""
+
+import warnings
+
+import jax
+import numpy as np
+
+import deftjax
+
+from .densities import paper_mixture
+from .timing import banner
+
+
+def periodic_truth(rng, shape, alpha, length):
+    laplacian = sum(np.meshgrid(*(4 * np.sin(np.pi * np.arange(g) / g) ** 2 for g in shape), indexing="ij"))
+    precision = (length * shape[0]) ** (2 * alpha - len(shape)) * laplacian**alpha
+    precision.flat[0] = np.inf
+    return np.fft.ifftn(np.fft.fftn(rng.normal(size=shape)) / np.sqrt(precision)).real
+
+
+def open_truth(rng, shape, alpha, length):
+    """Summed white noise, about a random polynomial, on which the prior is flat."""
+    field = rng.normal(size=shape) * (length * shape[0]) ** (0.5 - alpha)
+    for _ in range(alpha):
+        field = np.cumsum(field)
+    x = np.linspace(-1, 1, shape[0])
+    return field - np.polyval(np.polyfit(x, field, alpha - 1) + rng.normal(size=alpha), x)
+
+
+def _report(name, results):
+    covered, sizes = np.array(results).T
+    error = 100 * covered.std() / np.sqrt(len(covered))
+    print(f"| {name} | {100 * covered.mean():.1f} ± {error:.1f}% | {np.median(sizes):.0f} |", flush=True)
+
+
+def _coverage(estimate, seed, truth, weights):
+    posterior = estimate.posterior(jax.random.key(seed))
+    lower, upper = map(np.asarray, posterior.band(0.9))
+    inside = (lower <= truth) & (truth <= upper)
+    return np.average(inside, weights=weights), posterior.effective_sample_size
+
+
+def from_prior(name, shape, alpha, periodic, lengths, n, trials):
+    results = []
+    for seed in range(trials):
+        rng = np.random.default_rng(seed)
+        length = np.exp(rng.uniform(*np.log(lengths)))
+        mass = np.exp(-(periodic_truth if periodic else open_truth)(rng, shape, alpha, length))
+        mass /= mass.sum()
+        counts = rng.multinomial(n, mass.ravel()).reshape(shape)
+        estimate = deftjax.fit_counts(counts, (0, 1), alpha=alpha, periodic=periodic)
+        results.append(_coverage(estimate, seed, mass * mass.size, None))
+    _report(name, results)
+
+
+def paper_mixtures(name, trials, **options):
+    results = []
+    for seed in range(trials):
+        truth = paper_mixture(100 + seed)
+        estimate = deftjax.fit(truth.sample(np.random.default_rng(seed), 200), **options)
+        density = truth.unnormalised(np.asarray(estimate.grid.centers[0], float))
+        results.append(_coverage(estimate, seed, density, density * estimate.grid.volumes))
+    _report(name, results)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", deftjax.FitWarning)
+    banner()
+    print("| truth | coverage of 90% bands | median effective size of 400 draws |\n|---|---|---|")
+    # The path starts at ℓ = 1.3 here, so the first range is the prior's own, bar its rough end.
+    from_prior("prior, open 1D, α = 3, N = 200", (100,), 3, False, (0.03, 1.3), 200, 600)
+    from_prior("the same, ℓ from 0.06 to 0.15 only", (100,), 3, False, (0.06, 0.15), 200, 400)
+    from_prior("prior, periodic 1D, α = 2, N = 200", (100,), 2, True, (0.04, 0.12), 200, 200)
+    paper_mixtures("the paper's mixtures, N = 200, default", 300)
+    paper_mixtures("the paper's mixtures, N = 200, α = 3", 300, alpha=3)
+    paper_mixtures("the paper's mixtures, N = 200, α = 2", 300, alpha=2)
+    from_prior("prior, periodic 32×32, α = 3, N = 1000", (32, 32), 3, True, (0.05, 0.1), 1000, 50)

@@ -1,0 +1,101 @@
+"""Data, and a dense NumPy solve that shares no code with the library."""
+
+import functools
+
+import numpy as np
+import pytest
+from scipy import optimize, signal
+
+# Shared between test files, so that they share compilations.
+LINE = {"alpha": 3, "grid_size": 40}
+PLANE = {"grid_size": 16}
+
+
+def approx(expected, **tolerances):
+    return pytest.approx(float(expected), **tolerances)
+
+
+def two_peaks(n=300, seed=0):
+    rng = np.random.default_rng(seed)
+    return np.where(rng.random(n) < 0.5, rng.normal(-2, 0.6, n), rng.normal(0.5, 1.0, n))
+
+
+def two_blobs(n=400, seed=0, dim=2):
+    x = np.random.default_rng(seed).normal(size=(n, dim))
+    x[: n // 3] += 2.5
+    return x
+
+
+def modes(density):
+    density = np.concatenate([[0], density, [0]])
+    return len(signal.find_peaks(density, prominence=0.01 * density.max())[0])
+
+
+def distance(p, q):
+    p, q = (np.sqrt(np.ravel(x) / np.sum(x)) for x in (np.asarray(p, float), np.asarray(q, float)))
+    return 4 * np.arcsin(np.linalg.norm(p - q) / 2)
+
+
+class Dense:
+    """The plain model on a unit box, with Δ as a matrix. `padded` is the periodic grid, if any."""
+
+    def __init__(self, counts, alpha, padded=None):
+        self.shape, self.alpha, self.total = counts.shape, alpha, counts.sum()
+        if padded is None:
+            difference = np.diff(np.eye(counts.size), alpha, axis=0) * counts.size**alpha
+            self.delta, self.nullity = difference.T @ difference / counts.size, alpha
+            self.inside = np.ones(counts.size, bool)
+        else:
+            laplacian = 0
+            for axis, (size, cells) in enumerate(zip(padded, self.shape)):
+                step = (np.roll(np.eye(size), 1, axis=0) - np.eye(size)) * cells
+                factors = [step.T @ step if a == axis else np.eye(n) for a, n in enumerate(padded)]
+                laplacian = laplacian + functools.reduce(np.kron, factors)
+            self.delta, self.nullity = np.linalg.matrix_power(laplacian, alpha) / counts.size, 1
+            inside = np.zeros(padded, bool)
+            inside[tuple(slice(n) for n in self.shape)] = True
+            self.inside = inside.ravel()
+        self.counts = np.zeros(self.inside.size)
+        self.counts[self.inside] = counts.ravel()
+
+    def prior(self, length):
+        return float(length) ** (2 * self.alpha - len(self.shape)) * self.delta
+
+    def expected(self, field):
+        return self.inside * np.exp(-field * self.inside) * self.total / self.inside.sum()
+
+    def action(self, field, prior):
+        return field @ prior @ field / 2 + self.counts @ field + self.expected(field).sum()
+
+    def solve(self, length):
+        """The best field, and the Hessian there."""
+        prior, field = self.prior(length), np.zeros(self.inside.size)
+        for _ in range(200):
+            m = self.expected(field)
+            hessian = prior + np.diag(m)
+            step = np.linalg.solve(hessian, m - self.counts - prior @ field)
+            with np.errstate(over="ignore"):
+                while self.action(field + step, prior) > self.action(field, prior) + 1e-5:
+                    step /= 2
+            field = field + step
+            if np.abs(step).max() < 1e-7:
+                break
+        return field, hessian
+
+    def mass(self, length):
+        return (self.expected(self.solve(length)[0]) / self.total)[self.inside].reshape(self.shape)
+
+    def log_evidence(self, length):
+        """Up to a constant."""
+        field, hessian = self.solve(length)
+        log_beta = (2 * self.alpha - len(self.shape)) * np.log(float(length))
+        occam = np.linalg.slogdet(hessian)[1] - (field.size - self.nullity) * log_beta
+        return -self.action(field, self.prior(length)) - occam / 2
+
+    def best_length(self):
+        def cost(log_length):
+            return -self.log_evidence(np.exp(log_length))
+
+        scan = np.linspace(np.log(0.02), np.log(0.3), 12)
+        i = np.argmin([cost(x) for x in scan])
+        return np.exp(optimize.minimize_scalar(cost, scan[i - 1 : i + 2], tol=1e-7).x)

@@ -1,0 +1,52 @@
+import pickle
+
+import numpy as np
+import pytest
+from helpers import approx, LINE, two_peaks
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import estimator_checks_generator
+
+import deftjax
+from deftjax.sklearn import DeftDensity
+
+pytestmark = pytest.mark.filterwarnings("ignore::deftjax.FitWarning")
+X = two_peaks()[:, None]
+
+
+def test_scores_and_samples():
+    model = DeftDensity(**LINE).fit(X)
+    np.testing.assert_allclose(model.score_samples(X), deftjax.fit(X, **LINE).logpdf(X), rtol=1e-5)
+    assert model.score(X) == approx(model.score_samples(X).sum())
+    assert model.sample(5, random_state=0).shape == (5, 1)
+    copy = pickle.loads(pickle.dumps(model))
+    np.testing.assert_array_equal(copy.sample(5, random_state=0), model.sample(5, random_state=0))
+
+
+def test_scores_are_finite_past_automatic_ends_only():
+    below, near, far = DeftDensity(bounds=(-5, None), **LINE).fit(X).score_samples([[-6], [9], [90]])
+    assert below == -np.inf < far < near < -5
+
+
+def test_grid_search_in_a_pipeline():
+    pipeline = make_pipeline(StandardScaler(), DeftDensity(**LINE))
+    search = GridSearchCV(pipeline, {"deftdensity__length_scale": [0.3, 30]}, cv=3).fit(X)
+    assert search.best_params_ == {"deftdensity__length_scale": 0.3}
+
+
+def test_estimator_checks():
+    """All but those that fit more than three features, or take weights for repeats."""
+    passed = 0
+    for model, check in estimator_checks_generator(DeftDensity(alpha=2, grid_size=4, length_scale=1.0)):
+        if "sample_weight_equivalence" in check.func.__name__:
+            continue
+        try:
+            check(model)
+            passed += 1
+        except pytest.skip.Exception:
+            continue
+        except Exception as error:
+            if type(error).__name__ != "SkipTest" and "limit is 3" not in f"{error} {error.__cause__}":
+                raise
+    assert passed >= 30
