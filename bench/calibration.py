@@ -17,7 +17,9 @@ from .timing import banner
 
 
 def periodic_truth(rng, shape, alpha, length):
-    laplacian = sum(np.meshgrid(*(4 * np.sin(np.pi * np.arange(g) / g) ** 2 for g in shape), indexing="ij"))
+    laplacian = sum(
+        np.meshgrid(*(4 * np.sin(np.pi * np.arange(g) / g) ** 2 for g in shape), indexing="ij")
+    )
     precision = (length * shape[0]) ** (2 * alpha - len(shape)) * laplacian**alpha
     precision.flat[0] = np.inf
     return np.fft.ifftn(np.fft.fftn(rng.normal(size=shape)) / np.sqrt(precision)).real
@@ -35,7 +37,10 @@ def open_truth(rng, shape, alpha, length):
 def _report(name, results):
     covered, sizes = np.array(results).T
     error = 100 * covered.std() / np.sqrt(len(covered))
-    print(f"| {name} | {100 * covered.mean():.1f} ± {error:.1f}% | {np.median(sizes):.0f} |", flush=True)
+    print(
+        f"| {name} | {100 * covered.mean():.1f} ± {error:.1f}% | {np.median(sizes):.0f} |",
+        flush=True,
+    )
 
 
 def _coverage(estimate, seed, truth, weights):

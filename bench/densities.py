@@ -170,9 +170,7 @@ TWO = [
     ),
     _product("corner", True, ((0, 7), (0, 7)), stats.expon(), stats.expon()),
     _blobs("cross", False, 5, [(1, (0, 0), (1.2, 1.2), 0.85), (1, (0, 0), (1.2, 1.2), -0.85)]),
-    _blobs(
-        "parallel ridges", False, 5, [(1, (-1, 1), (1, 1), 0.9), (1, (0.5, -0.5), (1, 1), 0.9)]
-    ),
+    _blobs("parallel ridges", False, 5, [(1, (-1, 1), (1, 1), 0.9), (1, (0.5, -0.5), (1, 1), 0.9)]),
     _blobs("four modes", False, 5, [(1, (x, y), (0.7, 0.7)) for x in (-2, 2) for y in (-1, 2)]),
     _banana("thin banana", False, ((-4, 4), (-2, 12)), 1.0, 0.35),
     mixture("Student t(4)", False, [(-10, 10)] * 2, [(1, stats.multivariate_t([0, 0], df=4))]),
@@ -183,5 +181,7 @@ THREE = [
     _blobs("two clusters", True, 6, [(1, (-2, -2, 0), (1, 1, 1)), (2, (1, 1, 1), (1.4, 1, 0.8))]),
     _blobs("correlated 0.8", False, 4.5, [(1, (0, 0, 0), (1, 1, 1), 0.8)]),
     _shell("shell", False, 3, 2.0, 0.4),
-    _product("corner", False, ((0, 7),) * 3, stats.expon(), stats.gamma(2, scale=0.6), stats.expon()),
+    _product(
+        "corner", False, ((0, 7),) * 3, stats.expon(), stats.gamma(2, scale=0.6), stats.expon()
+    ),
 ]

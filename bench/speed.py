@@ -1,6 +1,6 @@
 """Speed, as ratios to a peer in the same run. Set JAX_ENABLE_X64=1 for float64.
 
-    python -m bench.speed [line] [plane] [gradient] [start] [memory]
+python -m bench.speed [line] [plane] [gradient] [start] [memory]
 """
 
 import functools
@@ -38,7 +38,10 @@ def row(work, ours, peer, name, *, datasets=1, faster=True, rounds=7):
         first, mine, theirs = race(ours, peer, rounds)
     mine /= datasets
     ratio = f"{theirs / mine:.3g} times faster than" if faster else f"{mine / theirs:.3g} times"
-    print(f"| {work} | {ratio} {name} | {1e3 * mine:.3g} | {1e3 * theirs:.3g} | {first:.1f} |", flush=True)
+    print(
+        f"| {work} | {ratio} {name} | {1e3 * mine:.3g} | {1e3 * theirs:.3g} | {first:.1f} |",
+        flush=True,
+    )
 
 
 def line():
@@ -57,22 +60,53 @@ def line():
     row("open 1D, N = 1000, G = 100, α = 3", fit(), suftware, "SUFTware")
     row("the same", fit(), lambda: FFTKDE(bw="ISJ").fit(x).evaluate(), "FFTKDE (ISJ)")
     mapped = jax.jit(jax.vmap(lambda x: deftjax.fit(x, **PLAIN)))
-    row("`vmap` over 1024", lambda: mapped(many[:1024]), suftware, "SUFTware", datasets=1024, rounds=5)
+    row(
+        "`vmap` over 1024",
+        lambda: mapped(many[:1024]),
+        suftware,
+        "SUFTware",
+        datasets=1024,
+        rounds=5,
+    )
     batch = functools.partial(deftjax.fit_many, many, **PLAIN)
     row("`fit_many` on 4096", batch, suftware, "SUFTware", datasets=4096, rounds=5)
     row("periodic", fit(periodic=True), suftware, "SUFTware")
     row("default `fit(samples)`", lambda: deftjax.fit(x), suftware, "SUFTware")
     default = functools.partial(DensityEstimator, x)
-    row("α = 3 and 100 draws", lambda: fit()().sample_densities(KEY, 100), default, "SUFTware's default")
-    row("default and 100 draws", lambda: deftjax.fit(x).sample_densities(KEY, 100), default, "SUFTware's default")
+    row(
+        "α = 3 and 100 draws",
+        lambda: fit()().sample_densities(KEY, 100),
+        default,
+        "SUFTware's default",
+    )
+    row(
+        "default and 100 draws",
+        lambda: deftjax.fit(x).sample_densities(KEY, 100),
+        default,
+        "SUFTware's default",
+    )
     # SUFTware's solver gives up on the two peaks at this size.
     bell = np.random.default_rng(0).normal(size=1000)
     fine = functools.partial(DensityEstimator, bell, num_grid_points=1000, num_posterior_samples=0)
     row("G = 1000", fit(bell, grid_size=1000, bounds=None), fine, "SUFTware", rounds=2)
-    row("G = 100,000", fit(grid_size=100_000), fit(grid_size=1000), "G = 1000", faster=False, rounds=3)
+    row(
+        "G = 100,000",
+        fit(grid_size=100_000),
+        fit(grid_size=1000),
+        "G = 1000",
+        faster=False,
+        rounds=3,
+    )
     histogram = functools.partial(np.histogram, huge, 100, BOX)
     row("N = 10⁷", fit(huge), histogram, "`np.histogram`", faster=False, rounds=5)
-    row("N = 10⁷, default", lambda: deftjax.fit(huge), histogram, "`np.histogram`", faster=False, rounds=5)
+    row(
+        "N = 10⁷, default",
+        lambda: deftjax.fit(huge),
+        histogram,
+        "`np.histogram`",
+        faster=False,
+        rounds=5,
+    )
 
 
 def plane():
@@ -91,7 +125,12 @@ def plane():
     slower("32³, N = 10,000, α = 3", lambda: deftjax.fit(cube, alpha=3), getdist, "GetDist 2D")
     estimate, points = small(), np.random.default_rng(1).normal(size=(10**6, 2))
     spline = RectBivariateSpline(*estimate.grid.centers, np.log(estimate.density + 1e-30))
-    slower("`logpdf` at 10⁶ points", lambda: estimate.logpdf(points), lambda: spline.ev(*points.T), "`RectBivariateSpline.ev`")
+    slower(
+        "`logpdf` at 10⁶ points",
+        lambda: estimate.logpdf(points),
+        lambda: spline.ev(*points.T),
+        "`RectBivariateSpline.ev`",
+    )
 
 
 def gradient():
@@ -126,7 +165,10 @@ print(bare - start, ready - bare, time.perf_counter() - ready, sum(spent))
 
 def start():
     with tempfile.TemporaryDirectory() as folder:
-        cache = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        cache = {
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
         in_new_process(_START, **cache)
         for name, environment in [("", {"JAX_ENABLE_COMPILATION_CACHE": "0"}), (", cached", cache)]:
             runs = [in_new_process(_START, **environment) for _ in range(3)]

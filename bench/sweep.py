@@ -31,7 +31,10 @@ def _column(rng, kind, n):
     if kind == "spiky":
         return _mixture(rng, n, (-4, 1)), (None, None)
     if kind == "skewed":
-        return rng.gamma(np.exp(rng.uniform(-1, 2)), size=n), (0 if rng.random() < 0.5 else None, None)
+        return rng.gamma(np.exp(rng.uniform(-1, 2)), size=n), (
+            0 if rng.random() < 0.5 else None,
+            None,
+        )
     if kind == "heavy":
         heavy = rng.standard_t(rng.uniform(1, 4), n), rng.lognormal(0, rng.uniform(1, 3), n)
         return heavy[rng.integers(2)], (None, None)
@@ -114,7 +117,9 @@ def run(dim, count):
             gap = abs(fits[0].log_evidence - fits[1].log_evidence)
             faults += ["precisions disagree"] * bool(apart > 0.05 and gap > 1)
         tally.update(faults)
-        troubles += [(seed, kind, len(x), options["alpha"], "periodic" in options, f) for f in faults]
+        troubles += [
+            (seed, kind, len(x), options["alpha"], "periodic" in options, f) for f in faults
+        ]
     print(f"\n{dim}D: {count} problems; slowest call, compilation included, {slowest:.1f} s")
     for key, n in sorted(tally.items(), key=str):
         print(f"  {n:6d}  {key if isinstance(key, str) else ' '.join(key)}")

@@ -47,7 +47,9 @@ def _compiled(layout: Layout, model: Model, mesh: Mesh) -> Callable[..., Estimat
         function = jax.shard_map(
             function, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
         )
-    return jax.jit(function, out_shardings=NamedSharding(mesh, whole if mesh.is_multi_process else split))
+    return jax.jit(
+        function, out_shardings=NamedSharding(mesh, whole if mesh.is_multi_process else split)
+    )
 
 
 def _distribute(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:

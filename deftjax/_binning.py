@@ -32,7 +32,10 @@ def _split(position: Array, last: Array | int, periodic: bool) -> list[_Share]:
     floor = jnp.floor(position)
     lower, fraction = floor.astype(jnp.int32), position - floor
     if periodic:
-        return [_Share(lower % (last + 1), 1 - fraction), _Share((lower + 1) % (last + 1), fraction)]
+        return [
+            _Share(lower % (last + 1), 1 - fraction),
+            _Share((lower + 1) % (last + 1), fraction),
+        ]
     return [_Share(lower, 1 - fraction), _Share(jnp.minimum(lower + 1, last), fraction)]
 
 
@@ -59,7 +62,10 @@ def _lattice_shares(axis: Axis, lattice: Lattice, x: Float[Array, " n"]) -> list
 
 
 def _accumulate(
-    shape: tuple[int, ...], locate: Callable[[int, Array], list[_Share]], points: Float[Array, "n dim"], mass: Float[Array, " n"]
+    shape: tuple[int, ...],
+    locate: Callable[[int, Array], list[_Share]],
+    points: Float[Array, "n dim"],
+    mass: Float[Array, " n"],
 ) -> Float[Array, "*shape"]:
     cells = math.prod(shape)
 
@@ -104,7 +110,9 @@ def bin_points(
 
     def through_lattices() -> Array:
         shape = tuple(axis.size + capacity(axis, len(axes)) for axis in axes)
-        counts = _accumulate(shape, lambda a, x: _lattice_shares(axes[a], lattices[a], x), points, mass)
+        counts = _accumulate(
+            shape, lambda a, x: _lattice_shares(axes[a], lattices[a], x), points, mass
+        )
         for axis, lattice in zip(axes, lattices):
             cells, heaps = jnp.split(jnp.moveaxis(counts, 0, -1), [axis.size], axis=-1)
             counts = cells + spread(axis, lattice, heaps)

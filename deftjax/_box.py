@@ -32,7 +32,10 @@ def _enclose(axis: Axis, bounds: Float[Array, "2"], step: Scalar) -> Axis:
     if axis.warp != "none":
         fold = axis.center if axis.warp == "log" else axis.scale
         margin = jnp.where(fold > 0, jnp.minimum(margin, _MAX_FOLDS * fold), margin)
-    low, high = axis.from_y(axis.to_y(axis.low) - margin), axis.from_y(axis.to_y(axis.high) + margin)
+    low, high = (
+        axis.from_y(axis.to_y(axis.low) - margin),
+        axis.from_y(axis.to_y(axis.high) + margin),
+    )
     if axis.warp != "log":
         low, high = jnp.minimum(low, axis.low - step), jnp.maximum(high, axis.high + step)
     given = jnp.isfinite(bounds) & ((bounds > 0) | (axis.warp != "log"))
@@ -49,7 +52,9 @@ def _histogram_evidence(axis: Axis, ranks: Ranks, total: Scalar) -> Scalar:
     return jnp.sum(gammaln(counts + 0.5) - counts * jnp.log(jnp.diff(edges)))
 
 
-def _warp(tight: Axis, ranks: Ranks, bounds: Float[Array, "2"], step: Scalar, total: Scalar) -> Axis:
+def _warp(
+    tight: Axis, ranks: Ranks, bounds: Float[Array, "2"], step: Scalar, total: Scalar
+) -> Axis:
     """The best of no warp, and asinh about the median or about either end of the data."""
     levels = ranks.quantiles([0.05, 0.25, 0.5, 0.75, 0.95])
     foot, lower, median, upper, head = jax.vmap(ranks.track)(levels)

@@ -70,7 +70,9 @@ def ppf(d: Distribution, q: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 def sample(d: Distribution, keys: PRNGKeyArray, n: int) -> Float[Array, "*batch n dim"]:
     def one(d: Distribution, key: PRNGKeyArray) -> Array:
         positions = draw(d.log_mass, d.grid.periodic, key, n)
-        columns = [jnp.clip(a.from_cells(u), a.low, a.high) for a, u in zip(d.grid._axes, positions)]
+        columns = [
+            jnp.clip(a.from_cells(u), a.low, a.high) for a, u in zip(d.grid._axes, positions)
+        ]
         return jnp.stack(columns, axis=-1)
 
     return _batched(one)(d, keys)

@@ -194,9 +194,7 @@ def _fit_counts(counts: Any, bounds: Any, **options: Any) -> Estimate:
             f"{counts.shape}. Use `jax.vmap` for a stack of histograms."
         )
     layout, model, scale = plan(counts.ndim, grid_size=counts.shape, warp="none", **options)
-    histogram = from_counts(
-        _inputs.cast(counts), *_inputs.given_box(bounds, layout), layout
-    )
+    histogram = from_counts(_inputs.cast(counts), *_inputs.given_box(bounds, layout), layout)
     return _solve(histogram, scale, model)
 
 

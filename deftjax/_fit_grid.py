@@ -52,7 +52,9 @@ def to_log_mass(values: Float[Array, "*grid"], grid: Grid, model: Model) -> Floa
         # order Q becomes Q² / (Q blurred once more). The cap keeps exp finite in far tails.
         for axis, periodic in enumerate(grid.periodic):
             before, after = _neighbours(log_mass, axis, periodic)
-            ratios = jnp.exp(jnp.minimum(before - log_mass, 3)) + jnp.exp(jnp.minimum(after - log_mass, 3))
+            ratios = jnp.exp(jnp.minimum(before - log_mass, 3)) + jnp.exp(
+                jnp.minimum(after - log_mass, 3)
+            )
             inner = jnp.arange(grid.shape[axis])
             inner = jnp.clip(inner, 1, grid.shape[axis] - 2) if not periodic else inner
             log_mass = log_mass - jnp.take(jnp.log((10 + ratios) / 12), inner, axis=axis)

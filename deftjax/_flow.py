@@ -72,7 +72,9 @@ def _ceiling(problem: Problem, point: Point) -> Scalar:
     about (1 − exp(−6m))/2 in a cell, and linear binning two thirds of that in 1D, or half in 2D.
     """
     m = problem.hessian(point.t, point.field).values
-    unexplained = problem.action(point.t, point.field) + jnp.sum(jnp.expm1(-6 * m)) / (3 if m.ndim == 1 else 4)
+    unexplained = problem.action(point.t, point.field) + jnp.sum(jnp.expm1(-6 * m)) / (
+        3 if m.ndim == 1 else 4
+    )
     ceiling = point.evidence + jnp.maximum(_DROP, unexplained)
     return jnp.where(point.t < problem.t_end - 1e-3, ceiling, -1e30)
 

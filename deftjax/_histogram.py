@@ -122,7 +122,11 @@ def from_samples(samples: Samples, layout: Layout) -> Histogram:
         (~jnp.all(jnp.isfinite(2 * (most - least))), Status.BAD_BOUNDS),
     )
     ok = code == Status.OK
-    least, most, total = jnp.where(ok, least, 1), jnp.where(ok, most, 2), jnp.where(ok, data.total, 3)
+    least, most, total = (
+        jnp.where(ok, least, 1),
+        jnp.where(ok, most, 2),
+        jnp.where(ok, data.total, 3),
+    )
     bounds = jnp.where(ok, samples.bounds, jnp.inf)
     points = jnp.where(ok & data.kept[:, None], data.points, least)
     kept, mass = data.kept | ~ok, jnp.where(ok, data.mass, 1)
@@ -147,10 +151,10 @@ def from_samples(samples: Samples, layout: Layout) -> Histogram:
     return Histogram(Grid(tuple(axes), samples.origin), counts, code, data.num_dropped)
 
 
-def even_grid(
-    bounds: Float[Array, "dim 2"], origin: Float[Array, "2 dim"], layout: Layout
-) -> Grid:
-    return Grid(tuple(even_axis(layout, a, *ends, wraps=True) for a, ends in enumerate(bounds)), origin)
+def even_grid(bounds: Float[Array, "dim 2"], origin: Float[Array, "2 dim"], layout: Layout) -> Grid:
+    return Grid(
+        tuple(even_axis(layout, a, *ends, wraps=True) for a, ends in enumerate(bounds)), origin
+    )
 
 
 @functools.partial(jax.jit, static_argnames="layout")

@@ -129,7 +129,12 @@ def _fill_ends(bounds: Any, end: float) -> Any:
 
 def as_bounds(bounds: Any, dim: int, batch: int | None = None) -> Any:
     """Shape (D, 2), or (batch, D, 2) if they differ by dataset. Automatic ends are infinite."""
-    if bounds is None or isinstance(bounds, list | tuple) and len(bounds) in (2, dim) and all(b is None for b in bounds):
+    if (
+        bounds is None
+        or isinstance(bounds, list | tuple)
+        and len(bounds) in (2, dim)
+        and all(b is None for b in bounds)
+    ):
         return np.full((dim, 2), (-np.inf, np.inf))
     array = as_floats("bounds", _fill_ends(bounds, np.inf))
     shape, xp = array.shape, array_module(array)

@@ -64,7 +64,12 @@ def _descend(problem: Problem, hessian: Field, field: Field, step: Field, gain: 
 
 
 def correct(
-    problem: Problem, t: Scalar, field: Field, tolerance: Scalar, accuracy: float, most: int = _MAX_ITERATIONS
+    problem: Problem,
+    t: Scalar,
+    field: Field,
+    tolerance: Scalar,
+    accuracy: float,
+    most: int = _MAX_ITERATIONS,
 ) -> tuple[Field, Any, Bool[Array, ""]]:
     """The best field at t, the last factor of H, and whether Newton's method converged."""
     solver = problem.solver
@@ -98,7 +103,9 @@ def correct(
 def predict(problem: Problem, point: Point, t: Scalar) -> Field:
     """Euler's step to t, shortened if it would make the field worse there."""
     hessian, step = problem.hessian(t, point.field), point.velocity.scale(t - point.t)
-    return _descend(problem, hessian, point.field, step, problem.force(hessian, point.field).dot(step))
+    return _descend(
+        problem, hessian, point.field, step, problem.force(hessian, point.field).dot(step)
+    )
 
 
 @functools.partial(jax.jit, static_argnames="accuracy")

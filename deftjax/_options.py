@@ -54,7 +54,9 @@ def per_axis(name: str, value: Any, dim: int) -> tuple[Any, ...]:
 
 def whole_number(name: str, value: Any, least: int) -> int:
     try:
-        number = int(value) if isinstance(value, float) and value % 1 == 0 else operator.index(value)
+        number = (
+            int(value) if isinstance(value, float) and value % 1 == 0 else operator.index(value)
+        )
     except TypeError:
         raise ValueError(
             f"`{name}` must be an integer, and static under jit; got {value!r}."

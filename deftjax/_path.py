@@ -32,7 +32,9 @@ class Path(NamedTuple):
     densities: Float[Array, "steps *grid"]
 
 
-def walk(problem: Problem, start: Point, ts: Float[Array, " n"], tolerance: float) -> tuple[Point, Any]:
+def walk(
+    problem: Problem, start: Point, ts: Float[Array, " n"], tolerance: float
+) -> tuple[Point, Any]:
     """The best field and the factor of H at each of `ts`, visited in turn."""
 
     def visit(point: Point, t: Array) -> tuple[Point, tuple[Point, Any]]:
@@ -50,7 +52,9 @@ def trace_path(
     best = mixture.best
     problem, solution = best.problem, best.solution
     if lengths is None:
-        last = jnp.maximum(solution.t_last, jnp.minimum(solution.t + stride(problem), problem.t_end))
+        last = jnp.maximum(
+            solution.t_last, jnp.minimum(solution.t + stride(problem), problem.t_end)
+        )
         ts = jnp.linspace(jnp.minimum(T_START, solution.t), last, steps)
         ts = ts.at[jnp.argmin(jnp.abs(ts - solution.t))].set(solution.t)
     else:
@@ -67,7 +71,8 @@ def trace_path(
         evidence = point.evidence + footing + evidence_offset(best, grid)
         values = evidence, density_of(log_mass, grid)
         return Path(
-            lengths_at(best, point.t, grid), *(jnp.where(point.converged, x, jnp.nan) for x in values)
+            lengths_at(best, point.t, grid),
+            *(jnp.where(point.converged, x, jnp.nan) for x in values),
         )
 
     return jax.vmap(report)(points)

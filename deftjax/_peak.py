@@ -119,7 +119,9 @@ def search(problem: Problem) -> Solution:
 def _search(problem: Problem) -> Solution:
     track, complete = integrate(problem)
     peak = _refine(problem, track.best, *_highest_vertex(track))
-    found = Solution(peak.t, peak.field, complete & peak.converged, _span(track, peak), track.last.t)
+    found = Solution(
+        peak.t, peak.field, complete & peak.converged, _span(track, peak), track.last.t
+    )
     return or_placeholder(problem, found)
 
 

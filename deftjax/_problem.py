@@ -102,4 +102,6 @@ class Problem:
     def rise(self, hessian: Field, field: Field, step: Field) -> Scalar:
         """S(field + step) − S(field), less its linear term."""
         energy = jnp.sum(hessian.amplitudes * step.amplitudes * step.amplitudes)
-        return energy / 2 + jnp.sum(self.growth(hessian, field, step) + hessian.values * step.values)
+        return energy / 2 + jnp.sum(
+            self.growth(hessian, field, step) + hessian.values * step.values
+        )

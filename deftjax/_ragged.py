@@ -80,7 +80,9 @@ class Datasets:
             else _inputs.array_module(f[0]).stack([f[i] for i in index])
             for f in self.factors
         )  # fmt: skip
-        return _inputs.pack(self.points[index], *factors, self.bounds[index], self.rounding, self.layout)  # pyright: ignore
+        return _inputs.pack(
+            self.points[index], *factors, self.bounds[index], self.rounding, self.layout
+        )  # pyright: ignore
 
     def pack(self, indices: np.ndarray, size: int) -> Samples:
         """These datasets as one batch, filled up to `size` with empty ones, which fit at once."""

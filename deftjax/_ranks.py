@@ -36,7 +36,9 @@ def selection(size: int, rows: Int[Array, ""]) -> Int[Array, " n"] | slice:
     if size <= MAX_ROWS:
         return slice(None)
     step = jnp.arange(MAX_ROWS, dtype=jnp.float32)
-    jitter = (jnp.arange(MAX_ROWS, dtype=jnp.uint32) * np.uint32(2654435769) >> 24) / np.float32(256)
+    jitter = (jnp.arange(MAX_ROWS, dtype=jnp.uint32) * np.uint32(2654435769) >> 24) / np.float32(
+        256
+    )
     spread = ((step + jitter) * (rows.astype(jnp.float32) / MAX_ROWS)).astype(jnp.int32)
     return jnp.where(rows > MAX_ROWS, jnp.minimum(spread, rows - 1), step.astype(jnp.int32))
 

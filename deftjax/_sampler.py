@@ -201,7 +201,9 @@ def _hamiltonian(ladder: _Rung, key: PRNGKeyArray, rounds: int) -> tuple[Array, 
         chains, angle = state
         leaps = jnp.clip(jnp.round(_TURN / (0.75 * angle)), 1, _MAX_LEAPS).astype(jnp.int32)
         keys = jax.random.split(jax.random.fold_in(for_steps, i), _CHAINS)
-        chains, chances = jax.vmap(lambda c, k: _transition(ladder, c, k, angle, leaps))(chains, keys)
+        chains, chances = jax.vmap(lambda c, k: _transition(ladder, c, k, angle, leaps))(
+            chains, keys
+        )
         rate = jnp.where(i < _WARM_UP, 3 / jnp.sqrt(1 + i / 2), 0)
         angle = angle * jnp.exp(rate * (jnp.mean(chances) - _TARGET_ACCEPTANCE))
         return chains, jnp.minimum(angle, _TURN / 1.5)
@@ -210,7 +212,10 @@ def _hamiltonian(ladder: _Rung, key: PRNGKeyArray, rounds: int) -> tuple[Array, 
         end = _WARM_UP + (i + 1) * _THINNING
         state = lax.fori_loop(jnp.where(i == 0, 0, end - _THINNING), end, step, state)
         here = take(ladder, state[0].rung)
-        return state, ((here.field + jax.vmap(_Rung.perturb)(here, state[0].z)).values, here.lengths)
+        return state, (
+            (here.field + jax.vmap(_Rung.perturb)(here, state[0].z)).values,
+            here.lengths,
+        )
 
     start = _Chain(rungs, zeros, zeros[:, 0], zeros), jnp.asarray(0.4, zeros.dtype)
     return lax.scan(record, start, jnp.arange(rounds))[1]

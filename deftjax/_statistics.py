@@ -59,11 +59,15 @@ def _information(log_mass: LogMass, _: Grid, a: int, b: int) -> Array:
     return jnp.sum(jnp.exp(joint) * (joint - _marginal(joint, [a]) - _marginal(joint, [b])))
 
 
-def _over_all(log_mass: Array, grid: Grid, statistic: Statistic, options: tuple[int, ...] = ()) -> Array:
+def _over_all(
+    log_mass: Array, grid: Grid, statistic: Statistic, options: tuple[int, ...] = ()
+) -> Array:
     """`statistic` of each member of a batch, and of each draw if there is an axis of them."""
 
     def of_member(log_mass: Array, grid: Grid) -> Array:
-        return map_batch(lambda one: statistic(one, grid, *options), log_mass.ndim - grid.ndim)(log_mass)
+        return map_batch(lambda one: statistic(one, grid, *options), log_mass.ndim - grid.ndim)(
+            log_mass
+        )
 
     return map_batch(of_member, grid._depth)(log_mass, grid)
 

@@ -23,7 +23,15 @@ from ._status import Status
 FORMAT_VERSION = 1
 # The names in the file are part of the format, whatever the classes come to call them.
 _AXIS_KEYS = ("low", "high", "center", "scale", "wraps")
-_RESULT_KEYS = ("log_mass", "density", "length_scale", "correlation", "alpha", "log_evidence", "code")
+_RESULT_KEYS = (
+    "log_mass",
+    "density",
+    "length_scale",
+    "correlation",
+    "alpha",
+    "log_evidence",
+    "code",
+)
 
 
 class FormatError(ValueError):
@@ -69,7 +77,9 @@ def save(path: str | os.PathLike[str], estimate: Estimate) -> None:
 
 def _rebuild(header: dict[str, Any], file: Any) -> Estimate:
     dim = len(header["shape"])
-    layout = make_layout(dim, header["shape"], header["periodic"], header["warps"], header["binning"])
+    layout = make_layout(
+        dim, header["shape"], header["periodic"], header["warps"], header["binning"]
+    )
     model: Model = make_model(layout, header["alpha"], header["solver"], header["scale"])
     batch = file["code"].shape
     shapes = dict.fromkeys(("log_mass", "density", "counts"), layout.shape)
@@ -96,7 +106,9 @@ def _rebuild(header: dict[str, Any], file: Any) -> Estimate:
 def _check_precision(path: Any, file: Any) -> None:
     """Refuse to narrow a float64 estimate whose box or density float32 cannot hold."""
     with np.errstate(all="ignore"):
-        ends = [(file[key], file[key.replace("low", "high")]) for key in file if key.startswith("low_")]
+        ends = [
+            (file[key], file[key.replace("low", "high")]) for key in file if key.startswith("low_")
+        ]
         lost = any(np.any(np.abs(cast(x) - x) > 1e-4 * (b - a)) for a, b in ends for x in (a, b))
         peak = np.nanmax(file["density"], initial=1e-300)
         lost |= peak > 1e-300 and not 0 < cast(np.asarray(peak)) < np.inf

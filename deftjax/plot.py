@@ -34,7 +34,9 @@ def _single(fit: Estimate, *dims: int) -> None:
     if not fit.ok:
         raise ValueError(f"A failed fit has nothing to plot. {fit.status}")
     if fit.grid.ndim not in dims:
-        raise ValueError(f"This plot is not for a {fit.grid.ndim}D estimate. Use its `plot` method.")
+        raise ValueError(
+            f"This plot is not for a {fit.grid.ndim}D estimate. Use its `plot` method."
+        )
 
 
 def _axes(ax: Axes | None, **figure: Any) -> Axes:

@@ -8,7 +8,7 @@ import sys
 import jax
 import numpy as np
 import pytest
-from helpers import approx, LINE, distance, two_peaks
+from helpers import LINE, approx, distance, two_peaks
 
 import deftjax
 from deftjax import Status
@@ -97,7 +97,9 @@ def test_sharded_results_equal_separate_fits(hosts, tmp_path):
     environment["PYTHONPATH"] = os.pathsep.join(sys.path)
     outputs = [tmp_path / f"{host}.npy" for host in range(hosts)]
     workers = [
-        subprocess.Popen([sys.executable, "-c", _WORKER, path, *[address, str(i)] * (hosts - 1)], env=environment)
+        subprocess.Popen(
+            [sys.executable, "-c", _WORKER, path, *[address, str(i)] * (hosts - 1)], env=environment
+        )
         for i, path in enumerate(outputs)
     ]
     try:

@@ -59,7 +59,9 @@ def test_files_without_a_header():
     np.testing.assert_array_equal(read(plain, "-c", "2").values[:, 0], np.arange(60))
     np.testing.assert_array_equal(read("NA\n1.5\n2\n").values[:, 0], [np.nan, 1.5, 2])
     np.testing.assert_array_equal(read("x\n1,5\n2,25\n").values[:, 0], [1.5, 2.25])
-    np.testing.assert_array_equal(read("id,2020\na,1.5\nb,2\n", "-c", "2020").values[:, 0], [1.5, 2])
+    np.testing.assert_array_equal(
+        read("id,2020\na,1.5\nb,2\n", "-c", "2020").values[:, 0], [1.5, 2]
+    )
     np.save(array := io.BytesIO(), np.c_[VALUES, -VALUES])
     np.testing.assert_array_equal(read(array.getvalue(), "-c", "2").values[:, 0], -VALUES)
 
@@ -104,7 +106,9 @@ def test_groups_output_and_plot(tmp_path, capsys):
 
 def test_module_reads_standard_input():
     command = [sys.executable, "-m", "deftjax", "-"]
-    done = subprocess.run(command, input="\n".join(map(str, VALUES)), capture_output=True, text=True)
+    done = subprocess.run(
+        command, input="\n".join(map(str, VALUES)), capture_output=True, text=True
+    )
     assert done.returncode == 0 and "length scale" in done.stdout
     done = subprocess.run(command, input="x\n", capture_output=True, text=True)
     assert done.returncode == 1 and done.stderr.startswith("deftjax: ")

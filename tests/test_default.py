@@ -24,7 +24,10 @@ def kde(x):
 def test_local_smoothness_helps_sharp_densities(name):
     truth = next(t for t in densities.ONE if t.name == name)
     default, plain = errors(
-        truth, 1000, 5, *(lambda x, a=a: deftjax.fit(x, truth.bounds, alpha=a).pdf for a in (None, 3))
+        truth,
+        1000,
+        5,
+        *(lambda x, a=a: deftjax.fit(x, truth.bounds, alpha=a).pdf for a in (None, 3)),
     )
     assert default < 0.85 * plain
 
@@ -41,13 +44,22 @@ def test_tuning_finds_a_peak_of_the_evidence_that_fit_reproduces():
     tuned = deftjax.tune(x, **PLANE)
 
     def refit(stretch=1, tilt=0):
-        scale = {"length_scale": tuned.length_scale * stretch, "correlation": tuned.correlation[0, 1] + tilt}
+        scale = {
+            "length_scale": tuned.length_scale * stretch,
+            "correlation": tuned.correlation[0, 1] + tilt,
+        }
         return deftjax.fit(x, alpha=3, **scale, **PLANE)
 
     assert tuned.correlation[0, 1] > 0.3
     assert tuned.log_evidence > deftjax.fit(x, alpha=3, **PLANE).log_evidence + 3
     assert distance(refit().density, tuned.density) < 1e-3
-    for other in (refit(1.3), refit(0.7), refit(np.array([1.3, 0.8])), refit(tilt=-0.3), refit(tilt=0.2)):
+    for other in (
+        refit(1.3),
+        refit(0.7),
+        refit(np.array([1.3, 0.8])),
+        refit(tilt=-0.3),
+        refit(tilt=0.2),
+    ):
         assert other.log_evidence < tuned.log_evidence
 
 

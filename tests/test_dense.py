@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import approx, LINE, Dense, distance, two_blobs, two_peaks
+from helpers import LINE, Dense, approx, distance, two_blobs, two_peaks
 
 import deftjax
 
@@ -41,7 +41,9 @@ def test_field_evidence_and_peak(shape, alpha, periodic, padded, double):
     lengths = path.length_scales.reshape(64, -1)[:, 0]
     near = np.flatnonzero(lengths < 4 * length)[::4]
     expected = [dense.log_evidence(x) - dense.log_evidence(length) for x in lengths[near]]
-    np.testing.assert_allclose(path.log_evidence[near] - float(fit.log_evidence), expected, atol=5e-3)
+    np.testing.assert_allclose(
+        path.log_evidence[near] - float(fit.log_evidence), expected, atol=5e-3
+    )
     assert path.log_evidence.max() == approx(float(fit.log_evidence), abs=1e-3)
     assert distance(path.densities[near[-1]], dense.mass(lengths[near[-1]])) < 1e-3
 

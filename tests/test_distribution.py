@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import approx, PLANE, two_blobs, two_peaks
+from helpers import PLANE, approx, two_blobs, two_peaks
 from scipy import integrate, stats
 
 import deftjax
@@ -59,7 +59,9 @@ def test_statistics_of_a_correlated_gaussian():
     np.testing.assert_allclose(fit.mean(), x.mean(axis=0), atol=0.01)
     np.testing.assert_allclose(fit.variance(), x.var(axis=0), rtol=0.003)
     assert fit.mutual_information() == approx(-np.log(1 - 0.36) / 2, abs=0.02)
-    np.testing.assert_allclose(fit.marginal(1), stats.norm.pdf(fit.grid.centers[1], -2, 2), atol=0.01)
+    np.testing.assert_allclose(
+        fit.marginal(1), stats.norm.pdf(fit.grid.centers[1], -2, 2), atol=0.01
+    )
     np.testing.assert_allclose(fit.marginal(1, 0), fit.density.T, rtol=1e-4)
     peak = 1 / (2 * np.pi * np.sqrt(np.linalg.det(covariance)))
     np.testing.assert_allclose(fit.contour_levels([0.5, 0.9]), [0.5 * peak, 0.1 * peak], rtol=0.06)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import approx, LINE, PLANE, two_blobs, two_peaks
+from helpers import LINE, PLANE, approx, two_blobs, two_peaks
 
 import deftjax
 
@@ -56,7 +56,9 @@ def test_default_line_with_and_without_a_warp(x64):
     check(line(), line_inputs(np.random.default_rng(0).standard_cauchy(300)), step=1e-7)
 
 
-@pytest.mark.parametrize("options", [{"alpha": 3, "grid_size": 20}, PLANE], ids=["plain", "default"])
+@pytest.mark.parametrize(
+    "options", [{"alpha": 3, "grid_size": 20}, PLANE], ids=["plain", "default"]
+)
 def test_plane(x64, options):
     loss = jax.value_and_grad(lambda p: mixed(deftjax.fit(p["x"], **options), jnp.zeros(2)))
     check(jax.jit(loss), {"x": two_blobs()}, step=1e-5)
@@ -100,7 +102,9 @@ def test_float32_matches_float64_on_the_iterative_solver():
     def loss(p):
         return mixed(deftjax.fit(p["x"], alpha=3, grid_size=20), jnp.zeros(2))
 
-    single = np.asarray(jax.jit(jax.grad(lambda p: 1e-12 * loss(p)))({"x": two_blobs()})["x"], float)
+    single = np.asarray(
+        jax.jit(jax.grad(lambda p: 1e-12 * loss(p)))({"x": two_blobs()})["x"], float
+    )
     with jax.enable_x64(True):
         double = np.asarray(jax.jit(jax.value_and_grad(loss))({"x": two_blobs()})[1]["x"])
     assert np.linalg.norm(1e12 * single - double) < 1e-2 * np.linalg.norm(double)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import approx, LINE, PLANE, distance, modes, two_blobs, two_peaks
+from helpers import LINE, PLANE, approx, distance, modes, two_blobs, two_peaks
 from scipy import stats
 
 import deftjax
@@ -59,7 +59,9 @@ def test_unusable_data(x, status):
     assert str(caught.value) == status.message
     flagged = _jitted(x)
     assert not flagged.ok
-    assert np.isnan([*flagged.density, flagged.length_scale, flagged.pdf(1.0), flagged.mean()]).all()
+    assert np.isnan(
+        [*flagged.density, flagged.length_scale, flagged.pdf(1.0), flagged.mean()]
+    ).all()
 
 
 @pytest.mark.parametrize("zeros", [180, 40])
@@ -263,7 +265,15 @@ def test_containers():
     x = np.round(1e5 * two_peaks())
     base = deftjax.fit(x)
     frame = pd.DataFrame({"mass": x})
-    for form in (list(x), tuple(x), frame, frame["mass"], x[:, None], x.astype(int), jax.numpy.array(x)):
+    for form in (
+        list(x),
+        tuple(x),
+        frame,
+        frame["mass"],
+        x[:, None],
+        x.astype(int),
+        jax.numpy.array(x),
+    ):
         np.testing.assert_allclose(deftjax.fit(form).density, base.density, rtol=1e-4)
     assert deftjax.fit(frame).names == ("mass",)
 

@@ -6,7 +6,7 @@ import sys
 import jax
 import numpy as np
 import pytest
-from helpers import approx, LINE, distance, two_peaks
+from helpers import LINE, approx, distance, two_peaks
 
 import deftjax
 from deftjax._histogram import from_samples
@@ -16,7 +16,12 @@ pytestmark = pytest.mark.filterwarnings("ignore:The grid is too coarse")
 
 def dataset(seed, n=200):
     rng = np.random.default_rng(seed)
-    kinds = two_peaks(n, seed), rng.gamma(2, size=n), rng.standard_cauchy(n), 1.0 * rng.poisson(9, n)
+    kinds = (
+        two_peaks(n, seed),
+        rng.gamma(2, size=n),
+        rng.standard_cauchy(n),
+        1.0 * rng.poisson(9, n),
+    )
     return kinds[seed % 4]
 
 

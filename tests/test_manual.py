@@ -30,6 +30,8 @@ def test_readme(tmp_path, monkeypatch):
 def test_notebook(path, monkeypatch):
     monkeypatch.setenv("DEFTJAX_QUICK", "1")
     notebook = nbformat.read(path, as_version=4)
-    assert any("image/png" in o.get("data", {}) for c in notebook.cells for o in c.get("outputs", []))
+    assert any(
+        "image/png" in o.get("data", {}) for c in notebook.cells for o in c.get("outputs", [])
+    )
     notebook.cells.append(nbformat.v4.new_code_cell(OUTCOMES[path.stem]))
     execute(notebook)

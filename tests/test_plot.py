@@ -3,7 +3,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import approx, PLANE, two_blobs, two_peaks
+from helpers import PLANE, approx, two_blobs, two_peaks
 
 import deftjax
 from deftjax import plot
@@ -31,7 +31,9 @@ def test_contours_enclose_their_masses():
     fit = deftjax.fit(pd.DataFrame(two_blobs(), columns=["a", "b"]), alpha=3, **PLANE)
     ax = fit.plot(masses=(0.5, 0.9))
     assert (ax.get_xlabel(), ax.get_ylabel(), len(ax.child_axes)) == ("a", "b", 2)
-    np.testing.assert_allclose(np.exp(ax.collections[1].levels), fit.contour_levels([0.9, 0.5]), rtol=1e-4)
+    np.testing.assert_allclose(
+        np.exp(ax.collections[1].levels), fit.contour_levels([0.9, 0.5]), rtol=1e-4
+    )
 
 
 def test_flow_evidence_and_ridge():

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import approx, PLANE, Dense, two_blobs, two_peaks
+from helpers import PLANE, Dense, approx, two_blobs, two_peaks
 
 import deftjax
 from bench.calibration import open_truth
@@ -72,7 +72,9 @@ def test_bands_cover_truths_from_the_prior_under_jit_and_vmap():
     def band(counts, key):
         return deftjax.fit_counts(counts, (0, 1), alpha=3).band(key, n=100)
 
-    lower, upper = jax.jit(jax.vmap(band))(rng.multinomial(300, truths / 40), jax.random.split(KEY, 150))
+    lower, upper = jax.jit(jax.vmap(band))(
+        rng.multinomial(300, truths / 40), jax.random.split(KEY, 150)
+    )
     assert 0.87 < np.mean((lower < truths) & (truths < upper)) < 0.93
 
 

@@ -2,7 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
-from helpers import approx, LINE, two_peaks
+from helpers import LINE, approx, two_peaks
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -25,7 +25,9 @@ def test_scores_and_samples():
 
 
 def test_scores_are_finite_past_automatic_ends_only():
-    below, near, far = DeftDensity(bounds=(-5, None), **LINE).fit(X).score_samples([[-6], [9], [90]])
+    below, near, far = (
+        DeftDensity(bounds=(-5, None), **LINE).fit(X).score_samples([[-6], [9], [90]])
+    )
     assert below == -np.inf < far < near < -5
 
 
@@ -38,7 +40,9 @@ def test_grid_search_in_a_pipeline():
 def test_estimator_checks():
     """All but those that fit more than three features, or take weights for repeats."""
     passed = 0
-    for model, check in estimator_checks_generator(DeftDensity(alpha=2, grid_size=4, length_scale=1.0)):
+    for model, check in estimator_checks_generator(
+        DeftDensity(alpha=2, grid_size=4, length_scale=1.0)
+    ):
         if "sample_weight_equivalence" in check.func.__name__:
             continue
         try:
@@ -47,6 +51,9 @@ def test_estimator_checks():
         except pytest.skip.Exception:
             continue
         except Exception as error:
-            if type(error).__name__ != "SkipTest" and "limit is 3" not in f"{error} {error.__cause__}":
+            if (
+                type(error).__name__ != "SkipTest"
+                and "limit is 3" not in f"{error} {error.__cause__}"
+            ):
                 raise
     assert passed >= 30

@@ -136,7 +136,16 @@ def _ascend(family: _Family, counts: Array, x: Parameters, field: Field) -> _Asc
         going = jnp.linalg.norm(state.step) > jnp.where(state.sharp, tolerance, CLOSE)
         return (state.count == 0) | (going & (state.count < _MAX_STEPS))
 
-    first = _Ascent(x, field, field.scale(0), jnp.full_like(x[0], jnp.inf), 0 * x, blank, jnp.array(0), jnp.array(True))
+    first = _Ascent(
+        x,
+        field,
+        field.scale(0),
+        jnp.full_like(x[0], jnp.inf),
+        0 * x,
+        blank,
+        jnp.array(0),
+        jnp.array(True),
+    )
     return lax.while_loop(moving, attempt, first)
 
 
@@ -161,6 +170,8 @@ def fit_metric(
     """With `alpha` given there is no trend: the plain model, with its metric learned."""
     family = _Family(spectral_solver(counts.shape, periodic, trend=alpha is None), alpha)
     x, solution = in_turn_on_cpu(functools.partial(_tune, family), counts)
-    x = _implicit.root(family.gradient, counts, x, solution.field, jnp.full(x.size, solution.converged))
+    x = _implicit.root(
+        family.gradient, counts, x, solution.field, jnp.full(x.size, solution.converged)
+    )
     problem, t, metric = family.prior(counts, x)
     return alone(problem, follow(problem, solution, t), metric)

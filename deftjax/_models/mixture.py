@@ -43,7 +43,9 @@ def alone(problem: Problem, solution: Solution, metric: Array | None = None) -> 
 
 def follow(problem: Problem, solution: Solution, t: Scalar) -> Solution:
     """`solution`, with a field that moves with the problem and with t."""
-    return dataclasses.replace(solution, t=t, field=_implicit.best_field(problem, t, solution.field))
+    return dataclasses.replace(
+        solution, t=t, field=_implicit.best_field(problem, t, solution.field)
+    )
 
 
 def _slope(problem: Problem, t: Float[Array, "1"], field: Field) -> Float[Array, "1"]:

@@ -17,23 +17,57 @@ def _parser() -> argparse.ArgumentParser:
         prog="deftjax", description="Estimate the density of one to three columns of a table."
     )
     add = parser.add_argument
-    add("file", nargs="?", default="-", metavar="FILE", help="CSV, TSV, plain columns or .npy; - reads standard input")
-    add("-c", "--column", action="append", metavar="NAME", help="a column's name, or its number from 1; repeat for 2D or 3D")
+    add(
+        "file",
+        nargs="?",
+        default="-",
+        metavar="FILE",
+        help="CSV, TSV, plain columns or .npy; - reads standard input",
+    )
+    add(
+        "-c",
+        "--column",
+        action="append",
+        metavar="NAME",
+        help="a column's name, or its number from 1; repeat for 2D or 3D",
+    )
     add("--by", metavar="GROUP", help="fit separately for each value of this column")
     add("--plot", metavar="OUT.png", help="write a figure")
     add("--output", metavar="OUT.csv", help="write the density on its grid")
     add = parser.add_argument_group("the fit").add_argument
-    add("--bounds", nargs=2, type=_end, action="append", metavar=("LOW", "HIGH"), help="once, or once per column; 'auto' for an end that the data choose")
+    add(
+        "--bounds",
+        nargs=2,
+        type=_end,
+        action="append",
+        metavar=("LOW", "HIGH"),
+        help="once, or once per column; 'auto' for an end that the data choose",
+    )
     add("--periodic", action="store_true", help="the columns wrap around at their bounds")
     add("--alpha", type=int, help="use the plain model of this order")
     add("--grid-size", type=int, help="cells per axis")
-    add("--rounding", type=float, metavar="STEP", help="the step the data were rounded to; detected by default")
-    add("--warp", choices=["auto", "none", "log", "asinh"], help="the coordinate in which cells are even")
+    add(
+        "--rounding",
+        type=float,
+        metavar="STEP",
+        help="the step the data were rounded to; detected by default",
+    )
+    add(
+        "--warp",
+        choices=["auto", "none", "log", "asinh"],
+        help="the coordinate in which cells are even",
+    )
     add = parser.add_argument_group("the file, where it cannot be worked out").add_argument
     add("--encoding", help="such as cp1252 or shift_jis")
     add("--delimiter", help="one character, 'tab' or 'space'")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
-    add("--na", action="append", default=[], metavar="TEXT", help="a further marker of missing values")
+    add(
+        "--na",
+        action="append",
+        default=[],
+        metavar="TEXT",
+        help="a further marker of missing values",
+    )
     return parser
 
 

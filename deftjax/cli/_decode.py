@@ -13,7 +13,11 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_NOT_TEXT = {b"PK\x03\x04": "a workbook or zip archive", b"\xd0\xcf\x11\xe0": "a workbook", b"PAR1": "Parquet"}
+_NOT_TEXT = {
+    b"PK\x03\x04": "a workbook or zip archive",
+    b"\xd0\xcf\x11\xe0": "a workbook",
+    b"PAR1": "Parquet",
+}
 
 
 def unpack(data: bytes) -> bytes:
@@ -49,7 +53,9 @@ def decode(data: bytes, encoding: str | None, wanted: list[str]) -> tuple[str, s
     for mark, kind in _NOT_TEXT.items():
         if data.startswith(mark):
             raise ValueError(f"The file is {kind}. Export the table as CSV.")
-    encoding = encoding or next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    encoding = encoding or next(
+        (name for mark, name in _MARKS.items() if data.startswith(mark)), None
+    )
     guess = None
     if encoding is None:
         valid = 0 not in data and data.decode("utf-8", "ignore").encode() == data

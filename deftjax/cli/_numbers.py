@@ -57,7 +57,9 @@ def choose_mark(column: list[str], others: list[str], delimiter: str | None, nam
     return "."
 
 
-def parse(column: list[str], lines: list[int], mark: str, missing: set[str], name: str) -> np.ndarray:
+def parse(
+    column: list[str], lines: list[int], mark: str, missing: set[str], name: str
+) -> np.ndarray:
     grouping = str.maketrans({".": None, ",": None, " ": None, "'": None, "’": None, mark: "."})
     values = np.full(len(column), np.nan)
     for row, cell in enumerate(column):

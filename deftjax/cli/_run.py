@@ -90,9 +90,14 @@ def _write_csv(fits: Fits, names: list[str], options: argparse.Namespace) -> Non
         writer = csv.writer(file)
         writer.writerow(map(_as_text, [*header, last]))
         for group, estimate in fits.items():
-            columns = [*np.meshgrid(*map(np.asarray, estimate.grid.centers), indexing="ij"), estimate.density]
+            columns = [
+                *np.meshgrid(*map(np.asarray, estimate.grid.centers), indexing="ij"),
+                estimate.density,
+            ]
             label = [] if group is None else [_as_text(group)]
-            writer.writerows([*label, *map(str, row)] for row in zip(*(np.asarray(c).ravel() for c in columns)))
+            writer.writerows(
+                [*label, *map(str, row)] for row in zip(*(np.asarray(c).ravel() for c in columns))
+            )
 
 
 def _write_plot(fits: Fits, dim: int, options: argparse.Namespace) -> None:

@@ -34,7 +34,9 @@ class Table(NamedTuple):
 def _rows(text: str, delimiter: str) -> Iterator[Row]:
     """Every row that holds something."""
     lines = io.StringIO(text, newline=None)
-    stripped = (line.replace("\t", " ").strip() + "\n" for line in lines) if delimiter == " " else lines
+    stripped = (
+        (line.replace("\t", " ").strip() + "\n" for line in lines) if delimiter == " " else lines
+    )
     reader = csv.reader(stripped, delimiter=delimiter, skipinitialspace=True)
     try:
         line = 1
@@ -98,7 +100,9 @@ def _choose_delimiter(text: str, options: argparse.Namespace, wanted: list[str])
     return text, max(_DELIMITERS, key=lambda delimiter: _fitness(text, delimiter, names))
 
 
-def _find_header(rows: list[Row], wanted: list[str], missing: set[str], spaced: bool) -> tuple[list[str] | None, int]:
+def _find_header(
+    rows: list[Row], wanted: list[str], missing: set[str], spaced: bool
+) -> tuple[list[str] | None, int]:
     """The header, if there is one, and the index of the first row of data."""
 
     def header_at(i: int) -> list[str]:
@@ -106,7 +110,11 @@ def _find_header(rows: list[Row], wanted: list[str], missing: set[str], spaced: 
         return cells[1:] if spaced and not cells[0] else cells
 
     preview = [cells for _, cells in rows[:_PREVIEW]]
-    numeric = [i for i, cells in enumerate(preview) if any(map(_numbers.is_number, cells)) and not _is_comment(cells)]
+    numeric = [
+        i
+        for i, cells in enumerate(preview)
+        if any(map(_numbers.is_number, cells)) and not _is_comment(cells)
+    ]
     width = collections.Counter(len(preview[i]) for i in numeric).most_common(1)
     width = width[0][0] if width else 0
     full = [i for i in range(len(preview)) if len(header_at(i)) >= width - 1]
@@ -117,11 +125,20 @@ def _find_header(rows: list[Row], wanted: list[str], missing: set[str], spaced: 
         return textual and all(name in cells for name in wanted)
 
     matches = [i for i in full if wanted and names_columns(i)]
-    if matches and (not all(name.isdecimal() for name in wanted) or matches[0] == 0 and sum(map(_numbers.is_number, preview[0])) > 0 and _heads(preview)):
+    if matches and (
+        not all(name.isdecimal() for name in wanted)
+        or matches[0] == 0
+        and sum(map(_numbers.is_number, preview[0])) > 0
+        and _heads(preview)
+    ):
         best = next((i for i in matches if len(header_at(i)) >= width), matches[0])
         return header_at(best), best + 1
-    start = next((i for i in numeric if len(preview[i]) == width and not _heads(preview[i:])), len(rows))
-    while start and all(c.lower() in missing or _numbers.is_number(c) for c in preview[min(start, len(preview)) - 1]):
+    start = next(
+        (i for i in numeric if len(preview[i]) == width and not _heads(preview[i:])), len(rows)
+    )
+    while start and all(
+        c.lower() in missing or _numbers.is_number(c) for c in preview[min(start, len(preview)) - 1]
+    ):
         start = min(start, len(preview)) - 1
     if start == len(rows):
         return header_at(0), 1
@@ -195,10 +212,18 @@ def _body(rows: list[Row], header: list[str], spaced: bool, notes: list[str]) ->
             other["comment"] += 1
         elif lone and len(cells) == 1 < width and index >= len(rows) - 5:
             other["footer"] += 1
-        elif index == len(rows) - 1 and cells[0].lower().rstrip(":") in _TOTALS and all(cells[0] != c[0] for _, c in body):
+        elif (
+            index == len(rows) - 1
+            and cells[0].lower().rstrip(":") in _TOTALS
+            and all(cells[0] != c[0] for _, c in body)
+        ):
             other["totals"] += 1
         elif any(cells[width:]) or len(cells) < width:
-            hint = "Empty cells need a marker such as NA" if spaced else "Quote cells that hold the delimiter"
+            hint = (
+                "Empty cells need a marker such as NA"
+                if spaced
+                else "Quote cells that hold the delimiter"
+            )
             raise ValueError(
                 f"Line {line} has {len(cells)} cells where the table has {width} columns. "
                 f"{hint}, or name the --delimiter."
