@@ -21,7 +21,7 @@ _BLOCK = 2**13
 class _Share(NamedTuple):
     """One of the (at most two) slots that each point falls in along an axis."""
 
-    index: Int[Array, " n"]
+    slot: Int[Array, " n"]
     weight: Float[Array, " n"]
 
 
@@ -52,7 +52,7 @@ def _lattice_shares(axis: Axis, lattice: Lattice, x: Float[Array, " n"]) -> list
     covered = lattice.active & (axis.periodic | (position > -1) & (position < lattice.last + 1))
     return [
         _Share(
-            jnp.where(covered, axis.size + point.index, cell.index),
+            jnp.where(covered, axis.size + point.slot, cell.slot),
             jnp.where(covered, point.weight, cell.weight),
         )
         for cell, point in zip(
@@ -72,7 +72,7 @@ def _accumulate(
     def count(points: Array, mass: Array) -> Array:
         counts = jnp.zeros(cells, mass.dtype)
         for corner in itertools.product(*(locate(a, points[:, a]) for a in range(len(shape)))):
-            index = sum(s.index * math.prod(shape[a + 1 :]) for a, s in enumerate(corner))
+            index = sum(s.slot * math.prod(shape[a + 1 :]) for a, s in enumerate(corner))
             weight = math.prod((s.weight for s in corner), start=mass)
             counts = counts.at[index].add(weight, wrap_negative_indices=False)
         return counts

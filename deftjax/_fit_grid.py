@@ -128,4 +128,4 @@ def fit_grid(histogram: Histogram, scale: Scale | None, model: Model) -> tuple[R
         best.problem.alpha,
         log_evidence,
     )
-    return Result(log_mass, *(jnp.where(ok, x, jnp.nan) for x in reported), code), mixture
+    return Result._make((log_mass, *(jnp.where(ok, x, jnp.nan) for x in reported), code)), mixture

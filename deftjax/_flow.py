@@ -27,13 +27,13 @@ _DROP = 12.0
 
 
 class Track(NamedTuple):
-    """What the flow has seen. Slots past `count` hold inf in `ts` and −inf in `evidence`."""
+    """What the flow has seen. Slots past `steps` hold inf in `ts` and −inf in `evidence`."""
 
     last: Point
     best: Point
     ts: Float[Array, " steps"]
     evidence: Float[Array, " steps"]
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
 
 
 class _State(NamedTuple):
@@ -83,9 +83,9 @@ def _ceiling(problem: Problem, point: Point) -> Scalar:
 def _step(problem: Problem, track: Track, s: Scalar) -> tuple[Track, _State, _State]:
     last, t = track.last, _time(problem, s)
     # Away from a peak, where the evidence is steep or low, a rough field will do.
-    steepness = jnp.abs(last.evidence - track.evidence[track.count - 2])
+    steepness = jnp.abs(last.evidence - track.evidence[track.steps - 2])
     steepness = jnp.minimum(steepness, problem.action(last.t, last.field) / 3)
-    remoteness = jnp.where(track.count > 1, steepness + track.best.evidence - last.evidence, 0)
+    remoteness = jnp.where(track.steps > 1, steepness + track.best.evidence - last.evidence, 0)
     point, _ = advance(problem, last, t, laxity(problem) * (1 + 0.4 * remoteness), ROUGH)
     correction = point.field - last.field - last.velocity.scale(t - last.t)
     error = jnp.sqrt(jnp.mean(jnp.exp(-point.field.values) * correction.values**2))
@@ -93,10 +93,10 @@ def _step(problem: Problem, track: Track, s: Scalar) -> tuple[Track, _State, _St
     error = jnp.minimum(error, _STEP_TOLERANCE * (2 * (t - last.t) / stride(problem)) ** 2)
     error = jnp.where(point.converged, error, jnp.inf)
     best = select(point.evidence > track.best.evidence, point, track.best)
-    here = jnp.arange(_MAX_STEPS) == track.count
+    here = jnp.arange(_MAX_STEPS) == track.steps
     ts, evidence = jnp.where(here, t, track.ts), jnp.where(here, point.evidence, track.evidence)
     y = _State(point.field, _ceiling(problem, point) - best.evidence)
-    return Track(point, best, ts, evidence, track.count + 1), y, _State(last.field.scale(0), error)
+    return Track(point, best, ts, evidence, track.steps + 1), y, _State(last.field.scale(0), error)
 
 
 class _PredictorCorrector(diffrax.AbstractAdaptiveSolver):

@@ -27,8 +27,9 @@ def working_dtype() -> np.dtype:
 def _number(value: Any) -> float:
     if isinstance(value, str | bytes):
         raise TypeError(value)
-    missing = value is None or value is np.ma.masked or type(value).__name__ == "NAType"
-    return np.nan if missing else float(value)
+    if value is None or value is np.ma.masked or type(value).__name__ == "NAType":
+        return np.nan
+    return float(value)
 
 
 def as_floats(name: str, value: Any) -> Any:
@@ -71,9 +72,7 @@ def array_module(*arrays: Any) -> Any:
 
 
 def column_names(samples: Any) -> tuple[str, ...] | None:
-    names = getattr(samples, "columns", None)
-    if names is None:
-        names = [getattr(samples, "name", None)]
+    names: Any = getattr(samples, "columns", [getattr(samples, "name", None)])
     return tuple(names) if all(isinstance(name, str) for name in names) else None
 
 
@@ -200,7 +199,7 @@ def is_ordinary(points: Any, bounds: Any, layout: Layout) -> bool:
     return True
 
 
-def choose_origin(points: Any, bounds: Any, layout: Layout, masks: tuple[Any, ...] = ()) -> Any:
+def choose_origin(points: Any, bounds: Any, layout: Layout, masks: tuple = ()) -> np.ndarray:
     """Where to measure positions from, as two working floats per axis. Nearly always zero."""
     dtype = working_dtype()
     origin = np.zeros((*points.shape[:-2], 2, points.shape[-1]), dtype)

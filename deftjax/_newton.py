@@ -36,11 +36,11 @@ class _Iterate(NamedTuple):
     factor: Any
     decrement: Scalar
     done: Bool[Array, ""]
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
 
 
 def origin(problem: Problem, t: ArrayLike) -> Point:
-    """Where the path begins. From a flat field, the first Newton step is the weak-field solution."""
+    """Where the path begins. From here, the first Newton step is the weak-field solution."""
     field = problem.solver.start(problem.counts)
     zero = jnp.zeros((), problem.counts.dtype)
     return Point(zero + t, field, field.scale(0), zero - jnp.inf, jnp.array(True), jnp.array(True))
@@ -67,7 +67,7 @@ def correct(
     problem: Problem,
     t: Scalar,
     field: Field,
-    tolerance: Scalar,
+    tolerance: Scalar | float,
     accuracy: float,
     most: int = _MAX_ITERATIONS,
 ) -> tuple[Field, Any, Bool[Array, ""]]:
@@ -81,8 +81,8 @@ def correct(
         factor = solver.factor(hessian)
         force = problem.force(hessian, old.field)
         # Steps through huge values leave a field's two forms out of step. Solving for the whole
-        # field rather than its change mends that, at a cost in rounding that a loose solve can bear.
-        whole = old.field.scale(solver.exact_root & (old.count == 0) & (tolerance > _LOOSE))
+        # field rather than its change mends that, at a cost in rounding that a loose solve bears.
+        whole = old.field.scale(solver.exact_root & (old.steps == 0) & (tolerance > _LOOSE))
         target, solved = solver.solve(factor, force + hessian * whole, accuracy)
         step = target - whole
         decrement = step.dot(hessian * step)
@@ -90,9 +90,9 @@ def correct(
         stalled = (decrement < 1e4 * floor) & (decrement > 0.8 * old.decrement)
         stalled |= ~solved & (decrement < _USABLE / 10)
         done = (decrement < jnp.maximum(tolerance, floor)) | stalled
-        done |= ~jnp.isfinite(decrement) | (old.count >= most)
+        done |= ~jnp.isfinite(decrement) | (old.steps >= most)
         field = _descend(problem, hessian, old.field, step, decrement)
-        return _Iterate(field, factor, decrement, done, old.count + 1)
+        return _Iterate(field, factor, decrement, done, old.steps + 1)
 
     factor = zeros_from(solver.factor, problem.hessian(t, field))
     first = _Iterate(field, factor, jnp.full_like(t, jnp.inf), jnp.array(False), jnp.array(0))
@@ -110,7 +110,7 @@ def predict(problem: Problem, point: Point, t: Scalar) -> Field:
 
 @functools.partial(jax.jit, static_argnames="accuracy")
 def advance(
-    problem: Problem, point: Point, t: Scalar, tolerance: Float[ArrayLike, ""], accuracy: float
+    problem: Problem, point: Point, t: Scalar, tolerance: Scalar | float, accuracy: float
 ) -> tuple[Point, Any]:
     """Move from `point` to the best field at t. Also returns the factor of H there."""
     field, factor, converged = correct(problem, t, predict(problem, point, t), tolerance, accuracy)

@@ -53,10 +53,10 @@ def per_axis(name: str, value: Any, dim: int) -> tuple[Any, ...]:
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, float) and value % 1 == 0:
+        return whole_number(name, int(value), least)
     try:
-        number = (
-            int(value) if isinstance(value, float) and value % 1 == 0 else operator.index(value)
-        )
+        number = operator.index(value)  # pyright: ignore[reportArgumentType]
     except TypeError:
         raise ValueError(
             f"`{name}` must be an integer, and static under jit; got {value!r}."

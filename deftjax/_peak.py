@@ -35,7 +35,7 @@ class _Search(NamedTuple):
     curvature: Scalar
     reach: Scalar  # the longest step allowed; cut each time the peak is overshot
     step: Scalar
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
 
 
 def _highest_vertex(track: Track) -> tuple[Scalar, Scalar]:
@@ -62,20 +62,20 @@ def _refine(problem: Problem, point: Point, t: Scalar, curvature: Scalar) -> Poi
         size = jnp.clip(jnp.abs(old.step), tolerance, 1)
         point, _ = advance(problem, old.point, t, laxity(problem) * size**3 / 100, FINE)
         slope = problem.slope(t, point.field, point.velocity)
-        curvature = jnp.where(old.count == 0, old.curvature, (slope - old.slope) / old.step)
+        curvature = jnp.where(old.steps == 0, old.curvature, (slope - old.slope) / old.step)
         # Still overshooting after a few steps means a corner, which bisection will find.
-        shrink = jnp.where(old.count < 4, 0.95, 0.5)
+        shrink = jnp.where(old.steps < 4, 0.95, 0.5)
         reach = jnp.where(slope * old.slope < 0, shrink * jnp.abs(old.step), 1.3 * old.reach)
         reach = jnp.minimum(reach, stride(problem) / 2)
         step = jnp.where(curvature < 0, -slope / curvature, jnp.sign(slope) * reach)
         step = jnp.clip(jnp.clip(step, -reach, reach), T_START - t, problem.t_end - t)
-        return _Search(point, slope, curvature, reach, step, old.count + 1)
+        return _Search(point, slope, curvature, reach, step, old.steps + 1)
 
     def moving(s: _Search) -> Bool[Array, ""]:
         # The first curvature is a guess, so only a secant or an end of the range can finish.
-        going = (jnp.abs(s.step) > tolerance) | ((s.count == 1) & (jnp.abs(s.step) > tolerance / 5))
+        going = (jnp.abs(s.step) > tolerance) | ((s.steps == 1) & (jnp.abs(s.step) > tolerance / 5))
         going &= s.point.sharp | (jnp.abs(s.step) > CLOSE)
-        return (s.count == 0) | (going & s.point.converged & (s.count < _MAX_REFINEMENTS))
+        return (s.steps == 0) | (going & s.point.converged & (s.steps < _MAX_REFINEMENTS))
 
     zero = jnp.zeros_like(t)
     first = _Search(point, zero, curvature, stride(problem) / 2, t - point.t, jnp.array(0))

@@ -18,7 +18,7 @@ _TREND_SIZE = 1e3
 
 def _log_softest(alpha: ArrayLike, banded: bool) -> Scalar:
     """ln of roughly the least non-zero eigenvalue of Δ in a unit box."""
-    return 2 * alpha * jnp.log(jnp.asarray((alpha + 1) * np.pi / 2 if banded else np.pi))
+    return jnp.log((alpha + 1) * np.pi / 2 if banded else np.pi) * (2 * alpha)
 
 
 def log_length(problem: Problem, t: Scalar) -> Scalar:

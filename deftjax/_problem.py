@@ -54,7 +54,7 @@ class Problem:
         return Field(jnp.zeros_like(field.values), self.stiffness(t) * field.amplitudes)
 
     def _reference(self) -> tuple[Float[Array, "*grid"], Float[Array, "*grid"]]:
-        """The counts and their logarithm as constants, both zero in cells that are as good as empty.
+        """The counts and their logarithm as constants, both zero where a cell is near empty.
 
         Measuring S from them cancels its terms of size N cell by cell. They drop out of the
         evidence, so that it stays differentiable in a count of zero.

@@ -23,6 +23,7 @@ class Datasets:
                 "pass its columns or groups: [table[name] for name in table]."
             )
         self.names = None
+        self.points: Any
         self.stacked = hasattr(datasets, "shape") and datasets.dtype != object
         if self.stacked:
             self.points = _inputs.as_points(datasets, batch=1)
@@ -58,16 +59,19 @@ class Datasets:
     def _factors(self, name: str, value: Any) -> Any:
         if value is None:
             return None
-        if hasattr(value, "shape") and len(value.shape) > 1 and self.stacked:
-            return _inputs.as_factors(name, value, self.points.shape[:2])
-        if all(item is not None and np.ndim(item) == 0 for item in value[:1]):
-            value = [_inputs.as_floats(name, value)] * len(self)
-        if len(value) != len(self):
+        first = next(iter(value), None) if hasattr(value, "__iter__") else 0
+        shared = first is not None and np.ndim(first) == 0
+        if not shared and len(value) != len(self):
             raise ValueError(f"`{name}` must be shared, or given for each of {len(self)} datasets.")
-        return [
-            _inputs.as_factors(name, np.ones(n) if one is None else one, (int(n),))
-            for one, n in zip(value, self.rows)
+        if self.stacked and (shared or hasattr(value, "shape")):
+            shape = self.points.shape[:2]
+            factors = _inputs.as_factors(name, value, shape[1:] if shared else shape)
+            return _inputs.array_module(factors).broadcast_to(factors, shape)
+        each = [
+            _inputs.as_factors(name, np.ones(n) if one is None else one, (n,))
+            for one, n in zip([value] * len(self) if shared else value, self.rows.tolist())
         ]
+        return _inputs.array_module(each).stack(each) if self.stacked else each
 
     def groups(self) -> dict[int, np.ndarray]:
         """The indices of the datasets that pad to each length."""
@@ -75,14 +79,10 @@ class Datasets:
         return {int(length): np.flatnonzero(lengths == length) for length in np.unique(lengths)}
 
     def _pack(self, index: Any) -> Samples:
-        factors = (
-            f if f is None else f[index] if np.ndim(index) == 0 or not isinstance(f, list)
-            else _inputs.array_module(f[0]).stack([f[i] for i in index])
-            for f in self.factors
-        )  # fmt: skip
-        return _inputs.pack(
-            self.points[index], *factors, self.bounds[index], self.rounding, self.layout
-        )  # pyright: ignore
+        """One dataset of a list, or several of a stack."""
+        weights, repeats = (None if f is None else f[index] for f in self.factors)
+        points, bounds = self.points[index], self.bounds[index]
+        return _inputs.pack(points, weights, repeats, bounds, self.rounding, self.layout)
 
     def pack(self, indices: np.ndarray, size: int) -> Samples:
         """These datasets as one batch, filled up to `size` with empty ones, which fit at once."""

@@ -13,7 +13,7 @@ from ._binning import bin_points
 from ._estimate import Estimate
 from ._fit import fit_counts
 from ._histogram import Samples, even_grid, screen
-from ._options import Binning, GridSize, Layout, Periodic, make_layout
+from ._options import MAX_DIMENSIONS, Binning, GridSize, Layout, Periodic, make_layout
 from ._rounding import capacity, place
 from ._status import DataError, Status
 
@@ -48,7 +48,9 @@ class Accumulator:
         binning: Binning = "linear",
         rounding: Any = None,
     ):
-        dim = _inputs.as_points(np.atleast_2d(_inputs.as_floats("bounds", bounds))[None, :, 0]).size
+        dim = len(np.atleast_2d(_inputs.as_floats("bounds", bounds)))
+        if not 1 <= dim <= MAX_DIMENSIONS:
+            raise ValueError(f"`bounds` has {dim} axes, and the limit is {MAX_DIMENSIONS}.")
         self._layout = make_layout(dim, grid_size, periodic, "none", binning)
         _, self._origin = _inputs.given_box(bounds, self._layout)
         self._rounding = np.nan_to_num(_inputs.as_rounding(rounding, self._layout))

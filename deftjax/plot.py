@@ -1,4 +1,4 @@
-"""Plots, with Matplotlib: `pip install "deftjax[plot]"`.
+"""Plots, which need the `plot` extra.
 
 Each takes `ax` where one axes serves, returns the axes it drew on, and never calls `show`.
 """

@@ -1,4 +1,4 @@
-"""A scikit-learn estimator: `pip install "deftjax[sklearn]"`."""
+"""A scikit-learn estimator, which needs the `sklearn` extra."""
 
 from typing import Any, Self
 

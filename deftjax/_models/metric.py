@@ -100,7 +100,7 @@ class _Ascent(NamedTuple):
     loss: Scalar
     step: Parameters
     memory: Any
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
     sharp: Bool[Array, ""]  # whether the last gradient met its tolerance
 
 
@@ -128,13 +128,13 @@ def _ascend(family: _Family, counts: Array, x: Parameters, field: Field) -> _Asc
         # A pair that shows negative curvature would send L-BFGS downhill: start afresh.
         convex = jnp.sum(old.step * (gradient - old.memory[0].updates)) > 0
         step, memory = optimiser.update(gradient, select(convex, old.memory, blank), x)
-        new = _Ascent(x, field, adjoint, loss, jnp.asarray(step), memory, old.count, sharp)
+        new = _Ascent(x, field, adjoint, loss, jnp.asarray(step), memory, old.steps, sharp)
         new = select(better, new, old._replace(step=old.step / 3))
-        return new._replace(count=old.count + jnp.where(sharp, 1, _BLUNT_COST), sharp=sharp)
+        return new._replace(steps=old.steps + jnp.where(sharp, 1, _BLUNT_COST), sharp=sharp)
 
     def moving(state: _Ascent) -> Bool[Array, ""]:
         going = jnp.linalg.norm(state.step) > jnp.where(state.sharp, tolerance, CLOSE)
-        return (state.count == 0) | (going & (state.count < _MAX_STEPS))
+        return (state.steps == 0) | (going & (state.steps < _MAX_STEPS))
 
     first = _Ascent(
         x,

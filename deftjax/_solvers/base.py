@@ -38,7 +38,7 @@ class Field:
         return Field(self.values * other.values, self.amplitudes * other.amplitudes)
 
     def scale(self, factor: ArrayLike) -> "Field":
-        return Field(factor * self.values, factor * self.amplitudes)
+        return Field(self.values * factor, self.amplitudes * factor)
 
     def dot(self, other: "Field") -> Float[Array, ""]:
         return jnp.sum(self.values * other.values) + jnp.sum(self.amplitudes * other.amplitudes)

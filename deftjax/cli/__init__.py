@@ -1,4 +1,4 @@
-"""The `deftjax` command: `pip install "deftjax[cli]"`."""
+"""The `deftjax` command, which needs the `cli` extra."""
 
 import argparse
 import os

@@ -7,7 +7,8 @@ import numpy as np
 
 MISSING = {
     *("", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "<na>", "missing", "\\n"),
-    *("#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!", ".", "..", "-", "--", "–", "—", "?"),
+    *("#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!"),
+    *(".", "..", "-", "--", "–", "—", "?"),
 }  # fmt: skip
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 
