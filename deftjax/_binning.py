@@ -92,6 +92,27 @@ def _accumulate(
     return counts.reshape(shape)
 
 
+def tally(
+    axes: tuple[Axis, ...],
+    points: Float[Array, "n dim"],
+    mass: Float[Array, " n"],
+    lattices: list[Lattice],
+) -> Float[Array, "*slots"]:
+    """Counts in the cells and, after them along each axis, on the points of its lattice."""
+    shape = tuple(axis.size + capacity(axis, len(axes)) for axis in axes)
+    return _accumulate(shape, lambda a, x: _lattice_shares(axes[a], lattices[a], x), points, mass)
+
+
+def settle(
+    axes: tuple[Axis, ...], counts: Float[Array, "*slots"], lattices: list[Lattice]
+) -> Float[Array, "*grid"]:
+    """Move a tally's counts from the lattices into the cells."""
+    for axis, lattice in zip(axes, lattices):
+        cells, heaps = jnp.split(jnp.moveaxis(counts, 0, -1), [axis.size], axis=-1)
+        counts = cells + spread(axis, lattice, heaps)
+    return counts
+
+
 def bin_points(
     axes: tuple[Axis, ...],
     points: Float[Array, "n dim"],
@@ -107,15 +128,7 @@ def bin_points(
 
     if lattices is None:
         return direct()
-
-    def through_lattices() -> Array:
-        shape = tuple(axis.size + capacity(axis, len(axes)) for axis in axes)
-        counts = _accumulate(
-            shape, lambda a, x: _lattice_shares(axes[a], lattices[a], x), points, mass
-        )
-        for axis, lattice in zip(axes, lattices):
-            cells, heaps = jnp.split(jnp.moveaxis(counts, 0, -1), [axis.size], axis=-1)
-            counts = cells + spread(axis, lattice, heaps)
-        return counts
-
-    return if_needed(jnp.any(jnp.stack([one.active for one in lattices])), through_lattices, direct)
+    rounded = jnp.any(jnp.stack([lattice.active for lattice in lattices]))
+    return if_needed(
+        rounded, lambda: settle(axes, tally(axes, points, mass, lattices), lattices), direct
+    )

@@ -12,12 +12,25 @@ T = TypeVar("T")
 
 
 def one_kernel(function: Callable[..., T], *args: Any) -> T:
-    """`function(*args)`, compiled into one CPU kernel. It may hold no FFT or LAPACK call.
+    """`function(*args)`, compiled into one CPU kernel.
 
-    Otherwise jax 0.10 interprets all but the smallest loops, up to ten times slower.
+    Otherwise jax 0.10 interprets all but the smallest loops, up to ten times slower. `function`
+    may hold no FFT or LAPACK call, and any array that it closes over must have passed a barrier.
     """
+    if jax.__version_info__ >= (0, 12) or jax.default_backend() != "cpu":
+        return function(*args)
+
+    def unmarked(*args: Any) -> T:
+        # The mark would pass to every call within, and keep those from being inlined.
+        with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
+            return function(*args)
+
+    # XLA folds constant arguments into the call, and jax 0.10 then aborts on their unused
+    # parameters. Barriers hide the constants, on both sides because reverse mode swaps them.
+    args = lax.optimization_barrier(args)
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-        return jax.jit(function)(*args)
+        result = jax.jit(unmarked)(*args)
+    return jax.tree.map(lax.optimization_barrier, result)
 
 
 def in_turn_on_cpu(function: Callable[..., T], *args: Any) -> T:

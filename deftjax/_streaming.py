@@ -9,27 +9,39 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from . import _inputs
-from ._binning import bin_points
+from ._binning import bin_points, settle, tally
 from ._estimate import Estimate
 from ._fit import fit_counts
+from ._grid import Axis
 from ._histogram import Samples, even_grid, screen
 from ._options import MAX_DIMENSIONS, Binning, GridSize, Layout, Periodic, make_layout
-from ._rounding import capacity, place
+from ._rounding import Lattice, capacity, place
 from ._status import DataError, Status
 
 
-@functools.partial(jax.jit, static_argnames="layout")
-def _count(samples: Samples, layout: Layout) -> tuple[Float[Array, "*grid"], Array, Array]:
+def _lattices(
+    axes: tuple[Axis, ...], steps: Float[Array, " dim"], anchor: Float[Array, " dim"]
+) -> list[Lattice]:
+    return [place(axis, *at, capacity(axis, len(axes))) for axis, *at in zip(axes, steps, anchor)]
+
+
+@functools.partial(jax.jit, static_argnames=("layout", "rounded"))
+def _count(
+    samples: Samples, anchor: Float[Array, " dim"], layout: Layout, rounded: bool
+) -> tuple[Array, Array, Array, Array]:
+    """Counts, the lattice's anchor (NaN until a sample is kept), dropped rows, and bad repeats."""
     data = screen(samples, layout)
     axes = even_grid(samples.bounds, samples.origin, layout)._axes
     points = jnp.where(data.kept[:, None], data.points, samples.bounds[:, 0])
-    anchors = points[jnp.argmax(data.kept)]
-    lattices = [
-        place(axis, step, anchor, capacity(axis, len(axes)))
-        for axis, step, anchor in zip(axes, samples.rounding, anchors)
-    ]
-    counts = bin_points(axes, points, data.mass, layout.binning, lattices)
-    return counts, data.num_dropped, data.bad_weights
+    anchor = jnp.where(
+        jnp.isnan(anchor) & jnp.any(data.kept), points[jnp.argmax(data.kept)], anchor
+    )
+    if rounded:
+        lattices = _lattices(axes, samples.rounding, jnp.nan_to_num(anchor))
+        counts = tally(axes, points, data.mass, lattices)
+    else:
+        counts = bin_points(axes, points, data.mass, layout.binning)
+    return counts, anchor, data.num_dropped, data.bad_weights
 
 
 class Accumulator:
@@ -52,13 +64,29 @@ class Accumulator:
         if not 1 <= dim <= MAX_DIMENSIONS:
             raise ValueError(f"`bounds` has {dim} axes, and the limit is {MAX_DIMENSIONS}.")
         self._layout = make_layout(dim, grid_size, periodic, "none", binning)
-        _, self._origin = _inputs.given_box(bounds, self._layout)
-        self._rounding = np.nan_to_num(_inputs.as_rounding(rounding, self._layout))
+        self._box, self._origin = _inputs.given_box(bounds, self._layout)
+        steps = _inputs.as_rounding(rounding, self._layout)
+        self._rounding = np.where(np.isnan(steps), 0, steps)
         self.bounds: np.ndarray = np.array(_inputs.as_bounds(bounds, dim))
         if not np.all(self.bounds[:, 0] < self.bounds[:, 1]):
             raise DataError(Status.BAD_BOUNDS)
-        self.counts: np.ndarray = np.zeros(self._layout.shape)
+        if np.any((steps < 0) | np.isinf(steps)):
+            raise DataError(Status.BAD_SCALE)
         self.num_dropped: int = 0
+        # Rounded samples stay on their lattice until the end, as spreading them is not linear.
+        self._tally: np.ndarray | None = None
+        self._anchor: Any = np.full(dim, np.nan, _inputs.working_dtype())
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The histogram so far."""
+        if self._tally is None:
+            return np.zeros(self._layout.shape)
+        if not self._rounding.any():
+            return self._tally
+        axes = even_grid(jnp.asarray(self._box), jnp.asarray(self._origin), self._layout)._axes
+        lattices = _lattices(axes, jnp.asarray(self._rounding), jnp.nan_to_num(self._anchor))
+        return np.asarray(settle(axes, jnp.asarray(self._tally), lattices), np.float64)
 
     def add(self, samples: Any, *, repeats: Any = None) -> "Accumulator":
         """Count one chunk, and return the accumulator. A refused chunk leaves it as it was."""
@@ -71,10 +99,12 @@ class Accumulator:
         packed = _inputs.pack(
             points, None, repeats, self.bounds, self._rounding, self._layout, self._origin
         )
-        counts, dropped, bad = _count(packed, self._layout)
+        rounded = bool(self._rounding.any())
+        counts, anchor, dropped, bad = _count(packed, self._anchor, self._layout, rounded)
         if bad and np.any(repeats):
             raise DataError(Status.BAD_WEIGHTS)
-        self.counts += np.asarray(counts)
+        self._tally = np.asarray(counts, np.float64) + (0 if self._tally is None else self._tally)
+        self._anchor = anchor
         self.num_dropped += int(dropped)
         return self
 

@@ -40,7 +40,7 @@ def test_default_in_2d_beats_scipy():
 
 @pytest.mark.filterwarnings("ignore:The grid is too coarse")
 def test_tuning_finds_a_peak_of_the_evidence_that_fit_reproduces():
-    x = two_blobs() @ [[1, 0.4], [0, 1]]
+    x = two_blobs() @ [[1, 1], [0, 1]]
     tuned = deftjax.tune(x, **PLANE)
 
     def refit(stretch=1, tilt=0):

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import suftware
 from helpers import LINE, Dense, approx, distance, two_blobs, two_peaks
 
 import deftjax
@@ -41,9 +42,8 @@ def test_field_evidence_and_peak(shape, alpha, periodic, padded, double):
     lengths = path.length_scales.reshape(64, -1)[:, 0]
     near = np.flatnonzero(lengths < 4 * length)[::4]
     expected = [dense.log_evidence(x) - dense.log_evidence(length) for x in lengths[near]]
-    np.testing.assert_allclose(
-        path.log_evidence[near] - float(fit.log_evidence), expected, atol=5e-3
-    )
+    found = path.log_evidence[near] - float(fit.log_evidence)
+    np.testing.assert_allclose(found, expected, atol=1e-3, rtol=0 if double else 1e-3)
     assert path.log_evidence.max() == approx(float(fit.log_evidence), abs=1e-3)
     assert distance(path.densities[near[-1]], dense.mass(lengths[near[-1]])) < 1e-3
 
@@ -90,8 +90,8 @@ def test_the_grid_sets_the_resolution_and_not_the_prior():
     assert deftjax.geodesic_distance(coarse, fine) < 0.005
 
 
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 def test_open_fit_agrees_with_suftware():
-    suftware = pytest.importorskip("suftware")
     x = two_peaks()
     theirs = suftware.DensityEstimator(
         x, num_grid_points=40, bounding_box=[-5, 5], num_posterior_samples=0, resolution=0.02

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from helpers import PLANE, approx, two_blobs, two_peaks
 from scipy import integrate, stats
+from scipy.special import softmax
 
 import deftjax
 
@@ -45,9 +46,15 @@ def test_samples_follow_the_cdf(fit):
 def test_statistics_of_a_gamma():
     law = stats.gamma(6, scale=2)
     fit = deftjax.fit(law.ppf((np.arange(4000) + 0.5) / 4000))
-    found = fit.mean(), fit.variance(), fit.skewness(), fit.entropy()
-    np.testing.assert_allclose(found, [*law.stats("mvs"), law.entropy()], rtol=0.03)
-    assert fit.kurtosis() == approx(1, abs=0.15)
+    found = fit.mean(), fit.variance(), fit.entropy()
+    np.testing.assert_allclose(found, [*law.stats("mv"), law.entropy()], rtol=0.002)
+    # The prior shrinks higher moments, so these are checked against the fitted curve's.
+    x = np.linspace(*np.asarray(fit.grid.bounds[0], float), 3841)
+    curve = stats.rv_discrete(values=(x, softmax(np.asarray(fit.logpdf(x), float))))
+    np.testing.assert_allclose(
+        [fit.skewness(), fit.kurtosis()], curve.stats(moments="sk"), rtol=1e-3
+    )
+    assert fit.skewness() == approx(law.stats("s"), abs=np.sqrt(6 / 4000))
     tail = fit.summarize(lambda q, grid: (q * grid.volumes * (grid.centers[0] > 15)).sum())
     assert tail == approx(law.sf(15), abs=0.01)
 

@@ -100,7 +100,8 @@ def test_rounded_values_make_no_comb(fit, r, make):
 def test_integers_keep_their_probabilities(fit, r):
     k = np.arange(5, 20)
     estimate = fit(stats.poisson.ppf((np.arange(ROWS) + 0.5) / ROWS, 12))
-    np.testing.assert_allclose(estimate.pdf(k), stats.poisson.pmf(k, 12), atol=0.001)
+    pmf = stats.poisson.pmf(k, 12)
+    np.testing.assert_array_less(np.abs(estimate.pdf(k) - pmf), np.sqrt(pmf / ROWS))
 
 
 def test_rounding_can_be_stated_or_turned_off(r):

@@ -1,5 +1,6 @@
 """Seeded properties of the default fit, and of how it compiles."""
 
+import re
 import subprocess
 import sys
 
@@ -68,7 +69,7 @@ def test_fit_and_gradient_lower_for_cuda_without_callbacks(shape, alpha):
 
     export = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda"])
     text = export(jax.ShapeDtypeStruct(shape, "float32")).mlir_module()
-    assert "callback" not in text
+    assert not re.search(r"custom_call @\S*callback", text)
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 

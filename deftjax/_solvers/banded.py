@@ -108,7 +108,7 @@ class Banded(Solver):
         return self.size**-0.5
 
     def _direction(self) -> list[Array]:
-        return list(lax.stop_gradient(self.direction))
+        return list(lax.optimization_barrier(tuple(lax.stop_gradient(self.direction))))
 
     def _retreat(self, row: list) -> list:
         """row·A."""
