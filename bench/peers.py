@@ -65,6 +65,10 @@ def scipy_kde(x, bounds):
 def gaussian_mixture(x, bounds):
     from sklearn.mixture import GaussianMixture
 
-    fits = [GaussianMixture(k, random_state=0).fit(x) for k in range(1, min(10, len(x) // 5) + 1)]
-    best = min(fits, key=lambda fitted: fitted.bic(x))
+    # The default tolerance stops EM far too early on large samples.
+    options = {"tol": min(1e-3, 0.1 / len(x)), "max_iter": 300, "random_state": 0}
+    best = GaussianMixture(1, **options).fit(x)
+    for k in range(2, min(10, len(x) // 5) + 1):
+        if k <= best.n_components + 3:
+            best = min(best, GaussianMixture(k, **options).fit(x), key=lambda f: f.bic(x))
     return lambda points: np.exp(best.score_samples(points))

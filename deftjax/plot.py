@@ -188,10 +188,12 @@ def evidence(fit: Estimate, ax: Axes | None = None, *, path: Path | None = None)
     ax, path = _axes(ax), fit.path() if path is None else path
     best = float(np.ravel(fit.length_scale)[0])
     ax.plot(_first_lengths(path), path.log_evidence - fit.log_evidence)
-    ax.axvline(best, color="0.4", linestyle="--", linewidth=1, label=f"ℓ* = {best:.3g}")
+    ax.axvline(best, color="0.4", linestyle="--", linewidth=1)
+    ax.text(
+        best, 1.01, f"ℓ* = {best:.3g}", ha="center", va="bottom", transform=ax.get_xaxis_transform()
+    )
     ax.set_xlabel(f"length scale ℓ of {_name(fit, 0)}", parse_math=False)
     ax.set(xscale="log", ylabel="log evidence, relative to ℓ*")
-    ax.legend(frameon=False)
     return ax
 
 

@@ -38,6 +38,7 @@ def read(data, *arguments):
         CLEAN.replace("\n", ",\n"),
         CLEAN.replace("\n", "\n\n,\n"),
         CLEAN.replace("-", "\u2212"),
+        CLEAN.replace("kind", "KIND").replace("7", "７"),
         GERMAN,
         "sep=;\n" + GERMAN,
         "Survey 2024, second wave\n\n" + CLEAN,
@@ -70,6 +71,7 @@ def test_files_without_a_header():
     ("data", "message"),
     [
         ("", "empty"),
+        ("x,y\n1,éèà\n2,ç\n3,".encode() + b"\xe9", "Line 4 has a byte"),
         ("a,b\n1,2\n", "no column 'x'.*'a', 'b'"),
         ("x,x\n1,2\n", "2 columns"),
         ("x,y\n1,2\nabc,3\n4,5\n", "Line 3: 'abc'"),

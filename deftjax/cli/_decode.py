@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import re
 import zlib
 
 import charset_normalizer
@@ -38,10 +39,16 @@ def _guess(data: bytes, wanted: list[str]) -> str:
             if "\0" not in text and "\ufffd" not in text and ("\n" in text or "\r" in text):
                 return name
         raise ValueError("The file is not text. Save it as CSV, or name its --encoding.")
+    as_utf8 = data.decode("utf-8", "replace")
+    if len(re.findall(r"[^\x00-\x7f\ufffd]", as_utf8)) > 3 * as_utf8.count("\ufffd"):
+        line = as_utf8.count("\n", 0, as_utf8.index("\ufffd")) + 1
+        raise ValueError(f"Line {line} has a byte that is not UTF-8, unlike the rest. Retype it.")
     # Rows of numbers would drown the few letters that tell encodings apart.
     letters = b"\n".join(line for line in data.splitlines() if not line.isascii())
     likely = [match.encoding for match in charset_normalizer.from_bytes(letters[:100_000])]
-    for name in ["cp1252", *likely, "mac_roman", "cp850", "cp1250", "cp1251", "cp932", "gb18030"]:
+    # Western European text has no long runs of accented letters.
+    western = [] if re.search(rb"[\x80-\xff]{4}", letters) else ["cp1252"]
+    for name in [*western, *likely, "mac_roman", "cp850", "cp1250", "cp1251", "cp932", "gb18030"]:
         text = data.decode(name, "replace")
         if "\ufffd" not in text and all(word in text for word in wanted if not word.isascii()):
             return name

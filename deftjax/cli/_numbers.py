@@ -10,6 +10,9 @@ MISSING = {
     *("#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!"),
     *(".", "..", "-", "--", "–", "—", "?"),
 }  # fmt: skip
+_PLAIN = str.maketrans(
+    "\xa0\u202f\u2009\u2212－＋．０１２３４５６７８９", "   --+.0123456789", "\u200b"
+)
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 
 
@@ -24,8 +27,7 @@ _NUMBER = {mark: _pattern(mark) for mark in ".,"}
 
 def tidy(cell: str) -> str:
     if not cell.isascii():
-        cell = unicodedata.normalize("NFC", cell).replace("\u200b", "")
-        cell = re.sub("[\xa0\u202f\u2009]", " ", cell).replace("\u2212", "-")
+        cell = unicodedata.normalize("NFC", cell).translate(_PLAIN)
     return cell.strip()
 
 

@@ -23,6 +23,7 @@ class Table(NamedTuple):
 
 def _locate(name: str, header: list[str]) -> int:
     same = [a for a, cell in enumerate(header) if cell == name]
+    same = same or [a for a, cell in enumerate(header) if cell.casefold() == name.casefold()]
     if len(same) > 1:
         raise ValueError(f"{len(same)} columns are called {name!r}. Give its number instead.")
     if same:
@@ -124,5 +125,7 @@ def read(data: bytes, options: argparse.Namespace) -> Table:
         cells = [cells[a] for _, cells in body]
         mark = options.decimal or _numbers.choose_mark(cells, others, delimiter, header[a])
         values.append(_numbers.parse(cells, lines, mark, missing, header[a]))
-    groups = None if by is None else [cells[by] or None for _, cells in body]
+    # NA may be a real group, such as North America, unless --na says otherwise.
+    absent = {"", *options.na}
+    groups = None if by is None else [None if c[by] in absent else c[by] for _, c in body]
     return Table([header[a] for a in columns], np.column_stack(values), groups, notes)
