@@ -26,7 +26,7 @@ def periodic_truth(rng, shape, alpha, length):
 
 
 def open_truth(rng, shape, alpha, length):
-    """Summed white noise, about a random polynomial, on which the prior is flat."""
+    """Summed white noise, about a polynomial of size 1 in place of the flat prior's."""
     field = rng.normal(size=shape) * (length * shape[0]) ** (0.5 - alpha)
     for _ in range(alpha):
         field = np.cumsum(field)
@@ -78,9 +78,11 @@ if __name__ == "__main__":
     banner()
     print("| truth | coverage of 90% bands | median effective size of 400 draws |\n|---|---|---|")
     # The path starts at ℓ = 1.3 here, so the first range is the prior's own, bar its rough end.
-    from_prior("prior, open 1D, α = 3, N = 200", (100,), 3, False, (0.03, 1.3), 200, 600)
-    from_prior("the same, ℓ from 0.06 to 0.15 only", (100,), 3, False, (0.06, 0.15), 200, 400)
-    from_prior("prior, periodic 1D, α = 2, N = 200", (100,), 2, True, (0.04, 0.12), 200, 200)
+    # Below 0.08 the data leave the polynomial loose, and `open_truth` is no draw from the prior.
+    from_prior("prior, open 1D, α = 3, ℓ from 0.08 to 1.3", (100,), 3, False, (0.08, 1.3), 200, 600)
+    from_prior("the same, ℓ from 0.08 to 0.2 only", (100,), 3, False, (0.08, 0.2), 200, 400)
+    from_prior("the same, ℓ from 0.03 to 0.08", (100,), 3, False, (0.03, 0.08), 200, 200)
+    from_prior("prior, periodic 1D, α = 2", (100,), 2, True, (0.04, 0.12), 200, 200)
     paper_mixtures("the paper's mixtures, N = 200, default", 300)
     paper_mixtures("the paper's mixtures, N = 200, α = 3", 300, alpha=3)
     paper_mixtures("the paper's mixtures, N = 200, α = 2", 300, alpha=2)

@@ -30,10 +30,13 @@ def _before(running: Array, first: float) -> Array:
     return jnp.concatenate([jnp.full(1, first, running.dtype), lax.cummax(running)[:-1]])
 
 
-def _measure(ranks: Ranks, last: Bool[Array, " n"]) -> Float[Array, "3"]:
+def _measure(ranks: Ranks, last: Bool[Array, " n"], tie: Scalar) -> Float[Array, "3"]:
     """Two values a whole number of steps apart, and the step as a multiple of their distance."""
     x, total = ranks.values, jnp.cumsum(ranks.repeats)
     heaps = jnp.where(last, total - _before(jnp.where(last, total, 0), 0), 0)
+    # In a sharp peak, distinct values lie close enough to chain into one wide heap. That is no tie.
+    first = lax.cummax(jnp.where(jnp.roll(last, 1).at[0].set(True), x, -jnp.inf))
+    heaps = jnp.where(x - first <= 2 * tie, heaps, 0)
     rest = heaps.at[jnp.argmax(heaps)].set(0)
     major = heaps >= jnp.maximum(2, _MAJOR * jnp.max(rest))
     previous = _before(jnp.where(major, x, -jnp.inf), -jnp.inf)
@@ -45,6 +48,7 @@ def _measure(ranks: Ranks, last: Bool[Array, " n"]) -> Float[Array, "3"]:
     steps = (x - x[i]) / gaps[i]
     on_lattice = jnp.abs(steps - jnp.round(steps)) < _ON_LATTICE
     regular = jnp.sum(jnp.where(on_lattice, rest, 0)) > jnp.sum(rest) / 2
+    regular &= jnp.any(on_lattice & (heaps > 0) & (jnp.abs(steps + 0.5) > 1))
     regular &= jnp.sum(jnp.where(major & ~on_lattice, heaps, 0)) < total[-1] / 10
 
     # Values rounded and then converted, or rounded to significant digits, heap at uneven gaps.
@@ -61,11 +65,12 @@ def find_step(ranks: Ranks, stated: Scalar) -> tuple[Scalar, Scalar]:
     """The rounding step (0 if none) and one point of its lattice. `stated` is NaN to detect it."""
     lower, median, upper = ranks.quantiles([0.25, 0.5, 0.75])
     gaps = jnp.diff(ranks.values, append=jnp.inf)
-    last = gaps > TIE * (upper - lower)
+    tie = TIE * (upper - lower)
+    last = gaps > tie
     tied = jnp.sum(jnp.where(last & (ranks.repeats < 2) & jnp.roll(last, 1), 0, ranks.repeats))
     rounded = jnp.isnan(stated) & (tied > TIED_SHARE * jnp.sum(ranks.repeats))
     none = jnp.zeros(3, gaps.dtype)
-    measured = if_needed(rounded, lambda: _measure(ranks._replace(column=gaps), last), lambda: none)
+    measured = if_needed(rounded, lambda: _measure(ranks, last, tie), lambda: none)
     below, above, multiple = jnp.where(rounded, measured, 0)
     step = multiple * (ranks.track(above) - ranks.track(below))
     step = jnp.where(jnp.isnan(stated), step, stated)

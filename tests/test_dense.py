@@ -57,6 +57,15 @@ def test_iterative_solver_beyond_its_dense_block():
     assert at > max(below, above)
 
 
+def test_float32_holds_on_concentrated_periodic_data():
+    counts = np.zeros(41)
+    counts[[9, 10, 11, 12, 13, 16, 17]] = 3, 40, 90, 30, 2, 25, 9
+    single = deftjax.fit_counts(counts, (0, 1), alpha=4, periodic=True)
+    dense, length = Dense(counts, 4, (41,)), float(single.length_scale)
+    below, at, above = (dense.log_evidence(length * factor) for factor in (0.99, 1, 1.01))
+    assert at > max(below, above)
+
+
 def test_infinite_length_scale_is_the_maximum_entropy_density():
     counts, x = counts_on(40), np.linspace(-1, 1, 40)
     fit = deftjax.fit_counts(counts, (0, 1), alpha=3, length_scale=np.inf)

@@ -111,6 +111,13 @@ def test_rounding_can_be_stated_or_turned_off(r):
     assert modes(deftjax.fit(x + r.normal(0, 0.03, ROWS), rounding=1).density) == 1
 
 
+def test_sharp_peaks_are_not_taken_for_rounding(r):
+    for _ in range(40):
+        part = r.integers(4, size=ROWS)
+        x = r.normal(r.uniform(0, 20, 4)[part], np.exp(r.uniform(-7, 1, 4))[part])
+        np.testing.assert_allclose(_eager(x).counts, _eager(x, rounding=0).counts, atol=100)
+
+
 def test_one_rounded_column_of_two(r):
     x = np.c_[r.poisson(3, 1000), r.normal(size=1000)]
     assert modes(deftjax.fit(x).marginal(0)) == 1

@@ -5,7 +5,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 
 class Hartley:
@@ -55,6 +55,14 @@ class Hartley:
         a, b = self._waves[:, :count, None], self._waves[:, None, :count]
         cosines = _gather(spectrum.real, self._ravel(a - b))
         return cosines - _gather(spectrum.imag, self._ravel(a + b))
+
+    def rows(self, cells: tuple[Int[Array, " n"], ...], count: int) -> Float[Array, "n count"]:
+        """The lowest modes at some cells, given by their index along each axis."""
+        turns = sum(
+            (index[:, None] * waves[:count].astype(np.int32)) % size / size
+            for index, waves, size in zip(cells, self._waves, self.padded)
+        )
+        return math.sqrt(2 / self.size) * jnp.sin(2 * np.pi * (turns + 1 / 8))
 
 
 def _gather(x: Array, index: np.ndarray) -> Array:

@@ -18,7 +18,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .._tree import if_needed
+from .._tree import if_needed, in_float32
 from .base import FINE, ROUGH, Field, Solver
 from .hartley import Hartley, hartley
 
@@ -30,11 +30,16 @@ _BLOCK = {1: 256, 2: 256, 3: 512}
 _SEARCH_STEPS, _MAX_STEPS = 300, 20_000
 # Nodes per table in `_high_mode_log_det`, and the range of ln m that its table spans below ln N.
 _NODES, _DEPTH = 96, 40.0
+# Once jitter would shift ln det H by `_BIAS`, this many cells are spared it. The data are then
+# concentrated, and that is most of their mass.
+_BIAS, _FULLEST = 0.2, 512
+
+Block = Float[Array, "block block"]
 
 
 class _Factor(NamedTuple):
     hessian: Field
-    upper: Float[Array, "block block"]  # the block's Cholesky factor, transposed
+    upper: Block  # the block's Cholesky factor, transposed
     diagonal: Float[Array, " high"]
 
 
@@ -114,7 +119,7 @@ class Spectral(Solver):
 
     def _block_log_det(self, factor: _Factor) -> Float[Array, ""]:
         # The constant has no prior; the size stands in to give it the unit of φ.
-        prior = factor.hessian.amplitudes[: self.block_size] + _jitter(factor.hessian.values)
+        prior = factor.hessian.amplitudes[: self.block_size]
         prior = prior.at[len(self.terms)].set(1 / self.basis.size)
         return 2 * jnp.sum(jnp.log(jnp.diagonal(factor.upper) * jnp.exp(-jnp.log(prior) / 2)))
 
@@ -134,27 +139,50 @@ class Spectral(Solver):
         return Field(jnp.zeros_like(counts), amplitudes)
 
 
-@jax.jit
-def _factorise(solver: Spectral, hessian: Field) -> _Factor:
-    m, size, terms = hessian.values, solver.block_size, len(solver.terms)
-    block = solver.basis.block(m, solver.low_modes)
+def _jitter(m: Float[Array, "*grid"]) -> Float[Array, ""]:
+    """Where much of the box is empty, rounding can make the block indefinite by about this much."""
+    return jnp.finfo(m.dtype).eps * lax.stop_gradient(jnp.max(m))
+
+
+def _cholesky(solver: Spectral, m: Float[Array, "*grid"], prior: Float[Array, " block"]) -> Block:
+    """The upper factor of the block, with its jitter."""
+    block, terms = solver.basis.block(m, solver.low_modes), len(solver.terms)
     if terms:
-        border = jax.vmap(solver._project)(m * jnp.stack(solver._polynomials()))[:, :size]
+        border = jax.vmap(solver._project)(m * jnp.stack(solver._polynomials()))[:, : prior.size]
         block = jnp.block([[border], [border[:, terms:].T, block]])
-    low, high = jnp.split(hessian.amplitudes, [size])
     # LAPACK works by columns. Transposing a symmetric matrix going in, and its factor coming out,
     # spares a copy at every use.
-    lower = lax.linalg.cholesky((block + jnp.diag(low + _jitter(m))).T, symmetrize_input=False)
+    return lax.linalg.cholesky((block + jnp.diag(prior + _jitter(m))).T, symmetrize_input=False).T
+
+
+def _by_rows(solver: Spectral, m: Float[Array, "*grid"], prior: Float[Array, " block"]) -> Block:
+    """The same factor, with the fullest cells added by QR. Only the others then need jitter."""
+    _, fullest = lax.top_k(lax.stop_gradient(m).ravel(), min(m.size, _FULLEST))
+    cells = jnp.unravel_index(fullest, m.shape)
+    trend = [polynomial[cells][:, None] for polynomial in solver._polynomials()]
+    rows = jnp.hstack([*trend, solver.basis.rows(cells, solver.low_modes)])
+    # The floor is what rounding does to a row anyway. It keeps the root differentiable.
+    floor = jnp.finfo(m.dtype).eps * _jitter(m)
+    rest = _cholesky(solver, m.at[cells].set(0), prior + floor)
+    upper = jnp.linalg.qr(jnp.vstack([jnp.sqrt(m[cells] + floor)[:, None] * rows, rest]), mode="r")
+    return upper * jnp.sign(jnp.diagonal(upper))[:, None]
+
+
+@jax.jit
+def _factorise(solver: Spectral, hessian: Field) -> _Factor:
+    m = hessian.values
+    low, high = jnp.split(hessian.amplitudes, [solver.block_size])
+    upper = quick = _cholesky(solver, m, low)
+    if in_float32(m):
+        # The jitter adds about jitter·tr(H⁻¹) to ln det H. One fixed probe estimates that.
+        probe = np.random.default_rng(0).choice(np.float32([-1, 1]), low.size)
+        spread = jnp.sum(solve_triangular(lax.stop_gradient(quick).T, probe, lower=True) ** 2)
+        biased = ~(_jitter(m) * spread < _BIAS)
+        upper = if_needed(
+            biased, lambda: jnp.where(biased, _by_rows(solver, m, low), quick), lambda: quick
+        )
     # On concentrated data the root mean square takes a third of the CG steps that the mean does.
-    return _Factor(hessian, lower.T, high + jnp.sqrt(jnp.sum(m * m) / solver.basis.size))
-
-
-def _jitter(m: Float[Array, "*grid"]) -> Float[Array, ""]:
-    """Where much of the box is empty, rounding can make the block indefinite by about this much.
-
-    It is added to the block and to its prior in the determinant. Solves use the true H.
-    """
-    return jnp.finfo(m.dtype).eps * lax.stop_gradient(jnp.max(m))
+    return _Factor(hessian, upper, high + jnp.sqrt(jnp.sum(m * m) / solver.basis.size))
 
 
 @eqx.filter_jit
