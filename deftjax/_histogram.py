@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ._binning import bin_points
 from ._box import choose_axis
 from ._grid import Axis, Grid
+from ._heaps import level
 from ._options import Layout
 from ._ranks import rank, selection
 from ._rounding import capacity, find_step, place
@@ -134,7 +135,7 @@ def from_samples(samples: Samples, layout: Layout) -> Histogram:
     rows = selection(len(points), samples.rows)
     weighted = samples.weights is not None or samples.repeats is not None
     repeats = None if samples.repeats is None else samples.repeats[rows]
-    axes, lattices = [], []
+    axes, lattices, detected = [], [], []
     for a in range(len(layout.shape)):
         tight = even_axis(layout, a, least[a], most[a])
         if not layout.survey:
@@ -145,8 +146,12 @@ def from_samples(samples: Samples, layout: Layout) -> Histogram:
         step, anchor = find_step(ranks, stated)
         axes.append(choose_axis(tight, ranks, bounds[a], step, total))
         lattices.append(place(axes[a], step, anchor, capacity(axes[a], len(layout.shape))))
+        if not layout.periodic[a]:
+            detected.append((a, axes[a], ranks, jnp.where(jnp.isnan(stated), step, 0)))
 
     counts = bin_points(tuple(axes), points, mass, layout.binning, lattices or None)
+    for found in detected:
+        counts = level(counts, *found)
     counts = jnp.where(ok, counts * (total / jnp.sum(counts)), 1)
     return Histogram(Grid(tuple(axes), samples.origin), counts, code, data.num_dropped)
 

@@ -87,6 +87,8 @@ def test_mostly_ties(fit, r, zeros):
         lambda r: np.round(r.normal(9, 1, 2000), 1) - np.round(r.normal(9, 1, 2000), 1),
         lambda r: np.log(r.poisson(30, 5000)),
         lambda r: np.round(r.lognormal(2, 1.5, ROWS)),
+        lambda r: np.array([float(f"{v:.2g}") for v in r.lognormal(2, 1, ROWS)]),
+        lambda r: np.array([float(f"{v:.2g}") for v in r.normal(80, 15, ROWS)]),
     ],
 )
 def test_rounded_values_make_no_comb(fit, r, make):
