@@ -35,7 +35,7 @@ METHODS = {
 }
 # Families, and the number of datasets from each at every N.
 TRIALS = {
-    1: (densities.ONE, {30: 8, 100: 24, 1000: 12, 10_000: 3}),
+    1: (densities.ONE, {30: 8, 100: 24, 1000: 24, 10_000: 3}),
     2: (densities.TWO, {30: 2, 300: 3, 3000: 3, 10_000: 1}),
     3: (densities.THREE, {1000: 1, 10_000: 1}),
 }

@@ -20,6 +20,8 @@ from .mixture import Mixture, alone, at_peak
 
 _ALPHAS = (2.0, 2.0, 3.0)
 _FREE = (2.0, 3.0, 3.0)
+# Their odds beforehand, with mean 1. Favouring the smoothest helps on near-Gaussian densities.
+_ODDS = (0.6, 0.6, 1.8)
 # β ∝ (feature / its maximum + floor)^−power, for the pilot's curvature and for its density.
 _FLOOR, _CURVATURE_POWER, _DENSITY_POWER = 0.02, 2, 4
 # The pilot's squared curvature is blurred over this many boxes at t = 0: about 1.5 times the
@@ -62,8 +64,9 @@ def fit_local(counts: Float[Array, " cells"]) -> Mixture:
         problem = banded_problem(counts, 3, alpha, free, profiles[index])
         solution = at_peak(problem)
         one = take(alone(problem, solution), 0)
+        handicap = occam(counts, free) + jnp.log(jnp.array(_ODDS))[index]
         # A prior that fails, which takes a very sharp peak in float32, leaves it to the others.
-        evidence = jnp.where(solution.converged, one.evidence + occam(counts, free), -1e30)
+        evidence = jnp.where(solution.converged, one.evidence + handicap, -1e30)
         profiles = jnp.where((index == 0) & solution.converged, _log_profiles(solution), profiles)
         return profiles, one._replace(evidence=evidence)
 

@@ -31,7 +31,7 @@ class Mixture(NamedTuple):
 
     @property
     def total_evidence(self) -> Scalar:
-        """With the priors equally likely beforehand."""
+        """The mean over the priors, whose odds are part of their evidence."""
         return jax.nn.logsumexp(self.evidence) - math.log(self.evidence.size)
 
 
