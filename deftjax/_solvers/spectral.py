@@ -30,9 +30,9 @@ _BLOCK = {1: 256, 2: 256, 3: 512}
 _SEARCH_STEPS, _MAX_STEPS = 300, 20_000
 # Nodes per table in `_high_mode_log_det`, and the range of ln m that its table spans below ln N.
 _NODES, _DEPTH = 96, 40.0
-# Once jitter would shift ln det H by `_BIAS`, this many cells are spared it. The data are then
-# concentrated, and that is most of their mass.
-_BIAS, _FULLEST = 0.2, 512
+# How far jitter may shift ln det H: more where that is approximate anyway. Past this the data are
+# concentrated, and the cells that hold most of their mass are spared the jitter.
+_EXACT_BIAS, _BIAS, _FULLEST = 0.2, 1.0, 512
 
 Block = Float[Array, "block block"]
 
@@ -177,7 +177,8 @@ def _factorise(solver: Spectral, hessian: Field) -> _Factor:
         # The jitter adds about jitter·tr(H⁻¹) to ln det H. One fixed probe estimates that.
         probe = np.random.default_rng(0).choice(np.float32([-1, 1]), low.size)
         spread = jnp.sum(solve_triangular(lax.stop_gradient(quick).T, probe, lower=True) ** 2)
-        biased = ~(_jitter(m) * spread < _BIAS)
+        exact = solver.low_modes == solver.basis.size
+        biased = ~(_jitter(m) * spread < (_EXACT_BIAS if exact else _BIAS))
         upper = if_needed(
             biased, lambda: jnp.where(biased, _by_rows(solver, m, low), quick), lambda: quick
         )
