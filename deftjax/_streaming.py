@@ -22,7 +22,9 @@ from ._status import DataError, Status
 def _lattices(
     axes: tuple[Axis, ...], steps: Float[Array, " dim"], anchor: Float[Array, " dim"]
 ) -> list[Lattice]:
-    return [place(axis, *at, capacity(axis, len(axes))) for axis, *at in zip(axes, steps, anchor)]
+    return [
+        place(axis, steps[a], anchor[a], capacity(axis, len(axes))) for a, axis in enumerate(axes)
+    ]
 
 
 @functools.partial(jax.jit, static_argnames=("layout", "rounded"))

@@ -175,7 +175,7 @@ def _factorise(solver: Spectral, hessian: Field) -> _Factor:
     upper = quick = _cholesky(solver, m, low)
     if in_float32(m):
         # The jitter adds about jitter·tr(H⁻¹) to ln det H. One fixed probe estimates that.
-        probe = np.random.default_rng(0).choice(np.float32([-1, 1]), low.size)
+        probe = np.random.default_rng(0).choice([-1, 1], low.size).astype(np.float32)
         spread = jnp.sum(solve_triangular(lax.stop_gradient(quick).T, probe, lower=True) ** 2)
         exact = solver.low_modes == solver.basis.size
         biased = ~(_jitter(m) * spread < (_EXACT_BIAS if exact else _BIAS))
