@@ -7,8 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import LINE, PLANE, approx, two_blobs, two_peaks
+from jax.test_util import check_grads
 
 import deftjax
+from deftjax._solvers.spectral import _qr
+
+# Too many modes for the dense block alone.
+ITERATIVE = {"alpha": 3, "grid_size": 20}
 
 
 def outputs(fit, point):
@@ -47,6 +52,14 @@ def line(**options):
     return jax.jit(jax.value_and_grad(loss))
 
 
+@functools.cache
+def plane(**options):
+    def loss(p, scale=1.0):
+        return scale * mixed(deftjax.fit(p["x"], **options), jnp.zeros(2))
+
+    return jax.jit(jax.value_and_grad(loss))
+
+
 def test_plain_line(x64):
     check(line(**LINE), line_inputs(two_peaks()))
 
@@ -56,12 +69,12 @@ def test_default_line_with_and_without_a_warp(x64):
     check(line(), line_inputs(np.random.default_rng(0).standard_cauchy(300)), step=1e-7)
 
 
-@pytest.mark.parametrize(
-    "options", [{"alpha": 3, "grid_size": 20}, PLANE], ids=["plain", "default"]
-)
-def test_plane(x64, options):
-    loss = jax.value_and_grad(lambda p: mixed(deftjax.fit(p["x"], **options), jnp.zeros(2)))
-    check(jax.jit(loss), {"x": two_blobs()}, step=1e-5)
+def test_plain_plane(x64):
+    check(plane(**ITERATIVE), {"x": two_blobs()}, step=1e-5)
+
+
+def test_default_plane(x64):
+    check(plane(**PLANE), {"x": two_blobs()}, step=1e-5)
 
 
 def test_counts_bounds_and_given_length_scale(x64):
@@ -99,14 +112,10 @@ def test_float32_matches_float64_at_any_scale_of_loss(scale):
 
 
 def test_float32_matches_float64_on_the_iterative_solver():
-    def loss(p):
-        return mixed(deftjax.fit(p["x"], alpha=3, grid_size=20), jnp.zeros(2))
-
-    single = np.asarray(
-        jax.jit(jax.grad(lambda p: 1e-12 * loss(p)))({"x": two_blobs()})["x"], float
-    )
+    inputs = {"x": two_blobs()}
+    single = np.asarray(plane(**ITERATIVE)(inputs, 1e-12)[1]["x"], float)
     with jax.enable_x64(True):
-        double = np.asarray(jax.jit(jax.value_and_grad(loss))({"x": two_blobs()})[1]["x"])
+        double = np.asarray(plane(**ITERATIVE)(inputs)[1]["x"])
     assert np.linalg.norm(1e12 * single - double) < 1e-2 * np.linalg.norm(double)
 
 
@@ -131,3 +140,8 @@ def test_padding_and_failures_get_exactly_zero():
     by_x_again = gradient(x, weights, 1.0)[0]
     assert np.isfinite(by_x_again).all() and not by_x_again[0, :9].any()
     np.testing.assert_array_equal(by_x_again[2], by_x[2])
+
+
+def test_derivative_of_qr(x64):
+    a = np.random.default_rng(0).normal(size=(7, 4))
+    check_grads(_qr, (a,), order=2)

@@ -1,6 +1,8 @@
 """The README's code and the notebooks run, the notebooks at reduced size."""
 
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import nbformat
@@ -19,11 +21,12 @@ OUTCOMES = {
 
 
 def test_readme(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for block in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S):
-        exec(block, names)
-    assert names["est"].ok
+    monkeypatch.delenv("XLA_FLAGS")  # compiled as it is for users
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
+    code = "".join(blocks) + "assert est.ok and (lower <= upper).all()"
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+    assert (tmp_path / "density.png").stat().st_size > 0
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)

@@ -155,6 +155,24 @@ def _cholesky(solver: Spectral, m: Float[Array, "*grid"], prior: Float[Array, " 
     return lax.linalg.cholesky((block + jnp.diag(prior + _jitter(m))).T, symmetrize_input=False).T
 
 
+@jax.custom_jvp
+def _qr(a: Float[Array, "rows block"]) -> tuple[Float[Array, "rows block"], Block]:
+    """JAX's own derivative of QR multiplies at the default precision, which a GPU lowers."""
+    q, r = jnp.linalg.qr(a)
+    return q, r
+
+
+# Qᵀ dA R⁻¹ = Qᵀ dQ + dR R⁻¹, of which the first term is skew and the second upper triangular.
+@_qr.defjvp
+def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+    q, r = _qr(*primals)
+    moved = solve_triangular(r, tangents[0].T, trans="T").T
+    both = product(q.T, moved)
+    upper = jnp.triu(both) + jnp.tril(both, -1).T
+    return (q, r), (moved - product(q, upper), product(upper, r))
+
+
 def _by_rows(solver: Spectral, m: Float[Array, "*grid"], prior: Float[Array, " block"]) -> Block:
     """The same factor, with the fullest cells added by QR. Only the others then need jitter."""
     _, fullest = lax.top_k(lax.stop_gradient(m).ravel(), min(m.size, _FULLEST))
@@ -164,7 +182,7 @@ def _by_rows(solver: Spectral, m: Float[Array, "*grid"], prior: Float[Array, " b
     # The floor is what rounding does to a row anyway. It keeps the root differentiable.
     floor = jnp.finfo(m.dtype).eps * _jitter(m)
     rest = _cholesky(solver, m.at[cells].set(0), prior + floor)
-    upper = jnp.linalg.qr(jnp.vstack([jnp.sqrt(m[cells] + floor)[:, None] * rows, rest]), mode="r")
+    _, upper = _qr(jnp.vstack([jnp.sqrt(m[cells] + floor)[:, None] * rows, rest]))
     return upper * jnp.sign(jnp.diagonal(upper))[:, None]
 
 
