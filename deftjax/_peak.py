@@ -139,5 +139,5 @@ def _solve_at(problem: Problem, t: Scalar) -> Solution:
 
     start = origin(problem, jnp.minimum(T_START, t) - longest)
     point = lax.while_loop(lambda p: (p.t < t) & p.converged, move, start)
-    found = Solution(t, point.field, point.converged & (point.t == t), jnp.stack([t, t]), t)
+    found = Solution(t, point.field, point.converged & jnp.isfinite(t), jnp.stack([t, t]), t)
     return or_placeholder(problem, found)

@@ -33,7 +33,8 @@ def test_scores_are_finite_past_automatic_ends_only():
 
 def test_grid_search_in_a_pipeline():
     pipeline = make_pipeline(StandardScaler(), DeftDensity(**LINE))
-    search = GridSearchCV(pipeline, {"deftdensity__length_scale": [0.3, 30]}, cv=3).fit(X)
+    grid = {"deftdensity__length_scale": [0.3, 30]}
+    search = GridSearchCV(pipeline, grid, cv=3, error_score="raise").fit(X)
     assert search.best_params_ == {"deftdensity__length_scale": 0.3}
 
 
