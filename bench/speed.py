@@ -1,6 +1,6 @@
 """Speed, as ratios to a peer in the same run. Set JAX_ENABLE_X64=1 for float64.
 
-python -m bench.speed [line] [plane] [gradient] [start] [memory]
+python -m bench.speed [line] [plane] [gradient] [precision] [start] [memory]
 """
 
 import functools
@@ -148,6 +148,33 @@ def gradient():
         row(f"value and gradient, {work}", both, value, "the value", faster=False, rounds=5)
 
 
+def precision():
+    x, many = two_peaks(1000), two_peaks(1024, 1000)
+    fit = functools.partial(deftjax.fit, x)
+    square, cube = (
+        functools.partial(deftjax.fit, two_blobs(*shape)) for shape in [(3000, 2), (10_000, 3)]
+    )
+    for work, call in [
+        ("1D, α = 3", lambda: fit(**PLAIN)),
+        ("`fit_many`", lambda: deftjax.fit_many(many, **PLAIN)),
+        ("periodic", lambda: fit(periodic=True, **PLAIN)),
+        ("1D, default", fit),
+        ("default and 100 draws", lambda: fit().sample_densities(KEY, 100)),
+        ("N = 10⁷", functools.partial(deftjax.fit, two_peaks(10**7), **PLAIN)),
+        ("64×64, α = 3", lambda: square(alpha=3)),
+        ("64×64, default", square),
+        ("256×256", lambda: square(alpha=3, grid_size=256)),
+        ("32³", lambda: cube(alpha=3)),
+    ]:
+
+        def run(x64, call=call):
+            with jax.enable_x64(x64):
+                return call()
+
+        double, single = (functools.partial(run, x64) for x64 in (True, False))
+        row(f"float64, {work}", double, single, "float32", faster=False, rounds=5)
+
+
 _START = """
 import time
 start = time.perf_counter()
@@ -215,5 +242,5 @@ def memory():
 if __name__ == "__main__":
     banner()
     print("| work | ratio | ours, ms | peer, ms | first call, s |\n|---|---|---|---|---|")
-    for name in sys.argv[1:] or ["line", "plane", "gradient", "start", "memory"]:
+    for name in sys.argv[1:] or ["line", "plane", "gradient", "precision", "start", "memory"]:
         globals()[name]()
