@@ -50,7 +50,7 @@ def _coverage(estimate, seed, truth, weights):
     return np.average(inside, weights=weights), posterior.effective_sample_size
 
 
-def from_prior(name, shape, alpha, periodic, lengths, n, trials):
+def from_prior(name, shape, alpha, periodic, lengths, n, trials, weighted=False):
     results = []
     for seed in range(trials):
         rng = np.random.default_rng(seed)
@@ -59,7 +59,7 @@ def from_prior(name, shape, alpha, periodic, lengths, n, trials):
         mass /= mass.sum()
         counts = rng.multinomial(n, mass.ravel()).reshape(shape)
         estimate = deftjax.fit_counts(counts, (0, 1), alpha=alpha, periodic=periodic)
-        results.append(_coverage(estimate, seed, mass * mass.size, None))
+        results.append(_coverage(estimate, seed, mass * mass.size, mass if weighted else None))
     _report(name, results)
 
 
@@ -82,6 +82,7 @@ if __name__ == "__main__":
     from_prior("prior, open 1D, α = 3, ℓ from 0.08 to 1.3", (100,), 3, False, (0.08, 1.3), 200, 600)
     from_prior("the same, ℓ from 0.08 to 0.2 only", (100,), 3, False, (0.08, 0.2), 200, 400)
     from_prior("the same, ℓ from 0.03 to 0.08", (100,), 3, False, (0.03, 0.08), 200, 200)
+    from_prior("that, weighted by the truth", (100,), 3, False, (0.03, 0.08), 200, 200, True)
     from_prior("prior, periodic 1D, α = 2", (100,), 2, True, (0.04, 0.12), 200, 200)
     paper_mixtures("the paper's mixtures, N = 200, default", 300)
     paper_mixtures("the paper's mixtures, N = 200, α = 3", 300, alpha=3)

@@ -54,7 +54,8 @@ _MESSAGES = {
     ),
     Status.BAD_BOUNDS: (
         "The `bounds` do not make a box. Give (low, high) with low < high, no NaN, and low ≥ 0 on "
-        "a log axis; use None for an end that the data should choose."
+        "a log axis; use None for an end that the data should choose. If the samples span more "
+        "than the precision holds, as with a fill value like -3.4e38, give `bounds` without it."
     ),
     Status.BAD_COUNTS: "Some `counts` are negative or non-finite. Pass a histogram of raw counts.",
     Status.BAD_SCALE: (

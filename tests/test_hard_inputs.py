@@ -138,6 +138,14 @@ def test_an_outlier_warns_where_the_axis_may_not_warp(r):
         deftjax.fit(np.r_[r.gamma(3, size=2000), 1e30], **LINE)
 
 
+def test_a_fill_value_too_large_for_a_box_is_named(r):
+    x = np.r_[r.normal(size=500), np.finfo("float32").min]
+    with pytest.raises(deftjax.DataError, match="fill value"):
+        deftjax.fit(x)
+    with pytest.warns(deftjax.FitWarning, match="1 samples were dropped"):
+        assert deftjax.fit(x, (-5, 5)).pdf(0.0) == approx(stats.norm.pdf(0), rel=0.15)
+
+
 def test_heavy_tails(fit, r):
     assert fit(r.standard_cauchy(1000)).pdf(0.0) == approx(1 / np.pi, rel=0.2)
     x = np.array([0.01, 1, 100])
