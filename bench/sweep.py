@@ -132,3 +132,5 @@ if __name__ == "__main__":
     for dim, count in enumerate(counts, start=1):
         if count:
             run(dim, count)
+        # Both sweeps' compilations together would pass Linux's limit on memory maps.
+        jax.clear_caches()

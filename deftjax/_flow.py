@@ -47,8 +47,12 @@ def stride(problem: Problem) -> Scalar:
 
 
 def laxity(problem: Problem) -> Scalar:
-    """Scales Newton's tolerance. At high α, nearly empty cells weigh heavily in the evidence."""
-    return 0.15 ** jnp.maximum(problem.alpha - 3, 0)
+    """Scales Newton's tolerance.
+
+    At high α or with few samples, nearly empty cells weigh heavily in the evidence.
+    """
+    scarcity = jnp.minimum(jnp.sum(problem.counts) / 100, 1) ** 2
+    return scarcity * 0.15 ** jnp.maximum(problem.alpha - 3, 0)
 
 
 def _time(problem: Problem, s: Any) -> Scalar:

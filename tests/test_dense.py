@@ -93,6 +93,15 @@ def test_a_dip_in_the_evidence_does_not_end_the_search():
     assert evidence[: evidence.argmax()].min() < evidence[0] - 20 < fit.log_evidence - 100
 
 
+@pytest.mark.parametrize(
+    "x", [[2.635, 7.817, 15.406, 7.889, 7.785], [6.357, 19.333, 1.993, 6.379, 1.795]]
+)
+def test_a_handful_of_samples_reach_the_highest_peak(x):
+    fit = deftjax.fit(x, alpha=3)
+    scan = fit.path(length_scales=np.geomspace(5, 0.04, 64))
+    assert scan.log_evidence.max() < fit.log_evidence + 0.05
+
+
 def test_the_grid_sets_the_resolution_and_not_the_prior():
     coarse, fine = (deftjax.fit(two_peaks(), (-5, 5), alpha=3, grid_size=g) for g in (192, 5000))
     assert coarse.length_scale == approx(fine.length_scale, rel=0.01)
