@@ -5,6 +5,7 @@
 Truths from the prior are made here with NumPy. The length scale is not told to the fit.
 """
 
+import functools
 import warnings
 
 import jax
@@ -34,8 +35,9 @@ def open_truth(rng, shape, alpha, length):
     return field - np.polyval(np.polyfit(x, field, alpha - 1) + rng.normal(size=alpha), x)
 
 
-def _report(name, results):
-    covered, sizes = np.array(results).T
+def _report(name, results, weighted=False):
+    by_cell, by_mass, sizes = np.array(results).T
+    covered = by_mass if weighted else by_cell
     error = 100 * covered.std() / np.sqrt(len(covered))
     print(
         f"| {name} | {100 * covered.mean():.1f} ± {error:.1f}% | {np.median(sizes):.0f} |",
@@ -43,14 +45,14 @@ def _report(name, results):
     )
 
 
-def _coverage(estimate, seed, truth, weights):
+def _coverage(estimate, seed, truth, mass):
     posterior = estimate.posterior(jax.random.key(seed))
     lower, upper = map(np.asarray, posterior.band(0.9))
     inside = (lower <= truth) & (truth <= upper)
-    return np.average(inside, weights=weights), posterior.effective_sample_size
+    return inside.mean(), np.average(inside, weights=mass), posterior.effective_sample_size
 
 
-def from_prior(name, shape, alpha, periodic, lengths, n, trials, weighted=False):
+def from_prior(shape, alpha, periodic, lengths, n, trials):
     results = []
     for seed in range(trials):
         rng = np.random.default_rng(seed)
@@ -59,8 +61,8 @@ def from_prior(name, shape, alpha, periodic, lengths, n, trials, weighted=False)
         mass /= mass.sum()
         counts = rng.multinomial(n, mass.ravel()).reshape(shape)
         estimate = deftjax.fit_counts(counts, (0, 1), alpha=alpha, periodic=periodic)
-        results.append(_coverage(estimate, seed, mass * mass.size, mass if weighted else None))
-    _report(name, results)
+        results.append(_coverage(estimate, seed, mass * mass.size, mass))
+    return results
 
 
 def paper_mixtures(name, trials, **options):
@@ -70,7 +72,7 @@ def paper_mixtures(name, trials, **options):
         estimate = deftjax.fit(truth.sample(np.random.default_rng(seed), 200), **options)
         density = truth.unnormalised(np.asarray(estimate.grid.centers[0], float))
         results.append(_coverage(estimate, seed, density, density * estimate.grid.volumes))
-    _report(name, results)
+    _report(name, results, weighted=True)
 
 
 if __name__ == "__main__":
@@ -79,12 +81,15 @@ if __name__ == "__main__":
     print("| truth | coverage of 90% bands | median effective size of 400 draws |\n|---|---|---|")
     # The path starts at ℓ = 1.3 here, so the first range is the prior's own, bar its rough end.
     # Below 0.08 the data leave the polynomial loose, and `open_truth` is no draw from the prior.
-    from_prior("prior, open 1D, α = 3, ℓ from 0.08 to 1.3", (100,), 3, False, (0.08, 1.3), 200, 600)
-    from_prior("the same, ℓ from 0.08 to 0.2 only", (100,), 3, False, (0.08, 0.2), 200, 400)
-    from_prior("the same, ℓ from 0.03 to 0.08", (100,), 3, False, (0.03, 0.08), 200, 200)
-    from_prior("that, weighted by the truth", (100,), 3, False, (0.03, 0.08), 200, 200, True)
-    from_prior("prior, periodic 1D, α = 2", (100,), 2, True, (0.04, 0.12), 200, 200)
+    line = functools.partial(from_prior, (100,), 3, False)
+    _report("prior, open 1D, α = 3, ℓ from 0.08 to 1.3", line((0.08, 1.3), 200, 600))
+    _report("the same, ℓ from 0.08 to 0.2 only", line((0.08, 0.2), 200, 400))
+    rough = line((0.03, 0.08), 200, 200)
+    _report("the same, ℓ from 0.03 to 0.08", rough)
+    _report("that, weighted by the truth", rough, weighted=True)
+    _report("prior, periodic 1D, α = 2", from_prior((100,), 2, True, (0.04, 0.12), 200, 200))
     paper_mixtures("the paper's mixtures, N = 200, default", 300)
     paper_mixtures("the paper's mixtures, N = 200, α = 3", 300, alpha=3)
     paper_mixtures("the paper's mixtures, N = 200, α = 2", 300, alpha=2)
-    from_prior("prior, periodic 32×32, α = 3, N = 1000", (32, 32), 3, True, (0.05, 0.1), 1000, 50)
+    plane = from_prior((32, 32), 3, True, (0.05, 0.1), 1000, 50)
+    _report("prior, periodic 32×32, α = 3, N = 1000", plane)
