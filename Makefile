@@ -1,17 +1,22 @@
 # Each target makes its own environment. PYTHON=python3.12 picks the interpreter.
 PYTHON ?= python3
+PYTEST = -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint notebooks bench
+.PHONY: demo test test-lowest lint notebooks bench
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python notebooks/demo.py
 
 test: lint
-	.venv-dev/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+	.venv-dev/bin/python $(PYTEST)
+
+test-lowest: .venv-lowest/ready
+	.venv-lowest/bin/python $(PYTEST)
 
 lint: .venv-dev/ready
 	.venv-dev/bin/ruff check .
 	.venv-dev/bin/ruff format --check .
+	.venv-dev/bin/lint-imports --no-cache --no-logo
 	.venv-dev/bin/pyright --pythonpath .venv-dev/bin/python
 
 notebooks: .venv-dev/ready
@@ -19,6 +24,13 @@ notebooks: .venv-dev/ready
 
 bench: .venv-bench/ready
 	for part in speed accuracy calibration sweep; do .venv-bench/bin/python -m bench.$$part || exit; done
+
+# Every lower bound in pyproject.toml, as an exact version.
+.venv-lowest/ready: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-lowest
+	grep -oE '[a-z-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > .venv-lowest/pins.txt
+	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/pins.txt --editable ".[dev]"
+	touch $@
 
 .PRECIOUS: .venv-%/ready
 .venv-%/ready: pyproject.toml

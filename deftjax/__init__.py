@@ -1,12 +1,10 @@
 """Bayesian density estimation by field theory (DEFT), in JAX."""
 
 from ._batch import fit_many
+from ._counting import Grid
 from ._distance import geodesic_distance
-from ._estimate import Estimate
 from ._fit import fit, fit_counts, tune
-from ._grid import Grid
-from ._path import Path
-from ._posterior import Posterior, Summary
+from ._result import Estimate, Path, Posterior, Summary
 from ._status import DataError, FitWarning, Status
 from ._storage import FormatError, load, save
 from ._streaming import Accumulator

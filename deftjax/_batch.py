@@ -1,9 +1,10 @@
 """Many datasets: group them by padded length, and fit them in chunks over all devices."""
 
 import collections
+import contextlib
+import dataclasses
 import functools
 import os
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -11,16 +12,27 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from . import _inputs
-from ._estimate import Estimate
-from ._fit import Lengths, Warps, plan
-from ._fit_grid import Scale, fit_grid
-from ._histogram import Samples, from_samples
-from ._options import Binning, GridSize, Layout, Model, Periodic, SolverName, whole_number
-from ._ragged import Datasets
-from ._status import FitWarning, Status
+from ._boundary import home_of, own_rules, working_dtype
+from ._counting import Layout, Samples, from_samples
+from ._intake import (
+    Binning,
+    Datasets,
+    GridSize,
+    Lengths,
+    Periodic,
+    Plan,
+    SolverName,
+    Warps,
+    documents_options,
+    make_plan,
+    whole_number,
+)
+from ._models import Model, Scale, fit_grid
+from ._result import Estimate
+from ._status import Status, warn
 from ._tree import is_traced
 
 # A chunk holds about this many samples and cells per device: tens of MB on a CPU, which gains
@@ -47,9 +59,8 @@ def _compiled(layout: Layout, model: Model, mesh: Mesh) -> Callable[..., Estimat
         function = jax.shard_map(
             function, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
         )
-    return jax.jit(
-        function, out_shardings=NamedSharding(mesh, whole if mesh.is_multi_process else split)
-    )
+    sharding = NamedSharding(mesh, whole if mesh.is_multi_process else split)
+    return own_rules(jax.jit(function, out_shardings=sharding))
 
 
 def _distribute(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
@@ -57,6 +68,12 @@ def _distribute(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
     return jax.tree.map(
         lambda x: jax.make_array_from_callback(x.shape, sharding, lambda index: x[index]), tree
     )
+
+
+def _without_mesh() -> Any:
+    """`set_mesh` is refused under a transform, so it is called only if there is a mesh to lift."""
+    unset = jax.sharding.get_abstract_mesh().empty
+    return contextlib.nullcontext() if unset else jax.set_mesh(None)
 
 
 def _chunks(
@@ -88,29 +105,25 @@ def _in_order(function: Callable[[Any], Any], items: list[Any], threads: int) ->
 
 
 def _run(
-    data: Datasets,
-    scale: Scale | None,
-    layout: Layout,
-    model: Model,
-    mesh: Mesh,
-    chunk_size: int | None,
-    progress: bool | None,
+    data: Datasets, plan: Plan, mesh: Mesh, chunk_size: int | None, progress: bool | None
 ) -> Estimate:
+    """The fits, as NumPy arrays."""
     from tqdm.auto import tqdm
 
-    compiled, x64 = _compiled(layout, model, mesh), _inputs.working_dtype() == np.float64
-    scale = _distribute(scale, mesh, PartitionSpec())
+    compiled, x64 = _compiled(plan.layout, plan.model, mesh), working_dtype() == np.float64
 
     def fit_chunk(chunk: tuple[np.ndarray, int]) -> Estimate:
-        # The precision setting may be local to the caller's thread.
-        with jax.enable_x64(bool(x64)):
+        # The precision may be local to the caller's thread, and a mesh that they set is not ours.
+        # A guard counts `make_array_from_callback` as implicit, though it names its destination.
+        with jax.enable_x64(bool(x64)), _without_mesh(), jax.transfer_guard("allow"):
+            scale = _distribute(plan.scale, mesh, PartitionSpec())
             samples = _distribute(data.pack(*chunk), mesh, PartitionSpec("datasets"))
             return jax.device_get(compiled(samples, scale))
 
     # One CPU device runs a fit on one core, so the other cores take further chunks.
     lone_cpu = mesh.size == 1 and mesh.devices.flat[0].platform == "cpu"
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    chunks = list(_chunks(data, layout, mesh, chunk_size))
+    chunks = list(_chunks(data, plan.layout, mesh, chunk_size))
     outputs, structure = [], None
     hidden = progress is False or jax.process_index() > 0
     bar = tqdm(
@@ -128,17 +141,24 @@ def _run(
                 output[indices] = leaf[: len(indices)]
             bar.update(len(indices))
     assert structure is not None
-    # Moving them one by one holds a second copy of one array at most.
-    return structure.unflatten([jnp.asarray(outputs.pop(0)) for _ in range(len(outputs))])
+    return structure.unflatten(outputs)
 
 
-def _run_traced(data: Datasets, scale: Scale | None, layout: Layout, model: Model) -> Estimate:
+def _run_traced(data: Datasets, plan: Plan) -> Estimate:
+    layout, model, scale, _ = plan
     groups = list(data.groups().values())
     parts = [_fit_chunk(data.pack(group, len(group)), scale, layout, model) for group in groups]
     order = np.argsort(np.concatenate(groups))
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[order], *parts)
 
 
+def _is_staging() -> bool:
+    """Whether a caller's `jit` is recording, in which case even a new constant is traced."""
+    return is_traced(lax.iota(np.int32, 1))
+
+
+@documents_options
+@own_rules
 def fit_many(
     datasets: Any,
     bounds: Any = None,
@@ -166,37 +186,29 @@ def fit_many(
 
     Args:
         chunk_size: the most datasets to fit at once. By default it follows their size.
-        devices: where to run: by default, all devices of all hosts. With several hosts, every one
-            makes the same call and gets the whole result.
+        devices: where to run: by default, the device that the datasets were placed on, or else
+            all devices of all hosts. With several hosts, every one makes
+            the same call and gets the whole result.
         progress: whether to show a bar. By default, for long runs in a terminal or notebook.
     """
     data = Datasets(datasets)
-    layout, model, scale = plan(
-        data.dim,
-        grid_size=grid_size,
-        alpha=alpha,
-        periodic=periodic,
-        binning=binning,
-        length_scale=length_scale,
-        correlation=correlation,
-        warp=warp,
-        solver=solver,
-    )
-    data.describe(layout, bounds, weights, repeats, rounding)
+    plan = make_plan(data.dim, locals())
+    data.describe(plan, bounds, weights, repeats)
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
-    # Inside a caller's `jit`, even a new constant is traced.
-    if data.traced or is_traced((scale, jnp.zeros(()) + 0)):
-        return _run_traced(data, scale, layout, model)
-    mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("datasets",))
-    batch = _run(data, scale, layout, model, mesh, chunk_size, progress)
-    batch = Estimate(batch._histogram, batch._result, model, data.names)
-    doubtful = np.sum(np.asarray(batch.status) != Status.OK)
-    dropping = np.sum(np.asarray(batch.num_dropped) > 0)
-    if doubtful or dropping:
-        warnings.warn(
+    if data.traced or is_traced(plan.scale) or _is_staging():
+        return _run_traced(data, plan)
+    home = home_of(datasets)
+    devices = devices if devices is not None else [home] if home else jax.devices()
+    if len(devices) == 1 and devices[0] != jax.devices()[0]:
+        home = home or devices[0]
+    batch = _run(data, plan, Mesh(np.array(devices), ("datasets",)), chunk_size, progress)
+    dropping = np.sum(batch.num_dropped > 0)
+    if dropping or np.any(batch.status != Status.OK):
+        warn(
             f"{batch}. Samples were dropped from {dropping}. See `ok`, `status` and `num_dropped`, "
-            "or print a member.",
-            FitWarning,
-            stacklevel=2,
+            "or print a member."
         )
-    return batch
+    leaves, structure = jax.tree.flatten(dataclasses.replace(batch, names=data.names))
+    del batch
+    # Moving them one by one holds a second copy of one array at most.
+    return structure.unflatten([jax.device_put(leaves.pop(0), home) for _ in range(len(leaves))])

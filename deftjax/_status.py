@@ -1,6 +1,9 @@
 """How a fit ended: codes, their messages, and the exception and warning that carry them."""
 
 import enum
+import inspect
+import warnings
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
@@ -82,6 +85,18 @@ class DataError(ValueError):
 
 class FitWarning(UserWarning):
     """A result is doubtful: samples were dropped, the grid is too coarse, or a search failed."""
+
+
+def warn(message: str) -> None:
+    """Issue a `FitWarning` that points at the nearest line outside deftjax."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def is_usable(code: Any) -> Any:
+    return code <= Status.GRID_LIMITED.value
 
 
 def first_of(*checks: tuple[ArrayLike, ArrayLike]) -> Int[Array, ""]:

@@ -1,49 +1,29 @@
 """Counts for data that do not fit in memory."""
 
-import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
-from . import _inputs
-from ._binning import bin_points, settle, tally
-from ._estimate import Estimate
+from ._boundary import to_host, working_dtype
+from ._counting import Layout, count_chunk, settle_chunks
 from ._fit import fit_counts
-from ._grid import Axis
-from ._histogram import Samples, even_grid, screen
-from ._options import MAX_DIMENSIONS, Binning, GridSize, Layout, Periodic, make_layout
-from ._rounding import Lattice, capacity, place
+from ._intake import (
+    MAX_DIMENSIONS,
+    Binning,
+    GridSize,
+    Periodic,
+    as_bounds,
+    as_factors,
+    as_floats,
+    as_points,
+    documents_options,
+    given_box,
+    make_plan,
+    pack,
+)
+from ._result import Estimate, parts_of
 from ._status import DataError, Status
-
-
-def _lattices(
-    axes: tuple[Axis, ...], steps: Float[Array, " dim"], anchor: Float[Array, " dim"]
-) -> list[Lattice]:
-    return [
-        place(axis, steps[a], anchor[a], capacity(axis, len(axes))) for a, axis in enumerate(axes)
-    ]
-
-
-@functools.partial(jax.jit, static_argnames=("layout", "rounded"))
-def _count(
-    samples: Samples, anchor: Float[Array, " dim"], layout: Layout, rounded: bool
-) -> tuple[Array, Array, Array, Array]:
-    """Counts, the lattice's anchor (NaN until a sample is kept), dropped rows, and bad repeats."""
-    data = screen(samples, layout)
-    axes = even_grid(samples.bounds, samples.origin, layout)._axes
-    points = jnp.where(data.kept[:, None], data.points, samples.bounds[:, 0])
-    anchor = jnp.where(
-        jnp.isnan(anchor) & jnp.any(data.kept), points[jnp.argmax(data.kept)], anchor
-    )
-    if rounded:
-        lattices = _lattices(axes, samples.rounding, jnp.nan_to_num(anchor))
-        counts = tally(axes, points, data.mass, lattices)
-    else:
-        counts = bin_points(axes, points, data.mass, layout.binning)
-    return counts, anchor, data.num_dropped, data.bad_weights
 
 
 class Accumulator:
@@ -53,6 +33,7 @@ class Accumulator:
     rounding is not detected: state it.
     """
 
+    @documents_options
     def __init__(
         self,
         bounds: Any,
@@ -62,22 +43,21 @@ class Accumulator:
         binning: Binning = "linear",
         rounding: Any = None,
     ):
-        dim = len(np.atleast_2d(_inputs.as_floats("bounds", bounds)))
+        """Start with no counts."""
+        dim = len(np.atleast_2d(as_floats("bounds", bounds)))
         if not 1 <= dim <= MAX_DIMENSIONS:
             raise ValueError(f"`bounds` has {dim} axes, and the limit is {MAX_DIMENSIONS}.")
-        self._layout = make_layout(dim, grid_size, periodic, "none", binning)
-        self._box, self._origin = _inputs.given_box(bounds, self._layout)
-        steps = _inputs.as_rounding(rounding, self._layout)
-        self._rounding = np.where(np.isnan(steps), 0, steps)
-        self.bounds: np.ndarray = np.array(_inputs.as_bounds(bounds, dim))
+        self._layout, _, _, steps = make_plan(dim, locals() | {"warp": "none"})
+        self._box, self._origin = given_box(bounds, self._layout)
+        self._rounding: Any = np.where(np.isnan(steps), 0, steps)
+        self.bounds: np.ndarray = np.array(as_bounds(bounds, dim))
         if not np.all(self.bounds[:, 0] < self.bounds[:, 1]):
             raise DataError(Status.BAD_BOUNDS)
         if np.any((steps < 0) | np.isinf(steps)):
             raise DataError(Status.BAD_SCALE)
         self.num_dropped: int = 0
-        # Rounded samples stay on their lattice until the end, as spreading them is not linear.
-        self._tally: np.ndarray | None = None
-        self._anchor: Any = np.full(dim, np.nan, _inputs.working_dtype())
+        self._tally: Any = None
+        self._anchor: Any = np.full(dim, np.nan, working_dtype())
 
     @property
     def counts(self) -> np.ndarray:
@@ -86,23 +66,24 @@ class Accumulator:
             return np.zeros(self._layout.shape)
         if not self._rounding.any():
             return self._tally
-        axes = even_grid(jnp.asarray(self._box), jnp.asarray(self._origin), self._layout)._axes
-        lattices = _lattices(axes, jnp.asarray(self._rounding), jnp.nan_to_num(self._anchor))
-        return np.asarray(settle(axes, jnp.asarray(self._tally), lattices), np.float64)
+        total = settle_chunks(self._tally, self._box, self._rounding, self._anchor, self._layout)
+        return to_host(total).astype(np.float64)
 
     def add(self, samples: Any, *, repeats: Any = None) -> "Accumulator":
         """Count one chunk, and return the accumulator. A refused chunk leaves it as it was."""
-        points = _inputs.as_points(samples)
+        points = as_points(samples)
         if points.shape[1] != len(self.bounds):
             raise ValueError(
                 f"The chunk has {points.shape[1]} columns, and the bounds {len(self.bounds)} axes."
             )
-        repeats = _inputs.as_factors("repeats", repeats, points.shape[:1])
-        packed = _inputs.pack(
+        repeats = as_factors("repeats", repeats, points.shape[:1])
+        packed = pack(
             points, None, repeats, self.bounds, self._rounding, self._layout, self._origin
         )
         rounded = bool(self._rounding.any())
-        counts, anchor, dropped, bad = _count(packed, self._anchor, self._layout, rounded)
+        counts, anchor, dropped, bad = jax.device_get(
+            count_chunk(packed, self._anchor, self._layout, rounded)
+        )
         if bad and np.any(repeats):
             raise DataError(Status.BAD_WEIGHTS)
         self._tally = np.asarray(counts, np.float64) + (0 if self._tally is None else self._tally)
@@ -117,6 +98,13 @@ class Accumulator:
         estimate = fit_counts(
             self.counts, self.bounds, periodic=layout.periodic, binning=binning, **options
         )
-        dropped = jnp.int32(min(self.num_dropped, np.iinfo(np.int32).max))
-        histogram = estimate._histogram._replace(num_dropped=dropped)
-        return Estimate(histogram, estimate._result, estimate._model)
+        histogram, result, model = parts_of(estimate)
+        dropped = jax.device_put(np.int32(min(self.num_dropped, np.iinfo(np.int32).max)))
+        return Estimate(histogram._replace(num_dropped=dropped), result, model)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain values only, so that a pickle names no private class."""
+        return vars(self) | {"_layout": tuple(self._layout)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _layout=Layout(*state["_layout"]))

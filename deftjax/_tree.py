@@ -1,17 +1,20 @@
 """Small helpers for pytrees and control flow."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.core import Tracer
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 T = TypeVar("T")
+Scalar = Float[Array, ""]
 
 
 def static(**kwargs: Any) -> Any:
@@ -19,10 +22,19 @@ def static(**kwargs: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **kwargs)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def transient(*, default: None) -> Any:
+    """Mark a field of a `pytree` class as a cache, which no transform and no file keeps."""
+    return dataclasses.field(default=default, repr=False, metadata={"transient": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, transient))
 def pytree(cls: type[T]) -> type[T]:
     """Make an immutable dataclass that JAX flattens in C++, which keeps eager calls cheap."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    made: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    fields = dataclasses.fields(made)
+    data = [field.name for field in fields if not field.metadata]
+    meta, dropped = ([f.name for f in fields if k in f.metadata] for k in ("static", "transient"))
+    return jax.tree_util.register_dataclass(made, data, meta, dropped)
 
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
@@ -52,3 +64,17 @@ def is_traced(tree: Any) -> bool:
 
 def in_float32(x: Array) -> bool:
     return x.dtype == jnp.float32
+
+
+def map_batch(function: Any, depth: int) -> Any:
+    """`function`, mapped over `depth` leading axes of all its arguments."""
+    return functools.reduce(lambda f, _: jax.vmap(f), range(depth), function)
+
+
+def holds_values(tree: Any) -> bool:
+    """Whether every leaf is an array that can be read: none is traced, abstract or None."""
+    leaves = jax.tree.leaves(tree, is_leaf=lambda leaf: leaf is None)
+    return not is_traced(leaves) and all(
+        isinstance(leaf, jax.Array | np.ndarray | np.generic) and leaf.dtype != jax.float0
+        for leaf in leaves
+    )

@@ -17,9 +17,8 @@ try:
 except ImportError as error:
     raise ImportError("Plots need Matplotlib. Install deftjax's `plot` extra.") from error
 
-from ._estimate import Estimate
-from ._path import Path
-from ._statistics import check_level, enclosing_levels
+from ._intake import check_level
+from ._result import Estimate, Path, enclosing_levels
 
 __all__ = ["contours", "corner", "curve", "estimate", "evidence", "flow", "ridge"]
 
@@ -49,7 +48,7 @@ def _name(fit: Estimate, axis: int) -> str:
 
 def _set_up(ax: Axes, which: str, fit: Estimate, axis: int) -> None:
     """Label the x or y axis, and give it the box and the warp of one of the grid's."""
-    line, (low, high) = fit.grid._axes[axis], np.asarray(fit.grid.bounds)[axis]
+    line, (low, high) = fit.grid.axes[axis], np.asarray(fit.grid.bounds)[axis]
     getattr(ax, f"set_{which}label")(_name(fit, axis), parse_math=False)
     if line.warp == "log":
         getattr(ax, f"set_{which}scale")("log")
@@ -106,8 +105,8 @@ def _filled(ax: Axes, fit: Estimate, a: int, b: int, masses: Sequence[float], co
     shares = check_level("masses", sorted(masses, reverse=True))
     density = fit.marginal(a, b)
     x, y = (np.asarray(fit.grid.centers[i]) for i in (a, b))
-    areas = np.outer(*(np.diff(np.asarray(fit.grid.edges[i], float)) for i in (a, b)))
-    levels = np.asarray(enclosing_levels(density, jax.numpy.asarray(areas), shares), float)
+    areas: Any = np.outer(*(np.diff(np.asarray(fit.grid.edges[i], float)) for i in (a, b)))
+    levels = np.asarray(enclosing_levels(density, areas, shares), float)
     levels, first = np.unique(levels, return_index=True)
     # Contours of the logarithm run smoothly between cells.
     log_density, levels = np.log(np.asarray(density, float).T + 1e-300), np.log(levels + 1e-300)
@@ -223,7 +222,7 @@ def ridge(
     shown = slice(None, None, -(-len(fits) // 50))
     ax.set_yticks(-np.arange(len(fits))[shown], names[shown], parse_math=False)
     ax.set_xlabel(_name(fits, 0), parse_math=False)
-    if fits.grid._axes[0].warp == "log":
+    if fits.grid.axes[0].warp == "log":
         ax.set_xscale("log")
     return ax
 

@@ -13,7 +13,7 @@ except ImportError as error:
     raise ImportError("This needs scikit-learn. Install deftjax's `sklearn` extra.") from error
 
 from ._fit import fit
-from ._inputs import as_bounds, padded_length
+from ._intake import as_bounds, padded_length
 
 __all__ = ["DeftDensity"]
 

@@ -39,3 +39,17 @@ def precision(request):
 
     with jax.enable_x64(request.param == "float64"):
         yield request.param
+
+
+@pytest.fixture(params=["eager", "jitted"])
+def fit(request):
+    import helpers
+
+    return getattr(helpers, request.param)
+
+
+@pytest.fixture
+def r():
+    import numpy as np
+
+    return np.random.default_rng(0)

@@ -1,11 +1,17 @@
 """Data, and a dense NumPy solve that shares no code with the library."""
 
 import functools
+import warnings
+from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from scipy import optimize, signal
 
+import deftjax
+
+FORMATS = Path(__file__).parent / "formats"
 # Shared between test files, so that they share compilations.
 LINE = {"alpha": 3, "grid_size": 40}
 PLANE = {"grid_size": 16}
@@ -99,3 +105,37 @@ class Dense:
         scan = np.linspace(np.log(0.02), np.log(0.3), 12)
         i = np.argmin([cost(x) for x in scan])
         return np.exp(optimize.minimize_scalar(cost, scan[i - 1 : i + 2], tol=1e-7).x)
+
+
+ROWS = 10_000
+
+
+@jax.jit
+def _masked(x, mask, bounds):
+    return deftjax.fit(x, bounds, weights=mask)
+
+
+def jitted(x, bounds=(None, None)):
+    """One compilation serves every case: padding is masked, and infinite bounds are automatic."""
+    bounds = [infinite if end is None else end for end, infinite in zip(bounds, (-np.inf, np.inf))]
+    return _masked(np.resize(x, ROWS), np.arange(ROWS) < len(x), np.array(bounds, float))
+
+
+def eager(*args, **options):
+    with warnings.catch_warnings(action="ignore", category=deftjax.FitWarning):
+        return deftjax.fit(*args, **options)
+
+
+def ask_everything(fit, x, key):
+    """One answer of every kind that an estimate gives."""
+    grid, posterior = fit.grid, fit.posterior(key)
+    answers = [fit.pdf(x), fit.logpdf(x), fit.sample(key, 5), fit.counts, fit.ok, fit.path(4)]
+    answers += [fit.entropy(), fit.mean(), fit.kurtosis(), fit.marginal(0), fit.contour_levels()]
+    answers += [grid.centers, grid.edges, grid.bounds, grid.volumes, grid.warped]
+    answers += [posterior.band(), posterior.mean().std, posterior.entropy().interval()]
+    answers += [fit.summarize(lambda density, grid: density * density), posterior.densities]
+    answers.append(deftjax.geodesic_distance(fit, fit))
+    assert repr(fit) and repr(posterior) and repr(posterior.mean())
+    if grid.ndim > 1:
+        return [*answers, fit.mutual_information()]
+    return [*answers, fit.cdf(x), fit.ppf(0.3), fit.maxent_log_ratio()]

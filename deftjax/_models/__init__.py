@@ -1,28 +1,21 @@
-"""The models: each turns counts into fields, with the weight that the evidence gives each."""
+"""The models: which priors to try on a histogram, and how the evidence weighs them.
 
-from jaxtyping import Array, Float
+Each returns a `Mixture` of fitted priors, which `fit_grid` reports as a `Result` in data units.
+"""
 
-from .._options import Model
-from .local import fit_local
-from .metric import fit_metric
+from .local import occam
 from .mixture import Mixture
-from .plain import fit_fixed, fit_plain
+from .model import Model, Scale
+from .report import Result, evidence_offset, fit_grid, lengths_at, to_log_mass
 
-__all__ = ["Mixture", "fit_model"]
-
-
-def fit_model(
-    counts: Float[Array, "*grid"],
-    periodic: tuple[bool, ...],
-    model: Model,
-    log_lengths: Float[Array, " dim"],
-    correlation: Float[Array, "dim dim"],
-) -> Mixture:
-    """The last two arguments, with lengths in units of the box, serve a fixed scale only."""
-    if model.scale == "fixed":
-        return fit_fixed(counts, periodic, model, log_lengths, correlation)
-    if model.alpha is not None and model.scale == "chosen":
-        return fit_plain(counts, periodic, model)
-    if model.solver == "banded":
-        return fit_local(counts)
-    return fit_metric(counts, periodic, model.alpha)
+__all__ = [
+    "Mixture",
+    "Model",
+    "Result",
+    "Scale",
+    "evidence_offset",
+    "fit_grid",
+    "lengths_at",
+    "occam",
+    "to_log_mass",
+]

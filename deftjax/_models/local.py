@@ -12,10 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._peak import Solution
-from .._prior import banded_problem
-from .._problem import Scalar
-from .._tree import take
+from .._mapping import unsplittable
+from .._theory import Likelihood, Solution, banded_problem
+from .._tree import Scalar, take
 from .mixture import Mixture, alone, at_peak
 
 _ALPHAS = (2.0, 2.0, 3.0)
@@ -31,9 +30,9 @@ _BLUR = 0.32
 
 def _blur(values: Float[Array, " cells"], width: Scalar) -> Float[Array, " cells"]:
     """A Gaussian filter, reflecting at the ends, with `width` in units of the box."""
-    spectrum = jnp.fft.rfft(jnp.concatenate([values, values[::-1]]))
+    spectrum = unsplittable(jnp.fft.rfft, jnp.concatenate([values, values[::-1]]))
     gain = jnp.exp(-((jnp.pi * width * jnp.arange(spectrum.size)) ** 2) / 2)
-    return jnp.fft.irfft(spectrum * gain)[: values.size]
+    return unsplittable(jnp.fft.irfft, spectrum * gain)[: values.size]
 
 
 def _log_profiles(pilot: Solution) -> Float[Array, "3 cells"]:
@@ -58,10 +57,12 @@ def occam(counts: Float[Array, " cells"], free: Scalar | float) -> Scalar:
     return free * (free - 1) / 4 * jnp.log(variance)
 
 
-def fit_local(counts: Float[Array, " cells"]) -> Mixture:
+def fit_local(likelihood: Likelihood) -> Mixture:
+    counts = likelihood.counts
+
     def fit_one(profiles: Array, prior: tuple[Array, Scalar, Scalar]) -> tuple[Array, Mixture]:
         index, alpha, free = prior
-        problem = banded_problem(counts, 3, alpha, free, profiles[index])
+        problem = banded_problem(likelihood, 3, alpha, free, profiles[index])
         solution = at_peak(problem)
         one = take(alone(problem, solution), 0)
         handicap = occam(counts, free) + jnp.log(jnp.array(_ODDS))[index]

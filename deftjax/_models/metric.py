@@ -14,14 +14,21 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .. import _implicit
-from .._compile import in_turn_on_cpu
-from .._newton import correct
-from .._peak import CLOSE, Solution, or_placeholder, search
-from .._prior import spectral_problem, spectral_solver
-from .._problem import Problem, Scalar
+from .._mapping import in_turn_on_cpu
 from .._solvers import FINE, Field, Spectral
-from .._tree import in_float32, select
+from .._theory import (
+    CLOSE,
+    Likelihood,
+    Problem,
+    Solution,
+    correct,
+    implicit,
+    or_placeholder,
+    search,
+    spectral_problem,
+    spectral_solver,
+)
+from .._tree import Scalar, in_float32, select
 from .mixture import Mixture, alone, follow
 
 Parameters = Float[Array, " parameters"]
@@ -67,29 +74,29 @@ class _Family(NamedTuple):
         metric = [_METRIC_WIDTH] * len(_traceless_basis(len(self.solver.shape)))
         return np.array([_T_WIDTH, *metric] + [_ALPHA_WIDTH] * (self.alpha is None))
 
-    def prior(self, counts: Array, x: Parameters) -> tuple[Problem, Scalar, Array]:
-        basis = _traceless_basis(counts.ndim)
+    def prior(self, data: Likelihood, x: Parameters) -> tuple[Problem, Scalar, Array]:
+        basis = _traceless_basis(data.counts.ndim)
         metric = _exp(jnp.sum(x[1 : 1 + len(basis), None, None] * basis, axis=0))
         low, high = _ALPHA_RANGE
         alpha = self.alpha or low + (high - low) * jax.nn.sigmoid(x[-1])
-        return spectral_problem(counts, self.solver, alpha, metric), alpha * x[0], metric
+        return spectral_problem(data, self.solver, alpha, metric), alpha * x[0], metric
 
-    def loss(self, counts: Array, x: Parameters, field: Field) -> Scalar:
-        problem, t, _ = self.prior(counts, x)
+    def loss(self, data: Likelihood, x: Parameters, field: Field) -> Scalar:
+        problem, t, _ = self.prior(data, x)
         too_rough = jax.nn.softplus(t - problem.t_end) ** 2
         return jnp.sum((x / self.widths) ** 2) / 2 + too_rough - problem.evidence(t, field)
 
-    def gradient(self, counts: Array, x: Parameters, field: Field) -> Parameters:
+    def gradient(self, data: Likelihood, x: Parameters, field: Field) -> Parameters:
         """Of the loss along the best fields, in a form that can be differentiated further."""
 
         def loss(x: Parameters) -> Scalar:
-            problem, t, _ = self.prior(counts, x)
-            return self.loss(counts, x, _implicit.best_field(problem, t, field))
+            problem, t, _ = self.prior(data, x)
+            return self.loss(data, x, implicit.best_field(problem, t, field))
 
         return jax.grad(loss)(x)
 
-    def force(self, counts: Array, x: Parameters, field: Field) -> Field:
-        problem, t, _ = self.prior(counts, x)
+    def force(self, data: Likelihood, x: Parameters, field: Field) -> Field:
+        problem, t, _ = self.prior(data, x)
         return problem.force(problem.hessian(t, field), field)
 
 
@@ -104,7 +111,7 @@ class _Ascent(NamedTuple):
     sharp: Bool[Array, ""]  # whether the last gradient met its tolerance
 
 
-def _ascend(family: _Family, counts: Array, x: Parameters, field: Field) -> _Ascent:
+def _ascend(family: _Family, data: Likelihood, x: Parameters, field: Field) -> _Ascent:
     """L-BFGS, which backs off a step that loses more than rounding could explain."""
     tolerance, noise = (2e-3, 2e-5) if in_float32(x) else (1e-9, 1e-12)
     optimiser = optax.chain(
@@ -114,15 +121,15 @@ def _ascend(family: _Family, counts: Array, x: Parameters, field: Field) -> _Asc
 
     def attempt(old: _Ascent) -> _Ascent:
         x = old.x + old.step
-        problem, t, _ = family.prior(counts, x)
+        problem, t, _ = family.prior(data, x)
         accuracy = (1e-2 * jnp.minimum(jnp.linalg.norm(old.step), 0.1)) ** 2
         field, factor, converged = correct(problem, t, old.field, accuracy, FINE, _MAX_CORRECTIONS)
         # `family.gradient`, but reusing the factor and improving on the last adjoint.
-        loss, (direct, by_field) = jax.value_and_grad(family.loss, (1, 2))(counts, x, field)
+        loss, (direct, by_field) = jax.value_and_grad(family.loss, (1, 2))(data, x, field)
         residual = by_field - factor.hessian * old.adjoint
         change, sharp = family.solver.solve(factor, residual, FINE)
         adjoint = old.adjoint + change
-        gradient = direct + jax.grad(lambda x: family.force(counts, x, field).dot(adjoint))(x)
+        gradient = direct + jax.grad(lambda x: family.force(data, x, field).dot(adjoint))(x)
         better = converged & (loss < old.loss + noise * (100 + jnp.abs(loss)))
         better &= jnp.all(jnp.isfinite(gradient))
         # A pair that shows negative curvature would send L-BFGS downhill: start afresh.
@@ -149,13 +156,13 @@ def _ascend(family: _Family, counts: Array, x: Parameters, field: Field) -> _Asc
     return lax.while_loop(moving, attempt, first)
 
 
-def _tune(family: _Family, counts: Array) -> tuple[Parameters, Solution]:
-    x = jnp.zeros(family.widths.size, counts.dtype)
-    problem, _, _ = family.prior(counts, x)
+def _tune(family: _Family, data: Likelihood) -> tuple[Parameters, Solution]:
+    x = jnp.zeros(family.widths.size, data.counts.dtype)
+    problem, _, _ = family.prior(data, x)
     start = search(problem)
     x = x.at[0].set(start.t / problem.alpha)
-    top = _ascend(family, counts, x, start.field)
-    problem, t, _ = family.prior(counts, top.x)
+    top = _ascend(family, data, x, start.field)
+    problem, t, _ = family.prior(data, top.x)
     converged = jnp.isfinite(top.loss) & ((jnp.linalg.norm(top.step) <= CLOSE) | ~top.sharp)
     # The peak in t is about as wide as it was before tuning.
     span = t + jnp.array([-1, 1]) * jnp.minimum(0.65 * (start.span[1] - start.span[0]), 8)
@@ -164,14 +171,12 @@ def _tune(family: _Family, counts: Array) -> tuple[Parameters, Solution]:
     return jnp.where(converged, top.x, 0), or_placeholder(problem, found)
 
 
-def fit_metric(
-    counts: Float[Array, "*grid"], periodic: tuple[bool, ...], alpha: int | None
-) -> Mixture:
+def fit_metric(data: Likelihood, periodic: tuple[bool, ...], alpha: int | None) -> Mixture:
     """With `alpha` given there is no trend: the plain model, with its metric learned."""
-    family = _Family(spectral_solver(counts.shape, periodic, trend=alpha is None), alpha)
-    x, solution = in_turn_on_cpu(functools.partial(_tune, family), counts)
-    x = _implicit.root(
-        family.gradient, counts, x, solution.field, jnp.full(x.size, solution.converged)
+    family = _Family(spectral_solver(data.counts.shape, periodic, trend=alpha is None), alpha)
+    x, solution = in_turn_on_cpu(functools.partial(_tune, family), data)
+    x = implicit.root(
+        family.gradient, data, x, solution.field, jnp.full(x.size, solution.converged)
     )
-    problem, t, metric = family.prior(counts, x)
+    problem, t, metric = family.prior(data, x)
     return alone(problem, follow(problem, solution, t), metric)

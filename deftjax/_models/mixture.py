@@ -8,12 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .. import _implicit
-from .._flow import T_START
-from .._peak import Solution, search
-from .._problem import Problem, Scalar
 from .._solvers import Field
-from .._tree import take
+from .._theory import T_START, Problem, Solution, implicit, search
+from .._tree import Scalar, take
 
 
 class Mixture(NamedTuple):
@@ -43,18 +40,16 @@ def alone(problem: Problem, solution: Solution, metric: Array | None = None) -> 
 
 def follow(problem: Problem, solution: Solution, t: Scalar) -> Solution:
     """`solution`, with a field that moves with the problem and with t."""
-    return dataclasses.replace(
-        solution, t=t, field=_implicit.best_field(problem, t, solution.field)
-    )
+    return dataclasses.replace(solution, t=t, field=implicit.best_field(problem, t, solution.field))
 
 
 def _slope(problem: Problem, t: Float[Array, "1"], field: Field) -> Float[Array, "1"]:
-    return _implicit.slope(problem, t[0], field)[None]
+    return implicit.slope(problem, t[0], field)[None]
 
 
 def at_peak(problem: Problem) -> Solution:
     """The best t and field, differentiable in the problem."""
     found = search(problem)
     free = (found.t > T_START + 1e-3) & (found.t < problem.t_end - 1e-3)
-    t = _implicit.root(_slope, problem, found.t[None], found.field, free[None])[0]
+    t = implicit.root(_slope, problem, found.t[None], found.field, free[None])[0]
     return follow(problem, found, t)

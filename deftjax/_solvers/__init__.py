@@ -1,7 +1,10 @@
-"""Two lineax solvers for the Hessian H = βΔ + diag(m), behind one interface."""
+"""The solvers: a solve, a log determinant and a square root of H = βΔ + diag(m).
+
+`Banded` serves one open axis and `Spectral` all else. Both are lineax solvers behind `Solver`.
+"""
 
 from .banded import Banded
 from .base import FINE, ROUGH, Field, Solver
 from .spectral import Spectral
 
-__all__ = ["FINE", "ROUGH", "Banded", "Field", "Solver", "Spectral"]
+__all__ = ["Banded", "FINE", "Field", "ROUGH", "Solver", "Spectral"]

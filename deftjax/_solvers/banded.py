@@ -20,6 +20,7 @@ import lineax as lx
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._boundary import own_rules
 from .._compile import one_kernel
 from .base import Field, Solver
 
@@ -46,6 +47,7 @@ def _ratio(x: Array, y: Array) -> Array:
 
 
 @_ratio.defjvp
+@own_rules
 def _ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (x, y), (dx, dy) = primals, tangents
     ratio = _ratio(x, y)
@@ -107,10 +109,10 @@ class Banded(Solver):
         """h, midway between a cell and the box so that the pivots fit float32 at either end."""
         return self.size**-0.5
 
-    def _direction(self) -> list[Array]:
+    def constant_direction(self) -> list[Array]:
         return list(lax.optimization_barrier(tuple(lax.stop_gradient(self.direction))))
 
-    def _retreat(self, row: list) -> list:
+    def retreat(self, row: list) -> list:
         """row·A."""
         return [row[0]] + [b + self.unit * a for a, b in zip(row, row[1:])]
 
@@ -145,13 +147,13 @@ class Banded(Solver):
 
 @jax.jit
 def _factorise(solver: Banded, hessian: Field) -> _Factor:
-    direction, order = solver._direction(), solver.order
+    direction, order = solver.constant_direction(), solver.order
 
     def step(cost: tuple[list, list], cell: Field) -> Any:
         diagonal = list(cost[0])
         rows = [[0.0] * j + [1.0] + list(row) for j, row in enumerate(cost[1])]
         pivot, gains = _eliminate(diagonal, rows, direction, cell.amplitudes)
-        rows = [solver._retreat(row) for row in rows]
+        rows = [solver.retreat(row) for row in rows]
         _observe(diagonal, rows, cell.values)
         return (diagonal, [row[j + 1 :] for j, row in enumerate(rows)]), (pivot, gains)
 
@@ -165,12 +167,12 @@ def _factorise(solver: Banded, hessian: Field) -> _Factor:
 
 @jax.jit
 def _backward(solver: Banded, factor: _Factor, rhs: Field) -> Float[Array, " white"]:
-    direction = solver._direction()
+    direction = solver.constant_direction()
 
     def step(force: list, cell: tuple[Field, list]) -> Any:
         push, gains = cell
         total = push.amplitudes + sum(g * f for g, f in zip(direction, force))
-        force = solver._retreat([f - k * total for f, k in zip(force, gains)])
+        force = solver.retreat([f - k * total for f, k in zip(force, gains)])
         return [force[0] + push.values, *force[1:]], total
 
     last = [jnp.zeros((), rhs.values.dtype)] * solver.order
@@ -183,7 +185,7 @@ def _backward(solver: Banded, factor: _Factor, rhs: Field) -> Float[Array, " whi
 
 @jax.jit
 def _forward(solver: Banded, factor: _Factor, noise: Float[Array, " white"]) -> Field:
-    direction, order = solver._direction(), solver.order
+    direction, order = solver.constant_direction(), solver.order
 
     def step(state: list, cell: tuple[Array, list]) -> Any:
         innovation, gains = cell

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._mapping import unsplittable
+
 
 class Hartley:
     """The modes cos(k·x) + sin(k·x) of the `padded` grid, seen on its first `shape` cells."""
@@ -39,19 +41,22 @@ class Hartley:
 
     def analyse(self, values: Float[Array, "*grid"]) -> Float[Array, " modes"]:
         axes = range(len(self.shape))
-        half = jnp.fft.rfftn(values, self.padded, axes).ravel()
+        half = unsplittable(lambda x: jnp.fft.rfftn(x, self.padded, axes), values).ravel()
         both = jnp.concatenate([half.real - half.imag, half.real + half.imag])
         return _gather(both, self._from_half) / math.sqrt(self.size)
 
     def synthesise(self, amplitudes: Float[Array, " modes"]) -> Float[Array, "*grid"]:
         plus, minus = (_gather(amplitudes, index) for index in self._to_half)
         half = ((plus + minus) + 1j * (minus - plus)) * (math.sqrt(self.size) / 2)
-        values = jnp.fft.irfftn(half, self.padded, range(len(self.shape)))
+        axes = range(len(self.shape))
+        values = unsplittable(lambda x: jnp.fft.irfftn(x, self.padded, axes), half)
         return values[tuple(slice(n) for n in self.shape)]
 
     def block(self, weights: Float[Array, "*grid"], count: int) -> Float[Array, "count count"]:
         """diag(weights) between the lowest modes, from cas a cas b = cos(a − b) + sin(a + b)."""
-        spectrum = jnp.fft.fftn(weights, self.padded, range(len(self.shape))).ravel() / self.size
+        axes = range(len(self.shape))
+        spectrum = unsplittable(lambda x: jnp.fft.fftn(x, self.padded, axes), weights)
+        spectrum = spectrum.ravel() / self.size
         a, b = self._waves[:, :count, None], self._waves[:, None, :count]
         cosines = _gather(spectrum.real, self._ravel(a - b))
         return cosines - _gather(spectrum.imag, self._ravel(a + b))

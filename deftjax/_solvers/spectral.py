@@ -18,6 +18,8 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from .._boundary import own_rules
+from .._mapping import unsplittable
 from .._tree import if_needed, in_float32
 from .base import FINE, ROUGH, Field, Solver
 from .hartley import Hartley, hartley
@@ -73,19 +75,19 @@ class Spectral(Solver):
     def block_size(self) -> int:
         return len(self.terms) + self.low_modes
 
-    def _polynomials(self) -> list[Array]:
+    def polynomials(self) -> list[Array]:
         x = jnp.meshgrid(*(jnp.linspace(-1, 1, n) for n in self.shape), indexing="ij")
         norm = jnp.asarray(self.basis.size**-0.5)
         return [math.prod((x[a] for a in term), start=norm) for term in self.terms]
 
     def _expand(self, amplitudes: Float[Array, " modes"]) -> Field:
         values = self.basis.synthesise(amplitudes[len(self.terms) :])
-        for i, polynomial in enumerate(self._polynomials()):
+        for i, polynomial in enumerate(self.polynomials()):
             values = values + amplitudes[i] * polynomial
         return Field(values, amplitudes)
 
-    def _project(self, values: Float[Array, "*grid"]) -> Float[Array, " modes"]:
-        trend = [jnp.sum(values * polynomial)[None] for polynomial in self._polynomials()]
+    def project(self, values: Float[Array, "*grid"]) -> Float[Array, " modes"]:
+        trend = [jnp.sum(values * polynomial)[None] for polynomial in self.polynomials()]
         return jnp.concatenate([*trend, self.basis.analyse(values)])
 
     def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> _Factor:
@@ -113,7 +115,7 @@ class Spectral(Solver):
         return self._expand(jnp.concatenate([low, high * lax.rsqrt(factor.diagonal)]))
 
     def root_transpose(self, factor: _Factor, rhs: Field) -> Float[Array, " white"]:
-        low, high = jnp.split(self._project(rhs.values) + rhs.amplitudes, [self.block_size])
+        low, high = jnp.split(self.project(rhs.values) + rhs.amplitudes, [self.block_size])
         low = solve_triangular(factor.upper.T, low, lower=True)
         return jnp.concatenate([low, high * lax.rsqrt(factor.diagonal)])
 
@@ -148,7 +150,7 @@ def _cholesky(solver: Spectral, m: Float[Array, "*grid"], prior: Float[Array, " 
     """The upper factor of the block, with its jitter."""
     block, terms = solver.basis.block(m, solver.low_modes), len(solver.terms)
     if terms:
-        border = jax.vmap(solver._project)(m * jnp.stack(solver._polynomials()))[:, : prior.size]
+        border = jax.vmap(solver.project)(m * jnp.stack(solver.polynomials()))[:, : prior.size]
         block = jnp.block([[border], [border[:, terms:].T, block]])
     # LAPACK works by columns. Transposing a symmetric matrix going in, and its factor coming out,
     # spares a copy at every use.
@@ -164,6 +166,7 @@ def _qr(a: Float[Array, "rows block"]) -> tuple[Float[Array, "rows block"], Bloc
 
 # Qᵀ dA R⁻¹ = Qᵀ dQ + dR R⁻¹, of which the first term is skew and the second upper triangular.
 @_qr.defjvp
+@own_rules
 def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
     product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
     q, r = _qr(*primals)
@@ -175,9 +178,10 @@ def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
 
 def _by_rows(solver: Spectral, m: Float[Array, "*grid"], prior: Float[Array, " block"]) -> Block:
     """The same factor, with the fullest cells added by QR. Only the others then need jitter."""
-    _, fullest = lax.top_k(lax.stop_gradient(m).ravel(), min(m.size, _FULLEST))
+    count = min(m.size, _FULLEST)
+    fullest = unsplittable(lambda x: lax.top_k(x, count)[1], lax.stop_gradient(m).ravel())
     cells = jnp.unravel_index(fullest, m.shape)
-    trend = [polynomial[cells][:, None] for polynomial in solver._polynomials()]
+    trend = [polynomial[cells][:, None] for polynomial in solver.polynomials()]
     rows = jnp.hstack([*trend, solver.basis.rows(cells, solver.low_modes)])
     # The floor is what rounding does to a row anyway. It keeps the root differentiable.
     floor = jnp.finfo(m.dtype).eps * _jitter(m)
@@ -220,7 +224,7 @@ def _conjugate_gradients(
     largest = jnp.max(jnp.abs(rhs))
     rhs = rhs / jnp.where(largest > 0, largest, 1)
     length = jnp.maximum(jnp.linalg.norm(rhs), 1)
-    structure = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
+    structure = jax.eval_shape(lambda x: x, rhs)
     operator = lx.FunctionLinearOperator(apply, structure, lx.positive_semidefinite_tag)
     steps = _SEARCH_STEPS if tolerance >= FINE else _MAX_STEPS
     cg = lx.CG(0, tolerance, jnp.linalg.norm, stabilise_every=None, max_steps=steps)

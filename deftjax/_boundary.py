@@ -1,0 +1,152 @@
+"""Where the caller's program ends and deftjax's begins: JAX's settings, and moves between devices.
+
+The kernels broadcast, mix integers with floats, and mark what is absent with NaN or infinity. A
+caller may forbid all that in their own code, so every way in sets those checks aside.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec, reshard
+
+from ._tree import is_traced
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def own_rules(function: Callable[P, R]) -> Callable[P, R]:
+    """Run `function` under JAX's default checks.
+
+    Derivative and batching rules need this too, since JAX calls them after the fit has returned.
+    """
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        with (
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.debug_nans(False),
+            jax.debug_infs(False),
+        ):
+            return function(*args, **kwargs)
+
+    return call
+
+
+def working_dtype() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def to_host(x: Any) -> np.ndarray:
+    """`np.asarray`, as an explicit transfer."""
+    return np.asarray(jax.device_get(x) if isinstance(x, jax.Array) else x)
+
+
+def _is_concrete(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and not is_traced(leaf)
+
+
+def _committed(tree: Any) -> Any:
+    """The sharding of the first array that its owner placed, or None."""
+    leaves = jax.tree.leaves(tree)
+    return next((x.sharding for x in leaves if _is_concrete(x) and x.committed), None)
+
+
+def home_of(*inputs: Any) -> Any:
+    """The one device that `inputs` were placed on, where their result belongs; else None."""
+    # A long list of numbers is not worth walking: its first item speaks for it.
+    sharding = _committed([x[:1] if isinstance(x, list | tuple) else x for x in inputs])
+    return next(iter(sharding.device_set)) if sharding and sharding.num_devices == 1 else None
+
+
+def _move_explicitly(args: Any) -> Any:
+    """Make the transfers that `jit` would make unasked."""
+    target = _committed(args)
+    if isinstance(target, NamedSharding):
+        target = NamedSharding(target.mesh, PartitionSpec())
+
+    def move(x: Any) -> Any:
+        loose = isinstance(x, np.ndarray | np.generic) or _is_concrete(x) and not x.committed
+        return jax.device_put(x, target) if loose else x
+
+    return jax.tree.map(move, args)
+
+
+def _one_precision(function: Callable[P, R]) -> Callable[P, R]:
+    """Cast the arguments to the precision now set, which may have changed since they were made."""
+
+    def cast(x: Any) -> Any:
+        return (
+            x.astype(working_dtype())
+            if is_traced(x) and jnp.issubdtype(x.dtype, jnp.floating)
+            else x
+        )
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        return function(*jax.tree.map(cast, args), **kwargs)
+
+    return call
+
+
+def _any_mesh(function: Callable[P, R]) -> Callable[P, R]:
+    """Leave the sharding inside `function` to XLA, also on a mesh whose axes are explicit."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        # JAX hands over traced arguments and static ones alike.
+        leaves, structure = jax.tree.flatten(args)
+        types = [jax.typeof(x) for x in leaves if is_traced(x)]
+        mesh = next((t.sharding.mesh for t in types if t.sharding.mesh.explicit_axes), None)
+        if mesh is None:
+            return function(*args, **kwargs)
+        # An output as long as a split input is the same batch, and is split alike.
+        split = {
+            t.shape[:1]: PartitionSpec(*t.sharding.spec[:1])
+            for t in types
+            if any(t.sharding.spec[:1])
+        }
+        automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
+        with jax.sharding.use_abstract_mesh(automatic):
+            leaves = [reshard(x, PartitionSpec()) if is_traced(x) else x for x in leaves]
+            result = function(*structure.unflatten(leaves), **kwargs)
+        with jax.sharding.use_abstract_mesh(mesh):
+            return jax.tree.map(
+                lambda x: reshard(x, split.get(x.shape[:1], PartitionSpec())), result
+            )
+
+    return call
+
+
+def kernel(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """`jax.jit` with these static arguments, for a function that host code calls.
+
+    Host code does no JAX arithmetic outside a kernel, as even a Python number there is a transfer.
+    """
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        compiled = own_rules(jax.jit(_any_mesh(_one_precision(function)), static_argnames=static))
+
+        @functools.wraps(function)
+        def call(*args: P.args, **kwargs: P.kwargs) -> R:
+            # An explicit move costs a tenth of a small fit, so it waits for a guard to ask for it.
+            config: Any = jax.config
+            guards = (
+                config.jax_transfer_guard_host_to_device,
+                config.jax_transfer_guard_device_to_device,
+            )
+            if all(guard in (None, "allow") for guard in guards):
+                return compiled(*args, **kwargs)
+            moved: Any = _move_explicitly(args)
+            # Compiling moves constants, which are no data of the caller's.
+            with jax.transfer_guard("allow"):
+                return compiled(*moved, **kwargs)
+
+        return call
+
+    return decorate

@@ -1,0 +1,95 @@
+"""Choose an axis from the data: the ends of the box, and a warp if the tails are heavy."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float
+
+from .._tree import Scalar, if_needed, take
+from .grid import Axis
+from .ranks import Ranks
+
+# An automatic end lies this share of the data's range beyond them, as in the paper's Fig. 3 ...
+_MARGIN = 0.2
+# ... but at most this many e-folds on a warped axis, which keeps it within float32.
+_MAX_FOLDS = 2.0
+# A warp is considered once the data span this many interquartile ranges. A million normal
+# samples span 7, and a million exponential ones 13.
+HEAVY = 14.0
+# Warps are compared by the evidence of a histogram with this many bins, which a warp must raise
+# by `_GAIN` nats per sample: enough to show that even cells would be wasted on the tails.
+_BINS, _GAIN = 32, 0.05
+
+
+def _enclose(axis: Axis, bounds: Float[Array, "2"], step: Scalar) -> Axis:
+    """Widen an axis that just spans the data to `bounds`, or by a margin where one is infinite."""
+    margin = _MARGIN * axis.length
+    if axis.warp != "none":
+        fold = axis.center if axis.warp == "log" else axis.scale
+        margin = jnp.where(fold > 0, jnp.minimum(margin, _MAX_FOLDS * fold), margin)
+    low, high = (
+        axis.from_y(axis.to_y(axis.low) - margin),
+        axis.from_y(axis.to_y(axis.high) + margin),
+    )
+    if axis.warp != "log":
+        low, high = jnp.minimum(low, axis.low - step), jnp.maximum(high, axis.high + step)
+    given = jnp.isfinite(bounds) & ((bounds > 0) | (axis.warp != "log"))
+    low, high = jnp.where(given, bounds, jnp.stack([low, high]))
+    return dataclasses.replace(axis, low=low, high=high, wraps=axis.periodic & jnp.all(given))
+
+
+def _histogram_evidence(axis: Axis, ranks: Ranks, total: Scalar) -> Scalar:
+    """Dirichlet-multinomial evidence of bins that are even in y, as a density in x."""
+    edges = axis.from_cells(jnp.linspace(0, axis.size, _BINS + 1))
+    below = jnp.searchsorted(ranks.values, edges[1:-1], method="compare_all")
+    cumulative = jnp.where(below > 0, ranks.cumulative[below - 1], 0)
+    counts = total * jnp.diff(cumulative, prepend=0, append=1)
+    return jnp.sum(gammaln(counts + 0.5) - counts * jnp.log(jnp.diff(edges)))
+
+
+def _warp(
+    tight: Axis, ranks: Ranks, bounds: Float[Array, "2"], step: Scalar, total: Scalar
+) -> Axis:
+    """The best of no warp, and asinh about the median or about either end of the data."""
+    levels = ranks.quantiles([0.05, 0.25, 0.5, 0.75, 0.95])
+    foot, lower, median, upper, head = jax.vmap(ranks.track)(levels)
+    centers = jnp.stack([median, median, tight.low, tight.high])
+    scales = jnp.stack([0 * median, (upper - lower) / 2, foot - tight.low, tight.high - head])
+    # Cells much finer than the rounding, or than the precision, would resolve nothing.
+    least = jnp.maximum(step, 1e3 * jnp.finfo(step.dtype).eps * jnp.abs(centers))
+    usable = (scales > 0) | (step > 0)
+    scales = jnp.where(usable, jnp.maximum(scales, least), 0).at[0].set(0)
+    if tight.warp == "asinh":
+        scales = jnp.where(scales > 0, scales, (tight.high - tight.low) / 4)
+
+    def candidate(center: Scalar, scale: Scalar) -> Axis:
+        return _enclose(dataclasses.replace(tight, center=center, scale=scale), bounds, step)
+
+    def choose() -> Array:
+        axes, fixed, n = lax.stop_gradient((jax.vmap(candidate)(centers, scales), ranks, total))
+        evidence = jax.vmap(_histogram_evidence, (0, None, None))(axes, fixed, n)
+        evidence = jnp.where(jnp.isfinite(evidence), evidence, -jnp.inf)
+        if tight.warp == "asinh":
+            return 1 + jnp.argmax(evidence[1:])
+        return jnp.argmax(evidence.at[0].add(_GAIN * n))
+
+    heavy = (tight.high - tight.low > HEAVY * (upper - lower)) & (upper > lower)
+    heavy |= tight.warp == "asinh"
+    best = jnp.where(heavy, if_needed(heavy, choose, lambda: jnp.array(0, int)), 0)
+    return candidate(*take((centers, scales), best))
+
+
+def choose_axis(
+    tight: Axis, ranks: Ranks | None, bounds: Float[Array, "2"], step: Scalar, total: Scalar
+) -> Axis:
+    """`tight` spans the data exactly. Infinite `bounds` are chosen; `total` is the sample size."""
+    if tight.warp == "none" or ranks is None:
+        return _enclose(tight, bounds, step)
+    if tight.warp == "log":
+        median = ranks.track(ranks.quantiles([0.5])[0])
+        center = jnp.where(jnp.isfinite(median), median, tight.high)
+        return _enclose(dataclasses.replace(tight, center=center), bounds, step)
+    return _warp(tight, ranks, bounds, step, total)

@@ -1,0 +1,218 @@
+"""The box, its cells, and the map between data units and cells."""
+
+import functools
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._boundary import kernel, to_host, working_dtype
+from .._tree import if_needed, is_traced, map_batch, pytree, static
+
+Values = Float[Array, "*shape"]
+
+
+@pytree
+class Axis:
+    """Even cells in a coordinate y(x): x itself, a logarithm, or an inverse hyperbolic sine.
+
+    A warp has unit slope at `center`. Positions are measured from the grid's origin.
+    """
+
+    low: Float[Array, ""]
+    high: Float[Array, ""]
+    center: Float[Array, ""]
+    scale: Float[Array, ""]  # of an asinh warp; 0 where an automatic one was declined
+    wraps: Bool[Array, ""]
+    size: int = static()
+    periodic: bool = static()
+    warp: str = static()
+
+    def _bend(self, bent: Any, x: Values) -> Values:
+        scale = jnp.where(self.scale > 0, self.scale, self.high - self.low)
+        return jnp.where(self.scale > 0, bent(scale), x)
+
+    def to_y(self, x: Values) -> Values:
+        if self.warp == "none":
+            return x
+        if self.warp == "log":
+            return self.center * jnp.log(x / self.center)
+        return self._bend(lambda s: s * jnp.arcsinh((x - self.center) / s), x)
+
+    def from_y(self, y: Values) -> Values:
+        if self.warp == "none":
+            return y
+        if self.warp == "log":
+            return self.center * jnp.exp(y / self.center)
+        return self._bend(lambda s: self.center + s * jnp.sinh(y * (self.scale > 0) / s), y)
+
+    @property
+    def length(self) -> Float[Array, ""]:
+        """Of the box, in y."""
+        return self.to_y(self.high) - self.to_y(self.low)
+
+    def to_cells(self, x: Values) -> Values:
+        """0 at the lower bound and `size` at the upper."""
+        if self.warp == "auto":
+            y = if_needed(self.scale > 0, lambda: self.to_y(x), lambda: x)
+        else:
+            y = self.to_y(x)
+        return (y - self.to_y(self.low)) / self.length * self.size
+
+    def from_cells(self, u: Values) -> Values:
+        return self.from_y(self.to_y(self.low) + u / self.size * self.length)
+
+    def log_width(self, u: Values) -> Values:
+        """ln dx/du."""
+        even = jnp.log(self.length / self.size) + jnp.zeros_like(u)
+        y = self.to_y(self.low) + u / self.size * self.length
+        if self.warp == "none":
+            return even
+        if self.warp == "log":
+            return even + y / self.center
+        return even + self._bend(lambda s: jnp.logaddexp(y / s, -y / s) - math.log(2), 0 * u)
+
+    def wrap(self, x: Values) -> Values:
+        if not self.periodic:
+            return x
+        period = self.high - self.low
+        return jnp.where(self.wraps, x - period * jnp.floor((x - self.low) / period), x)
+
+    @property
+    def middles(self) -> Float[Array, " cells"]:
+        return jnp.arange(self.size, dtype=self.low.dtype) + 0.5
+
+
+def along(values: Float[Array, " cells"], axis: int, dim: int) -> Float[Array, "*grid"]:
+    return values.reshape((-1,) + (1,) * (dim - 1 - axis))
+
+
+@pytree
+class Grid:
+    """The cells that an estimate lives on. They are uneven along a warped axis.
+
+    Data far from zero are measured from an origin, held as the sum of two floats. Positions are
+    then returned as NumPy float64 where they are not traced, since float32 cannot tell them apart.
+    """
+
+    axes: tuple[Axis, ...]
+    origin: Float[Array, "*batch 2 dim"]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.size for axis in self.axes)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.axes)
+
+    @property
+    def periodic(self) -> tuple[bool, ...]:
+        return tuple(axis.periodic for axis in self.axes)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.origin.shape[:-2]
+
+    @property
+    def warped(self) -> Bool[Array, "*batch dim"]:
+        """Whether each axis has uneven cells."""
+        return _warped(self)
+
+    @property
+    def centers(self) -> tuple[Float[Array, "*batch cells"], ...]:
+        """The middle of each cell: one array per axis."""
+        return tuple(from_origin(self, _positions(a, False), i) for i, a in enumerate(self.axes))
+
+    @property
+    def edges(self) -> tuple[Float[Array, "*batch cells+1"], ...]:
+        """The boundaries of the cells: one array per axis."""
+        return tuple(from_origin(self, _positions(a, True), i) for i, a in enumerate(self.axes))
+
+    @property
+    def bounds(self) -> Float[Array, "*batch dim 2"]:
+        """The box: (low, high) for each axis."""
+        return from_origin(self, _ends(self)).swapaxes(-1, -2)
+
+    @property
+    def volumes(self) -> Float[Array, "*batch_grid"]:
+        """The weights that integrate over the grid: `sum(density * volumes)` is 1."""
+        return _volumes(self)
+
+
+def log_volumes(grid: Grid) -> Float[Array, "*grid"]:
+    widths = (along(a.log_width(a.middles), i, grid.ndim) for i, a in enumerate(grid.axes))
+    return functools.reduce(jnp.add, widths)
+
+
+def density_of(log_mass: Float[Array, "*grid"], grid: Grid) -> Float[Array, "*grid"]:
+    return jnp.exp(log_mass - log_volumes(grid))
+
+
+def _offset(origin: Any, rank: int, axis: int | None) -> tuple[Any, Any]:
+    """Both parts of the origin, shaped to broadcast against an array with `rank` axes."""
+    batch = origin.shape[:-2]
+    last = origin.shape[-1:] if axis is None else ()
+    shape = batch + (1,) * (rank - len(batch) - len(last)) + last
+    columns = slice(None) if axis is None else axis
+    return origin[..., 0, columns].reshape(shape), origin[..., 1, columns].reshape(shape)
+
+
+def _add_origin(origin: Any, x: Any, axis: int | None) -> Any:
+    coarse, fine = _offset(origin, x.ndim, axis)
+    return x + fine + coarse
+
+
+def _subtract_origin(origin: Any, points: Any, dtype: Any) -> Any:
+    coarse, fine = _offset(origin, origin.ndim - 2 + points.ndim, None)
+    with np.errstate(over="ignore"):
+        return (points - coarse - fine).astype(dtype)
+
+
+_add_on_device = kernel("axis")(_add_origin)
+_subtract_on_device = kernel("dtype")(_subtract_origin)
+
+
+def from_origin(grid: Grid, x: Any, axis: int | None = None) -> Any:
+    """Add the origin to positions along one axis, or to points with a last axis of D."""
+    if is_traced((x, grid.origin)):
+        return _add_on_device(grid.origin, x, axis)
+    origin = to_host(grid.origin).astype(np.float64)
+    return _add_origin(origin, to_host(x), axis) if origin.any() else x
+
+
+def to_origin(grid: Grid, points: Any) -> Float[Array, "*batch_shape dim"]:
+    """Subtract each dataset's origin from shared points, before any cast to float32."""
+    dtype = working_dtype()
+    if is_traced((points, grid.origin)):
+        return _subtract_on_device(grid.origin, points, dtype)
+    return _subtract_origin(to_host(grid.origin).astype(np.float64), points, dtype)
+
+
+@kernel()
+def _warped(grid: Grid) -> Bool[Array, "*batch dim"]:
+    return jnp.stack([(a.scale > 0) | (a.warp == "log") for a in grid.axes], axis=-1)
+
+
+@kernel()
+def _ends(grid: Grid) -> Float[Array, "*batch 2 dim"]:
+    return jnp.stack([jnp.stack([a.low, a.high], axis=-1) for a in grid.axes], axis=-1)
+
+
+@kernel()
+def _volumes(grid: Grid) -> Float[Array, "*batch_grid"]:
+    return jnp.exp(map_batch(log_volumes, len(grid.batch_shape))(grid))
+
+
+@kernel("edges")
+def _positions(axis: Axis, edges: bool) -> Float[Array, "*batch n"]:
+    def one(axis: Axis) -> Array:
+        if not edges:
+            return axis.from_cells(axis.middles)
+        return jnp.concatenate(
+            [axis.low[None], axis.from_cells(axis.middles[1:] - 0.5), axis.high[None]]
+        )
+
+    return map_batch(one, axis.low.ndim)(axis)

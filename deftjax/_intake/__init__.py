@@ -1,0 +1,49 @@
+"""Intake: turn what users pass into checked options and padded arrays.
+
+It runs on the host, and is the only stage that raises on what it is given.
+"""
+
+from .arrays import array_module, as_floats, cast
+from .checks import MAX_DIMENSIONS, check_level, one_of, whole_number
+from .options import (
+    Binning,
+    GridSize,
+    Lengths,
+    Periodic,
+    Plan,
+    SolverName,
+    Warps,
+    documents_options,
+    make_plan,
+)
+from .packing import given_box, is_ordinary, pack, padded_length
+from .ragged import Datasets
+from .samples import as_bounds, as_factors, as_points, column_names
+
+__all__ = [
+    "Binning",
+    "Datasets",
+    "GridSize",
+    "Lengths",
+    "MAX_DIMENSIONS",
+    "Periodic",
+    "Plan",
+    "SolverName",
+    "Warps",
+    "array_module",
+    "as_bounds",
+    "as_factors",
+    "as_floats",
+    "as_points",
+    "cast",
+    "check_level",
+    "column_names",
+    "documents_options",
+    "given_box",
+    "is_ordinary",
+    "make_plan",
+    "one_of",
+    "pack",
+    "padded_length",
+    "whole_number",
+]

@@ -1,0 +1,200 @@
+"""The options of a fit. Each is defined here once: its default, its meaning and its check.
+
+A public call lists the options that it takes, and hands its arguments to `make_plan`.
+"""
+
+import inspect
+import math
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, NamedTuple, TypeVar, get_args
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from .._counting import Layout
+from .._models import Model, Scale
+from .checks import one_of, per_axis, whole_number
+from .samples import as_rounding, as_scale
+
+Binning = Literal["linear", "nearest"]
+Warp = Literal["auto", "none", "log", "asinh"]
+SolverName = Literal["auto", "banded", "spectral"]
+GridSize = int | Sequence[int] | None
+Periodic = bool | Sequence[bool]
+Lengths = ArrayLike | Sequence[ArrayLike] | None
+Warps = Warp | Sequence[Warp | None] | None
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# 128³, or 1448². The padded 3D solver then holds several GB.
+_MAX_CELLS = 2**21
+# Interpolation reads four cells.
+_MIN_CELLS = 4
+# Beyond this, the range of Δ's eigenvalues outgrows float32 on a large grid.
+_MAX_ALPHA = 6
+# The order used when a length scale is given without one: the most accurate single choice.
+_FIXED_ALPHA = 3
+_GRID_SIZE = {1: 192, 2: 64, 3: 32}
+
+
+def _grid_size(value: Any, dim: int) -> tuple[int, ...]:
+    sizes = per_axis("grid_size", _GRID_SIZE[dim] if value is None else value, dim)
+    shape = tuple(whole_number("grid_size", n, _MIN_CELLS) for n in sizes)
+    if math.prod(shape) > _MAX_CELLS:
+        raise ValueError(
+            f"A grid of shape {shape} is over the limit of {_MAX_CELLS:,} cells. "
+            "Lower `grid_size`, and narrow `bounds` or set `warp` for more detail."
+        )
+    return shape
+
+
+def _alpha(value: Any, dim: int) -> int | None:
+    alpha = None if value is None else whole_number("alpha", value, 1)
+    if alpha is not None and not dim / 2 < alpha <= _MAX_ALPHA:
+        raise ValueError(
+            f"In {dim}D, `alpha` must be from {dim // 2 + 1} (above D/2) to the limit of "
+            f"{_MAX_ALPHA}; got {alpha}."
+        )
+    return alpha
+
+
+def _periodic(value: Any, dim: int) -> tuple[bool, ...]:
+    flags = per_axis("periodic", value, dim)
+    if not all(isinstance(flag, bool | np.bool_) for flag in flags):
+        raise ValueError(f"`periodic` must be True or False, or one such per axis; got {value}.")
+    return tuple(map(bool, flags))
+
+
+def _warp(value: Any, dim: int) -> tuple[str, ...] | None:
+    if value is None:
+        return None
+    warps = ("none" if warp is None else warp for warp in per_axis("warp", value, dim))
+    return tuple(one_of("warp", warp, *get_args(Warp)) for warp in warps)
+
+
+class Option(NamedTuple):
+    default: Any
+    meaning: str  # for the docstrings and for docs/api.md
+    # From the value and the number of dimensions to a static value. None for an option that holds
+    # data, which may be traced and is converted in `samples`.
+    check: Callable[[Any, int], Any] | None = None
+
+
+OPTIONS = {
+    "bounds": Option(
+        None,
+        "`(low, high)`, or one pair per axis. `None` leaves all, or one end, to the data. Both "
+        "ends count as inside.",
+    ),
+    "grid_size": Option(
+        None,
+        "Cells inside the bounds, in all or per axis: 192, 64² or 32³ by default. It sets the "
+        "resolution, not the prior.",
+        _grid_size,
+    ),
+    "alpha": Option(
+        None,
+        "The order of the penalised derivative, which selects the plain model. With `None` the "
+        "evidence shapes the prior as well, which is more accurate.",
+        _alpha,
+    ),
+    "periodic": Option(
+        False,
+        "One flag, or one per axis. With bounds, such an axis wraps samples and queries.",
+        _periodic,
+    ),
+    "binning": Option(
+        "linear",
+        '`"linear"`, or `"nearest"`: the paper\'s histogram, which has no gradient.',
+        lambda value, _: one_of("binning", value, *get_args(Binning)),
+    ),
+    "length_scale": Option(
+        None,
+        "Fixes ℓ in data units, in all or per axis. It may be `inf`. `alpha` then defaults to 3.",
+    ),
+    "correlation": Option(
+        None, "With `length_scale`, the tilt of the smoothness: a number or a D×D matrix."
+    ),
+    "weights": Option(
+        None, "Relative weights. N is then Kish's effective size, and 0 masks a row."
+    ),
+    "repeats": Option(None, "How often each row was seen: the same as repeating it."),
+    "rounding": Option(
+        None,
+        "The step that the samples were rounded to, in all or per axis. By default it is "
+        "detected; 0 turns that off.",
+    ),
+    "warp": Option(
+        None,
+        '`"log"`, `"asinh"`, `"none"` or `"auto"`, in all or per axis: the coordinate in which '
+        'cells are even. By default `"auto"`, but `"none"` with `alpha` or `length_scale`.',
+        _warp,
+    ),
+    "solver": Option(
+        "auto",
+        '`"banded"`, for one open axis, or `"spectral"`. By default the first where it applies.',
+        lambda value, _: one_of("solver", value, *get_args(SolverName)),
+    ),
+}
+
+
+def documents_options(function: F) -> F:
+    """Add to a docstring the meaning of each option in the signature."""
+    entries = (
+        textwrap.fill(
+            f"{name}: {OPTIONS[name].meaning}",
+            96,
+            initial_indent=" " * 4,
+            subsequent_indent=" " * 8,
+        )
+        for name in inspect.signature(function).parameters
+        if name in OPTIONS
+    )
+    function.__doc__ = "\n".join([inspect.cleandoc(function.__doc__ or ""), "\nOptions:", *entries])
+    return function
+
+
+class Plan(NamedTuple):
+    """What the options come to."""
+
+    layout: Layout
+    model: Model
+    scale: Scale | None
+    rounding: Any
+
+
+def _layout(options: dict[str, Any]) -> Layout:
+    periodic, plain = options["periodic"], options["alpha"] is not None
+    warps = options["warp"] or ("none" if plain else "auto",) * len(periodic)
+    if any(flag and warp in ("log", "asinh") for flag, warp in zip(periodic, warps)):
+        raise ValueError("A periodic axis cannot be warped. Leave out `warp` or `periodic` there.")
+    warps = tuple("none" if flag else warp for flag, warp in zip(periodic, warps))
+    return Layout(options["grid_size"], periodic, warps, options["binning"])
+
+
+def _model(options: dict[str, Any], tuned: bool) -> Model:
+    alpha, solver, shape = options["alpha"], options["solver"], options["grid_size"]
+    if alpha is not None and alpha > min(shape):
+        raise ValueError(f"`alpha={alpha}` needs a `grid_size` of at least {alpha}.")
+    open_line = options["periodic"] == (False,)
+    if solver == "auto":
+        solver = "banded" if open_line else "spectral"
+    if solver == "banded" and not open_line:
+        raise ValueError("The banded solver takes one open axis only. Use solver='spectral'.")
+    tuned = tuned and len(shape) > 1 and alpha is not None
+    scale = "fixed" if options["length_scale"] is not None else "tuned" if tuned else "chosen"
+    return Model(alpha, solver, scale, options["binning"])
+
+
+def make_plan(dim: int, arguments: Mapping[str, Any], *, tuned: bool = False) -> Plan:
+    """Check the options among `arguments`, and settle the defaults that depend on others."""
+    options = {}
+    for name, option in OPTIONS.items():
+        value = arguments.get(name, option.default)
+        options[name] = value if option.check is None else option.check(value, dim)
+    if options["alpha"] is None and options["length_scale"] is not None:
+        options["alpha"] = _FIXED_ALPHA
+    layout = _layout(options)
+    scale = as_scale(options["length_scale"], options["correlation"], dim)
+    return Plan(layout, _model(options, tuned), scale, as_rounding(options["rounding"], layout))

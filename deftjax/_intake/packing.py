@@ -1,0 +1,143 @@
+"""Converted inputs as `Samples`: centred, cast, and padded to one of few lengths."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._boundary import kernel, working_dtype
+from .._counting import HEAVY, TIE, TIED_SHARE, Layout, Samples
+from .._tree import is_traced
+from .arrays import array_module, cast
+from .samples import as_bounds
+
+# Data this many spreads from zero are centred before the cast, or float32 would round them to
+# more than 1e-5 of their spread.
+_FAR = 128
+# The spread is judged from about this many rows.
+_PROBE = 64
+
+
+def is_ordinary(points: Any, bounds: Any, layout: Layout) -> bool:
+    """Whether a small sample plainly has no rounding, heavy tail or offset to deal with.
+
+    A sort in NumPy settles that in microseconds. It spares an eager call the compiled search for
+    them (`Layout.survey`), which takes a quarter of the time of both a fit and its compilation.
+    """
+    rows = len(points)
+    if is_traced((points, bounds)) or not 8 <= rows <= 2**12 or {"log", "asinh"} & {*layout.warps}:
+        return False
+    for column, (low, high), warp in zip(points.T, bounds.tolist(), layout.warps):
+        x = np.sort(column).astype(np.float64, copy=False)
+        # Rounding the quartiles inwards errs on the side of a survey.
+        least, lower, upper, most = x[[0, rows // 4 + 1, 3 * rows // 4 - 2, -1]].tolist()
+        if not (low <= least and most <= high and most - least < 1e30):
+            return False
+        ties = np.count_nonzero(x[1:] - x[:-1] <= 2 * TIE * (x[3 * rows // 4] - x[rows // 4 - 1]))
+        heavy = warp == "auto" and most - least > 0.99 * HEAVY * (upper - lower)
+        if heavy or 2 * ties >= TIED_SHARE * rows or abs(lower) > _FAR * (upper - lower):
+            return False
+    return True
+
+
+def choose_origin(points: Any, bounds: Any, layout: Layout, masks: tuple = ()) -> np.ndarray:
+    """Where to measure positions from, as two working floats per axis. Nearly always zero."""
+    dtype = working_dtype()
+    origin = np.zeros((*points.shape[:-2], 2, points.shape[-1]), dtype)
+    narrowed = not is_traced(points) and points.dtype.itemsize > dtype.itemsize
+    if not (narrowed and points.size and layout.survey):
+        return origin
+    rows = slice(None, None, max(1, points.shape[-2] // _PROBE))
+    probe = points[..., rows, :]
+    usable = np.isfinite(probe)
+    for mask in masks:
+        if isinstance(mask, np.ndarray):
+            usable &= mask[..., rows, None] > 0
+    probe = np.sort(np.where(usable, probe, np.nan), axis=-2)
+    last = np.maximum(usable.sum(axis=-2, keepdims=True) - 1, 0)
+    quartiles = np.take_along_axis(probe, last * np.arange(1, 4)[:, None] // 4, axis=-2)
+    lower, middle, upper = quartiles[..., 0, :], quartiles[..., 1, :], quartiles[..., 2, :]
+    size = np.abs(middle)
+    far = (size > _FAR * (upper - lower)) & (size < np.finfo(dtype).max)
+    if far.any():
+        if not is_traced(bounds):
+            middle = np.clip(middle, bounds[..., 0], bounds[..., 1])
+        middle = np.where(far & [warp != "log" for warp in layout.warps], np.nan_to_num(middle), 0)
+        origin[..., 0, :] = middle
+        origin[..., 1, :] = middle - origin[..., 0, :]
+    return origin
+
+
+def shift(positions: Any, origin: np.ndarray) -> Any:
+    """Positions of shape (..., n, D), measured from the origin and cast to the working type."""
+    if origin.any():
+        positions = positions - origin[..., :1, :] - origin[..., 1:, :]
+    return cast(positions)
+
+
+def padded_length(rows: int) -> int:
+    """One of few lengths, so that eager calls seldom compile: by fours, then by quarter octaves."""
+    if rows <= 2**16:
+        return 4 ** max(5, ((rows - 1).bit_length() + 1) // 2)
+    grain = 2 ** ((rows - 1).bit_length() - (3 if rows > 2**20 else 0))
+    return -(-rows // grain) * grain
+
+
+@kernel("axis", "length")
+def _pad_on_device(array: Array, axis: int, length: int) -> Array:
+    spare = length - array.shape[axis]
+    return jnp.pad(cast(array), [(0, spare * (a == axis)) for a in range(array.ndim)])
+
+
+def _pad(array: Any, axis: int, length: int) -> Any:
+    """Cast, and add rows of zeros."""
+    if is_traced(array):
+        return _pad_on_device(array, axis, length)
+    shape = list(array.shape)
+    rows, shape[axis] = shape[axis], length
+    padded = np.empty(shape, working_dtype())
+    view = padded.swapaxes(0, axis)
+    with np.errstate(over="ignore"):
+        view[:rows] = array.swapaxes(0, axis)
+    view[rows:] = 0
+    return padded
+
+
+def pack(
+    points: Any,
+    weights: Any,
+    repeats: Any,
+    bounds: Any,
+    rounding: Any,
+    layout: Layout,
+    origin: np.ndarray | None = None,
+) -> Samples:
+    """Centre, cast and pad converted inputs, which may share leading batch axes."""
+    dtype, batch, rows = working_dtype(), points.shape[:-2], points.shape[-2]
+    narrower = points.dtype.itemsize < dtype.itemsize
+    slack = float(jnp.finfo(points.dtype).eps) / 2 if narrower else 0
+    if origin is None:
+        origin = choose_origin(points, bounds, layout, (weights, repeats))
+    bounds = shift(bounds.swapaxes(-1, -2), origin).swapaxes(-1, -2)
+    if origin.any():
+        points = shift(points, origin)
+    points, weights, repeats = (
+        None if x is None else _pad(x, len(batch), padded_length(rows))
+        for x in (points, weights, repeats)
+    )
+    if batch:
+        bounds = array_module(bounds).broadcast_to(bounds, (*batch, *bounds.shape[-2:]))
+        rounding = array_module(rounding).broadcast_to(rounding, (*batch, *rounding.shape))
+    rows, slack = np.full(batch, rows, np.int32), np.full(batch, slack, dtype)
+    return Samples(points, weights, repeats, rows, bounds, slack, rounding, origin)  # pyright: ignore
+
+
+def given_box(bounds: Any, layout: Layout) -> tuple[Any, np.ndarray]:
+    """The box of a ready histogram, and the origin that it is measured from."""
+    box = as_bounds(bounds, len(layout.shape))
+    if not is_traced(box) and np.isinf(box).any():
+        raise ValueError("A histogram needs both ends of its box. Give `bounds` as (low, high).")
+    ends = box.T[np.array([0, 0, 1, 1, 1])]  # as samples whose quartiles are the ends
+    origin = choose_origin(ends, box, layout)
+    return shift(box.T, origin).T, origin

@@ -1,0 +1,103 @@
+"""The inputs of `fit_many`, converted one chunk at a time."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._boundary import to_host
+from .._counting import Samples
+from .._tree import is_traced
+from .arrays import array_module, floating
+from .options import Plan
+from .packing import pack, padded_length
+from .samples import as_bounds, as_factors, as_points, column_names
+
+
+class Datasets:
+    """A stacked array or a list of datasets, with what belongs to each."""
+
+    def __init__(self, datasets: Any):
+        if isinstance(datasets, Mapping) or hasattr(datasets, "columns"):
+            raise ValueError(
+                "`datasets` must be a list, or an array with the batch axis first. For a table, "
+                "pass its columns or groups: [table[name] for name in table]."
+            )
+        self.names = None
+        self.points: Any
+        self.stacked = hasattr(datasets, "shape") and datasets.dtype != object
+        if self.stacked:
+            self.points = as_points(datasets, batch=1)
+            self.rows = np.full(len(self.points), self.points.shape[1])
+            dims = {self.points.shape[2]}
+        else:
+            datasets = list(datasets)
+            self.points = [as_points(one) for one in datasets]
+            self.rows = np.array([len(one) for one in self.points])
+            dims = {one.shape[1] for one in self.points if len(one)} or {1}
+            self.points = [one if len(one) else np.empty((0, min(dims))) for one in self.points]
+            names = {column_names(one) for one in datasets}
+            self.names = names.pop() if len(names) == 1 else None
+        if not len(self):
+            raise ValueError("`datasets` is empty. Pass at least one.")
+        if len(dims) > 1:
+            raise ValueError(f"The datasets must have one number of columns; got {sorted(dims)}.")
+        self.dim = dims.pop()
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def describe(self, plan: Plan, bounds: Any, weights: Any, repeats: Any) -> None:
+        self.layout, self.rounding = plan.layout, plan.rounding
+        bounds = as_bounds(bounds, self.dim, len(self))
+        self.bounds = array_module(bounds).broadcast_to(bounds, (len(self), self.dim, 2))
+        self.factors = self._factors("weights", weights), self._factors("repeats", repeats)
+
+    @property
+    def traced(self) -> bool:
+        return is_traced((self.points, self.bounds, self.factors, self.rounding))
+
+    def _factors(self, name: str, value: Any) -> Any:
+        if value is None:
+            return None
+        if isinstance(value, jax.Array) and not is_traced(value):
+            value = to_host(value)
+        first = next(iter(value), None) if hasattr(value, "__iter__") else 0
+        shared = first is not None and np.ndim(first) == 0
+        if not shared and len(value) != len(self):
+            raise ValueError(f"`{name}` must be shared, or given for each of {len(self)} datasets.")
+        if self.stacked and (shared or hasattr(value, "shape")):
+            shape = self.points.shape[:2]
+            factors = as_factors(name, value, shape[1:] if shared else shape)
+            return array_module(factors).broadcast_to(factors, shape)
+        each = [
+            as_factors(name, np.ones(n) if one is None else one, (n,))
+            for one, n in zip([value] * len(self) if shared else value, self.rows.tolist())
+        ]
+        return array_module(each).stack(each) if self.stacked else each
+
+    def groups(self) -> dict[int, np.ndarray]:
+        """The indices of the datasets that pad to each length."""
+        lengths = np.array([padded_length(n) for n in self.rows.tolist()])
+        return {int(length): np.flatnonzero(lengths == length) for length in np.unique(lengths)}
+
+    def _pack(self, index: Any) -> Samples:
+        """One dataset of a list, or several of a stack."""
+        weights, repeats = (None if f is None else f[index] for f in self.factors)
+        points, bounds = floating(self.points[index]), self.bounds[index]
+        return pack(points, weights, repeats, bounds, self.rounding, self.layout)
+
+    def pack(self, indices: np.ndarray, size: int) -> Samples:
+        """These datasets as one batch, filled up to `size` with empty ones, which fit at once."""
+        if self.stacked:
+            batch = self._pack(indices)
+        else:
+            parts = [self._pack(i) for i in indices]
+            stack = jnp.stack if is_traced(parts) else np.stack
+            batch = jax.tree.map(lambda *leaves: stack(leaves), *parts)
+        if size == len(indices):
+            return batch
+        spare = size - len(indices)
+        return jax.tree.map(lambda x: np.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1)), batch)

@@ -1,0 +1,112 @@
+"""What `vmap` makes of the steps that it would do badly: searches, and FFTs of a sharded batch.
+
+XLA cannot split a loop over datasets, an FFT or a `top_k` between devices, and would gather the
+whole batch on each. Here every device is told to work on its own share.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import PartitionSpec
+from jaxtyping import Array
+
+from ._boundary import own_rules
+
+T = TypeVar("T")
+
+
+def _spread(tree: Any) -> Any:
+    """The sharding of an array in `tree` that lives on a mesh of several devices, or None."""
+    shardings = (jax.typeof(leaf).sharding for leaf in jax.tree.leaves(tree))
+    return next((s for s in shardings if s.mesh.size > 1 and not s.mesh.manual_axes), None)
+
+
+def _by_shares(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, with the leading axis of all arrays dealt out over their mesh, if any."""
+    sharding = _spread(args)
+    if sharding is None:
+        return function(*args)
+    mesh, size = sharding.mesh, len(jax.tree.leaves(args)[0])
+    # The type does not tell how the batch is split, so use every axis of the mesh that divides it.
+    names: list[Any] = []
+    for name, devices in mesh.shape.items():
+        if size % devices == 0:
+            names, size = [*names, name], size // devices
+    split = PartitionSpec(tuple(names))
+    return jax.shard_map(function, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(
+        *args
+    )
+
+
+def in_turn_on_cpu(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, which `vmap` turns into a loop on a CPU. Not differentiable.
+
+    Vectorised, an adaptive search leaves the cache and makes every dataset wait for the slowest.
+    That is the right trade on an accelerator only.
+    """
+    # While it is traced, diffrax puts a few constants of its own on the device.
+    mapped = custom_vmap(jax.transfer_guard("allow")(function))
+
+    def over_batch(*args: Any) -> T:
+        return lax.platform_dependent(
+            *args,
+            cpu=lambda *args: lax.map(lambda one: mapped(*one), args),
+            default=jax.vmap(mapped.fun),
+        )
+
+    @mapped.def_vmap
+    @own_rules
+    def rule(size: int, batched: Any, *args: Any) -> Any:
+        args = jax.tree.map(
+            lambda b, x: x if b else lax.broadcast(x, (size,)), tuple(batched), args
+        )
+        result = _by_shares(over_batch, *args)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return mapped(*lax.stop_gradient(args))
+
+
+def unsplittable(function: Callable[[Array], Array], x: Array) -> Array:
+    """`function(x)`, which XLA cannot split over a sharded batch. Linear, if x has a derivative."""
+    return function(x) if _spread(x) is None else _local.bind(x, function=function, depth=0)
+
+
+# A primitive, because `custom_vmap` has no transpose. `function` takes the `depth` batch axes too.
+_local = Primitive("deftjax_local")
+
+
+@own_rules
+def _apply(x: Array, *, function: Callable[[Array], Array], depth: int) -> Array:
+    return _by_shares(function, x) if depth else function(x)
+
+
+def _abstract(x: Any, **parameters: Any) -> Any:
+    like = jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding)
+    return jax.make_jaxpr(functools.partial(_apply, **parameters))(like).out_avals[0]
+
+
+def _transpose(cotangent: Array, x: Any, *, function: Any, depth: int) -> list[Array]:
+    def transposed(y: Array) -> Array:
+        like = jax.ShapeDtypeStruct(y.shape[:depth] + x.aval.shape[depth:], x.aval.dtype)
+        return jax.linear_transpose(function, like)(y)[0]
+
+    return [_local.bind(cotangent, function=transposed, depth=depth)]
+
+
+def _batch(args: Any, axes: Any, *, function: Any, depth: int) -> tuple[Array, int]:
+    x = jnp.moveaxis(args[0], axes[0], 0)
+    return _local.bind(x, function=jax.vmap(function), depth=depth + 1), 0
+
+
+_local.def_impl(_apply)
+_local.def_abstract_eval(_abstract)
+ad.deflinear2(_local, _transpose)
+batching.primitive_batchers[_local] = _batch
+mlir.register_lowering(_local, mlir.lower_fun(_apply, multiple_results=False))

@@ -1,0 +1,21 @@
+"""The choices that say how counts become a density."""
+
+from typing import NamedTuple
+
+from jaxtyping import Array, Float
+
+
+class Model(NamedTuple):
+    """The static ones."""
+
+    alpha: int | None  # None: the default, which lets the evidence shape the prior
+    solver: str
+    scale: str  # "chosen", "fixed", or "tuned" per axis
+    binning: str
+
+
+class Scale(NamedTuple):
+    """A smoothness that the user fixed."""
+
+    lengths: Float[Array, " dim"]
+    correlation: Float[Array, "dim dim"]

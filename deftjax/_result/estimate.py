@@ -1,0 +1,287 @@
+"""The result of a fit."""
+
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from .._boundary import kernel, own_rules, to_host, working_dtype
+from .._counting import Grid, Histogram, from_origin, to_origin
+from .._intake import array_module, as_floats, cast, check_level, one_of, whole_number
+from .._models import Mixture, Model, Result, Scale, fit_grid
+from .._status import Status, is_usable
+from .._tree import is_traced, map_batch, pytree, static, take, transient
+from . import distribution
+from .draws import draw_fields
+from .path import Path, maxent_log_ratio, trace_path
+from .posterior import Posterior
+from .statistics import Statistics
+from .text import describe
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Method = Literal["exact", "laplace"]
+
+
+@pytree
+class Estimate(Statistics[Array]):
+    """A fitted density: an immutable pytree.
+
+    A batch has leading axes on every array, and its methods act on all of its members at once.
+    Where `ok` is false, every value is NaN.
+    """
+
+    _histogram: Histogram
+    _result: Result
+    _model: Model = static()
+    names: tuple[str, ...] | None = static(default=None)
+    """The columns' names, if the samples had any."""
+    # The fitted fields, which draws and paths start from. They would make the pytree ten times
+    # larger, so only an eager fit keeps them. Any other estimate finds them again from its counts.
+    _mixture: Mixture | None = transient(default=None)
+
+    @property
+    def grid(self) -> Grid:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self._histogram.grid
+
+    @property
+    def density(self) -> Float[Array, "*batch_grid"]:
+        """At `grid.centers`, in data units."""
+        return self._result.density
+
+    @property
+    def counts(self) -> Float[Array, "*batch_grid"]:
+        """The histogram that was fitted. It sums to the effective number of samples."""
+        return _blank_failures(self._result.code, self._histogram.counts)
+
+    @property
+    def length_scale(self) -> Float[Array, "*batch_dim"]:
+        """ℓ* in data units: a scalar in 1D, else one per axis."""
+        return self._result.length_scale
+
+    @property
+    def correlation(self) -> Float[Array, "*batch dim dim"]:
+        """The tilt of the smoothness between axes: the identity unless learned or given."""
+        return self._result.correlation
+
+    @property
+    def alpha(self) -> Float[Array, "*batch"]:
+        """The order of the penalised derivative. The default's is learned, and not whole."""
+        return self._result.alpha
+
+    @property
+    def log_evidence(self) -> Float[Array, "*batch"]:
+        """ln p(data | ℓ*), as a density in data units."""
+        return self._result.log_evidence
+
+    @property
+    def num_dropped(self) -> Int[Array, "*batch"]:
+        """Samples left out as non-finite or outside the bounds."""
+        return self._histogram.num_dropped
+
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        """Whether the fit is usable."""
+        return _is_usable(self._result.code)
+
+    @property
+    def status(self) -> Status | Int[Array, "*batch"]:
+        """A `Status`, with its `message`; an array of their codes in a batch or when traced."""
+        code = self._result.code
+        return code if code.ndim or is_traced(code) else Status(int(to_host(code)))
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self._result.code.shape
+
+    def __len__(self) -> int:
+        if not self.batch_shape:
+            raise TypeError("This is a single estimate. Only a batch has members.")
+        return self.batch_shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Any) -> "Estimate":
+        """One member of a batch, or a smaller batch by slice, mask or list of indices."""
+        len(self)
+        if is_traced((index, self)):
+            return take(jax.tree.map(jnp.asarray, self), index)
+        # NumPy refuses an index out of range, where JAX would quietly give the last member.
+        if isinstance(index, int | np.integer):
+            np.broadcast_to(0, self.batch_shape)[index]
+            return _members(self, (np.int32(int(index) % len(self)),))
+        index = jax.device_get(index)
+        return _members(self, tuple(along[index] for along in np.indices(self.batch_shape)))
+
+    def __iter__(self) -> Iterator["Estimate"]:
+        return (self[i] for i in range(len(self)))
+
+    def __repr__(self) -> str:
+        return describe(self._histogram, self._result, self.names)
+
+    @property
+    def _distribution(self) -> distribution.Distribution:
+        return distribution.Distribution(self.grid, self._result.log_mass, self._result.code)
+
+    def _points(self, x: Any) -> Array:
+        x, dim = as_floats("x", x), self.grid.ndim
+        if dim == 1 and (x.ndim < 2 or x.shape[-1] != 1):
+            x = x[..., None]
+        if x.shape[-1:] != (dim,):
+            raise ValueError(
+                f"Points in {dim}D must have shape (..., {dim}); got {x.shape}. "
+                "If they are in SciPy's (D, N) layout, transpose them."
+            )
+        return to_origin(self.grid, x)
+
+    def _require_1d(self, name: str) -> None:
+        if self.grid.ndim != 1:
+            raise ValueError(f"`{name}` is for 1D estimates. Fit one column, or see `marginal`.")
+
+    def _keys(self, key: PRNGKeyArray) -> PRNGKeyArray:
+        if isinstance(key, int):
+            raise TypeError(f"Expected a JAX random key, such as jax.random.key({key}).")
+        return _split(key, self.batch_shape) if self.batch_shape else key
+
+    def logpdf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
+        """The log density at points of shape (..., D), or of any shape in 1D."""
+        return distribution.logpdf(self._distribution, self._points(x))
+
+    @own_rules
+    def pdf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
+        """The density: smooth, integrating to 1, and 0 outside an open box."""
+        return jnp.exp(self.logpdf(x))
+
+    def cdf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
+        """The mass between the lower bound and x."""
+        self._require_1d("cdf")
+        return distribution.cdf(self._distribution, self._points(x))
+
+    def ppf(self, q: ArrayLike) -> Float[Array, "*batch_shape"]:
+        """The inverse of `cdf`; NaN outside [0, 1]."""
+        self._require_1d("ppf")
+        levels = cast(as_floats("q", q))
+        levels = array_module(levels).broadcast_to(levels, self.batch_shape + levels.shape)
+        return from_origin(self.grid, distribution.ppf(self._distribution, levels), 0)
+
+    def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "*batch_n_dim"]:
+        """n new points from the density."""
+        points = distribution.sample(self._distribution, self._keys(key), whole_number("n", n, 0))
+        return from_origin(self.grid, points, 0 if self.grid.ndim == 1 else None)
+
+    def _evaluate(self, evaluate: Callable[[Array, Grid], Any]) -> Array:
+        values = evaluate(self._result.log_mass, self.grid)
+        return _blank_failures(self._result.code, values)
+
+    @own_rules
+    def _from_fields(self, function: Callable[..., Any], *per_member: Any) -> Any:
+        """`function(mixture, grid, ...)` for each member, with no derivative."""
+        code, inputs = self._result.code, (self._histogram, self._result, self._mixture)
+        if self.density.dtype != working_dtype():
+            # The precision was changed after the fit, and the fields are good to the old one only.
+            inputs = *inputs[:2], None
+
+        def one(histogram: Histogram, result: Result, mixture: Mixture | None, *rest: Any) -> Any:
+            if mixture is None:
+                mixture = fit_grid(histogram, _given_scale(result, self._model), self._model)[1]
+            return function(mixture, histogram.grid, *rest)
+
+        inputs = lax.stop_gradient(inputs) if is_traced(inputs) else inputs
+        return _blank_failures(code, map_batch(one, code.ndim)(*inputs, *per_member))
+
+    def posterior(self, key: PRNGKeyArray, n: int = 400, *, method: Method = "exact") -> Posterior:
+        """n draws of the density, over both the length scale and the field.
+
+        `"exact"` draws from the true posterior. `"laplace"` gives the paper's Gaussian draws, which
+        are independent and cheaper, but grow false spikes where there are no data.
+        """
+        options = self._model, whole_number("n", n, 1), one_of("method", method, "exact", "laplace")
+        draws = self._from_fields(
+            lambda mixture, grid, key: draw_fields(mixture, grid, key, *options), self._keys(key)
+        )
+        return Posterior(self.grid, draws.length_scales, draws.effective_size, draws.log_mass)
+
+    def sample_densities(
+        self, key: PRNGKeyArray, n: int, *, method: Method = "exact"
+    ) -> Float[Array, "*batch_n_grid"]:
+        """n equally weighted posterior densities on the grid. See `posterior`."""
+        return self.posterior(key, n, method=method).densities
+
+    def band(
+        self, key: PRNGKeyArray, level: float = 0.9, *, n: int = 400, method: Method = "exact"
+    ) -> tuple[Float[Array, "*batch_grid"], Float[Array, "*batch_grid"]]:
+        """The pointwise credible (lower, upper) of the density, from n draws."""
+        check_level("level", level)
+        return self.posterior(key, n, method=method).band(level)
+
+    def path(self, steps: int = 64, *, length_scales: ArrayLike | None = None) -> Path:
+        """The evidence and the density along the flow, through ℓ*.
+
+        Give `length_scales`, those of the first axis, to choose the places yourself.
+        """
+        lengths: Any = None
+        if length_scales is not None:
+            lengths = cast(as_floats("length_scales", length_scales)).ravel()
+        options = self._model, whole_number("steps", steps, 2), lengths
+        return self._from_fields(lambda mixture, grid: trace_path(mixture, grid, *options))
+
+    def maxent_log_ratio(self) -> Float[Array, "*batch"]:
+        """ln of the evidence at ℓ* over that of the maximum-entropy density, for open 1D fits.
+
+        That density matches α − 1 moments: at α = 3, and by default, it is a Gaussian. A ratio
+        near zero or below means that the data give no reason to look further.
+        """
+        if self._model.solver != "banded":
+            raise ValueError("The maximum-entropy limit needs an open 1D fit on the banded solver.")
+        return self._from_fields(lambda mixture, _: maxent_log_ratio(mixture, self._model))
+
+    def plot(self, ax: "Axes | None" = None, **options: Any) -> Any:
+        """Draw the estimate and return the Matplotlib axes. See `deftjax.plot`."""
+        from .. import plot
+
+        return plot.estimate(self, ax, **options)
+
+
+def parts_of(estimate: Estimate) -> tuple[Histogram, Result, Model]:
+    """What an estimate is made of, for the modules that store or rebuild one."""
+    return estimate._histogram, estimate._result, estimate._model  # noqa: SLF001
+
+
+def _given_scale(result: Result, model: Model) -> Scale | None:
+    if model.scale != "fixed":
+        return None
+    return Scale(jnp.ravel(result.length_scale), result.correlation)
+
+
+def _blank_failures(code: Int[Array, "*batch"], tree: Any) -> Any:
+    if not is_traced(code) and np.all(is_usable(to_host(code))):
+        return tree
+    return jax.tree.map(
+        lambda x: (
+            _blank(to_host(code), x, np)
+            if isinstance(x, np.ndarray)
+            else _blank_on_device(code, x, jnp)
+        ),
+        tree,
+    )
+
+
+def _blank(code: Any, x: Any, module: Any) -> Any:
+    ok = is_usable(code).reshape(code.shape + (1,) * (x.ndim - code.ndim))
+    return module.where(ok, x, np.nan)
+
+
+_blank_on_device = kernel("module")(_blank)
+_is_usable = kernel()(is_usable)
+_split = kernel("num")(jax.random.split)
+
+
+@kernel()
+def _members(batch: Estimate, index: tuple[Any, ...]) -> Estimate:
+    return take(batch, index)

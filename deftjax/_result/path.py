@@ -1,0 +1,76 @@
+"""The best field at chosen length scales, for looking along the flow."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._boundary import kernel
+from .._counting import Grid, density_of
+from .._models import Mixture, Model, evidence_offset, lengths_at, occam, to_log_mass
+from .._theory import (
+    BEYOND,
+    T_START,
+    Point,
+    banded_problem,
+    outset,
+    solve_at,
+    stride,
+    time_at,
+    walk,
+)
+from .._tree import take
+
+
+class Path(NamedTuple):
+    """The estimate at each length scale, from long to short. NaN where a solve failed."""
+
+    length_scales: Float[Array, "steps *dim"]
+    log_evidence: Float[Array, " steps"]
+    densities: Float[Array, "steps *grid"]
+
+
+@kernel("model", "steps")
+def trace_path(
+    mixture: Mixture, grid: Grid, model: Model, steps: int, lengths: Float[Array, " n"] | None
+) -> Path:
+    """Along the prior of highest evidence. `lengths` are for the first axis."""
+    best = mixture.best
+    problem, solution = best.problem, best.solution
+    if lengths is None:
+        last = jnp.maximum(
+            solution.t_last, jnp.minimum(solution.t + stride(problem), problem.t_end)
+        )
+        ts = jnp.linspace(jnp.minimum(T_START, solution.t), last, steps)
+        ts = ts.at[jnp.argmin(jnp.abs(ts - solution.t))].set(solution.t)
+    else:
+        now = jnp.ravel(lengths_at(best, solution.t, grid))[0]
+        ts = solution.t + time_at(problem, jnp.log(lengths / now)) - time_at(problem, 0 * now)
+        ts = jnp.clip(ts, T_START - BEYOND, problem.t_end + BEYOND)
+    order = jnp.argsort(ts)
+    points = take(walk(problem, outset(problem, T_START), ts[order], 0.0)[0], jnp.argsort(order))
+    # The curve is levelled to pass through the evidence of the whole mixture at ℓ*.
+    footing = mixture.total_evidence - problem.evidence(solution.t, solution.field)
+
+    def report(point: Point) -> Path:
+        log_mass = to_log_mass(point.field.values, grid, model)
+        evidence = point.evidence + footing + evidence_offset(best, grid)
+        values = evidence, density_of(log_mass, grid)
+        return Path(
+            lengths_at(best, point.t, grid),
+            *(jnp.where(point.converged, x, jnp.nan) for x in values),
+        )
+
+    return jax.vmap(report)(points)
+
+
+@kernel("model")
+def maxent_log_ratio(mixture: Mixture, model: Model) -> Float[Array, ""]:
+    """The log evidence of the fit, less that of ℓ = ∞."""
+    order, likelihood = model.alpha or 3, take(mixture.problem.likelihood, 0)
+    counts = likelihood.counts
+    problem = banded_problem(likelihood, order, order, order)
+    limit = solve_at(problem, jnp.asarray(T_START - BEYOND, counts.dtype))
+    evidence = problem.evidence(limit.t, limit.field) + (0 if model.alpha else occam(counts, order))
+    return jnp.where(limit.converged, mixture.total_evidence - evidence, jnp.nan)

@@ -1,0 +1,92 @@
+"""Posterior draws of the density, and what can be read from them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._boundary import kernel, to_host
+from .._counting import Grid, density_of
+from .._intake import array_module, check_level
+from .._tree import holds_values, pytree, static
+from .statistics import Statistics
+
+
+@pytree
+class Summary:
+    """One statistic, computed on each posterior draw."""
+
+    draws: Float[Array, "*batch_n_shape"]
+    _axis: int = static()
+
+    @property
+    def mean(self) -> Float[Array, "*batch_shape"]:
+        return self._reduce(_mean)
+
+    @property
+    def std(self) -> Float[Array, "*batch_shape"]:
+        return self._reduce(_std)
+
+    def interval(self, level: float = 0.9) -> tuple[Array, Array]:
+        """The central credible interval, as (lower, upper)."""
+        return self._reduce(_interval, check_level("level", level))
+
+    def _reduce(self, function: Callable[..., Any], *args: Any) -> Any:
+        # Positions far from zero are NumPy's float64, which a kernel would round.
+        if isinstance(self.draws, np.ndarray):
+            return function(self.draws, self._axis, *args)
+        return _on_device(function, self.draws, self._axis, *args)
+
+    def __repr__(self) -> str:
+        if not holds_values(self):
+            return "Summary (abstract)"
+        return f"Summary(mean={to_host(self.mean)}, std={to_host(self.std)})"
+
+
+def _mean(draws: Any, axis: int) -> Any:
+    return draws.mean(axis)
+
+
+def _std(draws: Any, axis: int) -> Any:
+    return draws.std(axis, ddof=1)
+
+
+def _interval(draws: Any, axis: int, level: Any) -> tuple[Any, Any]:
+    module, n = array_module(draws, level), draws.shape[axis]
+    # The k-th of n draws has k / (n + 1) of the posterior below it on average.
+    tail = module.maximum((1 - level) / 2 * (n + 1) - 1, 0) / max(n - 1, 1)
+    lower, upper = module.quantile(draws, module.stack([tail, 1 - tail]), axis=axis)
+    return lower, upper
+
+
+@kernel("function", "axis")
+def _on_device(function: Callable[..., Any], draws: Array, axis: int, *args: Any) -> Any:
+    return function(draws, axis, *args)
+
+
+@pytree
+class Posterior(Statistics[Summary]):
+    """Equally weighted draws of the density. Its statistics come with error bars."""
+
+    grid: Grid
+    length_scales: Float[Array, "*batch_n_dim"]
+    effective_sample_size: Float[Array, "*batch"]  # how many independent draws they are worth
+    _log_mass: Float[Array, "*batch_n_grid"]
+
+    @property
+    def densities(self) -> Float[Array, "*batch_n_grid"]:
+        return self._statistic(density_of).draws
+
+    def band(self, level: float = 0.9) -> tuple[Array, Array]:
+        """The pointwise credible (lower, upper) of the density."""
+        return self._statistic(density_of).interval(level)
+
+    def _evaluate(self, evaluate: Callable[[Array, Grid], Any]) -> Summary:
+        return Summary(evaluate(self._log_mass, self.grid), len(self.grid.batch_shape))
+
+    def __repr__(self) -> str:
+        if not holds_values(self):
+            return "Posterior (abstract)"
+        n = self._log_mass.shape[len(self.grid.batch_shape)]
+        return f"Posterior({n} draws, effective_sample_size={to_host(self.effective_sample_size)})"

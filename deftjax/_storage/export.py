@@ -1,0 +1,36 @@
+"""Lets `jax.export` serialise a function that takes or returns a result."""
+
+import json
+from typing import Any
+
+import jax.export
+
+from .._counting import Axis, Grid, Histogram
+from .._models import Model, Result
+from .._result import Estimate, Path, Posterior, Summary
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+
+
+def _static_fields(data: bytes) -> Any:
+    return _tuples(json.loads(data))
+
+
+def _estimate_fields(data: bytes) -> Any:
+    model, names = _static_fields(data)
+    return Model(*model), names
+
+
+for _class in (Estimate, Grid, Axis, Posterior, Summary):
+    jax.export.register_pytree_node_serialization(
+        _class,
+        serialized_name=f"deftjax.{_class.__name__}",
+        serialize_auxdata=lambda fields: json.dumps(fields).encode(),
+        deserialize_auxdata=_estimate_fields if _class is Estimate else _static_fields,
+    )
+for _class in (Histogram, Result, Path):
+    jax.export.register_namedtuple_serialization(
+        _class, serialized_name=f"deftjax.{_class.__name__}"
+    )

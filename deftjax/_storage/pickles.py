@@ -1,0 +1,64 @@
+"""Results pickle as their stored record, so that a pickle names no private class.
+
+Pickles name `restore` in this module. Neither may ever move or be renamed.
+"""
+
+import copyreg
+from typing import Any
+
+import jax
+
+from .._boundary import to_host
+from .._counting import Grid
+from .._result import Estimate, Path, Posterior, Summary
+from .._tree import holds_values, is_traced
+from .record import (
+    Arrays,
+    Header,
+    check_precision,
+    from_record,
+    grid_from,
+    grid_record,
+    to_record,
+    upgrade,
+)
+
+# The other results, by the fields that are stored. A new field needs a default.
+_PLAIN: dict[str, tuple[Any, tuple[str, ...]]] = {
+    "Posterior": (Posterior, ("grid", "length_scales", "effective_sample_size", "_log_mass")),
+    "Summary": (Summary, ("draws", "_axis")),
+    "Path": (Path, Path._fields),
+}
+
+
+def off_device(arrays: Arrays) -> tuple[Arrays, list[str]]:
+    """With JAX's arrays as NumPy's, and their names. Other leaves, such as None, stay."""
+    names = [name for name, x in arrays.items() if isinstance(x, jax.Array) and not is_traced(x)]
+    return arrays | {name: to_host(arrays[name]) for name in names}, names
+
+
+def _reduce(result: Any) -> tuple[Any, ...]:
+    kind = type(result).__name__
+    if kind in _PLAIN:
+        header, arrays = {}, {name: getattr(result, name) for name in _PLAIN[kind][1]}
+    else:
+        header, arrays = (to_record if kind == "Estimate" else grid_record)(result)
+    return restore, (kind, header, *off_device(arrays))
+
+
+def restore(kind: str, header: Header, arrays: Arrays, on_device: list[str]) -> Any:
+    stored = set(arrays)
+    if kind == "Estimate":
+        header, arrays = upgrade(header, arrays, source="This pickle")
+    if on_device and holds_values(arrays):
+        check_precision(arrays, source="This pickle")
+    # What a migration added joins the others.
+    moved = [*on_device, *(arrays.keys() - stored if on_device else ())]
+    arrays = arrays | {name: jax.device_put(arrays[name]) for name in moved}
+    if kind in _PLAIN:
+        return _PLAIN[kind][0](**arrays)
+    return (from_record if kind == "Estimate" else grid_from)(header, arrays)
+
+
+for _class in (Estimate, Grid, Posterior, Summary, Path):
+    copyreg.pickle(_class, _reduce)

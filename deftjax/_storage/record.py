@@ -1,0 +1,134 @@
+"""The stored form of an estimate: a header of plain values, and named arrays.
+
+Files and pickles both hold this record. Its names are part of the format, whatever the classes
+come to call them. A change raises `FORMAT_VERSION` and adds a step to `_MIGRATIONS`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._counting import Axis, Grid, Histogram
+from .._intake import cast, make_plan, one_of
+from .._models import Model, Result
+from .._result import Estimate, parts_of
+from .._status import Status
+
+Header = dict[str, Any]
+Arrays = dict[str, Any]
+
+FORMAT_VERSION = 1
+_AXIS_KEYS = ("low", "high", "center", "scale", "wraps")
+_RESULT_KEYS = (
+    "log_mass",
+    "density",
+    "length_scale",
+    "correlation",
+    "alpha",
+    "log_evidence",
+    "code",
+)
+# From each version to the next.
+_MIGRATIONS: dict[int, Callable[[Header, Arrays], tuple[Header, Arrays]]] = {}
+
+
+class FormatError(ValueError):
+    """A file is damaged, is not an estimate, or comes from a newer deftjax."""
+
+
+def grid_record(grid: Grid) -> tuple[Header, Arrays]:
+    header = {
+        "format": "deftjax",
+        "version": FORMAT_VERSION,
+        "shape": grid.shape,
+        "periodic": grid.periodic,
+        "warps": [axis.warp for axis in grid.axes],
+    }
+    arrays = {"origin": grid.origin}
+    for a, axis in enumerate(grid.axes):
+        arrays |= {f"{key}_{a}": getattr(axis, key) for key in _AXIS_KEYS}
+    return header, arrays
+
+
+def grid_from(header: Header, arrays: Arrays) -> Grid:
+    axes = tuple(
+        Axis(
+            **{key: arrays[f"{key}_{a}"] for key in _AXIS_KEYS},
+            size=size,
+            periodic=periodic,
+            warp=warp,
+        )
+        for a, (size, periodic, warp) in enumerate(
+            zip(header["shape"], header["periodic"], header["warps"])
+        )
+    )
+    return Grid(axes, arrays["origin"])
+
+
+def to_record(estimate: Estimate) -> tuple[Header, Arrays]:
+    histogram, result, model = parts_of(estimate)
+    header, arrays = grid_record(estimate.grid)
+    arrays |= dict(zip(_RESULT_KEYS, result, strict=True))
+    arrays |= {
+        "counts": histogram.counts,
+        "data_code": histogram.code,
+        "num_dropped": histogram.num_dropped,
+    }
+    return header | {"names": estimate.names} | model._asdict(), arrays
+
+
+def from_record(header: Header, arrays: Arrays) -> Estimate:
+    histogram = Histogram(
+        grid_from(header, arrays), arrays["counts"], arrays["data_code"], arrays["num_dropped"]
+    )
+    model = Model(*(header[key] for key in Model._fields))
+    names = header["names"] and tuple(header["names"])
+    return Estimate(histogram, Result(*(arrays[key] for key in _RESULT_KEYS)), model, names)
+
+
+def upgrade(header: Header, arrays: Arrays, source: str) -> tuple[Header, Arrays]:
+    """A record of any released version, as one of the present."""
+    if header["format"] != "deftjax":
+        raise ValueError("another program's header")
+    if header["version"] > FORMAT_VERSION:
+        raise FormatError(
+            f"{source} has format version {header['version']}, and this deftjax reads up to "
+            f"{FORMAT_VERSION}. Upgrade to a newer deftjax."
+        )
+    for version in range(header["version"], FORMAT_VERSION):
+        header, arrays = _MIGRATIONS[version](header, arrays)
+    return header | {"version": FORMAT_VERSION}, arrays
+
+
+def check_record(header: Header, arrays: Arrays) -> None:
+    """Raise unless the options are valid and the arrays fit them."""
+    shape, batch = tuple(header["shape"]), arrays["code"].shape
+    dim = len(shape)
+    make_plan(dim, header | {"grid_size": shape, "warp": header["warps"]})
+    one_of("scale", header["scale"], "chosen", "fixed", "tuned")
+    shapes = dict.fromkeys(("log_mass", "density", "counts"), shape)
+    shapes |= {"length_scale": (dim,) * (dim > 1), "correlation": (dim, dim), "origin": (2, dim)}
+    for name, array in to_record(from_record(header, arrays))[1].items():
+        if array.shape != batch + shapes.get(name, ()) or array.dtype.kind not in "bif":
+            raise ValueError(f"`{name}` has the wrong shape or type")
+        if name.endswith("code") and not np.isin(array, list(Status)).all():
+            raise ValueError("unknown status")
+
+
+def check_precision(arrays: Arrays, source: str) -> None:
+    """Refuse to narrow a float64 record whose box or density float32 cannot hold."""
+    with np.errstate(all="ignore"):
+        ends = [
+            (x, arrays[k.replace("low", "high")]) for k, x in arrays.items() if k.startswith("low_")
+        ]
+        lost = any(
+            np.any(np.abs(cast(x) - x) > 1e-4 * np.abs(b - a)) for a, b in ends for x in (a, b)
+        )
+        peak = np.nanmax(arrays.get("density", 0.0), initial=1e-300)
+        lost |= peak > 1e-300 and not 0 < cast(np.asarray(peak)) < np.inf
+    if lost:
+        raise FormatError(
+            f"{source} was saved in float64, and float32 cannot hold it. Call "
+            "jax.config.update('jax_enable_x64', True) before loading."
+        )

@@ -1,0 +1,80 @@
+"""The action and the evidence of one likelihood under one family of priors.
+
+Everything is in cell units. With m the curvature of the likelihood,
+
+    S = ½ φ·βΔφ + the likelihood's action,        H = βΔ + diag(m).
+
+t is the paper's ln(N/β), shifted so that at t = 0 the prior's softest mode is as stiff as data
+spread evenly over the box.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._solvers import Field, Solver
+from .._tree import Scalar, pytree
+from .likelihood import Likelihood
+
+# Precisions are held within exp(±this), inside float32's range and far outside what matters.
+_LOG_RANGE = 69.0
+
+
+@pytree
+class Problem:
+    likelihood: Likelihood
+    solver: Solver
+    log_stiffness: Float[Array, " modes"]  # ln(βΔ / mean count) at t = 0; −inf where unpenalised
+    pinned: Float[Array, "#modes"]  # precision that does not change with t
+    t_end: Scalar  # where the Nyquist modes have saturated
+    alpha: Scalar
+
+    @property
+    def counts(self) -> Float[Array, "*grid"]:
+        return self.likelihood.counts
+
+    def stiffness(self, t: Scalar) -> Float[Array, " modes"]:
+        """βΔ."""
+        log = self.log_stiffness + (jnp.log(jnp.mean(self.counts)) - t)
+        held = jnp.exp(jnp.clip(log, -_LOG_RANGE, _LOG_RANGE))
+        return jnp.where(self.log_stiffness > -jnp.inf, held, 0)
+
+    def hessian(self, t: Scalar, field: Field) -> Field:
+        curvature = jnp.exp(self.likelihood.log_curvature(field.values))
+        return Field(curvature, self.stiffness(t) + self.pinned)
+
+    def force(self, hessian: Field, field: Field) -> Field:
+        """−∂S/∂φ, which the field equation sets to zero."""
+        return Field(self.likelihood.force(field.values), -hessian.amplitudes * field.amplitudes)
+
+    def drive(self, t: Scalar, field: Field) -> Field:
+        """The right-hand side of the flow equation H dφ/dt = βΔφ, which is m − n on the path."""
+        return Field(jnp.zeros_like(field.values), self.stiffness(t) * field.amplitudes)
+
+    def action(self, t: Scalar, field: Field) -> Scalar:
+        """S, above what a perfect and unpenalised fit would have."""
+        energy = jnp.sum(self.hessian(t, field).amplitudes * field.amplitudes * field.amplitudes)
+        return energy / 2 + self.likelihood.action(field.values)
+
+    def evidence(self, t: Scalar, field: Field, factor: Any = None) -> Scalar:
+        """The log evidence above the baseline, in Laplace's approximation about the best field."""
+        if factor is None:
+            factor = self.solver.factor(self.hessian(t, field))
+        return -self.action(t, field) - self.solver.log_det(factor) / 2
+
+    def slope(self, t: Scalar, field: Field, velocity: Field) -> Scalar:
+        """d evidence / dt along the path. S is stationary in φ, but the determinant is not."""
+        hessian, stiffness = self.hessian(t, field), self.stiffness(t)
+        change = Field(-hessian.values * velocity.values, -stiffness)
+        _, growth = jax.jvp(
+            lambda h: self.solver.log_det(self.solver.factor(h)), (hessian,), (change,)
+        )
+        return (jnp.sum(stiffness * field.amplitudes * field.amplitudes) - growth) / 2
+
+    def rise(self, hessian: Field, field: Field, step: Field) -> Scalar:
+        """S(field + step) − S(field), less its linear term."""
+        energy = jnp.sum(hessian.amplitudes * step.amplitudes * step.amplitudes)
+        remainder, _ = self.likelihood.beyond_linear(field.values, hessian.values, step.values)
+        return energy / 2 + jnp.sum(remainder)

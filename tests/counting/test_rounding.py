@@ -1,0 +1,61 @@
+"""Rounded data make no comb."""
+
+import numpy as np
+import pytest
+from helpers import ROWS, approx, distance, eager, modes
+from scipy import stats
+
+import deftjax
+from deftjax import Status
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda r: r.poisson(12, ROWS),
+        lambda r: r.poisson(12, 40),
+        lambda r: r.poisson(1.2, ROWS),
+        lambda r: np.round(r.normal(size=ROWS), 1),
+        lambda r: np.round(r.normal(68, 3, 3000)) * 2.54,
+        lambda r: np.round(np.round(r.normal(68, 3, 3000)) * 2.54),
+        lambda r: np.round(r.normal(0, 40, ROWS)) + 0.25,
+        lambda r: np.r_[np.round(r.normal(0, 4, 5000)), r.normal(0, 4, 200)],
+        lambda r: np.round(r.normal(9, 1, 2000), 1) - np.round(r.normal(9, 1, 2000), 1),
+        lambda r: np.log(r.poisson(30, 5000)),
+        lambda r: np.round(r.lognormal(2, 1.5, ROWS)),
+        lambda r: np.array([float(f"{v:.2g}") for v in r.lognormal(2, 1, ROWS)]),
+        lambda r: np.array([float(f"{v:.2g}") for v in r.normal(80, 15, ROWS)]),
+    ],
+)
+def test_rounded_values_make_no_comb(fit, r, make):
+    x = make(r)
+    estimate = fit(x)
+    assert estimate.status == Status.OK
+    assert modes(estimate.density) == 1
+    assert estimate.mean() == approx(x.mean(), abs=0.05 * x.std())
+
+
+def test_integers_keep_their_probabilities(fit, r):
+    k = np.arange(5, 20)
+    estimate = fit(stats.poisson.ppf((np.arange(ROWS) + 0.5) / ROWS, 12))
+    pmf = stats.poisson.pmf(k, 12)
+    np.testing.assert_array_less(np.abs(estimate.pdf(k) - pmf), np.sqrt(pmf / ROWS))
+
+
+def test_rounding_can_be_stated_or_turned_off(r):
+    x = r.poisson(12, ROWS)
+    assert modes(eager(x, rounding=0).density) > 10
+    assert distance(deftjax.fit(x, rounding=1).density, deftjax.fit(x).density) < 1e-3
+    assert modes(deftjax.fit(x + r.normal(0, 0.03, ROWS), rounding=1).density) == 1
+
+
+def test_sharp_peaks_are_not_taken_for_rounding(r):
+    for _ in range(40):
+        part = r.integers(4, size=ROWS)
+        x = r.normal(r.uniform(0, 20, 4)[part], np.exp(r.uniform(-7, 1, 4))[part])
+        np.testing.assert_allclose(eager(x).counts, eager(x, rounding=0).counts, atol=100)
+
+
+def test_one_rounded_column_of_two(r):
+    x = np.c_[r.poisson(3, 1000), r.normal(size=1000)]
+    assert modes(deftjax.fit(x).marginal(0)) == 1

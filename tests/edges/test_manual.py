@@ -1,0 +1,40 @@
+"""The README's code and the notebooks run, the notebooks at reduced size."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+
+from notebooks.run import execute
+
+ROOT = Path(__file__).parents[2]
+# What each notebook must have achieved, checked in its own kernel.
+OUTCOMES = {
+    "tour": "assert flippers.ok and wind.ok and bills.ok and amount.pdf(-1.0) == 0",
+    "paper": "assert medians[1000]['α = 2'] < medians[1000]['KDE (Scott)']",
+    "many": "assert fits.ok.all() and np.corrcoef(gaps, fits.variance())[0, 1] > 0.9",
+    "training": "assert losses[-1] < 0.02 < losses[0] / 10 and abs(angle - true_angle) < 0.05",
+}
+
+
+def test_readme(tmp_path, monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS")  # compiled as it is for users
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
+    code = "".join(blocks) + "assert est.ok and (lower <= upper).all()"
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+    assert (tmp_path / "density.png").stat().st_size > 0
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+def test_notebook(path, monkeypatch):
+    monkeypatch.setenv("DEFTJAX_QUICK", "1")
+    notebook = nbformat.read(path, as_version=4)
+    assert any(
+        "image/png" in o.get("data", {}) for c in notebook.cells for o in c.get("outputs", [])
+    )
+    notebook.cells.append(nbformat.v4.new_code_cell(OUTCOMES[path.stem]))
+    execute(notebook)

@@ -1,0 +1,35 @@
+"""The table of options, the signatures and the manual say the same."""
+
+import inspect
+from pathlib import Path
+
+import pytest
+
+import deftjax
+from deftjax._intake.options import OPTIONS
+from deftjax.sklearn import DeftDensity
+
+# Each call, with the options that it leaves out or gives another default.
+CALLS = {
+    deftjax.fit: "",
+    deftjax.fit_many: "",
+    DeftDensity: "weights repeats",
+    deftjax.tune: "alpha length_scale correlation solver",
+    deftjax.fit_counts: "bounds binning grid_size weights repeats rounding warp",
+    deftjax.Accumulator: "bounds alpha length_scale correlation weights repeats warp solver",
+}
+
+
+@pytest.mark.parametrize("call", CALLS, ids=lambda call: call.__name__)
+def test_signatures_follow_the_table(call):
+    defaults = {name: p.default for name, p in inspect.signature(call).parameters.items()}
+    different = {name for name, o in OPTIONS.items() if defaults.get(name, ...) != o.default}
+    assert different == set(CALLS[call].split())
+
+
+def test_the_manual_and_the_docstrings_follow_the_table():
+    manual = (Path(__file__).parents[2] / "docs" / "api.md").read_text("utf-8")
+    for name, option in OPTIONS.items():
+        default = repr(option.default).replace("'", '"')
+        assert f"| `{name}` | `{default}` | {option.meaning} |" in manual
+        assert f"{name}: {option.meaning}" in " ".join(deftjax.fit.__doc__.split())

@@ -1,0 +1,112 @@
+"""Saving and loading. Each file in `formats/` was written by the release that defined it."""
+
+import json
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import FORMATS, approx, two_peaks
+
+import deftjax
+
+KEY = jax.random.key(0)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    fit = deftjax.fit(pd.Series(two_peaks() + 1.7e9, name="time"))
+    deftjax.save(tmp_path / "fit.npz", fit)
+    return fit, tmp_path / "fit.npz"
+
+
+def test_a_loaded_estimate_does_all_that_the_original_did(saved):
+    fit, path = saved
+    loaded = deftjax.load(path)
+    assert jax.tree.structure(loaded) == jax.tree.structure(fit)
+    assert repr(loaded) == repr(fit)
+    np.testing.assert_array_equal(loaded.pdf(1.7e9 + 0.5), fit.pdf(1.7e9 + 0.5))
+    np.testing.assert_array_equal(loaded.band(KEY), fit.band(KEY))
+
+
+def test_format_1(tmp_path):
+    """A batch of three by `fit_many`: shifted normal quantiles, a constant, Cauchy quantiles."""
+    fits = deftjax.load(FORMATS / "1.npz")
+    assert fits.ok.tolist() == [True, False, True]
+    assert fits.names == ("x",)
+    assert fits[0].pdf(1.7e9) == approx((2 * np.pi) ** -0.5, rel=0.01)
+    assert fits[2].pdf(0.0) == approx(1 / np.pi, rel=0.05)
+    lower, upper = fits[2].band(KEY)
+    assert np.all((lower < fits[2].density) & (fits[2].density < upper))
+    deftjax.save(tmp_path / "again", fits)
+    np.testing.assert_array_equal(deftjax.load(tmp_path / "again").density, fits.density)
+
+
+def test_damaged_files(saved):
+    _, path = saved
+    data = path.read_bytes()
+    flipped = data[:2000] + bytes([data[2000] ^ 1]) + data[2001:]
+    for damaged in (b"", b"text", data[: len(data) // 2], flipped):
+        path.write_bytes(damaged)
+        with pytest.raises(deftjax.FormatError, match="damaged"):
+            deftjax.load(path)
+
+
+def test_newer_and_foreign_files(saved):
+    _, path = saved
+    arrays = dict(np.load(path))
+    np.savez(path, **arrays | {"header": json.dumps({"format": "deftjax", "version": 99})})
+    with pytest.raises(deftjax.FormatError, match="version 99.*Upgrade"):
+        deftjax.load(path)
+    for foreign in ({"x": np.ones(3)}, arrays | {"counts": np.ones(3)}):
+        np.savez(path, **foreign)
+        with pytest.raises(deftjax.FormatError, match="damaged"):
+            deftjax.load(path)
+
+
+def test_a_failed_write_leaves_the_old_file(saved, monkeypatch):
+    fit, path = saved
+    before = path.read_bytes()
+
+    def fail(file, **arrays):
+        file.write(b"half")
+        raise OSError("disk full")
+
+    monkeypatch.setattr(np, "savez", fail)
+    with pytest.raises(OSError, match="disk full"):
+        deftjax.save(path, fit)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_float64_that_float32_cannot_hold_is_refused(tmp_path):
+    with jax.enable_x64(True):
+        deftjax.save(tmp_path / "fit.npz", deftjax.fit(two_peaks() + 1.7e9))
+    with pytest.raises(deftjax.FormatError, match="float64"):
+        deftjax.load(tmp_path / "fit.npz")
+
+
+def test_no_flipped_bit_gives_another_error_or_other_numbers(tmp_path, r):
+    fit, path = deftjax.fit(two_peaks(), alpha=3, grid_size=5000), tmp_path / "fit.npz"
+    deftjax.save(path, fit)
+    data, refused = path.read_bytes(), 0
+    header = data.index(b"NUMPY", data.index(b"density.npy"))
+    places = [*range(header - 60, header + 90), *r.integers(len(data) - 1200, len(data), 150)]
+    for place in places:
+        flipped = bytes([data[place] ^ 1 << r.integers(8)])
+        path.write_bytes(data[:place] + flipped + data[place + 1 :])
+        try:
+            loaded = deftjax.load(path)
+        except deftjax.FormatError:
+            refused += 1
+        else:
+            jax.tree.map(np.testing.assert_array_equal, loaded, fit)
+    assert refused > 120
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_over_a_file_keeps_its_permissions(saved, mode):
+    fit, path = saved
+    path.chmod(mode)
+    deftjax.save(path, fit)
+    assert path.stat().st_mode & 0o777 == mode

@@ -1,0 +1,81 @@
+"""Pickles. Those in `formats/` were written by the first release, and `1-answers.json` too."""
+
+import copy
+import json
+import pickle
+import pickletools
+
+import equinox as eqx
+import jax
+import joblib
+import numpy as np
+import pytest
+from helpers import FORMATS, LINE, approx, distance, two_peaks
+
+import deftjax
+
+KEY, Q = jax.random.key(0), np.linspace(-3, 2, 6)
+ANSWERS = json.loads((FORMATS / "1-answers.json").read_text())
+
+
+def old(name):
+    return pickle.loads((FORMATS / f"1-{name}.pickle").read_bytes())
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+def test_old_models():
+    line, plane = old("line"), joblib.load(FORMATS / "1-plane.joblib")
+    np.testing.assert_allclose(line.score_samples(Q[:, None]), ANSWERS["line"], atol=1e-4)
+    points = np.c_[Q, Q] / 2 + 1
+    np.testing.assert_allclose(plane.score_samples(points), ANSWERS["plane"], atol=1e-4)
+    estimate = line.estimate_
+    assert type(estimate) is deftjax.Estimate and type(estimate.grid) is deftjax.Grid
+    lower, upper = estimate.band(KEY)
+    assert np.all((lower < estimate.density) & (estimate.density < upper))
+    assert line.fit(two_peaks()[:, None]).estimate_.pdf(0.0) == approx(estimate.pdf(0.0), rel=0.05)
+
+
+def test_old_batch(tmp_path):
+    fits = old("batch")
+    assert fits.ok.tolist() == [True, False, True] and fits.names == ("x",)
+    np.testing.assert_allclose(fits[2].logpdf(Q), ANSWERS["batch"], atol=1e-3)
+    assert fits[0].mean() == approx(1.7e9 + two_peaks().mean(), abs=1e-2, rel=0)
+    deftjax.save(tmp_path / "fits", fits)
+    assert repr(deftjax.load(tmp_path / "fits")) == repr(fits)
+
+
+def test_all_else_that_was_pickled():
+    others, fit = old("others"), deftjax.fit(two_peaks(), **LINE)
+    np.testing.assert_allclose(others["grid"].centers, fit.grid.centers, atol=1e-5)
+    assert others["posterior"].entropy().mean == approx(ANSWERS["entropy"], rel=1e-3)
+    assert others["summary"].mean == approx(ANSWERS["mean"], rel=1e-5)
+    assert distance(others["path"].densities[0], fit.path(4).densities[0]) < 1e-3
+    assert others["accumulator"].add(two_peaks()).fit(alpha=3).counts.sum() == approx(600)
+    assert others["status"] is deftjax.Status.OK and "constant" in str(others["error"])
+
+
+@pytest.mark.parametrize("protocol", [0, pickle.HIGHEST_PROTOCOL])
+def test_new_pickles_name_no_private_class(protocol):
+    fit = deftjax.fit(two_peaks() + 1.7e9, **LINE)
+    posterior = fit.posterior(KEY)
+    odd = jax.device_get(fit), eqx.filter(fit, eqx.is_inexact_array)
+    results = fit, fit.grid, posterior, posterior.mean(), fit.path(4), *odd
+    data = pickle.dumps(results, protocol)
+    texts = {
+        text.split()[0] for _, text, _ in pickletools.genops(data) if str(text)[:8] == "deftjax."
+    }
+    assert texts == {"deftjax._storage.pickles"}
+    for copies in (pickle.loads(data), copy.deepcopy(results)):
+        jax.tree.map(np.testing.assert_array_equal, copies, results)
+        assert isinstance(copies[0].density, jax.Array)
+        assert isinstance(copies[-2].density, np.ndarray)
+    counts = pickle.loads(pickle.dumps(deftjax.Accumulator((-6, 6), grid_size=40).add(Q), protocol))
+    assert counts.add(Q).counts.sum() == approx(12)
+
+
+def test_a_pickle_from_a_newer_release_is_refused(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("deftjax._storage.record.FORMAT_VERSION", 99)
+        data = pickle.dumps(deftjax.fit(two_peaks(), **LINE))
+    with pytest.raises(deftjax.FormatError, match="version 99"):
+        pickle.loads(data)
