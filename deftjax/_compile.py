@@ -16,7 +16,10 @@ def one_kernel(function: Callable[..., T], *args: Any) -> T:
     Otherwise jax 0.10 interprets all but the smallest loops, up to ten times slower. `function`
     may hold no FFT or LAPACK call, and any array that it closes over must have passed a barrier.
     """
-    if jax.__version_info__ >= (0, 12) or jax.default_backend() != "cpu":
+    # Over a mesh, XLA may put communication in the kernel, which then fails to link.
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args))
+    split = any(mesh.size > 1 and not mesh.manual_axes for mesh in meshes)
+    if split or jax.__version_info__ >= (0, 12) or jax.default_backend() != "cpu":
         return function(*args)
 
     def unmarked(*args: Any) -> T:

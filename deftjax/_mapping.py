@@ -67,7 +67,7 @@ def in_turn_on_cpu(function: Callable[..., T], *args: Any) -> T:
         args = jax.tree.map(
             lambda b, x: x if b else lax.broadcast(x, (size,)), tuple(batched), args
         )
-        result = _by_shares(over_batch, *args)
+        result = over_batch(*args) if _spread(args) is None else _locally(over_batch, 1, *args)
         return result, jax.tree.map(lambda _: True, result)
 
     return mapped(*lax.stop_gradient(args))
@@ -75,38 +75,58 @@ def in_turn_on_cpu(function: Callable[..., T], *args: Any) -> T:
 
 def unsplittable(function: Callable[[Array], Array], x: Array) -> Array:
     """`function(x)`, which XLA cannot split over a sharded batch. Linear, if x has a derivative."""
-    return function(x) if _spread(x) is None else _local.bind(x, function=function, depth=0)
+    return function(x) if _spread(x) is None else _locally(function, 0, x)
 
 
-# A primitive, because `custom_vmap` has no transpose. `function` takes the `depth` batch axes too.
+def _locally(function: Callable[..., T], depth: int, *args: Any) -> T:
+    """`function(*args)` by shares. `function` takes the `depth` leading batch axes too."""
+    leaves, structure = jax.tree.flatten(args)
+    results = []
+
+    def flat(*leaves: Array) -> list[Array]:
+        outputs, result = jax.tree.flatten(function(*structure.unflatten(leaves)))
+        results.append(result)
+        return outputs
+
+    outputs = _local.bind(*leaves, function=flat, depth=depth)
+    return results[0].unflatten(outputs)
+
+
+# A primitive for two reasons: `custom_vmap` has no transpose, and `shard_map` refuses an axis that
+# `vmap` is still mapping over, so it must wait until the program is lowered.
 _local = Primitive("deftjax_local")
+_local.multiple_results = True
 
 
 @own_rules
-def _apply(x: Array, *, function: Callable[[Array], Array], depth: int) -> Array:
-    return _by_shares(function, x) if depth else function(x)
+def _apply(*args: Array, function: Any, depth: int) -> list[Array]:
+    return _by_shares(function, *args) if depth else function(*args)
 
 
-def _abstract(x: Any, **parameters: Any) -> Any:
-    like = jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding)
-    return jax.make_jaxpr(functools.partial(_apply, **parameters))(like).out_avals[0]
+@own_rules
+def _abstract(*args: Any, function: Any, depth: int) -> Any:
+    likes = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding) for x in args]
+    return jax.make_jaxpr(function)(*likes).out_avals
 
 
-def _transpose(cotangent: Array, x: Any, *, function: Any, depth: int) -> list[Array]:
-    def transposed(y: Array) -> Array:
+def _transpose(cotangents: list[Array], x: Any, *, function: Any, depth: int) -> list[Array]:
+    def transposed(y: Array) -> list[Array]:
         like = jax.ShapeDtypeStruct(y.shape[:depth] + x.aval.shape[depth:], x.aval.dtype)
-        return jax.linear_transpose(function, like)(y)[0]
+        return list(jax.linear_transpose(function, like)([y]))
 
-    return [_local.bind(cotangent, function=transposed, depth=depth)]
+    return _local.bind(*map(ad.instantiate_zeros, cotangents), function=transposed, depth=depth)
 
 
-def _batch(args: Any, axes: Any, *, function: Any, depth: int) -> tuple[Array, int]:
-    x = jnp.moveaxis(args[0], axes[0], 0)
-    return _local.bind(x, function=jax.vmap(function), depth=depth + 1), 0
+def _batch(args: Any, axes: Any, *, function: Any, depth: int) -> tuple[list[Array], list[int]]:
+    pairs = list(zip(args, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    args = [lax.broadcast(x, (size,)) if a is None else jnp.moveaxis(x, a, 0) for x, a in pairs]
+    outputs = _local.bind(*args, function=jax.vmap(function), depth=depth + 1)
+    return outputs, [0] * len(outputs)
 
 
 _local.def_impl(_apply)
 _local.def_abstract_eval(_abstract)
 ad.deflinear2(_local, _transpose)
 batching.primitive_batchers[_local] = _batch
-mlir.register_lowering(_local, mlir.lower_fun(_apply, multiple_results=False))
+mlir.register_lowering(_local, mlir.lower_fun(_apply, multiple_results=True))

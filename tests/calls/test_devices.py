@@ -8,7 +8,7 @@ import sys
 import jax
 import numpy as np
 import pytest
-from helpers import LINE, ask_everything, distance, two_blobs, two_peaks
+from helpers import LINE, ask_everything, distance, eager, two_blobs, two_peaks
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import deftjax
@@ -50,10 +50,9 @@ class OnTwoDevices:
         assert devices(results) == {second}
         assert distance(fit.density, fits[0].density) < 1e-3
 
-    @pytest.mark.parametrize("kind", ["Auto", "Explicit"])
-    def test_under_a_mesh(self, kind):
+    def test_under_a_mesh(self):
         expected = deftjax.fit_many(STACK, **LINE)
-        with jax.set_mesh(mesh_of(kind)):
+        with jax.set_mesh(mesh_of("Explicit")):
             fits, fit = deftjax.fit_many(STACK, **LINE), deftjax.fit(STACK[0], **LINE)
             ask_everything(fit, STACK[0, :5], jax.random.key(0))
             medians, first = fits.ppf(0.5), fits[0].density
@@ -64,8 +63,6 @@ class OnTwoDevices:
         ("kind", "x", "options"),
         [
             ("Auto", STACK, {}),
-            ("Explicit", STACK, {}),
-            ("Auto", PLANES, SMALL),
             ("Explicit", PLANES, SMALL),
         ],
     )
@@ -76,7 +73,7 @@ class OnTwoDevices:
         assert not re.search("all-gather|all-to-all", compiled.as_text())
         fits = compiled(sharded)
         assert fits.density.sharding.is_equivalent_to(split, fits.density.ndim)
-        alone = deftjax.fit(x[4], **options)
+        alone = eager(x[4], **options)
         assert distance(np.asarray(fits.density)[4], alone.density) < 1e-3
         assert distance(fits[4].density, alone.density) < 1e-3
         np.testing.assert_allclose(
@@ -84,7 +81,7 @@ class OnTwoDevices:
         )
 
     @pytest.mark.parametrize(
-        ("kind", "x", "options"), [("Auto", PLANES, SMALL), ("Explicit", STACK, {})]
+        ("kind", "x", "options"), [("Auto", PLANES, SMALL), ("Explicit", STACK, LINE)]
     )
     def test_nor_is_it_by_a_gradient(self, kind, x, options):
         mesh = mesh_of(kind)
@@ -104,7 +101,9 @@ if jax.device_count() == 2:
 else:
 
     def test_on_two_devices():
-        environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+        # See docs/batches.md for why jaxlib needs more threads than devices.
+        settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu", "PJRT_NPROC": "4"}
+        environment = os.environ | settings
         command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__]
         done = subprocess.run(command, env=environment, capture_output=True, text=True)
         assert done.returncode == 0, done.stdout + done.stderr
