@@ -4,7 +4,7 @@ from ._batch import fit_many
 from ._counting import Grid
 from ._distance import geodesic_distance
 from ._fit import fit, fit_counts, tune
-from ._result import Estimate, Path, Posterior, Summary
+from ._result import Atoms, Estimate, Path, Posterior, Summary
 from ._status import DataError, FitWarning, Status
 from ._storage import FormatError, load, save
 from ._streaming import Accumulator
@@ -13,6 +13,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Accumulator",
+    "Atoms",
     "DataError",
     "Estimate",
     "FitWarning",

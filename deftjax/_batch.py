@@ -17,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ._boundary import home_of, own_rules, working_dtype
 from ._counting import Layout, Samples, from_samples
+from ._fit import assemble
 from ._intake import (
     Binning,
     Datasets,
@@ -28,9 +29,10 @@ from ._intake import (
     Warps,
     documents_options,
     make_plan,
+    plain_arguments,
     whole_number,
 )
-from ._models import Model, Scale, fit_grid
+from ._models import Model, Scale
 from ._result import Estimate
 from ._status import Status, warn
 from ._tree import is_traced
@@ -43,11 +45,7 @@ _PATIENCE = 3.0
 
 
 def _fit_chunk(samples: Samples, scale: Scale | None, layout: Layout, model: Model) -> Estimate:
-    def one(samples: Samples) -> Estimate:
-        histogram = from_samples(samples, layout)
-        return Estimate(histogram, fit_grid(histogram, scale, model)[0], model)
-
-    return jax.vmap(one)(samples)
+    return jax.vmap(lambda one: assemble(from_samples(one, layout), scale, model))(samples)
 
 
 @functools.lru_cache
@@ -145,7 +143,7 @@ def _run(
 
 
 def _run_traced(data: Datasets, plan: Plan) -> Estimate:
-    layout, model, scale, _ = plan
+    layout, model, scale, *_ = plan
     groups = list(data.groups().values())
     parts = [_fit_chunk(data.pack(group, len(group)), scale, layout, model) for group in groups]
     order = np.argsort(np.concatenate(groups))
@@ -173,6 +171,8 @@ def fit_many(
     repeats: Any = None,
     rounding: Lengths = None,
     warp: Warps = None,
+    atoms: Any = None,
+    chain: bool = False,
     solver: SolverName = "auto",
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
@@ -192,11 +192,12 @@ def fit_many(
         progress: whether to show a bar. By default, for long runs in a terminal or notebook.
     """
     data = Datasets(datasets)
-    plan = make_plan(data.dim, locals())
-    data.describe(plan, bounds, weights, repeats)
+    arguments = plain_arguments(locals(), data.units)
+    plan = make_plan(data.dim, arguments)
+    data.describe(plan, arguments["bounds"], weights, repeats)
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
     if data.traced or is_traced(plan.scale) or _is_staging():
-        return _run_traced(data, plan)
+        return dataclasses.replace(_run_traced(data, plan), units=data.units)
     home = home_of(datasets)
     devices = devices if devices is not None else [home] if home else jax.devices()
     if len(devices) == 1 and devices[0] != jax.devices()[0]:
@@ -208,7 +209,9 @@ def fit_many(
             f"{batch}. Samples were dropped from {dropping}. See `ok`, `status` and `num_dropped`, "
             "or print a member."
         )
-    leaves, structure = jax.tree.flatten(dataclasses.replace(batch, names=data.names))
+    leaves, structure = jax.tree.flatten(
+        dataclasses.replace(batch, names=data.names, units=data.units)
+    )
     del batch
     # Moving them one by one holds a second copy of one array at most.
     return structure.unflatten([jax.device_put(leaves.pop(0), home) for _ in range(len(leaves))])

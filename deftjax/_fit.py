@@ -1,12 +1,13 @@
 """The public fits: check the inputs, bin, solve, and report."""
 
+import dataclasses
 from typing import Any
 
 import jax
 from jaxtyping import ArrayLike
 
 from ._boundary import home_of, own_rules, to_host
-from ._counting import Histogram, from_counts, from_samples
+from ._counting import Counted, from_counts, from_samples
 from ._intake import (
     MAX_DIMENSIONS,
     Binning,
@@ -15,6 +16,7 @@ from ._intake import (
     Periodic,
     Plan,
     SolverName,
+    Units,
     Warps,
     as_bounds,
     as_factors,
@@ -24,32 +26,49 @@ from ._intake import (
     column_names,
     documents_options,
     given_box,
-    is_ordinary,
+    in_units,
     make_plan,
+    needs_survey,
     pack,
+    plain_arguments,
+    units_of,
+    units_of_box,
 )
-from ._models import fit_grid
-from ._result import Estimate
+from ._models import Model, Scale, fit_grid
+from ._result import Estimate, in_use, mix
 from ._status import DataError, Status, warn
 from ._tree import is_traced
 
 
-def _solve(histogram: Histogram, plan: Plan, names: tuple[str, ...] | None = None) -> Estimate:
+def assemble(counted: Counted, scale: Scale | None, model: Model) -> Estimate:
+    """Fit the field to the counts, and mix the point masses back in."""
+    histogram, findings, marks = counted
+    result, mixture = fit_grid(histogram, marks, scale, model)
+    if in_use(findings.atoms) is not None:
+        result = mix(histogram, findings, result)
+    return Estimate(
+        histogram, findings, result, model, _mixture=None if is_traced(result) else mixture
+    )
+
+
+def _solve(counted: Counted, plan: Plan, names: tuple[str, ...] | None, units: Units) -> Estimate:
     """Fit, then raise or warn about the data unless the call is traced."""
-    result, mixture = fit_grid(histogram, plan.scale, plan.model)
-    if is_traced(result.code):
-        return Estimate(histogram, result, plan.model, names)
-    status, dropped = Status(int(to_host(result.code))), int(to_host(histogram.num_dropped))
+    estimate = assemble(counted, plan.scale, plan.model)
+    if names or units:
+        estimate = dataclasses.replace(estimate, names=names, units=units)
+    status = estimate.status
+    if not isinstance(status, Status):
+        return estimate
     if Status.GRID_LIMITED < status < Status.NOT_CONVERGED:
         raise DataError(status)
-    if dropped:
+    if dropped := int(to_host(estimate.num_dropped)):
         warn(
-            f"{dropped} samples were dropped as non-finite or outside the bounds; the density is "
-            "that of the rest. Widen `bounds` to keep the finite ones."
+            f"{dropped} samples were dropped as missing, non-finite or outside the bounds; the "
+            "density is that of the rest. Widen `bounds` to keep the finite ones."
         )
     if status != Status.OK:
-        warn(status.message)
-    return Estimate(histogram, result, plan.model, names, mixture)
+        warn(estimate.message)
+    return estimate
 
 
 def _beside(tree: Any, *inputs: Any) -> Any:
@@ -61,17 +80,19 @@ def _beside(tree: Any, *inputs: Any) -> Any:
 @own_rules
 def _fit_samples(arguments: dict[str, Any], *, tuned: bool = False) -> Estimate:
     samples, weights, repeats = (arguments[name] for name in ("samples", "weights", "repeats"))
-    points = as_points(samples)
+    units = units_of(samples)
+    points = as_points(in_units("samples", samples, units, last=True))
     rows, dim = points.shape
+    units = units and (units * dim)[:dim]
+    arguments = plain_arguments(arguments, units)
     plan = make_plan(dim, arguments, tuned=tuned)
     layout, bounds = plan.layout, as_bounds(arguments["bounds"], dim)
-    if weights is repeats is arguments["rounding"] is None and is_ordinary(points, bounds, layout):
-        layout = layout._replace(survey=False)
+    if weights is repeats is arguments["rounding"] is plan.atoms is None and not layout.chain:
+        layout = layout._replace(survey=needs_survey(points, bounds, layout))
     factors = as_factors("weights", weights, (rows,)), as_factors("repeats", repeats, (rows,))
-    packed = _beside(
-        pack(points, *factors, bounds, plan.rounding, layout), samples, weights, repeats
-    )
-    return _solve(from_samples(packed, layout), plan, column_names(samples))
+    packed = pack(points, *factors, bounds, plan.rounding, layout, atoms=plan.atoms)
+    packed = _beside(packed, samples, weights, repeats)
+    return _solve(from_samples(packed, layout), plan, column_names(samples), units)
 
 
 @documents_options
@@ -89,6 +110,8 @@ def fit(
     repeats: Any = None,
     rounding: Lengths = None,
     warp: Warps = None,
+    atoms: Any = None,
+    chain: bool = False,
     solver: SolverName = "auto",
 ) -> Estimate:
     """Estimate the density of `samples`, of shape (N,) or (N, D) with D ≤ 3.
@@ -113,6 +136,8 @@ def tune(
     repeats: Any = None,
     rounding: Lengths = None,
     warp: Warps = None,
+    atoms: Any = None,
+    chain: bool = False,
 ) -> Estimate:
     """Fit the plain model with a length scale per axis and their correlation, learned by optax.
 
@@ -130,10 +155,12 @@ def _fit_counts(arguments: dict[str, Any]) -> Estimate:
             f"`counts` must have from 1 to the limit of {MAX_DIMENSIONS} axes; got shape "
             f"{counts.shape}. Use `jax.vmap` for a stack of histograms."
         )
+    units = units_of_box(arguments["bounds"], counts.ndim)
+    arguments = plain_arguments(arguments, units)
     plan = make_plan(counts.ndim, arguments | {"grid_size": counts.shape, "warp": "none"})
     arrays = cast(counts), *given_box(arguments["bounds"], plan.layout)
     counts, box, origin = _beside(arrays, arguments["counts"])
-    return _solve(from_counts(counts, box, origin, plan.layout), plan)
+    return _solve(from_counts(counts, box, origin, plan.layout), plan, None, units)
 
 
 @documents_options

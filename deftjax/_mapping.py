@@ -4,7 +4,6 @@ XLA cannot split a loop over datasets, an FFT or a `top_k` between devices, and 
 whole batch on each. Here every device is told to work on its own share.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Int
 
 
 class Status(enum.IntEnum):
-    """The outcome of a fit. The estimate is usable up to `GRID_LIMITED`."""
+    """The outcome of a fit. The estimate is usable if `OK`, `GRID_LIMITED` or `POOR_FIT`."""
 
     OK = 0
     GRID_LIMITED = 1
@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     BAD_COUNTS = 7
     BAD_SCALE = 8
     NOT_CONVERGED = 9
+    POOR_FIT = 10
 
     @property
     def message(self) -> str:
@@ -36,8 +37,7 @@ _MESSAGES = {
     Status.OK: "The fit converged.",
     Status.GRID_LIMITED: (
         "The grid is too coarse for these data: it, not the evidence, limits the sharpest detail. "
-        "Narrow `bounds` to leave out outliers, raise `grid_size`, set `warp` for heavy tails, or "
-        "state the `rounding` step. Tied values and collinear columns stay sharp on any grid."
+        "Narrow `bounds`, unless the estimate's `message` names a better remedy."
     ),
     Status.NO_DATA: (
         "No samples are left: the data are empty, non-finite (or too large for the precision in "
@@ -65,9 +65,9 @@ _MESSAGES = {
         "`length_scale` must be positive, `rounding` finite and non-negative, and `correlation` "
         "positive definite. Correct them, or leave them out to have them chosen."
     ),
-    Status.NOT_CONVERGED: (
-        "The fit did not converge. Narrow `bounds` to the data, lower `alpha`, use a smaller "
-        "`grid_size`, or enable float64 with jax.config.update('jax_enable_x64', True)."
+    Status.NOT_CONVERGED: ("The fit did not converge. The estimate's `message` names the remedy."),
+    Status.POOR_FIT: (
+        "The estimate disagrees with its own data. Its `message` says where, and what to do."
     ),
 }
 
@@ -84,7 +84,7 @@ class DataError(ValueError):
 
 
 class FitWarning(UserWarning):
-    """A result is doubtful: samples were dropped, the grid is too coarse, or a search failed."""
+    """A result is doubtful: samples were dropped, or the status is not `OK`."""
 
 
 def warn(message: str) -> None:
@@ -96,7 +96,7 @@ def warn(message: str) -> None:
 
 
 def is_usable(code: Any) -> Any:
-    return code <= Status.GRID_LIMITED.value
+    return (code <= Status.GRID_LIMITED.value) | (code == Status.POOR_FIT.value)
 
 
 def first_of(*checks: tuple[ArrayLike, ArrayLike]) -> Int[Array, ""]:

@@ -13,14 +13,18 @@ from ._intake import (
     Binning,
     GridSize,
     Periodic,
+    Units,
     as_bounds,
     as_factors,
     as_floats,
     as_points,
     documents_options,
     given_box,
+    in_units,
     make_plan,
     pack,
+    plain_arguments,
+    units_of_box,
 )
 from ._result import Estimate, parts_of
 from ._status import DataError, Status
@@ -33,6 +37,8 @@ class Accumulator:
     rounding is not detected: state it.
     """
 
+    _units: Units = None
+
     @documents_options
     def __init__(
         self,
@@ -44,10 +50,15 @@ class Accumulator:
         rounding: Any = None,
     ):
         """Start with no counts."""
+        self._units = units_of_box(bounds, 1)
+        bounds, rounding = (
+            in_units(*item, self._units) for item in (("bounds", bounds), ("rounding", rounding))
+        )
         dim = len(np.atleast_2d(as_floats("bounds", bounds)))
+        self._units = self._units and (self._units * dim)[:dim]
         if not 1 <= dim <= MAX_DIMENSIONS:
             raise ValueError(f"`bounds` has {dim} axes, and the limit is {MAX_DIMENSIONS}.")
-        self._layout, _, _, steps = make_plan(dim, locals() | {"warp": "none"})
+        self._layout, _, _, steps, _ = make_plan(dim, locals() | {"warp": "none"})
         self._box, self._origin = given_box(bounds, self._layout)
         self._rounding: Any = np.where(np.isnan(steps), 0, steps)
         self.bounds: np.ndarray = np.array(as_bounds(bounds, dim))
@@ -71,7 +82,7 @@ class Accumulator:
 
     def add(self, samples: Any, *, repeats: Any = None) -> "Accumulator":
         """Count one chunk, and return the accumulator. A refused chunk leaves it as it was."""
-        points = as_points(samples)
+        points = as_points(in_units("samples", samples, self._units, last=True))
         if points.shape[1] != len(self.bounds):
             raise ValueError(
                 f"The chunk has {points.shape[1]} columns, and the bounds {len(self.bounds)} axes."
@@ -95,12 +106,13 @@ class Accumulator:
         """`fit_counts` on what has been counted so far, with any of its further options."""
         layout = self._layout
         binning: Any = layout.binning
+        options = plain_arguments(options, self._units)
         estimate = fit_counts(
             self.counts, self.bounds, periodic=layout.periodic, binning=binning, **options
         )
-        histogram, result, model = parts_of(estimate)
+        histogram, *others = parts_of(estimate)
         dropped = jax.device_put(np.int32(min(self.num_dropped, np.iinfo(np.int32).max)))
-        return Estimate(histogram._replace(num_dropped=dropped), result, model)
+        return Estimate(histogram._replace(num_dropped=dropped), *others, units=self._units)  # pyright: ignore
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain values only, so that a pickle names no private class."""

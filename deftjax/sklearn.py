@@ -14,8 +14,15 @@ except ImportError as error:
 
 from ._fit import fit
 from ._intake import as_bounds, padded_length
+from ._result import Estimate, continuous_part
 
 __all__ = ["DeftDensity"]
+
+
+def _logpdf(estimate: Estimate, points: np.ndarray) -> np.ndarray:
+    # Few padded lengths spare a compilation for every size of fold.
+    padded = np.resize(points, (padded_length(len(points)), points.shape[1]))
+    return np.asarray(estimate.logpdf(padded), np.float64)[: len(points)]
 
 
 class DeftDensity(DensityMixin, BaseEstimator):
@@ -24,9 +31,13 @@ class DeftDensity(DensityMixin, BaseEstimator):
     The parameters are those of `deftjax.fit`, and the fit itself is `estimate_`.
 
     The density is zero outside its box. So that one held-out point there does not make a score
-    infinite, `score_samples` continues the log density past an automatic end with a heavy tail.
-    Past a bound that was given, it is −inf.
+    infinite, `score_samples` continues the log density past an automatic end, an inferred hard
+    edge included, with a heavy tail. Past a bound that was given, it is −inf.
     """
+
+    # For models that were pickled without these parameters.
+    atoms: Any = None
+    chain: bool = False
 
     def __init__(
         self,
@@ -40,6 +51,8 @@ class DeftDensity(DensityMixin, BaseEstimator):
         correlation: Any = None,
         rounding: Any = None,
         warp: Any = None,
+        atoms: Any = None,
+        chain: bool = False,
         solver: Any = "auto",
     ):
         self.bounds = bounds
@@ -51,6 +64,8 @@ class DeftDensity(DensityMixin, BaseEstimator):
         self.correlation = correlation
         self.rounding = rounding
         self.warp = warp
+        self.atoms = atoms
+        self.chain = chain
         self.solver = solver
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
@@ -65,17 +80,17 @@ class DeftDensity(DensityMixin, BaseEstimator):
         """The log density of each row."""
         check_is_fitted(self)
         points = np.asarray(validate_data(self, X, dtype=np.float64, reset=False))  # pyright: ignore
-        box = np.asarray(self.estimate_.grid.bounds, np.float64)
-        automatic = np.isinf(as_bounds(self.bounds, len(box)))
-        inset = 1e-6 * np.diff(box) * [1, -1]
-        low, high = np.where(automatic, box + inset, [-np.inf, np.inf]).T
-        outside = np.maximum(box[:, 0] - points, 0) + np.maximum(points - box[:, 1], 0)
-        nearest = np.where(outside > 0, np.clip(points, low, high), points)
+        field, share = continuous_part(self.estimate_)
+        box = np.asarray(field.grid.bounds, np.float64)
+        low, high = as_bounds(self.bounds, len(box)).T
+        forbidden = (points < low) | (points > high)
+        inset = box + 1e-6 * np.diff(box) * [1, -1]
+        outside = ((points < box[:, 0]) | (points > box[:, 1])) & ~forbidden
+        nearest = np.where(outside, np.clip(points, *inset.T), points)
         # A Cauchy tail, a tenth of the box wide.
         tail = np.log1p((10 * np.abs(points - nearest) / np.diff(box)[:, 0]) ** 2).sum(axis=1)
-        # Few padded lengths spare a compilation for every size of fold.
-        padded = np.resize(nearest, (padded_length(len(points)), len(box)))
-        return np.asarray(self.estimate_.logpdf(padded), np.float64)[: len(points)] - tail
+        scores = _logpdf(field, nearest) - tail + np.log(max(share, 1e-12))
+        return scores if share == 1 else np.maximum(scores, _logpdf(self.estimate_, points))
 
     def score(self, X: Any, y: Any = None) -> float:  # pyright: ignore[reportIncompatibleMethodOverride]
         """The total log likelihood."""

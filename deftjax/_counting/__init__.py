@@ -1,31 +1,59 @@
 """Counting: from samples to a `Histogram`, which is a grid and the counts on it.
 
-It chooses the box and the warp, and undoes rounding. Unusable data get a status, never an error.
+It takes out point masses, chooses the box and the warp, undoes rounding, and discounts repeated
+rows. Unusable data get a status, never an error.
 """
 
-from .box import HEAVY
+from .atoms import SLOTS, SPARE
 from .chunks import count_chunk, settle_chunks
-from .grid import Axis, Grid, along, density_of, from_origin, log_volumes, to_origin
-from .histogram import Histogram, Samples, from_counts, from_samples
+from .grid import (
+    BRANCHES,
+    Axis,
+    Branch,
+    Grid,
+    along,
+    density_of,
+    from_origin,
+    log_volumes,
+    to_origin,
+)
+from .histogram import (
+    Counted,
+    Findings,
+    Histogram,
+    Marks,
+    PointMasses,
+    from_counts,
+    from_samples,
+    no_marks,
+)
 from .layout import Layout
-from .rounding import TIE, TIED_SHARE
+from .ordinary import is_ordinary
+from .screening import Samples
 
 __all__ = [
     "Axis",
+    "BRANCHES",
+    "Branch",
+    "Counted",
+    "Findings",
     "Grid",
-    "HEAVY",
     "Histogram",
     "Layout",
+    "Marks",
+    "PointMasses",
+    "SLOTS",
+    "SPARE",
     "Samples",
-    "TIE",
-    "TIED_SHARE",
     "along",
     "count_chunk",
     "density_of",
     "from_counts",
     "from_origin",
     "from_samples",
+    "is_ordinary",
     "log_volumes",
+    "no_marks",
     "settle_chunks",
     "to_origin",
 ]

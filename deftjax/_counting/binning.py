@@ -9,9 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._tree import if_needed
+from .._tree import if_needed, select
+from .atoms import matches
 from .grid import Axis
+from .heaps import Heaps, spread_heaps
 from .rounding import Lattice, capacity, spread
+from .ties import noise
 
 # Points are summed in blocks of at least this many, since a float32 count stops growing at 2²⁴
 # and rounds badly long before.
@@ -46,19 +49,29 @@ def _shares(axis: Axis, x: Float[Array, " n"], binning: str) -> list[_Share]:
     return [_Share(jnp.clip(u, 0, axis.size - 1).astype(jnp.int32), jnp.ones_like(u))]
 
 
-def _lattice_shares(axis: Axis, lattice: Lattice, x: Float[Array, " n"]) -> list[_Share]:
-    """As `_shares`, with the lattice's points as further slots after the cells."""
+class Detour(NamedTuple):
+    """Where the rounded samples of one axis are counted, on their way to the cells."""
+
+    lattice: Lattice
+    heaps: Heaps | None = None
+
+
+def _detour_shares(axis: Axis, detour: Detour, points: int, x: Float[Array, " n"]) -> list[_Share]:
+    """As `_shares`, with the lattice's `points` and then the heaps as further slots."""
+    lattice, heaps = detour
     position = lattice.position(x)
     covered = lattice.active & (axis.periodic | (position > -1) & (position < lattice.last + 1))
-    return [
-        _Share(
-            jnp.where(covered, axis.size + point.slot, cell.slot),
-            jnp.where(covered, point.weight, cell.weight),
-        )
-        for cell, point in zip(
-            _shares(axis, x, "linear"), _split(position, lattice.last, axis.periodic)
-        )
-    ]
+    pairs = zip(_shares(axis, x, "linear"), _split(position, lattice.last, axis.periodic))
+    shares = [select(covered, p._replace(slot=axis.size + p.slot), cell) for cell, p in pairs]
+    if heaps is None:
+        return shares
+    fixed = lax.stop_gradient(x)
+    heap = jnp.searchsorted(heaps.values, fixed - 2 * noise(fixed)).astype(jnp.int32)
+    heap = jnp.minimum(heap, heaps.values.size - 1)
+    moved = jnp.where(matches(fixed, heaps.values[heap]), heaps.moved[heap], 0)
+    nearer = jnp.where(shares[0].weight > 0.5, shares[0].slot, shares[1].slot)
+    heaped = [_Share(nearer, jnp.maximum(1 - moved, 0)), _Share(axis.size + points + heap, moved)]
+    return select(moved > 0, heaped, shares)
 
 
 def _accumulate(
@@ -96,20 +109,36 @@ def tally(
     axes: tuple[Axis, ...],
     points: Float[Array, "n dim"],
     mass: Float[Array, " n"],
-    lattices: list[Lattice],
+    detours: list[Detour],
 ) -> Float[Array, "*slots"]:
-    """Counts in the cells and, after them along each axis, on the points of its lattice."""
-    shape = tuple(axis.size + capacity(axis, len(axes)) for axis in axes)
-    return _accumulate(shape, lambda a, x: _lattice_shares(axes[a], lattices[a], x), points, mass)
+    """Counts in the cells and, after them along each axis, on its lattice and its heaps."""
+    lattice = [capacity(axis, len(axes)) for axis in axes]
+    heaps = [0 if d.heaps is None else d.heaps.values.size for d in detours]
+    shape = tuple(axis.size + lattice[a] + heaps[a] for a, axis in enumerate(axes))
+    return _accumulate(
+        shape, lambda a, x: _detour_shares(axes[a], detours[a], lattice[a], x), points, mass
+    )
 
 
 def settle(
-    axes: tuple[Axis, ...], counts: Float[Array, "*slots"], lattices: list[Lattice]
+    axes: tuple[Axis, ...], counts: Float[Array, "*slots"], detours: list[Detour]
 ) -> Float[Array, "*grid"]:
-    """Move a tally's counts from the lattices into the cells."""
-    for axis, lattice in zip(axes, lattices):
-        cells, heaps = jnp.split(jnp.moveaxis(counts, 0, -1), [axis.size], axis=-1)
-        counts = cells + spread(axis, lattice, heaps)
+    """Move a tally's counts from the lattices and the heaps into the cells."""
+
+    def along(axis: Axis, detour: Detour, counts: Array) -> Array:
+        cuts = [axis.size, axis.size + capacity(axis, len(axes))]
+        cells, rounded, heaped = jnp.split(jnp.moveaxis(counts, 0, -1), cuts, axis=-1)
+        cells, heaps = cells + spread(axis, detour.lattice, rounded), detour.heaps
+        if heaps is None:
+            return cells
+        return if_needed(
+            jnp.any(heaps.moved > 0),
+            lambda: cells + spread_heaps(axis, heaps, heaped),
+            lambda: cells,
+        )
+
+    for axis, detour in zip(axes, detours):
+        counts = along(axis, detour, counts)
     return counts
 
 
@@ -118,7 +147,7 @@ def bin_points(
     points: Float[Array, "n dim"],
     mass: Float[Array, " n"],
     binning: str,
-    lattices: list[Lattice] | None = None,
+    detours: list[Detour] | None = None,
 ) -> Float[Array, "*grid"]:
     """The histogram of `points`, which must lie in the box."""
 
@@ -126,9 +155,13 @@ def bin_points(
         shape = tuple(axis.size for axis in axes)
         return _accumulate(shape, lambda a, x: _shares(axes[a], x, binning), points, mass)
 
-    if lattices is None:
+    if detours is None or binning != "linear":
         return direct()
-    rounded = jnp.any(jnp.stack([lattice.active for lattice in lattices]))
+    used = [
+        d.lattice.active | (d.heaps is not None and jnp.any(d.heaps.moved > 0)) for d in detours
+    ]
     return if_needed(
-        rounded, lambda: settle(axes, tally(axes, points, mass, lattices), lattices), direct
+        jnp.any(jnp.stack(used)),
+        lambda: settle(axes, tally(axes, points, mass, detours), detours),
+        direct,
     )

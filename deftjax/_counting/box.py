@@ -14,6 +14,8 @@ from .ranks import Ranks
 
 # An automatic end lies this share of the data's range beyond them, as in the paper's Fig. 3 ...
 _MARGIN = 0.2
+# ... or this many ranges over the number of samples, which is more below 30 samples ...
+_FEW = 6.0
 # ... but at most this many e-folds on a warped axis, which keeps it within float32.
 _MAX_FOLDS = 2.0
 # A warp is considered once the data span this many interquartile ranges. A million normal
@@ -24,9 +26,14 @@ HEAVY = 14.0
 _BINS, _GAIN = 32, 0.05
 
 
-def _enclose(axis: Axis, bounds: Float[Array, "2"], step: Scalar) -> Axis:
+def finest_scale(center: Array, step: Array) -> Array:
+    """Cells much finer than the rounding, or than the precision, would resolve nothing."""
+    return jnp.maximum(step, 1e3 * jnp.finfo(center.dtype).eps * jnp.abs(center))
+
+
+def enclose(axis: Axis, bounds: Float[Array, "2"], step: Scalar, total: Scalar) -> Axis:
     """Widen an axis that just spans the data to `bounds`, or by a margin where one is infinite."""
-    margin = _MARGIN * axis.length
+    margin = jnp.maximum(_MARGIN, _FEW / total) * axis.length
     if axis.warp != "none":
         fold = axis.center if axis.warp == "log" else axis.scale
         margin = jnp.where(fold > 0, jnp.minimum(margin, _MAX_FOLDS * fold), margin)
@@ -58,15 +65,14 @@ def _warp(
     foot, lower, median, upper, head = jax.vmap(ranks.track)(levels)
     centers = jnp.stack([median, median, tight.low, tight.high])
     scales = jnp.stack([0 * median, (upper - lower) / 2, foot - tight.low, tight.high - head])
-    # Cells much finer than the rounding, or than the precision, would resolve nothing.
-    least = jnp.maximum(step, 1e3 * jnp.finfo(step.dtype).eps * jnp.abs(centers))
+    least = finest_scale(centers, step)
     usable = (scales > 0) | (step > 0)
     scales = jnp.where(usable, jnp.maximum(scales, least), 0).at[0].set(0)
     if tight.warp == "asinh":
         scales = jnp.where(scales > 0, scales, (tight.high - tight.low) / 4)
 
     def candidate(center: Scalar, scale: Scalar) -> Axis:
-        return _enclose(dataclasses.replace(tight, center=center, scale=scale), bounds, step)
+        return enclose(dataclasses.replace(tight, center=center, scale=scale), bounds, step, total)
 
     def choose() -> Array:
         axes, fixed, n = lax.stop_gradient((jax.vmap(candidate)(centers, scales), ranks, total))
@@ -76,7 +82,8 @@ def _warp(
             return 1 + jnp.argmax(evidence[1:])
         return jnp.argmax(evidence.at[0].add(_GAIN * n))
 
-    heavy = (tight.high - tight.low > HEAVY * (upper - lower)) & (upper > lower)
+    spread = jnp.where(upper > lower, upper - lower, step)
+    heavy = (tight.high - tight.low > HEAVY * spread) & (spread > 0)
     heavy |= tight.warp == "asinh"
     best = jnp.where(heavy, if_needed(heavy, choose, lambda: jnp.array(0, int)), 0)
     return candidate(*take((centers, scales), best))
@@ -87,9 +94,25 @@ def choose_axis(
 ) -> Axis:
     """`tight` spans the data exactly. Infinite `bounds` are chosen; `total` is the sample size."""
     if tight.warp == "none" or ranks is None:
-        return _enclose(tight, bounds, step)
+        return enclose(tight, bounds, step, total)
     if tight.warp == "log":
         median = ranks.track(ranks.quantiles([0.5])[0])
         center = jnp.where(jnp.isfinite(median), median, tight.high)
-        return _enclose(dataclasses.replace(tight, center=center), bounds, step)
+        return enclose(dataclasses.replace(tight, center=center), bounds, step, total)
     return _warp(tight, ranks, bounds, step, total)
+
+
+def cover(axis: Axis, low: Scalar, high: Scalar) -> Axis:
+    """An axis like this one that reaches `low` and `high`, where point masses lie outside it."""
+    wider = dataclasses.replace(
+        axis, low=jnp.minimum(axis.low, low), high=jnp.maximum(axis.high, high)
+    )
+    if axis.warp != "auto":
+        return wider
+    width = axis.high - axis.low
+    far = (axis.scale == 0) & (wider.high - wider.low > 2 * width)
+    center, scale = (
+        jnp.where(far, axis.low + width / 2, axis.center),
+        jnp.where(far, width / 4, axis.scale),
+    )
+    return dataclasses.replace(wider, center=center, scale=scale)

@@ -7,18 +7,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._boundary import kernel
-from .binning import bin_points, settle, tally
+from .binning import Detour, bin_points, settle, tally
 from .grid import Axis
-from .histogram import Samples, even_grid, screen
+from .histogram import even_grid
 from .layout import Layout
-from .rounding import Lattice, capacity, place
+from .rounding import capacity, place
+from .screening import Samples, screen
 
 
 def _lattices(
     axes: tuple[Axis, ...], steps: Float[Array, " dim"], anchor: Float[Array, " dim"]
-) -> list[Lattice]:
+) -> list[Detour]:
     return [
-        place(axis, steps[a], anchor[a], capacity(axis, len(axes))) for a, axis in enumerate(axes)
+        Detour(place(axis, steps[a], anchor[a], capacity(axis, len(axes))))
+        for a, axis in enumerate(axes)
     ]
 
 

@@ -2,16 +2,30 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._boundary import kernel, to_host, working_dtype
-from .._tree import if_needed, is_traced, map_batch, pytree, static
+from .._tree import if_needed, is_traced, map_batch, pytree, select, static
 
 Values = Float[Array, "*shape"]
+
+# An automatic warp may have this many further centres, for far clusters.
+BRANCHES = 3
+
+
+class Branch(NamedTuple):
+    """A further asinh, which takes over beyond a joint on one side of the axis's centre."""
+
+    side: Array  # ±1, or 0 if unused
+    joint: Array
+    joint_y: Array
+    center: Array
+    scale: Array
+    offset: Array
 
 
 @pytree
@@ -29,24 +43,37 @@ class Axis:
     size: int = static()
     periodic: bool = static()
     warp: str = static()
+    branches: Float[Array, "branches 6"] | None = None  # one `Branch` per row, from near to far
 
-    def _bend(self, bent: Any, x: Values) -> Values:
-        scale = jnp.where(self.scale > 0, self.scale, self.high - self.low)
-        return jnp.where(self.scale > 0, bent(scale), x)
+    def branch_at(self, position: Values, in_y: bool = False) -> tuple[Values, Values, Values]:
+        """The centre, scale and offset of the asinh that holds at each position."""
+        found = self.center, self._unit, jnp.zeros_like(self.center)
+        for row in () if self.branches is None else self.branches:
+            branch = Branch(*row)
+            beyond = branch.side * (position - (branch.joint_y if in_y else branch.joint)) > 0
+            found = select(beyond, (branch.center, branch.scale, branch.offset), found)
+        return found
+
+    @property
+    def _unit(self) -> Float[Array, ""]:
+        return jnp.where(self.scale > 0, self.scale, self.high - self.low)
 
     def to_y(self, x: Values) -> Values:
         if self.warp == "none":
             return x
         if self.warp == "log":
             return self.center * jnp.log(x / self.center)
-        return self._bend(lambda s: s * jnp.arcsinh((x - self.center) / s), x)
+        center, scale, offset = self.branch_at(x)
+        return jnp.where(self.scale > 0, self._unit * jnp.arcsinh((x - center) / scale) + offset, x)
 
     def from_y(self, y: Values) -> Values:
         if self.warp == "none":
             return y
         if self.warp == "log":
             return self.center * jnp.exp(y / self.center)
-        return self._bend(lambda s: self.center + s * jnp.sinh(y * (self.scale > 0) / s), y)
+        center, scale, offset = self.branch_at(y, in_y=True)
+        folds = jnp.where(self.scale > 0, (y - offset) / self._unit, 0)
+        return jnp.where(self.scale > 0, center + scale * jnp.sinh(folds), y)
 
     @property
     def length(self) -> Float[Array, ""]:
@@ -72,7 +99,10 @@ class Axis:
             return even
         if self.warp == "log":
             return even + y / self.center
-        return even + self._bend(lambda s: jnp.logaddexp(y / s, -y / s) - math.log(2), 0 * u)
+        _, scale, offset = self.branch_at(y, in_y=True)
+        folds = (y - offset) / self._unit
+        stretch = jnp.logaddexp(folds, -folds) + jnp.log(scale / self._unit) - math.log(2)
+        return even + jnp.where(self.scale > 0, stretch, 0)
 
     def wrap(self, x: Values) -> Values:
         if not self.periodic:

@@ -8,6 +8,9 @@ class Layout(NamedTuple):
     periodic: tuple[bool, ...]
     warps: tuple[str, ...]
     binning: str
-    # Whether to sort the samples and look for rounding and heavy tails. False where the host has
-    # already seen that there are none.
+    # Whether to sort the samples and look at them. False where the host has already seen that
+    # there is nothing to find.
     survey: bool = True
+    infer: bool = False  # whether to look for hard edges, heaps and repeated rows
+    atoms: int = 0  # slots for point masses
+    chain: bool = False

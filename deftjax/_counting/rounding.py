@@ -13,9 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 from .._tree import Scalar, if_needed
 from .grid import Axis
 from .ranks import Ranks
+from .ties import TIE
 
-# Values closer than this share of the interquartile range are one value, up to arithmetic noise.
-TIE = 2e-5
 # With less of the sample in ties, the evidence does not find a comb.
 TIED_SHARE = 0.2
 # A value seen less than this share as often as the runner-up is a stray, and sets no step.
@@ -49,12 +48,14 @@ def _measure(ranks: Ranks, last: Bool[Array, " n"], tie: Scalar) -> Float[Array,
     regular &= jnp.any(on_lattice & (heaps > 0) & (jnp.abs(steps + 0.5) > 1))
     regular &= jnp.sum(jnp.where(major & ~on_lattice, heaps, 0)) < total[-1] / 10
 
-    # Values rounded and then converted, or rounded to significant digits, heap at uneven gaps.
-    # A lattice of twice the typical gap smooths them all the same.
+    # Values rounded and then converted heap at uneven gaps of one size. A lattice of twice the
+    # typical gap smooths them all the same.
     between = jnp.isfinite(gaps)
     typical = jnp.exp(jnp.sum(jnp.where(between, jnp.log(gaps), 0)) / jnp.sum(between))
     heaped = jnp.sum(jnp.where(heaps >= 3, heaps, 0)) > 0.7 * total[-1]
     heaped &= (jnp.sum(between) >= 4) & (jnp.sum(rest) > total[-1] / 4)
+    scatter = jnp.sum(jnp.where(between, jnp.abs(jnp.log(gaps / typical)), 0)) / jnp.sum(between)
+    heaped &= scatter < 0.4
     multiple = jnp.where(regular, 1, jnp.where(heaped, 2 * typical / gaps[i], 0))
     return jnp.where(between[i], jnp.stack([previous[i], x[i], multiple]), 0)
 

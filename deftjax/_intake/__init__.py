@@ -16,9 +16,10 @@ from .options import (
     documents_options,
     make_plan,
 )
-from .packing import given_box, is_ordinary, pack, padded_length
+from .packing import given_box, needs_survey, pack, padded_length
 from .ragged import Datasets
 from .samples import as_bounds, as_factors, as_points, column_names
+from .units import Units, in_units, plain_arguments, units_of, units_of_box
 
 __all__ = [
     "Binning",
@@ -29,6 +30,7 @@ __all__ = [
     "Periodic",
     "Plan",
     "SolverName",
+    "Units",
     "Warps",
     "array_module",
     "as_bounds",
@@ -40,10 +42,14 @@ __all__ = [
     "column_names",
     "documents_options",
     "given_box",
-    "is_ordinary",
+    "in_units",
     "make_plan",
+    "needs_survey",
     "one_of",
     "pack",
     "padded_length",
+    "plain_arguments",
+    "units_of",
+    "units_of_box",
     "whole_number",
 ]

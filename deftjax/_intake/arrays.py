@@ -9,6 +9,7 @@ import numpy as np
 from .._boundary import to_host, working_dtype
 from .._tree import is_traced
 from .checks import MAX_DIMENSIONS
+from .units import as_masked, has_units, in_units
 
 
 def _number(value: Any) -> float:
@@ -36,6 +37,14 @@ def floating(array: Any) -> Any:
 
 def as_numbers(name: str, value: Any) -> Any:
     """As `as_floats`, but integers stay as they are, so that a memory-mapped array is not read."""
+    if type(value) is not np.ndarray and has_units(value):
+        # Whatever may have units was converted before, so this must be a pure number.
+        value = in_units(name, value, None)
+    value = as_masked(value)
+    if isinstance(value, list | tuple) and any(
+        np.ma.isMaskedArray(as_masked(v)) for v in value[:1]
+    ):
+        value = [as_floats(name, item) for item in value]
     if type(value) is not np.ndarray and is_traced(value):
         array = jnp.asarray(value)
         if jnp.iscomplexobj(array):

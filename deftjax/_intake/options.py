@@ -12,10 +12,10 @@ from typing import Any, Literal, NamedTuple, TypeVar, get_args
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._counting import Layout
+from .._counting import SLOTS, SPARE, Layout
 from .._models import Model, Scale
 from .checks import one_of, per_axis, whole_number
-from .samples import as_rounding, as_scale
+from .samples import as_atoms, as_rounding, as_scale
 
 Binning = Literal["linear", "nearest"]
 Warp = Literal["auto", "none", "log", "asinh"]
@@ -71,6 +71,12 @@ def _warp(value: Any, dim: int) -> tuple[str, ...] | None:
         return None
     warps = ("none" if warp is None else warp for warp in per_axis("warp", value, dim))
     return tuple(one_of("warp", warp, *get_args(Warp)) for warp in warps)
+
+
+def _chain(value: Any, _: int) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"`chain` must be True or False, and static under jit; got {value!r}.")
+    return bool(value)
 
 
 class Option(NamedTuple):
@@ -131,6 +137,16 @@ OPTIONS = {
         'cells are even. By default `"auto"`, but `"none"` with `alpha` or `length_scale`.',
         _warp,
     ),
+    "atoms": Option(
+        None,
+        "Point masses in 1D: a list of their values, `True` to detect them, or `False` for none. "
+        "By default they are detected, but not with `alpha` or `length_scale`.",
+    ),
+    "chain": Option(
+        False,
+        "Whether the rows are one Markov chain, in order. N is then its effective size.",
+        _chain,
+    ),
     "solver": Option(
         "auto",
         '`"banded"`, for one open axis, or `"spectral"`. By default the first where it applies.',
@@ -162,15 +178,27 @@ class Plan(NamedTuple):
     model: Model
     scale: Scale | None
     rounding: Any
+    atoms: Any  # their stated locations, or None
 
 
-def _layout(options: dict[str, Any]) -> Layout:
+def _slots(atoms: Any, stated: Any, dim: int, plain: bool) -> int:
+    wanted = atoms if stated is None else stated.size
+    if wanted and dim > 1:
+        raise ValueError("`atoms` is for 1D samples. Leave it out, or fit one column.")
+    if stated is not None:
+        return stated.size and stated.size + SPARE
+    return (SLOTS + SPARE) * bool(dim == 1 and not plain if atoms is None else atoms)
+
+
+def _layout(options: dict[str, Any], stated: Any) -> Layout:
     periodic, plain = options["periodic"], options["alpha"] is not None
     warps = options["warp"] or ("none" if plain else "auto",) * len(periodic)
     if any(flag and warp in ("log", "asinh") for flag, warp in zip(periodic, warps)):
         raise ValueError("A periodic axis cannot be warped. Leave out `warp` or `periodic` there.")
     warps = tuple("none" if flag else warp for flag, warp in zip(periodic, warps))
-    return Layout(options["grid_size"], periodic, warps, options["binning"])
+    slots = _slots(options["atoms"], stated, len(periodic), plain)
+    choices = options["grid_size"], periodic, warps, options["binning"]
+    return Layout(*choices, infer=not plain, atoms=slots, chain=options["chain"])
 
 
 def _model(options: dict[str, Any], tuned: bool) -> Model:
@@ -195,6 +223,8 @@ def make_plan(dim: int, arguments: Mapping[str, Any], *, tuned: bool = False) ->
         options[name] = value if option.check is None else option.check(value, dim)
     if options["alpha"] is None and options["length_scale"] is not None:
         options["alpha"] = _FIXED_ALPHA
-    layout = _layout(options)
+    stated = as_atoms(options["atoms"])
+    layout = _layout(options, stated)
     scale = as_scale(options["length_scale"], options["correlation"], dim)
-    return Plan(layout, _model(options, tuned), scale, as_rounding(options["rounding"], layout))
+    rounding = as_rounding(options["rounding"], layout)
+    return Plan(layout, _model(options, tuned), scale, rounding, stated if layout.atoms else None)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._boundary import kernel, working_dtype
-from .._counting import HEAVY, TIE, TIED_SHARE, Layout, Samples
+from .._counting import Layout, Samples, is_ordinary
 from .._tree import is_traced
 from .arrays import array_module, cast
 from .samples import as_bounds
@@ -19,26 +19,9 @@ _FAR = 128
 _PROBE = 64
 
 
-def is_ordinary(points: Any, bounds: Any, layout: Layout) -> bool:
-    """Whether a small sample plainly has no rounding, heavy tail or offset to deal with.
-
-    A sort in NumPy settles that in microseconds. It spares an eager call the compiled search for
-    them (`Layout.survey`), which takes a quarter of the time of both a fit and its compilation.
-    """
-    rows = len(points)
-    if is_traced((points, bounds)) or not 8 <= rows <= 2**12 or {"log", "asinh"} & {*layout.warps}:
-        return False
-    for column, (low, high), warp in zip(points.T, bounds.tolist(), layout.warps):
-        x = np.sort(column).astype(np.float64, copy=False)
-        # Rounding the quartiles inwards errs on the side of a survey.
-        least, lower, upper, most = x[[0, rows // 4 + 1, 3 * rows // 4 - 2, -1]].tolist()
-        if not (low <= least and most <= high and most - least < 1e30):
-            return False
-        ties = np.count_nonzero(x[1:] - x[:-1] <= 2 * TIE * (x[3 * rows // 4] - x[rows // 4 - 1]))
-        heavy = warp == "auto" and most - least > 0.99 * HEAVY * (upper - lower)
-        if heavy or 2 * ties >= TIED_SHARE * rows or abs(lower) > _FAR * (upper - lower):
-            return False
-    return True
+def needs_survey(points: Any, bounds: Any, layout: Layout) -> bool:
+    """Unless the host can see that it would find nothing. It is a third of a fit's compilation."""
+    return is_traced((points, bounds)) or not is_ordinary(points, bounds, layout, _FAR)
 
 
 def choose_origin(points: Any, bounds: Any, layout: Layout, masks: tuple = ()) -> np.ndarray:
@@ -112,6 +95,7 @@ def pack(
     rounding: Any,
     layout: Layout,
     origin: np.ndarray | None = None,
+    atoms: Any = None,
 ) -> Samples:
     """Centre, cast and pad converted inputs, which may share leading batch axes."""
     dtype, batch, rows = working_dtype(), points.shape[:-2], points.shape[-2]
@@ -129,8 +113,11 @@ def pack(
     if batch:
         bounds = array_module(bounds).broadcast_to(bounds, (*batch, *bounds.shape[-2:]))
         rounding = array_module(rounding).broadcast_to(rounding, (*batch, *rounding.shape))
+    if atoms is not None:
+        atoms = array_module(atoms).broadcast_to(atoms, (*batch, len(atoms)))
+        atoms = shift(atoms[..., None], origin)[..., 0]
     rows, slack = np.full(batch, rows, np.int32), np.full(batch, slack, dtype)
-    return Samples(points, weights, repeats, rows, bounds, slack, rounding, origin)  # pyright: ignore
+    return Samples(points, weights, repeats, rows, bounds, slack, rounding, origin, atoms)  # pyright: ignore
 
 
 def given_box(bounds: Any, layout: Layout) -> tuple[Any, np.ndarray]:

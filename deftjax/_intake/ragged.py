@@ -14,6 +14,7 @@ from .arrays import array_module, floating
 from .options import Plan
 from .packing import pack, padded_length
 from .samples import as_bounds, as_factors, as_points, column_names
+from .units import in_units, units_of
 
 
 class Datasets:
@@ -29,12 +30,15 @@ class Datasets:
         self.points: Any
         self.stacked = hasattr(datasets, "shape") and datasets.dtype != object
         if self.stacked:
-            self.points = as_points(datasets, batch=1)
+            self.units = units_of(datasets)
+            self.points = as_points(in_units("datasets", datasets, self.units), batch=1)
             self.rows = np.full(len(self.points), self.points.shape[1])
             dims = {self.points.shape[2]}
         else:
             datasets = list(datasets)
-            self.points = [as_points(one) for one in datasets]
+            self.units = units_of(datasets[0]) if datasets else None
+            plain = (in_units("datasets", one, self.units, last=True) for one in datasets)
+            self.points = [as_points(one) for one in plain]
             self.rows = np.array([len(one) for one in self.points])
             dims = {one.shape[1] for one in self.points if len(one)} or {1}
             self.points = [one if len(one) else np.empty((0, min(dims))) for one in self.points]
@@ -45,19 +49,20 @@ class Datasets:
         if len(dims) > 1:
             raise ValueError(f"The datasets must have one number of columns; got {sorted(dims)}.")
         self.dim = dims.pop()
+        self.units = self.units and (self.units * self.dim)[: self.dim]
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def describe(self, plan: Plan, bounds: Any, weights: Any, repeats: Any) -> None:
-        self.layout, self.rounding = plan.layout, plan.rounding
+        self.layout, self.rounding, self.atoms = plan.layout, plan.rounding, plan.atoms
         bounds = as_bounds(bounds, self.dim, len(self))
         self.bounds = array_module(bounds).broadcast_to(bounds, (len(self), self.dim, 2))
         self.factors = self._factors("weights", weights), self._factors("repeats", repeats)
 
     @property
     def traced(self) -> bool:
-        return is_traced((self.points, self.bounds, self.factors, self.rounding))
+        return is_traced((self.points, self.bounds, self.factors, self.rounding, self.atoms))
 
     def _factors(self, name: str, value: Any) -> Any:
         if value is None:
@@ -87,7 +92,7 @@ class Datasets:
         """One dataset of a list, or several of a stack."""
         weights, repeats = (None if f is None else f[index] for f in self.factors)
         points, bounds = floating(self.points[index]), self.bounds[index]
-        return pack(points, weights, repeats, bounds, self.rounding, self.layout)
+        return pack(points, weights, repeats, bounds, self.rounding, self.layout, atoms=self.atoms)
 
     def pack(self, indices: np.ndarray, size: int) -> Samples:
         """These datasets as one batch, filled up to `size` with empty ones, which fit at once."""

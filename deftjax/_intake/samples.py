@@ -11,10 +11,13 @@ from .._models import Scale
 from .._tree import is_traced
 from .arrays import array_module, as_floats, as_numbers, cast
 from .checks import MAX_DIMENSIONS, per_axis
+from .units import has_units, in_units, units_of
+
+_MAX_ATOMS = 64
 
 
 def column_names(samples: Any) -> tuple[str, ...] | None:
-    names: Any = getattr(samples, "columns", [getattr(samples, "name", None)])
+    names: Any = list(getattr(samples, "columns", [getattr(samples, "name", None)]))
     return tuple(names) if all(isinstance(name, str) for name in names) else None
 
 
@@ -46,6 +49,8 @@ def as_factors(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     """Weights or repeats, one per sample."""
     if value is None:
         return None
+    if name == "weights" and has_units(value):
+        value = in_units(name, value, units_of(value))  # only their ratios matter
     factors = as_floats(name, value)
     if factors.shape == (*shape, 1):
         factors = factors[..., 0]
@@ -105,6 +110,21 @@ def as_rounding(rounding: Any, layout: Layout) -> Any:
     if layout.binning == "nearest":
         raise ValueError("`rounding` needs binning='linear'. Leave out one or the other.")
     return _numbers_per_axis("rounding", rounding, dim)
+
+
+def as_atoms(atoms: Any) -> Any:
+    """The stated point masses, or None if they are to be detected or are off."""
+    if atoms is None or isinstance(atoms, bool | np.bool_):
+        return None
+    locations = as_floats("atoms", atoms)
+    if locations.ndim > 1 or locations.size > _MAX_ATOMS:
+        raise ValueError(
+            f"`atoms` must be True, False or a list of up to {_MAX_ATOMS} values; got shape "
+            f"{locations.shape}."
+        )
+    if not is_traced(locations) and not np.isfinite(locations).all():
+        raise ValueError("`atoms` must be finite. Non-finite samples are dropped and counted.")
+    return locations.ravel()
 
 
 def as_scale(length_scale: Any, correlation: Any, dim: int) -> Scale | None:

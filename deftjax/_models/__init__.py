@@ -4,16 +4,16 @@ Each returns a `Mixture` of fitted priors, which `fit_grid` reports as a `Result
 """
 
 from .local import occam
+from .masses import to_log_mass
 from .mixture import Mixture
 from .model import Model, Scale
-from .report import Result, evidence_offset, fit_grid, lengths_at, to_log_mass
+from .report import Result, fit_grid, lengths_at
 
 __all__ = [
     "Mixture",
     "Model",
     "Result",
     "Scale",
-    "evidence_offset",
     "fit_grid",
     "lengths_at",
     "occam",

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._mapping import unsplittable
 from .._theory import Likelihood, Solution, banded_problem
 from .._tree import Scalar, take
+from .masses import blur
 from .mixture import Mixture, alone, at_peak
 
 _ALPHAS = (2.0, 2.0, 3.0)
@@ -28,19 +28,12 @@ _FLOOR, _CURVATURE_POWER, _DENSITY_POWER = 0.02, 2, 4
 _BLUR = 0.32
 
 
-def _blur(values: Float[Array, " cells"], width: Scalar) -> Float[Array, " cells"]:
-    """A Gaussian filter, reflecting at the ends, with `width` in units of the box."""
-    spectrum = unsplittable(jnp.fft.rfft, jnp.concatenate([values, values[::-1]]))
-    gain = jnp.exp(-((jnp.pi * width * jnp.arange(spectrum.size)) ** 2) / 2)
-    return unsplittable(jnp.fft.irfft, spectrum * gain)[: values.size]
-
-
 def _log_profiles(pilot: Solution) -> Float[Array, "3 cells"]:
     density = jnp.exp(jnp.min(pilot.field.values) - pilot.field.values)
     width = _BLUR * jnp.exp((jnp.log(jnp.mean(density)) - pilot.t) / 4)
     curvature = pilot.field.amplitudes
     curvature = curvature / lax.stop_gradient(jnp.max(jnp.abs(curvature)) + 1e-15)
-    curvature = jnp.maximum(_blur(curvature**2, width), 0) + 1e-10
+    curvature = jnp.maximum(blur(curvature**2, 0, width), 0) + 1e-10
     by_curvature = -_CURVATURE_POWER * jnp.log(curvature / jnp.max(curvature) + _FLOOR)
     # A difference is centred ahead of the cell that it starts in.
     ahead = jnp.append(density[1:], density[-1])

@@ -7,18 +7,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._boundary import kernel
-from .._counting import Grid, Histogram, density_of, log_volumes
+from .._counting import Grid, Histogram, Marks, density_of, log_volumes
 from .._status import Status, first_of, is_usable
 from .._theory import Counts, Likelihood, log_length
+from .check import is_grid_limited, misfit
 from .local import fit_local
+from .masses import soften, to_log_mass
 from .metric import fit_metric
 from .mixture import Mixture
 from .model import Model, Scale
 from .plain import fit_fixed, fit_plain
-
-# The grid is the limit when more than `_SHARP_MASS` lies where ln Q bends by more than `_SHARP`
-# per cell, as a Gaussian narrower than 0.9 cells does.
-_SHARP, _SHARP_MASS = 1.25, 0.05
 
 
 class Result(NamedTuple):
@@ -29,38 +27,7 @@ class Result(NamedTuple):
     alpha: Float[Array, ""]
     log_evidence: Float[Array, ""]
     code: Int[Array, ""]
-
-
-def _neighbours(values: Array, axis: int, periodic: bool) -> tuple[Array, Array]:
-    """The cells before and after each along an axis. An open end is its own neighbour."""
-    widths = [(1, 1) if a == axis else (0, 0) for a in range(values.ndim)]
-    padded = jnp.pad(values, widths, mode="wrap" if periodic else "edge")
-    return tuple(jax.lax.slice_in_dim(padded, i, i + values.shape[axis], axis=axis) for i in (0, 2))  # pyright: ignore
-
-
-def to_log_mass(values: Float[Array, "*grid"], grid: Grid, model: Model) -> Float[Array, "*grid"]:
-    """The normalised log probability of each cell, from a field's values."""
-    log_mass = -values
-    if model.alpha is None and model.binning == "linear":
-        # Linear binning adds a variance of 1/6 cell², which the default takes out again: to first
-        # order Q becomes Q² / (Q blurred once more). The cap keeps exp finite in far tails.
-        for axis, periodic in enumerate(grid.periodic):
-            before, after = _neighbours(log_mass, axis, periodic)
-            ratios = jnp.exp(jnp.minimum(before - log_mass, 3)) + jnp.exp(
-                jnp.minimum(after - log_mass, 3)
-            )
-            inner = jnp.arange(grid.shape[axis])
-            inner = jnp.clip(inner, 1, grid.shape[axis] - 2) if not periodic else inner
-            log_mass = log_mass - jnp.take(jnp.log((10 + ratios) / 12), inner, axis=axis)
-    return log_mass - jax.nn.logsumexp(log_mass)
-
-
-def _grid_limited(log_mass: Float[Array, "*grid"], grid: Grid) -> Bool[Array, ""]:
-    sharp = jnp.zeros(log_mass.shape, bool)
-    for axis, periodic in enumerate(grid.periodic):
-        before, after = _neighbours(log_mass, axis, periodic)
-        sharp |= 2 * log_mass - before - after > _SHARP
-    return jnp.sum(jnp.where(sharp, jnp.exp(log_mass), 0)) > _SHARP_MASS
+    misfit: Float[Array, "3"]  # where the data disagree most: an axis, and two places in cells
 
 
 def box_lengths(grid: Grid) -> Float[Array, " dim"]:
@@ -73,7 +40,7 @@ def lengths_at(mixture: Mixture, t: Float[Array, ""], grid: Grid) -> Float[Array
     return lengths[0] if grid.ndim == 1 else lengths * jnp.sqrt(jnp.diagonal(mixture.metric))
 
 
-def evidence_offset(mixture: Mixture, grid: Grid) -> Float[Array, ""]:
+def _evidence_offset(mixture: Mixture, grid: Grid) -> Float[Array, ""]:
     """What turns one prior's evidence into the log density of the data, in their units."""
     likelihood = mixture.problem.likelihood
     return likelihood.baseline() - jnp.sum(likelihood.counts * log_volumes(grid))
@@ -104,7 +71,9 @@ def _fit_model(
 
 
 @kernel("model")
-def fit_grid(histogram: Histogram, scale: Scale | None, model: Model) -> tuple[Result, Mixture]:
+def fit_grid(
+    histogram: Histogram, marks: Marks, scale: Scale | None, model: Model
+) -> tuple[Result, Mixture]:
     grid, valid = histogram.grid, jnp.array(True)
     log_lengths, correlation = jnp.zeros(grid.ndim), jnp.eye(grid.ndim)
     if scale is not None:
@@ -112,7 +81,8 @@ def fit_grid(histogram: Histogram, scale: Scale | None, model: Model) -> tuple[R
         relative = jnp.where(valid, jnp.minimum(scale.lengths, 1e10 * box_lengths(grid)), 1)
         log_lengths = jnp.log(relative) - jnp.log(box_lengths(grid))
         correlation = jnp.where(valid, scale.correlation, correlation)
-    mixture = _fit_model(Counts(histogram.counts), grid.periodic, model, log_lengths, correlation)
+    counts = histogram.counts if model.alpha else soften(histogram.counts, grid.periodic)
+    mixture = _fit_model(Counts(counts), grid.periodic, model, log_lengths, correlation)
 
     log_weights = jax.nn.log_softmax(mixture.evidence)
     parts = jax.vmap(lambda values: to_log_mass(values, grid, model))(mixture.solution.field.values)
@@ -121,15 +91,17 @@ def fit_grid(histogram: Histogram, scale: Scale | None, model: Model) -> tuple[R
     length_scale = lengths_at(best, best.solution.t, grid)
     if scale is not None:
         length_scale = scale.lengths.reshape(length_scale.shape)
-    log_evidence = mixture.total_evidence + evidence_offset(best, grid)
+    log_evidence = mixture.total_evidence + _evidence_offset(best, grid)
     widths = jnp.sqrt(jnp.diagonal(best.metric))
 
     converged = jnp.any(mixture.solution.converged) & jnp.isfinite(log_evidence + jnp.sum(log_mass))
+    worst = misfit(log_mass, histogram.counts, marks)
     code = first_of(
         (histogram.code != Status.OK, histogram.code),
         (~valid, Status.BAD_SCALE),
         (~converged, Status.NOT_CONVERGED),
-        (_grid_limited(log_mass, grid), Status.GRID_LIMITED),
+        (is_grid_limited(log_mass, grid), Status.GRID_LIMITED),
+        (worst.size > 1, Status.POOR_FIT),
     )
     ok = is_usable(code)
     log_mass = jnp.where(ok, log_mass, 0)
@@ -140,4 +112,5 @@ def fit_grid(histogram: Histogram, scale: Scale | None, model: Model) -> tuple[R
         best.problem.alpha,
         log_evidence,
     )
-    return Result._make((log_mass, *(jnp.where(ok, x, jnp.nan) for x in reported), code)), mixture
+    reported = (jnp.where(ok, x, jnp.nan) for x in reported)
+    return Result._make((log_mass, *reported, code, jnp.stack(worst[1:]))), mixture

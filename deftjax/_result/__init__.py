@@ -3,9 +3,21 @@
 That is its distribution, its statistics, its posterior draws, its path and its text.
 """
 
-from .estimate import Estimate, parts_of
+from .atoms import Atoms, in_use, mix
+from .estimate import Estimate, continuous_part, parts_of
 from .path import Path
 from .posterior import Posterior, Summary
 from .statistics import enclosing_levels
 
-__all__ = ["Estimate", "Path", "Posterior", "Summary", "enclosing_levels", "parts_of"]
+__all__ = [
+    "Atoms",
+    "Estimate",
+    "Path",
+    "Posterior",
+    "Summary",
+    "continuous_part",
+    "enclosing_levels",
+    "in_use",
+    "mix",
+    "parts_of",
+]

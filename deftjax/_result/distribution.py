@@ -1,42 +1,86 @@
-"""A fitted grid as a distribution in data units. Positions are measured from the grid's origin.
+"""A fit as a distribution in data units. Positions are measured from the grid's origin.
 
-Each function takes any number of batch axes on all of its arguments, and gives NaN for a failed
-fit without putting NaN in any gradient.
+Each query takes any number of batch axes on all of its arguments, and gives NaN for a failed fit
+without putting NaN in any gradient.
 """
 
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._boundary import kernel
-from .._counting import Axis, Grid
+from .._counting import Axis, Grid, PointMasses, density_of
 from .._status import is_usable
 from .._tree import map_batch
-from .interpolate import Cumulative, draw, log_density
+from .interpolate import Cumulative, Curve
+
+# The mass of a cell that neither the field nor a point mass reaches, whose logarithm is finite.
+_NOTHING = 1e-36
 
 
 class Distribution(NamedTuple):
+    """The field's masses on its own grid, and the point masses beside it, if there may be any."""
+
     grid: Grid
     log_mass: Float[Array, "*grid"]
-    code: Int[Array, ""]
+    atoms: PointMasses | None = None
+
+    @property
+    def curve(self) -> Curve:
+        return Curve(self.log_mass, self.grid.periodic)
+
+    @property
+    def shown(self) -> Grid:
+        """The grid that users see."""
+        return self.grid if self.atoms is None else self.atoms.grid
+
+    def on_grid(self) -> Float[Array, "*grid"]:
+        """The log mass of each cell of that grid, with every point mass in its own."""
+        if self.atoms is None:
+            return self.log_mass
+        (own,), (wide,) = self.grid.axes, self.shown.axes
+        edges = wide.from_cells(jnp.arange(wide.size + 1, dtype=self.log_mass.dtype))
+        moved = Cumulative(self.curve).between(_locate(own, edges, clip=True)[0])
+        field = jnp.where(same_cells(own, wide), jnp.exp(self.log_mass), moved)
+        mass = self.atoms.rest * field + atoms_by_cell(self.atoms)
+        return jnp.where(jnp.any(self.atoms.masses > 0), jnp.log(mass + _NOTHING), self.log_mass)
+
+    def density(self) -> Float[Array, "*grid"]:
+        return density_of(self.on_grid(), self.shown)
+
+
+def same_cells(first: Axis, second: Axis) -> Bool[Array, ""]:
+    return (first.low == second.low) & (first.high == second.high)
+
+
+def _cell(axis: Axis, x: Array) -> Int[Array, "*shape"]:
+    return jnp.clip(_locate(axis, x, clip=True)[0], 0, axis.size - 1).astype(jnp.int32)
+
+
+def atoms_by_cell(atoms: PointMasses) -> Float[Array, " cells"]:
+    (axis,) = atoms.grid.axes
+    return (
+        jnp.zeros(axis.size, atoms.masses.dtype).at[_cell(axis, atoms.locations)].add(atoms.masses)
+    )
 
 
 def _batched(function: Callable[[Distribution, Any], Array]) -> Callable[..., Array]:
-    def one(d: Distribution, x: Any) -> Array:
-        return jnp.where(is_usable(d.code), function(d, x), jnp.nan)
+    def one(d: Distribution, code: Int[Array, ""], x: Any) -> Array:
+        return jnp.where(is_usable(code), function(d, x), jnp.nan)
 
-    return kernel()(lambda d, x: map_batch(one, d.code.ndim)(d, x))
+    return kernel()(lambda d, code, x: map_batch(one, code.ndim)(d, code, x))
 
 
-def _locate(axis: Axis, x: Array) -> tuple[Array, Bool[Array, "*shape"]]:
-    """The position in cells, and whether it is in the box. Outside, any valid position."""
+def _locate(axis: Axis, x: Array, clip: bool = False) -> tuple[Array, Bool[Array, "*shape"]]:
+    """The position in cells, and whether it is in the box. Outside, that of the nearer end."""
     finite = jnp.isfinite(x)
-    x = axis.wrap(jnp.where(finite, x, axis.low))
+    x = jnp.where(finite, x, axis.low) if clip else axis.wrap(jnp.where(finite, x, axis.low))
     inside = finite & (axis.wraps | (x >= axis.low) & (x <= axis.high))
-    u = axis.to_cells(jnp.where(inside, x, axis.low))
+    u = axis.to_cells(jnp.where(inside, x, jnp.where(x > axis.high, axis.high, axis.low)))
     return jnp.where(u < 0, 0, jnp.where(u > axis.size, axis.size, u)), inside
 
 
@@ -44,35 +88,77 @@ def _locate(axis: Axis, x: Array) -> tuple[Array, Bool[Array, "*shape"]]:
 def logpdf(d: Distribution, points: Float[Array, "*shape dim"]) -> Float[Array, "*shape"]:
     axes = d.grid.axes
     u, inside = zip(*(_locate(axis, points[..., a]) for a, axis in enumerate(axes)))
-    value = log_density(d.log_mass, d.grid.periodic, list(u))
-    value = value - sum(axis.log_width(one) for axis, one in zip(axes, u))
+    value = d.curve.log_density(list(u)) - sum(axis.log_width(one) for axis, one in zip(axes, u))
+    inside = functools.reduce(jnp.logical_and, inside)
+    if d.atoms is not None:
+        (wide,), rest = d.shown.axes, d.atoms.rest
+        place, covered = _locate(wide, points[..., 0])
+        cell = jnp.clip(place, 0, wide.size - 1).astype(jnp.int32)
+        held = atoms_by_cell(d.atoms)[cell] * covered
+        edges = wide.from_cells(jnp.stack([cell, cell + 1]).astype(place.dtype))
+        spike = jnp.log(jnp.where(held > 0, held, 1)) - jnp.log(edges[1] - edges[0])
+        inside &= rest > 0
+        value = value + jnp.log(jnp.where(rest > 0, rest, 1))
+        value = jnp.where(held > 0, jnp.where(inside, jnp.logaddexp(value, spike), spike), value)
+        inside |= held > 0
     outside = jnp.where(jnp.any(jnp.isnan(points), axis=-1), jnp.nan, -jnp.inf)
-    return jnp.where(functools.reduce(jnp.logical_and, inside), value, outside)
+    return jnp.where(inside, value, outside)
+
+
+def _field_cdf(d: Distribution, cumulative: Cumulative, x: Array) -> Array:
+    (axis,) = d.grid.axes
+    u, inside = _locate(axis, x)
+    outside = jnp.where(jnp.isnan(x), jnp.nan, x > axis.low)
+    return jnp.where(inside & (x != axis.high), cumulative.cdf(u), outside)
 
 
 @_batched
 def cdf(d: Distribution, points: Float[Array, "*shape 1"]) -> Float[Array, "*shape"]:
-    (axis,), x = d.grid.axes, points[..., 0]
-    u, inside = _locate(axis, x)
-    value = Cumulative(d.log_mass, axis.periodic).cdf(u)
-    outside = jnp.where(jnp.isnan(x), jnp.nan, x > axis.low)
-    return jnp.where(inside & (x != axis.high), value, outside)
+    x = points[..., 0]
+    value = _field_cdf(d, Cumulative(d.curve), x)
+    if d.atoms is None:
+        return value
+    (wide,) = d.shown.axes
+    x = jnp.where(jnp.isfinite(x) & (x != wide.high), wide.wrap(x), x)
+    passed = jnp.sum(d.atoms.masses * (x[..., None] >= d.atoms.locations), axis=-1)
+    return jnp.where(x >= wide.high, 1, jnp.minimum(d.atoms.rest * value + passed, 1))
+
+
+def _ppf(d: Distribution, q: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """For levels strictly between 0 and 1."""
+    (axis,), cumulative = d.grid.axes, Cumulative(d.curve)
+
+    def of_field(q: Array) -> Array:
+        return jnp.clip(axis.from_cells(cumulative.ppf(q)), axis.low, axis.high)
+
+    if d.atoms is None:
+        return of_field(q)
+    locations, masses, rest, _ = d.atoms
+    after = rest * _field_cdf(d, cumulative, locations) + jnp.cumsum(masses)
+    reached = (masses > 0) & (q[..., None] > after - masses)
+    passed = reached & (q[..., None] > after)
+    last = jnp.maximum(jnp.sum(reached, axis=-1) - 1, 0)
+    level = (q - jnp.sum(masses * passed, axis=-1)) / jnp.where(rest > 0, rest, 1)
+    on_atom = jnp.any(reached & ~passed, axis=-1) | (rest == 0)
+    return jnp.where(on_atom, locations[last], of_field(jnp.clip(level, 1e-30, 1)))
 
 
 @_batched
 def ppf(d: Distribution, q: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    (axis,) = d.grid.axes
-    inside = (q > 0) & (q < 1)
-    u = Cumulative(d.log_mass, axis.periodic).ppf(jnp.where(inside, q, 0.5))
+    (axis,), inside = d.shown.axes, (q > 0) & (q < 1)
     ends = jnp.where(q == 0, axis.low, jnp.where(q == 1, axis.high, jnp.nan))
-    return jnp.where(inside, jnp.clip(axis.from_cells(u), axis.low, axis.high), ends)
+    return jnp.where(inside, _ppf(d, jnp.where(inside, q, 0.5)), ends)
 
 
 @kernel("n")
-def sample(d: Distribution, keys: PRNGKeyArray, n: int) -> Float[Array, "*batch_n_dim"]:
+def sample(
+    d: Distribution, code: Int[Array, "*batch"], keys: PRNGKeyArray, n: int
+) -> Float[Array, "*batch_n_dim"]:
     def one(d: Distribution, key: PRNGKeyArray) -> Array:
-        positions = draw(d.log_mass, d.grid.periodic, key, n)
-        columns = [jnp.clip(a.from_cells(u), a.low, a.high) for a, u in zip(d.grid.axes, positions)]
-        return columns[0] if len(columns) == 1 else jnp.stack(columns, axis=-1)
+        if d.grid.ndim == 1:
+            pick, _ = jax.random.split(key)
+            return _ppf(d, jax.random.uniform(pick, (n,), d.log_mass.dtype, minval=1e-9))
+        positions = zip(d.grid.axes, d.curve.draw(key, n))
+        return jnp.stack([jnp.clip(a.from_cells(u), a.low, a.high) for a, u in positions], axis=-1)
 
-    return _batched(one)(d, keys)
+    return _batched(one)(d, code, keys)

@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -10,12 +11,33 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._boundary import kernel, own_rules, to_host, working_dtype
-from .._counting import Grid, Histogram, from_origin, to_origin
-from .._intake import array_module, as_floats, cast, check_level, one_of, whole_number
+from .._counting import (
+    SLOTS,
+    SPARE,
+    Findings,
+    Grid,
+    Histogram,
+    density_of,
+    from_origin,
+    no_marks,
+    to_origin,
+)
+from .._intake import (
+    Units,
+    array_module,
+    as_floats,
+    cast,
+    check_level,
+    in_units,
+    one_of,
+    whole_number,
+)
 from .._models import Mixture, Model, Result, Scale, fit_grid
 from .._status import Status, is_usable
 from .._tree import is_traced, map_batch, pytree, static, take, transient
 from . import distribution
+from .advice import advise
+from .atoms import Atoms, all_counts, draw_masses, in_use, mass_errors
 from .draws import draw_fields
 from .path import Path, maxent_log_ratio, trace_path
 from .posterior import Posterior
@@ -37,17 +59,44 @@ class Estimate(Statistics[Array]):
     """
 
     _histogram: Histogram
+    _findings: Findings
     _result: Result
     _model: Model = static()
     names: tuple[str, ...] | None = static(default=None)
     """The columns' names, if the samples had any."""
+    units: Units = static(default=None)
+    """The columns' units, if the samples had any. All numbers are in them."""
     # The fitted fields, which draws and paths start from. They would make the pytree ten times
     # larger, so only an eager fit keeps them. Any other estimate finds them again from its counts.
     _mixture: Mixture | None = transient(default=None)
 
     @property
     def grid(self) -> Grid:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self._histogram.grid
+        atoms = self._findings.atoms
+        return self._histogram.grid if atoms is None else atoms.grid
+
+    @property
+    def atoms(self) -> Atoms:
+        """The point masses: `locations`, `masses` and their `errors`. Unused slots have mass 0."""
+        atoms, code = self._findings.atoms, self._result.code
+        if atoms is None:
+            none: Any = np.zeros((*self.batch_shape, SLOTS + SPARE), working_dtype())
+            return _blank_failures(code, Atoms(*jax.device_put((none,) * 3)))
+        errors = mass_errors(atoms.masses, self._findings.size)
+        locations = from_origin(self.grid, atoms.locations, 0)
+        return _blank_failures(code, Atoms(locations, atoms.masses, errors))
+
+    @property
+    def hard_edges(self) -> Bool[Array, "*batch dim 2"]:
+        """Which ends of each axis, (low, high), were inferred to be hard."""
+        return self._findings.edges
+
+    @property
+    def message(self) -> str:
+        """What the status means for these data, and the one thing to do about it."""
+        if self.batch_shape:
+            raise ValueError("A batch has a message for each member. Index it first.")
+        return advise(self._histogram, self._findings, self._result, self._model)
 
     @property
     def density(self) -> Float[Array, "*batch_grid"]:
@@ -57,7 +106,10 @@ class Estimate(Statistics[Array]):
     @property
     def counts(self) -> Float[Array, "*batch_grid"]:
         """The histogram that was fitted. It sums to the effective number of samples."""
-        return _blank_failures(self._result.code, self._histogram.counts)
+        counts = self._histogram.counts
+        if in_use(self._findings.atoms) is not None:
+            counts = all_counts(self._histogram, self._findings)
+        return _blank_failures(self._result.code, counts)
 
     @property
     def length_scale(self) -> Float[Array, "*batch_dim"]:
@@ -123,14 +175,16 @@ class Estimate(Statistics[Array]):
         return (self[i] for i in range(len(self)))
 
     def __repr__(self) -> str:
-        return describe(self._histogram, self._result, self.names)
+        return describe(*parts_of(self), self.names, self.units)
 
     @property
     def _distribution(self) -> distribution.Distribution:
-        return distribution.Distribution(self.grid, self._result.log_mass, self._result.code)
+        return distribution.Distribution(
+            self._histogram.grid, self._result.log_mass, in_use(self._findings.atoms)
+        )
 
     def _points(self, x: Any) -> Array:
-        x, dim = as_floats("x", x), self.grid.ndim
+        x, dim = as_floats("x", in_units("x", x, self.units, last=True)), self.grid.ndim
         if dim == 1 and (x.ndim < 2 or x.shape[-1] != 1):
             x = x[..., None]
         if x.shape[-1:] != (dim,):
@@ -151,7 +205,7 @@ class Estimate(Statistics[Array]):
 
     def logpdf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
         """The log density at points of shape (..., D), or of any shape in 1D."""
-        return distribution.logpdf(self._distribution, self._points(x))
+        return distribution.logpdf(self._distribution, self._result.code, self._points(x))
 
     @own_rules
     def pdf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
@@ -161,23 +215,26 @@ class Estimate(Statistics[Array]):
     def cdf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
         """The mass between the lower bound and x."""
         self._require_1d("cdf")
-        return distribution.cdf(self._distribution, self._points(x))
+        return distribution.cdf(self._distribution, self._result.code, self._points(x))
 
     def ppf(self, q: ArrayLike) -> Float[Array, "*batch_shape"]:
         """The inverse of `cdf`; NaN outside [0, 1]."""
         self._require_1d("ppf")
         levels = cast(as_floats("q", q))
         levels = array_module(levels).broadcast_to(levels, self.batch_shape + levels.shape)
-        return from_origin(self.grid, distribution.ppf(self._distribution, levels), 0)
+        return from_origin(
+            self.grid, distribution.ppf(self._distribution, self._result.code, levels), 0
+        )
 
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "*batch_n_dim"]:
         """n new points from the density."""
-        points = distribution.sample(self._distribution, self._keys(key), whole_number("n", n, 0))
+        points = distribution.sample(
+            self._distribution, self._result.code, self._keys(key), whole_number("n", n, 0)
+        )
         return from_origin(self.grid, points, 0 if self.grid.ndim == 1 else None)
 
-    def _evaluate(self, evaluate: Callable[[Array, Grid], Any]) -> Array:
-        values = evaluate(self._result.log_mass, self.grid)
-        return _blank_failures(self._result.code, values)
+    def _evaluate(self, evaluate: Callable[[distribution.Distribution], Any]) -> Array:
+        return _blank_failures(self._result.code, evaluate(self._distribution))
 
     @own_rules
     def _from_fields(self, function: Callable[..., Any], *per_member: Any) -> Any:
@@ -189,11 +246,13 @@ class Estimate(Statistics[Array]):
 
         def one(histogram: Histogram, result: Result, mixture: Mixture | None, *rest: Any) -> Any:
             if mixture is None:
-                mixture = fit_grid(histogram, _given_scale(result, self._model), self._model)[1]
+                scale, marks = _given_scale(result, self._model), no_marks(histogram.grid.ndim)
+                mixture = fit_grid(histogram, marks, scale, self._model)[1]
             return function(mixture, histogram.grid, *rest)
 
+        inputs = *inputs, *per_member
         inputs = lax.stop_gradient(inputs) if is_traced(inputs) else inputs
-        return _blank_failures(code, map_batch(one, code.ndim)(*inputs, *per_member))
+        return _blank_failures(code, map_batch(one, code.ndim)(*inputs))
 
     def posterior(self, key: PRNGKeyArray, n: int = 400, *, method: Method = "exact") -> Posterior:
         """n draws of the density, over both the length scale and the field.
@@ -202,10 +261,19 @@ class Estimate(Statistics[Array]):
         are independent and cheaper, but grow false spikes where there are no data.
         """
         options = self._model, whole_number("n", n, 1), one_of("method", method, "exact", "laplace")
+        atoms, keys = in_use(self._findings.atoms), self._keys(key)
         draws = self._from_fields(
-            lambda mixture, grid, key: draw_fields(mixture, grid, key, *options), self._keys(key)
+            lambda mixture, grid, key: draw_fields(mixture, grid, key, *options), keys
         )
-        return Posterior(self.grid, draws.length_scales, draws.effective_size, draws.log_mass)
+        discrete = None
+        if atoms is not None:
+            shares = _blank_failures(
+                self._result.code, draw_masses(atoms, self._findings.size, keys, options[1])
+            )
+            discrete = self._histogram.grid, atoms.locations, *shares
+        return Posterior(
+            self.grid, draws.length_scales, draws.effective_size, draws.log_mass, discrete
+        )
 
     def sample_densities(
         self, key: PRNGKeyArray, n: int, *, method: Method = "exact"
@@ -227,9 +295,13 @@ class Estimate(Statistics[Array]):
         """
         lengths: Any = None
         if length_scales is not None:
-            lengths = cast(as_floats("length_scales", length_scales)).ravel()
+            first = self.units and self.units[:1]
+            lengths = cast(
+                as_floats("length_scales", in_units("length_scales", length_scales, first))
+            ).ravel()
         options = self._model, whole_number("steps", steps, 2), lengths
-        return self._from_fields(lambda mixture, grid: trace_path(mixture, grid, *options))
+        shown = in_use(self._findings.atoms), self._result.log_evidence
+        return self._from_fields(lambda *inputs: trace_path(*inputs, *options), *shown)
 
     def maxent_log_ratio(self) -> Float[Array, "*batch"]:
         """ln of the evidence at ℓ* over that of the maximum-entropy density, for open 1D fits.
@@ -248,9 +320,19 @@ class Estimate(Statistics[Array]):
         return plot.estimate(self, ax, **options)
 
 
-def parts_of(estimate: Estimate) -> tuple[Histogram, Result, Model]:
+def parts_of(estimate: Estimate) -> tuple[Histogram, Findings, Result, Model]:
     """What an estimate is made of, for the modules that store or rebuild one."""
-    return estimate._histogram, estimate._result, estimate._model  # noqa: SLF001
+    return estimate._histogram, estimate._findings, estimate._result, estimate._model  # noqa: SLF001
+
+
+def continuous_part(estimate: Estimate) -> tuple[Estimate, float]:
+    """One estimate without its point masses, on the field's own grid, and its share of the mass."""
+    histogram, findings, result, _ = parts_of(estimate)
+    if findings.atoms is None or in_use(findings.atoms) is None:
+        return estimate, 1.0
+    result = result._replace(density=_density(result.log_mass, histogram.grid))
+    part = dataclasses.replace(estimate, _findings=findings._replace(atoms=None), _result=result)
+    return part, float(to_host(findings.atoms.rest))
 
 
 def _given_scale(result: Result, model: Model) -> Scale | None:
@@ -278,6 +360,7 @@ def _blank(code: Any, x: Any, module: Any) -> Any:
 
 
 _blank_on_device = kernel("module")(_blank)
+_density = kernel()(density_of)
 _is_usable = kernel()(is_usable)
 _split = kernel("num")(jax.random.split)
 

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._counting import along
+from .._tree import take
 
 LogMass = Float[Array, "*grid"]
 
@@ -18,6 +19,10 @@ LogMass = Float[Array, "*grid"]
 _SMOOTH, _ROUGH = 3.0, 6.0
 # By dimension: the pieces that each cell is cut into, and the Gauss points in each piece.
 _QUADRATURE = {1: (2, 4), 2: (2, 2), 3: (1, 2)}
+# A cell's mass may be off by this much before the curve is lifted, and is exact from twice that.
+_SLACK = {1: 1e-5, 2: 4e-3, 3: 4e-3}
+# Passes of the quadrature. Each but the last lifts the centres, which keeps the curve continuous.
+_TURNS = {1: 3, 2: 1, 3: 1}
 
 
 def _smoothstep(x: Array) -> Array:
@@ -79,46 +84,113 @@ def _gauss(points: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-def _masses(extended: Array) -> Array:
-    """The unnormalised mass at each quadrature point, on a grid finer than the cells."""
-    dim, x, weights = extended.ndim, extended, jnp.ones((), extended.dtype)
+def _nodes(cells: int, dim: int) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
+    """The quadrature's positions and weights along one axis."""
     pieces, points = _QUADRATURE[dim]
-    nodes, weight = _gauss(points)
+    nodes, weights = _gauss(points)
+    positions = ((jnp.arange(cells * pieces)[:, None] + nodes) / pieces).ravel()
+    return positions, jnp.tile(weights / pieces, cells * pieces)
+
+
+def _at_nodes(extended: Array) -> tuple[Array, Array]:
+    """Unnormalised ln Q at the quadrature's points, and their weights."""
+    dim, x, weights = extended.ndim, extended, jnp.ones((), extended.dtype)
     for axis in range(dim):
-        count = (x.shape[0] - 4) * pieces
-        i, f = _stencil(((jnp.arange(count)[:, None] + nodes) / pieces).ravel())
+        positions, weight = _nodes(x.shape[0] - 4, dim)
+        i, f = _stencil(positions)
         x = jnp.moveaxis(_between(x[i], x[i + 1], x[i + 2], x[i + 3], along(f, 0, dim)), 0, -1)
-        weights = weights * along(jnp.tile(weight / pieces, count), axis, dim)
-    return jnp.exp(x) * weights
+        weights = weights * along(weight, axis, dim)
+    return x, weights
 
 
-def log_density(log_mass: LogMass, periodic: tuple[bool, ...], u: list[Array]) -> Array:
-    """ln of the probability per cell at positions inside the box."""
-    extended = _extend(log_mass, periodic)
-    return _evaluate(extended, u) - jnp.log(jnp.sum(_masses(extended)))
+def _by_cell(values: Array, shape: tuple[int, ...]) -> Array:
+    """With the points of each cell along the odd axes."""
+    return values.reshape([n for size in shape for n in (size, values.shape[0] // shape[0])])
+
+
+class Curve:
+    """The one distribution behind all answers.
+
+    It runs through the cells' values at their centres, as long as that keeps their masses. Where
+    a cell is too steep or sharp for both, the curve is lifted until it has the mass.
+    """
+
+    def __init__(self, log_mass: LogMass, periodic: tuple[bool, ...]):
+        self.shape, dim = log_mass.shape, log_mass.ndim
+        within = tuple(range(1, 2 * dim, 2))
+
+        def shortfall(lift: Array) -> tuple[Array, Array, Array, Array]:
+            extended = _extend(log_mass + lift, periodic)
+            values, weights = (_by_cell(x, self.shape) for x in _at_nodes(extended))
+            return log_mass - jax.nn.logsumexp(values, within, weights), extended, values, weights
+
+        def improve(state: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], tuple]:
+            lift, share = state
+            short, *rest = shortfall(lift)
+            moved = jnp.abs(jnp.exp(jnp.minimum(log_mass - short, 0)) - jnp.exp(log_mass))
+            share = jnp.where(turn == 0, _smoothstep(moved / _SLACK[dim] - 1), share)
+            return (lift + share * jnp.clip(short, -1, 1), share), (share * short, *rest)
+
+        zeros, turns = jnp.zeros_like(log_mass), jnp.arange(_TURNS[dim])
+        rest, self.extended, values, weights = take(lax.scan(improve, (zeros, zeros), turns)[1], -1)
+        # What lifting the centres left over is made up by scaling each cell.
+        values = values + jnp.expand_dims(rest, within)
+        total = jax.nn.logsumexp(values, b=weights)
+        self.lift = rest - total
+        fine = [size * values.shape[1] for size in self.shape]
+        self.log_values = (values - total).reshape(fine)
+        self.masses = jnp.exp(self.log_values) * weights.reshape(fine)
+
+    def positions(self, axis: int) -> Float[Array, " nodes"]:
+        """Of `masses` and `log_values`, along one axis."""
+        return _nodes(self.shape[axis], len(self.shape))[0]
+
+    def log_density(self, u: list[Array]) -> Array:
+        """ln of the probability per cell at positions inside the box."""
+        cells = tuple(jnp.clip(x, 0, n - 1).astype(jnp.int32) for x, n in zip(u, self.shape))
+        return _evaluate(self.extended, u) + self.lift[cells]
+
+    def draw(self, key: PRNGKeyArray, n: int) -> list[Array]:
+        """Random positions, even within each part of a cell."""
+        pick, jitter = jax.random.split(key)
+        q = jax.random.uniform(pick, (n,), self.masses.dtype, minval=1e-9)
+        table, dim = jnp.cumsum(self.masses.ravel()), len(self.shape)
+        parts = jnp.unravel_index(jnp.searchsorted(table, q * table[-1]), self.masses.shape)
+        offsets = jax.random.uniform(jitter, (dim, n), q.dtype)
+        return [(i + f) / math.prod(_QUADRATURE[dim]) for i, f in zip(parts, offsets)]
 
 
 class Cumulative:
-    """The integral of a 1D density, from a table at every half cell."""
+    """The integral of a 1D curve, from a table at every half cell."""
 
-    def __init__(self, log_mass: Float[Array, " cells"], periodic: bool):
-        self.extended = _extend(log_mass, (periodic,))
-        self.pieces, self.points = _QUADRATURE[1]
-        self.masses = jnp.sum(_masses(self.extended).reshape(-1, self.points), axis=1)
-        self.table = jnp.concatenate([jnp.zeros(1, log_mass.dtype), jnp.cumsum(self.masses)])
+    def __init__(self, curve: Curve):
+        self.curve, (self.pieces, self.points) = curve, _QUADRATURE[1]
+        self.masses = jnp.sum(curve.masses.reshape(-1, self.points), axis=1)
+        self.table = jnp.concatenate([jnp.zeros(1, self.masses.dtype), jnp.cumsum(self.masses)])
 
-    def _density(self, u: Array) -> Array:
-        return jnp.exp(_evaluate(self.extended, [u]))
+    def _density(self, piece: Array, u: Array) -> Array:
+        return jnp.exp(_evaluate(self.curve.extended, [u]) + self.curve.lift[piece // self.pieces])
 
     def _within(self, piece: Array, u: Array) -> Array:
         nodes, weights = _gauss(self.points)
         start = piece / self.pieces
-        inner = self._density(start[..., None] + (u - start)[..., None] * nodes)
+        inner = self._density(piece[..., None], start[..., None] + (u - start)[..., None] * nodes)
         return (u - start) * jnp.sum(inner * weights, axis=-1)
 
-    def cdf(self, u: Array) -> Array:
+    def _split(self, u: Array) -> tuple[Array, Array]:
         piece = jnp.clip(jnp.floor(u * self.pieces).astype(jnp.int32), 0, self.masses.size - 1)
-        return jnp.minimum((self.table[piece] + self._within(piece, u)) / self.table[-1], 1)
+        return piece, self._within(piece, u)
+
+    def cdf(self, u: Array) -> Array:
+        piece, part = self._split(u)
+        return jnp.minimum((self.table[piece] + part) / self.table[-1], 1)
+
+    def between(self, u: Float[Array, " edges"]) -> Float[Array, " cells"]:
+        """The mass between ascending positions, with its precision in both tails."""
+        piece, part = self._split(u)
+        above = jnp.cumsum(self.masses[::-1])[::-1][piece] - part
+        below = self.table[piece] + part
+        return jnp.maximum(jnp.where(below[1:] < 0.5, jnp.diff(below), -jnp.diff(above)), 0)
 
     def ppf(self, q: Array) -> Array:
         target = q * self.table[-1]
@@ -126,23 +198,10 @@ class Cumulative:
         target, start = target - self.table[piece], piece / self.pieces
 
         def newton(_: int, u: Array) -> Array:
-            step = (self._within(piece, u) - target) / (self._density(u) + 1e-15)
+            step = (self._within(piece, u) - target) / (self._density(piece, u) + 1e-15)
             return jnp.clip(u - step, start, start + 1 / self.pieces)
 
         # Half a cell is nearly flat, so a few steps converge. Derivatives double their correct
         # order with each, as the value doubles its digits.
         guess = start + jnp.clip(target / (self.masses[piece] + 1e-30), 0, 1) / self.pieces
         return lax.fori_loop(0, 6, newton, lax.stop_gradient(guess))
-
-
-def draw(log_mass: LogMass, periodic: tuple[bool, ...], key: PRNGKeyArray, n: int) -> list[Array]:
-    """Random positions: exact in 1D, and otherwise even within each part of a cell."""
-    pick, jitter = jax.random.split(key)
-    q = jax.random.uniform(pick, (n,), log_mass.dtype, minval=1e-9)
-    if log_mass.ndim == 1:
-        return [Cumulative(log_mass, periodic[0]).ppf(q)]
-    masses = _masses(_extend(log_mass, periodic))
-    table = jnp.cumsum(masses.ravel())
-    parts = jnp.unravel_index(jnp.searchsorted(table, q * table[-1]), masses.shape)
-    offsets = jax.random.uniform(jitter, (log_mass.ndim, n), log_mass.dtype)
-    return [(i + f) / math.prod(_QUADRATURE[log_mass.ndim]) for i, f in zip(parts, offsets)]

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._boundary import kernel
-from .._counting import Grid, density_of
-from .._models import Mixture, Model, evidence_offset, lengths_at, occam, to_log_mass
+from .._counting import Grid, PointMasses
+from .._models import Mixture, Model, lengths_at, occam, to_log_mass
 from .._theory import (
     BEYOND,
     T_START,
@@ -21,6 +21,7 @@ from .._theory import (
     walk,
 )
 from .._tree import take
+from .distribution import Distribution
 
 
 class Path(NamedTuple):
@@ -33,9 +34,18 @@ class Path(NamedTuple):
 
 @kernel("model", "steps")
 def trace_path(
-    mixture: Mixture, grid: Grid, model: Model, steps: int, lengths: Float[Array, " n"] | None
+    mixture: Mixture,
+    grid: Grid,
+    atoms: PointMasses | None,
+    offset: Float[Array, ""],
+    model: Model,
+    steps: int,
+    lengths: Float[Array, " n"] | None,
 ) -> Path:
-    """Along the prior of highest evidence. `lengths` are for the first axis."""
+    """Along the prior of highest evidence. `offset` is the fit's log evidence at ℓ*.
+
+    `lengths` are for the first axis.
+    """
     best = mixture.best
     problem, solution = best.problem, best.solution
     if lengths is None:
@@ -50,13 +60,12 @@ def trace_path(
         ts = jnp.clip(ts, T_START - BEYOND, problem.t_end + BEYOND)
     order = jnp.argsort(ts)
     points = take(walk(problem, outset(problem, T_START), ts[order], 0.0)[0], jnp.argsort(order))
-    # The curve is levelled to pass through the evidence of the whole mixture at ℓ*.
-    footing = mixture.total_evidence - problem.evidence(solution.t, solution.field)
+    # The curve is levelled to pass through the evidence of the whole fit at ℓ*.
+    footing = offset - problem.evidence(solution.t, solution.field)
 
     def report(point: Point) -> Path:
         log_mass = to_log_mass(point.field.values, grid, model)
-        evidence = point.evidence + footing + evidence_offset(best, grid)
-        values = evidence, density_of(log_mass, grid)
+        values = point.evidence + footing, Distribution(grid, log_mass, atoms).density()
         return Path(
             lengths_at(best, point.t, grid),
             *(jnp.where(point.converged, x, jnp.nan) for x in values),

@@ -7,9 +7,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._boundary import kernel, to_host
-from .._counting import Grid, density_of
+from .._counting import Grid, PointMasses, from_origin
 from .._intake import array_module, check_level
 from .._tree import holds_values, pytree, static
+from .atoms import Atoms
+from .distribution import Distribution
 from .statistics import Statistics
 
 
@@ -73,17 +75,35 @@ class Posterior(Statistics[Summary]):
     length_scales: Float[Array, "*batch_n_dim"]
     effective_sample_size: Float[Array, "*batch"]  # how many independent draws they are worth
     _log_mass: Float[Array, "*batch_n_grid"]
+    # With point masses: the grid of `_log_mass`, their locations, their masses and the rest's.
+    _discrete: tuple[Grid, Array, Array, Array] | None = None
+
+    @property
+    def atoms(self) -> Atoms:
+        """The point masses, whose `masses` are a `Summary`. Empty if the estimate has none."""
+        batch = self.grid.batch_shape
+        if self._discrete is None:
+            none: Any = np.zeros((*self._log_mass.shape[: len(batch) + 1], 0), self._log_mass.dtype)
+            locations, masses = none.sum(len(batch)), none
+        else:
+            locations, masses = from_origin(self.grid, self._discrete[1], 0), self._discrete[2]
+        summary = Summary(masses, len(batch))
+        return Atoms(locations, summary, summary.std)
 
     @property
     def densities(self) -> Float[Array, "*batch_n_grid"]:
-        return self._statistic(density_of).draws
+        return self._statistic(Distribution.density).draws
 
     def band(self, level: float = 0.9) -> tuple[Array, Array]:
         """The pointwise credible (lower, upper) of the density."""
-        return self._statistic(density_of).interval(level)
+        return self._statistic(Distribution.density).interval(level)
 
-    def _evaluate(self, evaluate: Callable[[Array, Grid], Any]) -> Summary:
-        return Summary(evaluate(self._log_mass, self.grid), len(self.grid.batch_shape))
+    def _evaluate(self, evaluate: Callable[[Distribution], Any]) -> Summary:
+        draws = Distribution(self.grid, self._log_mass)
+        if self._discrete is not None:
+            own, *parts = self._discrete
+            draws = Distribution(own, self._log_mass, PointMasses(*parts, self.grid))  # pyright: ignore
+        return Summary(evaluate(draws), len(self.grid.batch_shape))
 
     def __repr__(self) -> str:
         if not holds_values(self):

@@ -1,21 +1,27 @@
 """Statistics of a density on a grid, for one estimate or for each of its posterior draws."""
 
 import abc
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from .._boundary import kernel
-from .._counting import Axis, Grid, along, density_of, from_origin, log_volumes
+from .._counting import Axis, Grid, along, from_origin, log_volumes
 from .._intake import check_level
 from .._tree import map_batch
+from .distribution import Distribution
 
 LogMass = Float[Array, "*grid"]
 Statistic = Callable[..., Array]
 T = TypeVar("T")
+
+# Draws are summarised about this many cells at a time.
+_CELLS_AT_ONCE = 2**16
 
 
 def _marginal(log_mass: LogMass, keep: Sequence[int]) -> Array:
@@ -23,54 +29,76 @@ def _marginal(log_mass: LogMass, keep: Sequence[int]) -> Array:
     return jax.nn.logsumexp(log_mass, axis=others, keepdims=True)
 
 
-def _entropy(log_mass: LogMass, grid: Grid) -> Array:
-    return jnp.sum(jnp.exp(log_mass) * (log_volumes(grid) - log_mass))
+def _entropy(d: Distribution) -> Array:
+    curve, axes = d.curve, enumerate(d.grid.axes)
+    widths = sum(along(axis.log_width(curve.positions(a)), a, d.grid.ndim) for a, axis in axes)
+    entropy = jnp.sum(curve.masses * (widths - curve.log_values))
+    if d.atoms is None:
+        return entropy
+    # That of `pdf`, which spreads each point mass over its cell.
+    log_mass = d.on_grid()
+    spread = jnp.sum(jnp.exp(log_mass) * (log_volumes(d.shown) - log_mass))
+    return jnp.where(jnp.any(d.atoms.masses > 0), spread, entropy)
 
 
-def _moment(log_mass: LogMass, grid: Grid, power: int) -> Float[Array, "*dim"]:
+def _moment(d: Distribution, power: int) -> Float[Array, "*dim"]:
     """Per axis: the mean, the variance, or a standard moment less a Gaussian's."""
+    curve = d.curve
 
     def of_axis(a: int, axis: Axis) -> Array:
-        mass, x = jnp.exp(_marginal(log_mass, [a])).ravel(), axis.from_cells(axis.middles)
-        mean, width = jnp.sum(mass * x), axis.high - axis.low
-        # In units of the box, so that no power overflows.
+        mass = jnp.sum(curve.masses, tuple(b for b in range(d.grid.ndim) if b != a))
+        x, width = axis.from_cells(curve.positions(a)), d.shown.axes[a].high - d.shown.axes[a].low
+        if d.atoms is not None:
+            mass = jnp.concatenate([d.atoms.rest * mass, d.atoms.masses])
+            x = jnp.concatenate([x, d.atoms.locations])
+        # From the middle and in units of the box, so that nothing cancels or overflows.
+        middle = lax.stop_gradient(x[jnp.argmax(mass)])
+        mean = middle + jnp.sum(mass * (x - middle))
         x = (x - mean) / width
         variance = jnp.sum(mass * x * x)
         if power <= 2:
             return mean if power == 1 else variance * width**2
         return jnp.sum(mass * (x / jnp.sqrt(variance)) ** power) - 3 * (power == 4)
 
-    values = [of_axis(a, axis) for a, axis in enumerate(grid.axes)]
-    return values[0] if grid.ndim == 1 else jnp.stack(values)
+    values = [of_axis(a, axis) for a, axis in enumerate(d.grid.axes)]
+    return values[0] if d.grid.ndim == 1 else jnp.stack(values)
 
 
-def _marginal_density(log_mass: LogMass, grid: Grid, *keep: int) -> Array:
-    log = _marginal(log_mass, keep)
+def _marginal_density(d: Distribution, *keep: int) -> Array:
+    log, grid = _marginal(d.on_grid(), keep), d.shown
     for a in keep:
         log -= along(grid.axes[a].log_width(grid.axes[a].middles), a, grid.ndim)
     kept = jnp.moveaxis(jnp.exp(log), keep, range(len(keep)))
     return kept.reshape(kept.shape[: len(keep)])
 
 
-def _information(log_mass: LogMass, _: Grid, a: int, b: int) -> Array:
-    joint = _marginal(log_mass, [a, b])
-    return jnp.sum(jnp.exp(joint) * (joint - _marginal(joint, [a]) - _marginal(joint, [b])))
+def _information(d: Distribution, a: int, b: int) -> Array:
+    others = tuple(c for c in range(d.grid.ndim) if c not in (a, b))
+    joint = jnp.sum(d.curve.masses, others) + 1e-36
+    apart = jnp.log(jnp.sum(joint, 0, keepdims=True)) + jnp.log(jnp.sum(joint, 1, keepdims=True))
+    return jnp.sum(joint * (jnp.log(joint) - apart))
 
 
-def _over_all(
-    log_mass: Array, grid: Grid, statistic: Statistic, options: tuple[int, ...] = ()
-) -> Array:
+@kernel("statistic", "options")
+def _over_all(d: Distribution, statistic: Statistic, options: tuple[int, ...] = ()) -> Array:
     """`statistic` of each member of a batch, and of each draw if there is an axis of them."""
 
-    def of_member(log_mass: Array, grid: Grid) -> Array:
-        return map_batch(lambda one: statistic(one, grid, *options), log_mass.ndim - grid.ndim)(
-            log_mass
+    def of_member(d: Distribution) -> Array:
+        if d.log_mass.ndim == d.grid.ndim:
+            return statistic(d, *options)
+
+        def of_draw(drawn: tuple[Array, Any]) -> Array:
+            atoms = d.atoms and d.atoms._replace(masses=drawn[1][0], rest=drawn[1][1])
+            return statistic(Distribution(d.grid, drawn[0], atoms), *options)
+
+        drawn = d.log_mass, d.atoms and (d.atoms.masses, d.atoms.rest)
+        count = len(d.log_mass)
+        most = max(1, _CELLS_AT_ONCE // math.prod(d.grid.shape))
+        return lax.map(
+            of_draw, drawn, batch_size=max(n for n in range(1, most + 1) if count % n == 0)
         )
 
-    return map_batch(of_member, len(grid.batch_shape))(log_mass, grid)
-
-
-_compiled = kernel("statistic", "options")(_over_all)
+    return map_batch(of_member, len(d.grid.batch_shape))(d)
 
 
 class Statistics(abc.ABC, Generic[T]):
@@ -82,15 +110,15 @@ class Statistics(abc.ABC, Generic[T]):
     grid: Grid
 
     @abc.abstractmethod
-    def _evaluate(self, evaluate: Callable[[Array, Grid], Any]) -> T:
-        """Wrap the result of `evaluate(log_mass, grid)`."""
+    def _evaluate(self, evaluate: Callable[[Distribution], Any]) -> T:
+        """Wrap the result of `evaluate` on the distribution, or on all its draws."""
 
     def _statistic(self, statistic: Statistic, *options: int) -> T:
-        return self._evaluate(lambda log_mass, grid: _compiled(log_mass, grid, statistic, options))
+        return self._evaluate(lambda d: _over_all(d, statistic, options))
 
     def _moment(self, power: int) -> T:
-        def evaluate(log_mass: Array, grid: Grid) -> Any:
-            values = _compiled(log_mass, grid, _moment, (power,))
+        def evaluate(d: Distribution) -> Any:
+            grid, values = d.grid, _over_all(d, _moment, (power,))
             return (
                 from_origin(grid, values, 0 if grid.ndim == 1 else None) if power == 1 else values
             )
@@ -105,11 +133,13 @@ class Statistics(abc.ABC, Generic[T]):
     def summarize(self, function: Callable[[Float[Array, "*grid"], Grid], Array]) -> T:
         """Any statistic `function(density, grid)`, written with JAX. See `Grid.volumes`."""
 
-        def statistic(density: Float[Array, "*grid"], grid: Grid) -> Array:
-            return jnp.asarray(function(density, grid))
+        def of_member(density: Array, grid: Grid) -> Array:
+            draws = density.ndim - grid.ndim
+            return map_batch(lambda one: jnp.asarray(function(one, grid)), draws)(density)
 
-        def evaluate(log_mass: Array, grid: Grid) -> Array:
-            return _over_all(_compiled(log_mass, grid, density_of), grid, statistic)
+        def evaluate(d: Distribution) -> Array:
+            densities = _over_all(d, Distribution.density)
+            return map_batch(of_member, len(d.grid.batch_shape))(densities, d.shown)
 
         return self._evaluate(evaluate)
 

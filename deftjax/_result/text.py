@@ -7,10 +7,12 @@ import jax
 import numpy as np
 
 from .._boundary import to_host
-from .._counting import Axis, Histogram
-from .._models import Result
+from .._counting import Axis, Findings, Histogram
+from .._intake import Units
+from .._models import Model, Result
 from .._status import Status, is_usable
 from .._tree import holds_values
+from .advice import advise, numbers
 
 
 def _numbers(values: Any) -> str:
@@ -18,40 +20,75 @@ def _numbers(values: Any) -> str:
 
 
 def _interval(low: float, high: float) -> str:
-    """With enough digits to tell the ends apart, however far from zero they lie."""
-    digits = 4 + max(0, int(np.log10(max(abs(low), abs(high)) / (high - low))))
-    return f"[{low:.{digits}g}, {high:.{digits}g}]"
+    return f"[{', '.join(numbers([low, high], high - low))}]"
 
 
-def describe(histogram: Histogram, result: Result, names: tuple[str, ...] | None) -> str:
+def _inferred(histogram: Histogram, findings: Findings, box: np.ndarray) -> dict[str, str]:
+    """The rows for hard edges and point masses. `box` is the field's."""
+    rows, names = {}, []
+    for (a, side), hard in np.ndenumerate(findings.edges):
+        column = f" in column {a}" if len(box) > 1 else ""
+        end = numbers(box[a], np.ptp(box[a]))[side]
+        names += [f"{('lower', 'upper')[side]} at {end}{column}"] * bool(hard)
+    if names:
+        rows["hard edges"] = f"{', '.join(names)} (inferred; `bounds` overrides)"
+    if findings.atoms is not None and findings.atoms.masses.any():
+        locations, masses = findings.atoms[:2]
+        origin = np.sum(histogram.grid.origin, dtype=float)
+        finest = np.ptp(box) / 100
+        errors = np.sqrt(masses * (1 - masses) / (findings.size + 1))
+        rows["point masses"] = ", ".join(
+            f"{100 * mass:.3g} ± {100 * error:.2g}% at {numbers([x + origin], finest)[0]}"
+            for x, mass, error in zip(locations.tolist(), masses, errors)
+            if mass > 0
+        )
+    return rows
+
+
+def describe(
+    histogram: Histogram,
+    findings: Findings,
+    result: Result,
+    model: Model,
+    names: tuple[str, ...] | None,
+    units: Units,
+) -> str:
     grid = histogram.grid
     if grid is None or not all(isinstance(axis, Axis) for axis in grid.axes):
         return "Estimate (abstract)"
     cells = "×".join(map(str, grid.shape))
-    if not holds_values((histogram, result)) or result.code.dtype != np.int32:
+    # What a fit does not use is None, and so is what `equinox.partition` took out.
+    needed = histogram[1:], findings[:-1], result, [(a.low, a.wraps) for a in grid.axes]
+    if not holds_values(needed) or result.code.dtype != np.int32:
         return f"Estimate on {cells} cells (abstract)"
     if result.code.ndim:
         tally = collections.Counter(to_host(result.code).ravel().tolist())
         outcomes = ", ".join(f"{n} {Status(code).name}" for code, n in sorted(tally.items()))
         size = "×".join(map(str, result.code.shape))
         return f"Batch of {size} estimates on {cells} cells: {outcomes}"
-    histogram, result = jax.device_get((histogram, result))
-    status = Status(int(result.code))
+    status = Status(int(to_host(result.code)))
+    outcome = f"{status.name}: {advise(histogram, findings, result, model)}"
     if not is_usable(status):
-        return f"Estimate that failed. {status}"
+        return f"Estimate that failed. {outcome}"
+    shown = grid if findings.atoms is None else findings.atoms.grid
     with jax.ensure_compile_time_eval():
-        sides = to_host(grid.bounds).tolist(), grid.periodic, to_host(grid.warped).tolist()
+        sides = to_host(shown.bounds).tolist(), grid.periodic, to_host(shown.warped).tolist()
+        own = to_host(grid.bounds).astype(float)
+    histogram, findings, result = jax.device_get((histogram, findings, result))
     box = " × ".join(
-        _interval(*ends) + " periodic" * periodic + " warped" * warped
-        for ends, periodic, warped in zip(*sides)
+        _interval(*ends) + f" {unit}" * bool(unit) + " periodic" * periodic + " warped" * warped
+        for ends, periodic, warped, unit in zip(*sides, units or [None] * grid.ndim)
     )
-    dropped = f" ({histogram.num_dropped} dropped)" if histogram.num_dropped else ""
+    notes = [f"{histogram.num_dropped} dropped"] * bool(histogram.num_dropped)
+    if findings.dispersion > 1:
+        notes.insert(0, f"effective: each is worth {findings.dispersion:.3g} rows")
     rows = {
-        "samples": f"{np.sum(histogram.counts, dtype=float):.6g}{dropped}",
+        "samples": f"{findings.size:.6g}" + f" ({'; '.join(notes)})" * bool(notes),
         "box": f"{box}, {cells} cells",
+        **_inferred(histogram, findings, own),
         "length scale": f"{_numbers(result.length_scale)} (α = {result.alpha:.2g})",
         "log evidence": f"{result.log_evidence:.1f}",
-        "status": str(status),
+        "status": outcome,
     }
     title = "Estimate" + (f" of {', '.join(names)}" if names else "")
     return "\n".join([title, *(f"  {name:<13} {value}" for name, value in rows.items())])

@@ -5,9 +5,9 @@ from typing import Any
 
 import jax.export
 
-from .._counting import Axis, Grid, Histogram
+from .._counting import Axis, Findings, Grid, Histogram, PointMasses
 from .._models import Model, Result
-from .._result import Estimate, Path, Posterior, Summary
+from .._result import Atoms, Estimate, Path, Posterior, Summary
 
 
 def _tuples(value: Any) -> Any:
@@ -19,8 +19,8 @@ def _static_fields(data: bytes) -> Any:
 
 
 def _estimate_fields(data: bytes) -> Any:
-    model, names = _static_fields(data)
-    return Model(*model), names
+    model, *labels = _static_fields(data)
+    return Model(*model), *labels
 
 
 for _class in (Estimate, Grid, Axis, Posterior, Summary):
@@ -30,7 +30,7 @@ for _class in (Estimate, Grid, Axis, Posterior, Summary):
         serialize_auxdata=lambda fields: json.dumps(fields).encode(),
         deserialize_auxdata=_estimate_fields if _class is Estimate else _static_fields,
     )
-for _class in (Histogram, Result, Path):
+for _class in (Histogram, Findings, PointMasses, Result, Path, Atoms):
     jax.export.register_namedtuple_serialization(
         _class, serialized_name=f"deftjax.{_class.__name__}"
     )

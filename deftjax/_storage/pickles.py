@@ -25,7 +25,10 @@ from .record import (
 
 # The other results, by the fields that are stored. A new field needs a default.
 _PLAIN: dict[str, tuple[Any, tuple[str, ...]]] = {
-    "Posterior": (Posterior, ("grid", "length_scales", "effective_sample_size", "_log_mass")),
+    "Posterior": (
+        Posterior,
+        ("grid", "length_scales", "effective_sample_size", "_log_mass", "_discrete"),
+    ),
     "Summary": (Summary, ("draws", "_axis")),
     "Path": (Path, Path._fields),
 }

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._counting import Axis, Grid, Histogram
+from .._counting import BRANCHES, Axis, Branch, Findings, Grid, Histogram, PointMasses
 from .._intake import cast, make_plan, one_of
 from .._models import Model, Result
 from .._result import Estimate, parts_of
@@ -18,7 +18,8 @@ from .._status import Status
 Header = dict[str, Any]
 Arrays = dict[str, Any]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_BRANCHES = (BRANCHES, len(Branch._fields))
 _AXIS_KEYS = ("low", "high", "center", "scale", "wraps")
 _RESULT_KEYS = (
     "log_mass",
@@ -28,9 +29,33 @@ _RESULT_KEYS = (
     "alpha",
     "log_evidence",
     "code",
+    "misfit",
 )
+_FINDINGS_KEYS = ("hard_edges", "size", "dispersion", "spikes")
+_ATOM_KEYS = ("atom_locations", "atom_masses", "atom_rest")
+# Before the keys of the grid that holds the point masses too.
+_OUTER = "outer_"
+
+
+def _from_1(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
+    """Version 1 inferred nothing. What `equinox.partition` left as None stays None."""
+    dim, counts = len(header["shape"]), arrays["counts"]
+    added = dict.fromkeys((*_FINDINGS_KEYS, "misfit"))
+    if counts is not None:
+        counts = np.asarray(counts)
+        batch = counts.shape[:-dim]
+        size = np.asarray(counts.reshape(*batch, -1).sum(axis=-1))
+        shapes = {"spikes": (dim, 2), "misfit": (3,)}
+        for a, warp in enumerate(header["warps"]):
+            shapes |= {f"branches_{a}": _BRANCHES} if warp == "auto" else {}
+        added = {name: np.zeros(batch + shape, counts.dtype) for name, shape in shapes.items()}
+        added |= {"size": size, "dispersion": np.ones_like(size)}
+        added |= {"hard_edges": np.zeros((*batch, dim, 2), bool)}
+    return header | {"units": None, "entries": None}, arrays | added
+
+
 # From each version to the next.
-_MIGRATIONS: dict[int, Callable[[Header, Arrays], tuple[Header, Arrays]]] = {}
+_MIGRATIONS: dict[int, Callable[[Header, Arrays], tuple[Header, Arrays]]] = {1: _from_1}
 
 
 class FormatError(ValueError):
@@ -48,6 +73,7 @@ def grid_record(grid: Grid) -> tuple[Header, Arrays]:
     arrays = {"origin": grid.origin}
     for a, axis in enumerate(grid.axes):
         arrays |= {f"{key}_{a}": getattr(axis, key) for key in _AXIS_KEYS}
+        arrays |= {} if axis.branches is None else {f"branches_{a}": axis.branches}
     return header, arrays
 
 
@@ -58,6 +84,7 @@ def grid_from(header: Header, arrays: Arrays) -> Grid:
             size=size,
             periodic=periodic,
             warp=warp,
+            branches=arrays.get(f"branches_{a}"),
         )
         for a, (size, periodic, warp) in enumerate(
             zip(header["shape"], header["periodic"], header["warps"])
@@ -67,15 +94,21 @@ def grid_from(header: Header, arrays: Arrays) -> Grid:
 
 
 def to_record(estimate: Estimate) -> tuple[Header, Arrays]:
-    histogram, result, model = parts_of(estimate)
-    header, arrays = grid_record(estimate.grid)
+    histogram, findings, result, model = parts_of(estimate)
+    header, arrays = grid_record(histogram.grid)
+    arrays |= dict(zip(_FINDINGS_KEYS, findings))
+    if findings.atoms is not None:
+        arrays |= dict(zip(_ATOM_KEYS, findings.atoms))
+        arrays |= {_OUTER + key: x for key, x in grid_record(findings.atoms.grid)[1].items()}
     arrays |= dict(zip(_RESULT_KEYS, result, strict=True))
     arrays |= {
         "counts": histogram.counts,
         "data_code": histogram.code,
         "num_dropped": histogram.num_dropped,
     }
-    return header | {"names": estimate.names} | model._asdict(), arrays
+    # Some entries are optional, so their number shows whether one was lost.
+    header |= {"names": estimate.names, "units": estimate.units, "entries": len(arrays)}
+    return header | model._asdict(), arrays
 
 
 def from_record(header: Header, arrays: Arrays) -> Estimate:
@@ -83,8 +116,14 @@ def from_record(header: Header, arrays: Arrays) -> Estimate:
         grid_from(header, arrays), arrays["counts"], arrays["data_code"], arrays["num_dropped"]
     )
     model = Model(*(header[key] for key in Model._fields))
-    names = header["names"] and tuple(header["names"])
-    return Estimate(histogram, Result(*(arrays[key] for key in _RESULT_KEYS)), model, names)
+    atoms = None
+    if _ATOM_KEYS[0] in arrays:
+        outer = {k.removeprefix(_OUTER): x for k, x in arrays.items() if k.startswith(_OUTER)}
+        atoms = PointMasses._make([*(arrays[key] for key in _ATOM_KEYS), grid_from(header, outer)])
+    findings = Findings._make([*(arrays[key] for key in _FINDINGS_KEYS), atoms])
+    names, units = (header[key] and tuple(header[key]) for key in ("names", "units"))
+    result = Result(*(arrays[key] for key in _RESULT_KEYS))
+    return Estimate(histogram, findings, result, model, names, units)
 
 
 def upgrade(header: Header, arrays: Arrays, source: str) -> tuple[Header, Arrays]:
@@ -109,8 +148,17 @@ def check_record(header: Header, arrays: Arrays) -> None:
     one_of("scale", header["scale"], "chosen", "fixed", "tuned")
     shapes = dict.fromkeys(("log_mass", "density", "counts"), shape)
     shapes |= {"length_scale": (dim,) * (dim > 1), "correlation": (dim, dim), "origin": (2, dim)}
-    for name, array in to_record(from_record(header, arrays))[1].items():
-        if array.shape != batch + shapes.get(name, ()) or array.dtype.kind not in "bif":
+    shapes |= {"hard_edges": (dim, 2), "spikes": (dim, 2), "misfit": (3,)}
+    shapes |= {f"branches_{a}": _BRANCHES for a in range(dim)}
+    shapes |= dict.fromkeys(_ATOM_KEYS[:2], np.shape(arrays.get(_ATOM_KEYS[0], 0))[-1:])
+    found = to_record(from_record(header, arrays))[1]
+    if found.keys() != arrays.keys() or header["entries"] not in (None, len(arrays)):
+        raise ValueError("missing or unknown entries")
+    for name, array in found.items():
+        if (
+            array.shape != batch + shapes.get(name.removeprefix(_OUTER), ())
+            or array.dtype.kind not in "bif"
+        ):
             raise ValueError(f"`{name}` has the wrong shape or type")
         if name.endswith("code") and not np.isin(array, list(Status)).all():
             raise ValueError("unknown status")

@@ -1,0 +1,78 @@
+"""Between counts and field: the blur that few samples get, and the one that binning adds."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._counting import Grid, along
+from .._mapping import unsplittable
+from .._tree import Scalar, if_needed
+from .model import Model
+
+# With fewer samples than this, the default blurs them.
+_FEW = 20
+# The most of a cell's mass that sharpening may move to one neighbour.
+_MOST = 0.4
+
+
+def neighbours(values: Array, axis: int, periodic: bool) -> tuple[Array, Array]:
+    """The cells before and after each along an axis. An open end is its own neighbour."""
+    widths = [(1, 1) if a == axis else (0, 0) for a in range(values.ndim)]
+    padded = jnp.pad(values, widths, mode="wrap" if periodic else "edge")
+    return tuple(jax.lax.slice_in_dim(padded, i, i + values.shape[axis], axis=axis) for i in (0, 2))  # pyright: ignore
+
+
+def blur(values: Array, axis: int, width: Scalar, periodic: bool = False) -> Array:
+    """A Gaussian filter, reflecting at open ends, with `width` in units of the box."""
+    size = values.shape[axis]
+    values = values if periodic else jnp.concatenate([values, jnp.flip(values, axis)], axis)
+    length = values.shape[axis]
+    spectrum = unsplittable(functools.partial(jnp.fft.rfft, axis=axis), values)
+    angles = 2 * jnp.pi * size / length * jnp.arange(spectrum.shape[axis])
+    spectrum = spectrum * along(jnp.exp(-((width * angles) ** 2) / 2), axis, values.ndim)
+    values = unsplittable(functools.partial(jnp.fft.irfft, n=length, axis=axis), spectrum)
+    return jax.lax.slice_in_dim(values, 0, size, axis=axis)
+
+
+def soften(counts: Float[Array, "*grid"], periodic: tuple[bool, ...]) -> Float[Array, "*grid"]:
+    """Blur very few samples, as Student's t is wider than the best Gaussian.
+
+    The posterior's mode ignores how little they say of their own spread, and would be a spike.
+    """
+    total = jnp.sum(counts)
+    few = total < _FEW
+
+    def blurred() -> Array:
+        ratio = (counts.ndim + 2) / total * (1 - total / _FEW)
+        soft = counts
+        for a, size in enumerate(counts.shape):
+            x = along((jnp.arange(size) + 0.5) / size, a, counts.ndim)
+            variance = jnp.sum(counts * (x - jnp.sum(counts * x) / total) ** 2) / total
+            width = jnp.sqrt(jnp.where(few, ratio * variance, 0) + 1e-12)
+            soft = blur(soft, a, width, periodic[a])
+        soft = jnp.where(soft > 1e-6 * jnp.max(soft), soft, 0)
+        return jnp.where(few, soft * (total / jnp.sum(soft)), counts)
+
+    return if_needed(few, blurred, lambda: counts)
+
+
+def to_log_mass(values: Float[Array, "*grid"], grid: Grid, model: Model) -> Float[Array, "*grid"]:
+    """The normalised log probability of each cell, from a field's values."""
+    log_mass = -values
+    if model.alpha is None and model.binning == "linear":
+        # Linear binning adds a variance of 1/6 cell² to the values at the centres, and of 1/12 to
+        # the cells' masses, which 1D answers keep. The default takes it out again, by moving mass
+        # from each cell to its higher neighbours, so that none is made or lost.
+        rate = (1 / 24 if grid.ndim == 1 else 1 / 12) / _MOST
+
+        def moved(rise: Array) -> Array:
+            steep = jnp.where(rise > 0, rise, -rise)
+            lost = _MOST * jnp.tanh(rate * jnp.expm1(jnp.minimum(steep, 10)))
+            return jnp.where(rise > 0, -lost, lost * jnp.exp(-steep))
+
+        for axis, periodic in enumerate(grid.periodic):
+            before, after = neighbours(log_mass, axis, periodic)
+            log_mass = log_mass + jnp.log1p(moved(before - log_mass) + moved(after - log_mass))
+    return log_mass - jax.nn.logsumexp(log_mass)

@@ -1,0 +1,126 @@
+"""The message of one fit: what went wrong with these data, and the one remedy that applies."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._boundary import to_host
+from .._counting import Findings, Histogram
+from .._models import Model, Result
+from .._status import Status
+
+# A tied value with this share of the samples is enough to spoil a fit.
+_SPIKE = 0.03
+_COLLINEAR = 0.98
+
+
+def numbers(values: Any, span: float) -> list[str]:
+    """With enough digits to tell apart places that are a small part of `span` apart."""
+    digits = 4 + max(0, int(np.log10(max(np.max(np.abs(values)) / span, 1))))
+    return [f"{x + 0.0:.{digits}g}" for x in values]
+
+
+class _Data:
+    """The counts of one fit, on the host."""
+
+    def __init__(self, histogram: Histogram, findings: Findings):
+        self.grid, self.findings = histogram.grid, jax.device_get(findings)
+        self.counts = to_host(histogram.counts).astype(float)
+        with jax.ensure_compile_time_eval():
+            self.edges = [to_host(edges).astype(float) for edges in self.grid.edges]
+        self.origin = to_host(self.grid.origin).astype(float).sum(axis=0)
+
+    def places(self, axis: int, cells: Any) -> list[str]:
+        edges = self.edges[axis]
+        values = np.interp(cells, np.arange(edges.size), edges)
+        return numbers(values, 10 * max(np.ptp(values), np.min(np.diff(edges))))
+
+    def column(self, axis: int) -> str:
+        return f" of column {axis}" if self.grid.ndim > 1 else ""
+
+    def core(self, axis: int, tail: float) -> tuple[int, int]:
+        """The cells that hold all but a share `tail` of the counts on either side."""
+        others = tuple(a for a in range(self.grid.ndim) if a != axis)
+        running = np.cumsum(self.counts.sum(axis=others)) / self.counts.sum()
+        return int(np.searchsorted(running, tail)), int(np.searchsorted(running, 1 - tail)) + 1
+
+    def are_collinear(self) -> bool:
+        cells = np.indices(self.counts.shape).reshape(self.grid.ndim, -1)
+        covariance = np.atleast_2d(np.cov(cells, aweights=self.counts.ravel(), ddof=0))
+        # Binning alone adds this much.
+        spread = np.sqrt(np.maximum(np.diag(covariance) - 1 / 6, 1))
+        return bool(np.any(np.triu(np.abs(covariance) / np.outer(spread, spread), 1) > _COLLINEAR))
+
+
+def _about_ties(data: _Data) -> str | None:
+    axis = int(np.argmax(data.findings.spikes[:, 1]))
+    value, share = data.findings.spikes[axis].tolist()
+    if share < _SPIKE:
+        return None
+    (text,) = numbers([value + data.origin[axis]], np.ptp(data.edges[axis]))
+    cause = f"{share:.0%} of the values{data.column(axis)} equal {text}."
+    if data.grid.ndim > 1:
+        return f"{cause} Fit those rows apart from the others."
+    if data.findings.atoms is None:
+        return f"{cause} Pass `atoms=True` to treat them as a point mass."
+    return f"{cause} Add that value to `atoms` to treat it as a point mass."
+
+
+def _about_the_box(data: _Data) -> str | None:
+    for a, axis in enumerate(data.grid.axes):
+        start, end = data.core(a, 0.002)
+        if end - start < axis.size / 4:
+            ends = ", ".join(data.places(a, [max(start - 1, 0), end + 1]))
+            return (
+                f"Nearly all values{data.column(a)} lie within ({ends}). Narrow `bounds` to them."
+            )
+        start, end = data.core(a, 0.1)
+        if end - start < axis.size / 16 and axis.warp == "none" and not axis.periodic:
+            return f"The values{data.column(a)} fill few cells. Pass `warp='auto'`."
+    return None
+
+
+def _about_the_grid(data: _Data) -> str:
+    if data.are_collinear():
+        return "Two columns are nearly collinear. Replace one by its residual from the other."
+    finer = tuple((4 if data.grid.ndim == 1 else 2) * size for size in data.grid.shape)
+    size = finer[0] if len(set(finer)) == 1 else finer
+    return _about_the_box(data) or f"Raise `grid_size` to {size}."
+
+
+def _about_the_misfit(data: _Data, result: Result, model: Model) -> str:
+    axis, start, end = to_host(result.misfit).tolist()
+    first, last = data.places(int(axis), [start, end])
+    where = f"near {first}" if start == end else f"between {first} and {last}"
+    if model.scale == "fixed":
+        remedy = "Shorten `length_scale`, or leave it out."
+    elif data.findings.dispersion > 1.5:
+        remedy = (
+            f"The rows are worth {data.findings.size:.0f} independent samples, so that detail was "
+            "taken for noise. If it is real, pass a histogram to `fit_counts`."
+        )
+    else:
+        remedy = "Leave out `alpha`." if model.alpha else _about_the_grid(data)
+    remedy = remedy if model.scale == "fixed" else _about_ties(data) or remedy
+    return f"The estimate disagrees with its own data {where}{data.column(int(axis))}. {remedy}"
+
+
+def _about_the_search(data: _Data, result: Result, model: Model) -> str:
+    if (model.alpha or 0) > 3:
+        return "Lower `alpha` to 3."
+    if result.density.dtype == np.float32:
+        return "Enable float64, with jax.config.update('jax_enable_x64', True)."
+    return _about_the_box(data) or "Halve `grid_size`."
+
+
+def advise(histogram: Histogram, findings: Findings, result: Result, model: Model) -> str:
+    status = Status(int(to_host(result.code)))
+    if status not in (Status.GRID_LIMITED, Status.POOR_FIT, Status.NOT_CONVERGED):
+        return status.message
+    data = _Data(histogram, findings)
+    if status == Status.POOR_FIT:
+        return _about_the_misfit(data, result, model)
+    if status == Status.NOT_CONVERGED:
+        return f"The fit did not converge. {_about_the_search(data, result, model)}"
+    return f"The grid is too coarse for these data. {_about_ties(data) or _about_the_grid(data)}"
