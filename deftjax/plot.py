@@ -18,13 +18,15 @@ except ImportError as error:
     raise ImportError("Plots need Matplotlib. Install deftjax's `plot` extra.") from error
 
 from ._intake import check_level
-from ._result import Estimate, Path, enclosing_levels
+from ._result import Estimate, Path, continuous_part, enclosing_levels
 
 __all__ = ["contours", "corner", "curve", "estimate", "evidence", "flow", "ridge"]
 
 _MASSES = (0.5, 0.8, 0.95)
 # A histogram for the eye has about this many bars, however fine the grid.
 _BARS = 48
+# A point mass further than this many boxes from the density is marked at the frame.
+_OFF_SCALE = 0.5
 
 
 def _single(fit: Estimate, *dims: int) -> None:
@@ -43,7 +45,8 @@ def _axes(ax: Axes | None, **figure: Any) -> Axes:
 
 
 def _name(fit: Estimate, axis: int) -> str:
-    return fit.names[axis] if fit.names else "x" if fit.grid.ndim == 1 else f"x{axis + 1}"
+    name = fit.names[axis] if fit.names else "x" if fit.grid.ndim == 1 else f"x{axis + 1}"
+    return f"{name} ({fit.units[axis]})" if fit.units and fit.units[axis] else name
 
 
 def _set_up(ax: Axes, which: str, fit: Estimate, axis: int) -> None:
@@ -52,7 +55,7 @@ def _set_up(ax: Axes, which: str, fit: Estimate, axis: int) -> None:
     getattr(ax, f"set_{which}label")(_name(fit, axis), parse_math=False)
     if line.warp == "log":
         getattr(ax, f"set_{which}scale")("log")
-    elif line.scale > 0:
+    elif line.scale > 0 and not np.any(line.branches is not None and line.branches[:, 0]):
         center, scale = float(line.center) + low - float(line.low), float(line.scale)
         # Decades about zero suit a warp that is centred near it.
         if abs(center) < 10 * scale:
@@ -68,6 +71,41 @@ def _histogram(fit: Estimate) -> tuple[np.ndarray, np.ndarray]:
     return np.add.reduceat(counts, starts) / counts.sum() / np.diff(edges), edges
 
 
+def _atoms(fit: Estimate) -> list[tuple[float, float, float]]:
+    """The location, mass and error of each point mass."""
+    return [
+        atom for atom in zip(*(np.asarray(x, float).tolist() for x in fit.atoms)) if atom[1] > 0
+    ]
+
+
+def _stems(ax: Axes, fit: Estimate, color: Any) -> None:
+    """Point masses on a scale of their own, since a mass is no density."""
+    atoms, (low, high) = _atoms(fit), ax.get_xlim()
+    width, alone = high - low, continuous_part(fit)[1] == 0
+    near = [x for x, *_ in atoms if low - _OFF_SCALE * width <= x <= high + _OFF_SCALE * width]
+    ends = ax.xaxis.get_transform().transform(np.array([min([low, *near]), max([high, *near])]))
+    pads = np.ptp(ends) * np.array([-0.03, 0.03])
+    frame = ax.xaxis.get_transform().inverted().transform(ends + pads)
+    ax.set_xlim(*ax.xaxis.get_transform().inverted().transform(ends + 2 * pads))
+    top = max(mass + error for _, mass, error in atoms) / (0.9 if alone else 0.8)
+    for x, mass, error in atoms:
+        place, along = x if x in near else frame[int(x > high)], ax.get_xaxis_transform()
+        style = {"color": color, "transform": along, "zorder": 4}
+        ax.vlines(place, 0, mass / top, linestyles="-" if x in near else ":", **style)
+        ax.vlines(place, (mass - error) / top, (mass + error) / top, lw=5, alpha=0.35, **style)
+        ax.scatter(place, mass / top, s=25, **style)
+        side = 1 if place < np.mean(ax.get_xlim()) else -1
+        ax.annotate(
+            f"{100 * mass:.3g}% at {x + 0.0:.6g}",
+            (place, mass / top),
+            (6 * side, 4),
+            along,
+            "offset points",
+            ha="left" if side > 0 else "right",
+            fontsize=8,
+        )
+
+
 def curve(
     fit: Estimate,
     ax: Axes | None = None,
@@ -79,25 +117,33 @@ def curve(
     color: Any = None,
     label: str | None = None,
 ) -> Axes:
-    """A 1D estimate over its histogram, with a credible `band` or so many posterior `draws`."""
+    """A 1D estimate over its histogram, with a credible `band` or so many posterior `draws`.
+
+    Point masses are drawn as stems, each labelled with its share.
+    """
     _single(fit, 1)
-    ax, x = _axes(ax), np.asarray(fit.grid.centers[0])
+    field, share = continuous_part(fit)
+    ax, x = _axes(ax), np.asarray(field.grid.centers[0])
     key = jax.random.key(0) if key is None else key
-    (line,) = ax.plot(x, fit.density, color=color, label=label, linewidth=2, zorder=3)
+    earlier = ax.get_xlim() if ax.lines else ()
+    density = share * np.asarray(field.density)
+    (line,) = ax.plot(x, density, color=color, label=label, linewidth=2, zorder=3)
     color = line.get_color()
     if histogram:
-        ax.stairs(*_histogram(fit), fill=True, color="0.5", alpha=0.25, zorder=0)
-    if draws:
-        densities = np.asarray(fit.sample_densities(key, draws))
+        heights, edges = _histogram(field)
+        ax.stairs(share * heights, edges, fill=True, color="0.5", alpha=0.25, zorder=0)
+    if draws and share:
+        densities = share * np.asarray(field.sample_densities(key, draws))
         ax.plot(x, densities.T, color=color, alpha=0.3, linewidth=0.7, zorder=2)
-    elif band is not None:
-        lower, upper = fit.band(key, band)
+    elif band is not None and share:
+        lower, upper = share * np.asarray(field.band(key, band))
         ax.fill_between(x, lower, upper, color=color, alpha=0.25, linewidth=0)
-    earlier = ax.get_xlim() if len(ax.lines) > 1 + draws else ()
-    _set_up(ax, "x", fit, 0)
+    _set_up(ax, "x", field, 0)
+    ax.set_ylim(0, 1.05 * ax.dataLim.ymax or 1)
+    if share < 1:
+        _stems(ax, fit, color)
     ax.set_xlim(min((*ax.get_xlim(), *earlier)), max((*ax.get_xlim(), *earlier)))
-    ax.set_ylim(0, 1.05 * ax.dataLim.ymax)
-    ax.set_ylabel("density")
+    ax.set(**{"ylabel": "density"} if share or earlier else {"yticks": []})
     return ax
 
 
@@ -169,6 +215,7 @@ def _first_lengths(path: Path) -> np.ndarray:
 def flow(fit: Estimate, ax: Axes | None = None, *, path: Path | None = None) -> Axes:
     """A heat map of a 1D density at every length scale, with ℓ* marked."""
     _single(fit, 1)
+    fit = continuous_part(fit)[0] if path is None else fit
     ax, path = _axes(ax), fit.path() if path is None else path
     x, colours = np.asarray(fit.grid.centers[0]), PowerNorm(0.7, 0, 1.5 * float(fit.density.max()))
     mesh = ax.pcolormesh(
@@ -211,12 +258,18 @@ def ridge(
     if len(names) != len(fits):
         raise ValueError(f"There are {len(names)} labels for {len(fits)} estimates.")
     ax = _axes(ax, figsize=(6.4, min(2.5 + 0.3 * len(fits), 12)))
-    x, densities = np.asarray(fits.grid.centers[0]), np.asarray(fits.density)
+    x, densities = np.array(fits.grid.centers[0], float), np.array(fits.density)
+    for row in np.flatnonzero(np.any(np.asarray(fits.atoms.masses) > 0, axis=1)):
+        field, share = continuous_part(fits[row])
+        x[row], densities[row] = field.grid.centers[0], share * np.asarray(field.density)
+        places, masses, _ = np.transpose(_atoms(fits[row]))
+        ax.vlines(places, -row, overlap * masses - row, color=color, zorder=row)
+        ax.scatter(places, overlap * masses - row, s=12, color=color, zorder=row)
     for row, ok in enumerate(np.asarray(fits.ok)):
         if not ok:
             names[row] += " (failed)"
             continue
-        top = overlap * densities[row] / np.nanmax(densities) - row
+        top = overlap * densities[row] / (np.nanmax(densities) or 1) - row
         ax.fill_between(x[row], -row, top, color=color, alpha=0.45, linewidth=0, zorder=row)
         ax.plot(x[row], top, color=color, linewidth=1, zorder=row)
     shown = slice(None, None, -(-len(fits) // 50))

@@ -1,6 +1,7 @@
 """Choose an axis from the data: the ends of the box, and a warp if the tails are heavy."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,8 @@ _MARGIN = 0.2
 _FEW = 6.0
 # ... but at most this many e-folds on a warped axis, which keeps it within float32.
 _MAX_FOLDS = 2.0
+# Far clusters need their cells more than the margins do.
+_BRANCHED_FOLDS = 0.6
 # A warp is considered once the data span this many interquartile ranges. A million normal
 # samples span 7, and a million exponential ones 13.
 HEAVY = 14.0
@@ -36,7 +39,9 @@ def enclose(axis: Axis, bounds: Float[Array, "2"], step: Scalar, total: Scalar) 
     margin = jnp.maximum(_MARGIN, _FEW / total) * axis.length
     if axis.warp != "none":
         fold = axis.center if axis.warp == "log" else axis.scale
-        margin = jnp.where(fold > 0, jnp.minimum(margin, _MAX_FOLDS * fold), margin)
+        branched = axis.branches is not None and axis.branches[0, 0] != 0
+        folds = jnp.where(branched, _BRANCHED_FOLDS, _MAX_FOLDS)
+        margin = jnp.where(fold > 0, jnp.minimum(margin, folds * fold), margin)
     low, high = (
         axis.from_y(axis.to_y(axis.low) - margin),
         axis.from_y(axis.to_y(axis.high) + margin),
@@ -58,7 +63,7 @@ def _histogram_evidence(axis: Axis, ranks: Ranks, total: Scalar) -> Scalar:
 
 
 def _warp(
-    tight: Axis, ranks: Ranks, bounds: Float[Array, "2"], step: Scalar, total: Scalar
+    tight: Axis, ranks: Ranks, bounds: Float[Array, "2"], step: Scalar, total: Scalar, abrupt: Array
 ) -> Axis:
     """The best of no warp, and asinh about the median or about either end of the data."""
     levels = ranks.quantiles([0.05, 0.25, 0.5, 0.75, 0.95])
@@ -71,11 +76,15 @@ def _warp(
     if tight.warp == "asinh":
         scales = jnp.where(scales > 0, scales, (tight.high - tight.low) / 4)
 
-    def candidate(center: Scalar, scale: Scalar) -> Axis:
+    def candidate(center: Scalar, scale: Scalar, bounds: Array = bounds) -> Axis:
         return enclose(dataclasses.replace(tight, center=center, scale=scale), bounds, step, total)
 
     def choose() -> Array:
-        axes, fixed, n = lax.stop_gradient((jax.vmap(candidate)(centers, scales), ranks, total))
+        # An edge inferred at the foot of an abrupt rise would hide what a warp gains there.
+        axes = jax.vmap(candidate, (0, 0, None))(
+            centers, scales, jnp.where(abrupt, jnp.inf, bounds)
+        )
+        axes, fixed, n = lax.stop_gradient((axes, ranks, total))
         evidence = jax.vmap(_histogram_evidence, (0, None, None))(axes, fixed, n)
         evidence = jnp.where(jnp.isfinite(evidence), evidence, -jnp.inf)
         if tight.warp == "asinh":
@@ -84,13 +93,18 @@ def _warp(
 
     spread = jnp.where(upper > lower, upper - lower, step)
     heavy = (tight.high - tight.low > HEAVY * spread) & (spread > 0)
-    heavy |= tight.warp == "asinh"
+    heavy |= jnp.any(abrupt) | (tight.warp == "asinh")
     best = jnp.where(heavy, if_needed(heavy, choose, lambda: jnp.array(0, int)), 0)
     return candidate(*take((centers, scales), best))
 
 
 def choose_axis(
-    tight: Axis, ranks: Ranks | None, bounds: Float[Array, "2"], step: Scalar, total: Scalar
+    tight: Axis,
+    ranks: Ranks | None,
+    bounds: Float[Array, "2"],
+    step: Scalar,
+    total: Scalar,
+    abrupt: Any = False,
 ) -> Axis:
     """`tight` spans the data exactly. Infinite `bounds` are chosen; `total` is the sample size."""
     if tight.warp == "none" or ranks is None:
@@ -99,7 +113,7 @@ def choose_axis(
         median = ranks.track(ranks.quantiles([0.5])[0])
         center = jnp.where(jnp.isfinite(median), median, tight.high)
         return enclose(dataclasses.replace(tight, center=center), bounds, step, total)
-    return _warp(tight, ranks, bounds, step, total)
+    return _warp(tight, ranks, bounds, step, total, abrupt)
 
 
 def cover(axis: Axis, low: Scalar, high: Scalar) -> Axis:

@@ -11,11 +11,11 @@ from jaxtyping import Array, Bool, Float
 from .._tree import Scalar, if_needed, select, take
 from .box import HEAVY, enclose, finest_scale
 from .grid import BRANCHES, Axis, Branch
-from .ranks import Ranks, interpolate
+from .ranks import Ranks, interpolate, shifted
 
 # Clumps are looked for if the tails are heavy, or a cell holds this many times its even share.
 CROWDED = 8
-# Each pair of cells is cut into this many parts. It is unresolved if their counts are uneven by
+# Each pair of cells is cut into this many parts. A peak is unresolved if its counts are uneven by
 # this many nats in all, and per sample by as much as those of a Gaussian one cell wide ...
 _PARTS, _SIGNIFICANT, _UNEVEN = 8, 12.0, 0.45
 # ... or two cells wide if it stands apart, in which case its mass counts this many times over.
@@ -25,7 +25,7 @@ _FULL = 0.12
 # Unresolved mass that is worth a warp.
 _TOLERATED = 0.04
 
-# For each centre, the quartiles of its clump, as sample values. Equal ones mean unused.
+# For each centre, three samples across the middle of its clump. Equal ones mean unused.
 Clumps = Float[Array, "centres 3"]
 
 
@@ -45,10 +45,11 @@ def _unresolved(axis: Axis, curve: tuple[Array, Array], size: Scalar) -> tuple[S
     (start, end), (before, after) = within(1), within(4)
     apart = end - start > 0.9 * (after - before)
     uneven = gain > mass * jnp.where(apart, _UNEVEN_APART, _UNEVEN)
-    uneven |= mass > max(_FULL, CROWDED * 2 / axis.size)
+    uneven |= mass > max(_FULL, CROWDED * 3 / axis.size)
+    uneven &= mass >= jnp.maximum(shifted(mass, -1), shifted(mass, 1))
     weight = jnp.where(uneven & (size * gain > _SIGNIFICANT), jnp.where(apart, _APART_WEIGHT, 1), 0)
     worst = jnp.argmax(weight * gain)
-    start, end = (jnp.where(apart, a, b)[worst] for a, b in zip((start, end), within(0)))
+    start, end = start[worst], end[worst]
     return jnp.sum(weight * mass), start + (end - start) * jnp.linspace(0.02, 0.98, 9)
 
 
@@ -105,9 +106,9 @@ def resolve(
         lower, centers, upper = clumps.T
         # Only the first centre has the lattice around it, so the others' cells span a step.
         least = finest_scale(centers, step * jnp.array([1] + [24] * BRANCHES))
-        scales = jnp.where(upper > lower, jnp.maximum(1.5 * (upper - lower), least), 0)
+        scales = jnp.where(upper > lower, jnp.maximum(1.8 * (upper - lower), least), 0)
         # A first centre that is near logarithmic stays. Any other moves to the bulk of the data.
-        keep = (axis.scale > 0) & (axis.scale < (upper[0] - lower[0]) / 4) & ~replaced
+        keep = (axis.scale > 0) & (axis.scale < (upper[0] - lower[0]) / 8) & ~replaced
         centers = centers.at[0].set(jnp.where(keep, axis.center, centers[0]))
         scales = scales.at[0].set(jnp.where(keep, axis.scale, jnp.maximum(scales[0], least[0])))
         return enclose(_with_centres(tight, centers, scales), bounds, step, size)
@@ -129,23 +130,24 @@ def resolve(
             widths = octiles[2:] - octiles[:-2]
             densest = jnp.argmin(widths)
             piled = 8 * widths[densest] < octiles[6] - octiles[2]
-            clump = octiles[jnp.where(piled, densest + jnp.arange(3), jnp.array([2, 4, 6]))]
+            clump = octiles[jnp.where(piled, densest + jnp.arange(3), jnp.array([1, 4, 7]))]
             # A clump of one value is as wide as the gap to the next.
             place = jnp.clip(jnp.sum(x < clump[1]), 1, count - 2)
             nearer = jnp.where(x[place + 1] - clump[1] < clump[1] - x[place - 1], 1, -1)
             pair = jnp.sort(jnp.stack([clump[1], x[place + nearer]]))
             clump = jnp.where(clump[2] > clump[0], clump, clump.at[::2].set(pair))
-            central = jnp.abs(clump[1] - built.center) < 1.5 * built.scale
+            central = jnp.abs(clump[1] - built.center) < built.scale
             row = jnp.where(central, 0, 1 + jnp.sum(clumps[1:, 2] > clumps[1:, 0]))
             grown = clumps.at[row].set(clump, mode="drop"), replaced | central
-            return grown, (left, *state)
+            return select(i == 0, state, grown), (left, *state)
 
-        first = jnp.zeros((1 + BRANCHES, 3), x.dtype).at[0].set(table.quantiles([0.25, 0.5, 0.75]))
-        turns = jnp.arange(BRANCHES + 2)
+        first = jnp.zeros((1 + BRANCHES, 3), x.dtype).at[0].set(table.quantiles([0.14, 0.5, 0.86]))
+        # The axis as it is, then with its first centre alone, then with one more clump each time.
+        turns = jnp.arange(BRANCHES + 3)
         left, *states = lax.scan(attempt, (first, jnp.array(False)), turns)[1]
         # Each further centre must pay for itself.
         best = jnp.argmin(jnp.nan_to_num(left, nan=jnp.inf) + _TOLERATED / 4 * turns)
-        better = (left[0] > _TOLERATED) & (left[best] < left[0] / 2)
+        better = (left[0] > _TOLERATED) & (left[best] < 0.7 * left[0])
         return *take(tuple(states), best), better
 
     def refined() -> Axis:

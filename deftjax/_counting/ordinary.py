@@ -17,15 +17,16 @@ def _may_have_edge(x: np.ndarray, low: float, high: float) -> bool:
     rows = len(x)
     if rows < edges.LEAST_SIZE or low > -np.inf and high < np.inf:
         return False
-    places, (sharp, gentle) = edges.depths(rows, np) * rows - 0.5, edges.thresholds(rows, np)
+    places, sharp = edges.depths(rows, np) * rows - 0.5, edges.threshold(rows, np)
     for inward, bound, limits in ((x, low, (0,)), (-x[::-1], high, (-100, -1, 0))):
         if np.isinf(bound):
             quantiles = np.interp(places, np.arange(rows), inward)
             ends = np.array([inward[0], *(limit for limit in limits if limit <= inward[0])])
             steepness = edges.steepness(quantiles - ends[:, None], np)
-            if steepness[0] > 0.98 * sharp or np.any(steepness[1:] > 0.98 * gentle):
+            if steepness[0] > 0.98 * sharp or np.any(steepness[1:] > 0.98 * edges.STEEP):
                 return True
-            if 0 <= inward[0] < (inward[rows // 10 + 1] - inward[0]) / 3.9:
+            near = (inward[rows // 10 + 1] - inward[0]) / 3.9 * (rows < edges.LEAKY_SIZE)
+            if 0 <= inward[0] <= near:
                 return True
             if quantiles[-1] - inward[0] < 1.02 * edges.ABRUPT * (x[-1] - x[0]):
                 return True

@@ -95,10 +95,10 @@ def _ends(
     step: Scalar,
     size: Scalar,
     origin: Scalar,
-) -> tuple[Float[Array, "2"], Bool[Array, "2"]]:
-    """The bounds with hard edges filled in, and where that was done."""
+) -> tuple[Float[Array, "2"], Bool[Array, "2"], Bool[Array, "2"]]:
+    """The bounds with hard edges filled in, where that was done, and the abrupt automatic ends."""
     span, outward = jnp.stack([tight.low, tight.high]), jnp.array([-1, 1])
-    found, hard = edges.infer(ranks, span, step, size, origin)
+    found, hard, abrupt = edges.infer(ranks, span, step, size, origin)
     # Nothing lies beyond a point mass that is near and on the outside: it is a floor or a cap.
     beyond = outward * (outer - span)
     capped = (beyond > 0) & (beyond < (tight.high - tight.low) / 2)
@@ -109,7 +109,11 @@ def _ends(
     # A bound stands, unless a point mass on it leaves the first points of a lattice empty.
     free = ~jnp.isfinite(bounds) | short & (beyond > 0) & (outer == bounds)
     inferred = free & jnp.isfinite(found)
-    return jnp.where(inferred, found, bounds), inferred & ~jnp.isfinite(bounds)
+    return (
+        jnp.where(inferred, found, bounds),
+        inferred & jnp.isinf(bounds),
+        abrupt & jnp.isinf(bounds),
+    )
 
 
 def lay_out(
@@ -126,11 +130,12 @@ def lay_out(
 
     `tight` spans the samples that are left to the density, and `outer` the point masses too.
     """
-    ranks, hard = ties.table, jnp.zeros(2, bool)
+    ranks = ties.table
+    hard = abrupt = jnp.zeros(2, bool)
     step, anchor = find_step(ranks, rounding)
     if layout.infer and not tight.periodic:
-        bounds, hard = _ends(ranks, tight, bounds, outer, step, size, origin)
-    axis = choose_axis(tight, ranks, bounds, step, size)
+        bounds, hard, abrupt = _ends(ranks, tight, bounds, outer, step, size, origin)
+    axis = choose_axis(tight, ranks, bounds, step, size, abrupt)
     if tight.warp == "auto":
         axis = clumps.resolve(axis, tight, ranks, ties.smoothed, bounds, step, size)
     lattice = place(axis, step, anchor, capacity(axis, len(layout.shape)))

@@ -67,7 +67,7 @@ def excess(table: Ranks) -> Excess:
         onward = shifted(gaps[side], side, jnp.inf)
         even = are_even(gaps[side], onward) | are_even(gaps[side], gaps[-side])
         # On a lattice a rise may go on. Off it, a neighbour may be a point mass itself.
-        rise = jnp.where(near >= 5, jnp.clip(near / jnp.maximum(far, 1), 1, 4), 1)
+        rise = jnp.clip(near / (far + 1.5 * jnp.sqrt(near + far) + 1e-3), 1, 4)
         smooth = jnp.where(even, near * rise, jnp.minimum(near, 3 * far))
         # A value that stands for a wider stretch than its neighbour may hold more, as 10 and 9
         # do at one significant digit.

@@ -45,7 +45,7 @@ def soften(counts: Float[Array, "*grid"], periodic: tuple[bool, ...]) -> Float[A
     few = total < _FEW
 
     def blurred() -> Array:
-        ratio = (counts.ndim + 2) / total * (1 - total / _FEW)
+        ratio = (2 * counts.ndim + 1) / (total - 1) * (1 - total / _FEW)
         soft = counts
         for a, size in enumerate(counts.shape):
             x = along((jnp.arange(size) + 0.5) / size, a, counts.ndim)

@@ -8,13 +8,18 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._boundary import kernel
-from .._counting import Grid
+from .._counting import Grid, along, log_volumes
 from .._models import Mixture, Model, lengths_at, to_log_mass
 from .._theory import CHAINS, draw_laplace, hamiltonian, resample, rungs_of
 from .._tree import Scalar, if_needed, select
 
 # Rungs per prior. They span ±3.7 standard deviations of t, so this is 0.6 of one apart.
 _RUNGS = 12
+# The 1D default's priors are shaped by a first fit to the same data, so their posterior is too
+# sure of its smoothness. Its draws lean to rougher fields, by this many nats per unit of t.
+_TILT = 0.8
+# The share of the default's draws that get mass where no sample was seen.
+_UNSEEN = 0.2
 
 
 class Draws(NamedTuple):
@@ -29,7 +34,12 @@ def _ladder(mixture: Mixture, grid: Grid, count: int) -> Any:
     def of_prior(inputs: tuple[Mixture, Scalar]) -> Any:
         one, log_weight = inputs
         return rungs_of(
-            one.problem, one.solution, log_weight, count, lambda t: lengths_at(one, t, grid)
+            one.problem,
+            one.solution,
+            log_weight,
+            count,
+            lambda t: lengths_at(one, t, grid),
+            _TILT * (mixture.evidence.size > 1),
         )
 
     ladder = lax.map(of_prior, (mixture, jax.nn.log_softmax(mixture.evidence)))
@@ -44,8 +54,40 @@ def _effective_share(log_mass: Float[Array, "rounds chains *grid"]) -> Scalar:
     return jnp.minimum(overall / (len(root) * between), 1)
 
 
+def _with_unseen(
+    draws: Draws, counts: Float[Array, "*grid"], grid: Grid, key: PRNGKeyArray
+) -> Draws:
+    """Give some draws about one more sample's worth of mass, spread over and around the data.
+
+    A field carries its slope into empty cells, and is then sure that they hold next to nothing.
+    N samples cannot rule out a mass of 1/N anywhere.
+    """
+    log_shape = log_volumes(grid)
+    for a, axis in enumerate(grid.axes):
+        x = axis.from_cells(axis.middles)
+        seen = jnp.sum(counts, tuple(b for b in range(grid.ndim) if b != a)) > 1e-3
+        first, last = jnp.min(jnp.where(seen, x, jnp.inf)), jnp.max(jnp.where(seen, x, -jnp.inf))
+        reach = 0.75 * (last - first) + (axis.high - axis.low) * 1e-9 + jnp.min(jnp.diff(x))
+        fall = -4 * jnp.log(jnp.hypot(1, (x - (first + last) / 2) / reach))
+        log_shape += along(fall * (not axis.periodic), a, grid.ndim)
+    u = jax.random.uniform(key, draws.log_mass.shape[:1] + (1,) * grid.ndim, minval=1e-9)
+    extra = jnp.maximum(jnp.log(_UNSEEN / u), 0) / jnp.sum(counts)
+    added = jnp.log(extra + 1e-37) + log_shape - jax.nn.logsumexp(log_shape)
+    log_mass = jnp.logaddexp(draws.log_mass, added) - jnp.log1p(extra)
+    return draws._replace(log_mass=jnp.where(extra > 0, log_mass, draws.log_mass))
+
+
 @kernel("model", "n", "method")
 def draw_fields(
+    mixture: Mixture, grid: Grid, key: PRNGKeyArray, model: Model, n: int, method: str
+) -> Draws:
+    draws = _draw(mixture, grid, key, model, n, method)
+    if model.alpha is not None or method == "laplace":
+        return draws
+    return _with_unseen(draws, mixture.problem.counts[0], grid, jax.random.fold_in(key, 2))
+
+
+def _draw(
     mixture: Mixture, grid: Grid, key: PRNGKeyArray, model: Model, n: int, method: str
 ) -> Draws:
     ladder = _ladder(mixture, grid, 1 if model.scale == "fixed" else _RUNGS)

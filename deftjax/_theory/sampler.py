@@ -71,13 +71,17 @@ def rungs_of(
     log_weight: Scalar,
     count: int,
     lengths_at: Callable[[Scalar], Array],
+    tilt: float = 0.0,
 ) -> _Rung:
-    """A ladder across the posterior of t, whose rungs share `log_weight` by their evidence."""
+    """A ladder across the posterior of t, whose rungs share `log_weight` by their evidence.
+
+    `tilt` is the slope of a log prior on t.
+    """
     solver, (low, high) = problem.solver, solution.span
     ts = low + (high - low) * (jnp.arange(count) + 0.5) / count
     start = outset(problem, solution.t)._replace(field=solution.field)
     points, factors = walk(problem, start, ts, 1e-3)
-    evidence = jax.nn.log_softmax(jnp.where(points.converged, points.evidence, -1e30))
+    evidence = jax.nn.log_softmax(jnp.where(points.converged, points.evidence + tilt * ts, -1e30))
 
     def rung(t: Scalar, field: Field, factor: Any, weight: Scalar) -> _Rung:
         correction = (solver.log_det(factor) - solver.root_log_det(factor)) / 2
