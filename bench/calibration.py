@@ -5,15 +5,18 @@
 Truths from the prior are made here with NumPy. The length scale is not told to the fit.
 """
 
+import dataclasses
 import functools
+import itertools
 import warnings
 
 import jax
 import numpy as np
+from scipy import signal, stats
 
 import deftjax
 
-from .densities import paper_mixture
+from .densities import ONE, paper_mixture
 from .timing import banner
 
 
@@ -52,7 +55,7 @@ def _coverage(estimate, seed, truth, mass):
     return inside.mean(), np.average(inside, weights=mass), posterior.effective_sample_size
 
 
-def from_prior(shape, alpha, periodic, lengths, n, trials):
+def from_prior(shape, alpha, periodic, lengths, n, trials, default=False):
     results = []
     for seed in range(trials):
         rng = np.random.default_rng(seed)
@@ -60,19 +63,32 @@ def from_prior(shape, alpha, periodic, lengths, n, trials):
         mass = np.exp(-(periodic_truth if periodic else open_truth)(rng, shape, alpha, length))
         mass /= mass.sum()
         counts = rng.multinomial(n, mass.ravel()).reshape(shape)
-        estimate = deftjax.fit_counts(counts, (0, 1), alpha=alpha, periodic=periodic)
+        options = {"alpha": None if default else alpha, "periodic": periodic}
+        estimate = deftjax.fit_counts(counts, (0, 1), **options)
         results.append(_coverage(estimate, seed, mass * mass.size, mass))
     return results
 
 
-def paper_mixtures(name, trials, **options):
+def from_samples(truths, n, **options):
     results = []
-    for seed in range(trials):
-        truth = paper_mixture(100 + seed)
-        estimate = deftjax.fit(truth.sample(np.random.default_rng(seed), 200), **options)
+    for seed, truth in enumerate(truths):
+        estimate = deftjax.fit(truth.sample(np.random.default_rng(seed), n), **options)
         density = truth.unnormalised(np.asarray(estimate.grid.centers[0], float))
         results.append(_coverage(estimate, seed, density, density * estimate.grid.volumes))
-    _report(name, results, weighted=True)
+    return results
+
+
+def _of_a_chain(seed):
+    noise = np.random.default_rng(seed).normal(size=4200)
+    estimate = deftjax.fit(signal.lfilter([0.19**0.5], [1, -0.9], noise)[200:], chain=True)
+    density = stats.norm.pdf(estimate.grid.centers[0])
+    return _coverage(estimate, seed, density, density)
+
+
+def families(*names):
+    """The benchmark's laws without their boxes, 300 datasets in all."""
+    chosen = [dataclasses.replace(t, bounds=((-np.inf, np.inf),)) for t in ONE if t.name in names]
+    return chosen * (300 // len(names))
 
 
 if __name__ == "__main__":
@@ -87,9 +103,24 @@ if __name__ == "__main__":
     rough = line((0.03, 0.08), 200, 200)
     _report("the same, ℓ from 0.03 to 0.08", rough)
     _report("that, weighted by the truth", rough, weighted=True)
+    rough = line((0.03, 0.08), 200, 200, default=True)
+    _report("those truths with the default", rough)
+    _report("that, weighted by the truth", rough, weighted=True)
+    mixtures = [paper_mixture(100 + seed) for seed in range(300)]
+    groups = {
+        "the paper's mixtures": mixtures,
+        "skewed": families("gamma(3)", "log-normal(0.6)", "log-normal(1)", "Gumbel"),
+        "heavy-tailed": families("Student t(3)", "Cauchy", "Laplace", "Pareto(2)"),
+        "hard-edged": families("exponential", "uniform", "half-normal"),
+        "narrow peaks": families("claw", "asymmetric claw", "smooth comb", "discrete comb"),
+    }
+    for (name, truths), n in itertools.product(groups.items(), (200, 1000)):
+        _report(f"{name}, N = {n}, default", from_samples(truths, n), weighted=True)
+    for alpha in (2, 3):
+        results = from_samples(mixtures, 200, alpha=alpha)
+        _report(f"the paper's mixtures, N = 200, α = {alpha}", results, weighted=True)
+    chains = [_of_a_chain(seed) for seed in range(200)]
+    _report("AR(1) of 0.9, N = 4000, `chain=True`", chains, weighted=True)
     _report("prior, periodic 1D, α = 2", from_prior((100,), 2, True, (0.04, 0.12), 200, 200))
-    paper_mixtures("the paper's mixtures, N = 200, default", 300)
-    paper_mixtures("the paper's mixtures, N = 200, α = 3", 300, alpha=3)
-    paper_mixtures("the paper's mixtures, N = 200, α = 2", 300, alpha=2)
     plane = from_prior((32, 32), 3, True, (0.05, 0.1), 1000, 50)
     _report("prior, periodic 32×32, α = 3, N = 1000", plane)

@@ -24,10 +24,12 @@ def _interpolated(axes, values):
     return lambda points: np.maximum(table(np.clip(points, low, high)), 0)
 
 
-def suftware(x, bounds):
+def suftware(x, bounds, cells=100):
     from suftware import DensityEstimator
 
-    fitted = DensityEstimator(x[:, 0], bounding_box=list(bounds[0]), num_posterior_samples=0)
+    fitted = DensityEstimator(
+        x[:, 0], bounding_box=list(bounds[0]), num_grid_points=cells, num_posterior_samples=0
+    )
     return lambda points: fitted.evaluate(points[:, 0])
 
 

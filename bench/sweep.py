@@ -2,9 +2,10 @@
 
     python -m bench.sweep [problems in 1D] [problems in 2D]
 
-A result marked `ok` is wrong if it is not finite and normalised, if an open 1D fit misses the mean
-that it must match, or if the precisions disagree on both density and evidence. Every twentieth
-plain problem is also scanned densely over the whole range of ℓ for a higher peak.
+A result marked `ok` is wrong if it is not finite and normalised, if a plain open 1D fit misses the
+mean that it must match, or if the precisions disagree on both density and evidence. One marked `OK`
+is also wrong if a marginal cdf is off the truth's by more than 0.04 + 2/√N. Every twentieth plain
+problem is scanned densely over the whole range of ℓ for a higher peak.
 """
 
 import collections
@@ -45,13 +46,15 @@ def _column(rng, kind, n):
 
 
 KINDS = ("smooth", "spiky", "skewed", "heavy", "bounded", "rounded")
+# The truth is known by this many further samples.
+TRUTH = 20_000
 
 
 def problem(dim, seed):
     rng = np.random.default_rng([dim, seed])
     n = int(5 * (2e5) ** (rng.random() ** 1.5))
     kind = KINDS[seed % len(KINDS)]
-    columns, bounds = zip(*(_column(rng, kind, n) for _ in range(dim)))
+    columns, bounds = zip(*(_column(rng, kind, n + TRUTH) for _ in range(dim)))
     x = np.column_stack(columns)
     if dim == 2 and kind in ("smooth", "spiky"):
         x[:, 1] += rng.normal() * x[:, 0]
@@ -59,7 +62,18 @@ def problem(dim, seed):
     options = {"bounds": list(bounds), "alpha": alphas[rng.integers(len(alphas))]}
     if dim == 1 and rng.random() < 0.1:
         options |= {"periodic": True, "grid_size": 128}
-    return kind, x, options
+    return kind, x[:n], x[n:], options
+
+
+def _off_the_truth(estimate, truth, n):
+    """Halfway between neighbouring values, where a rounded truth has a cdf too."""
+    drawn = np.asarray(estimate.sample(jax.random.key(0), TRUTH)).reshape(truth.shape)
+    for ours, theirs in zip(drawn.T, truth.T):
+        values, counts = np.unique(theirs, return_counts=True)
+        below = np.searchsorted(np.sort(ours), (values[1:] + values[:-1]) / 2)
+        if np.any(np.abs(below - np.cumsum(counts)[:-1]) / TRUTH > 0.04 + 2 / np.sqrt(n)):
+            return True
+    return False
 
 
 def _faults(estimate, options):
@@ -89,7 +103,7 @@ def _missed_peak(estimate):
 def run(dim, count):
     tally, slowest, troubles = collections.Counter(), 0.0, []
     for seed in range(count):
-        kind, x, options = problem(dim, seed)
+        kind, x, truth, options = problem(dim, seed)
         fits, faults = [], []
         for x64 in (False, True):
             with jax.enable_x64(x64):
@@ -108,6 +122,11 @@ def run(dim, count):
                     continue
                 fits.append(jax.device_get(estimate))
                 faults += _faults(estimate, options)
+                if not x64 and _off_the_truth(estimate, truth, len(x)):
+                    silent = estimate.status == deftjax.Status.OK
+                    model = "plain" if options["alpha"] else "default"
+                    faults += [f"off the truth and OK, {model}"] * silent
+                    tally[f"off the truth and flagged, {model}"] += not silent
                 if x64 and options["alpha"] and seed % 120 < 6:
                     tally["scanned"] += 1
                     faults += ["higher peak"] * bool(_missed_peak(estimate) > 0.5)

@@ -27,8 +27,8 @@ from ._intake import (
     documents_options,
     given_box,
     in_units,
+    least_survey,
     make_plan,
-    needs_survey,
     pack,
     plain_arguments,
     units_of,
@@ -88,7 +88,7 @@ def _fit_samples(arguments: dict[str, Any], *, tuned: bool = False) -> Estimate:
     plan = make_plan(dim, arguments, tuned=tuned)
     layout, bounds = plan.layout, as_bounds(arguments["bounds"], dim)
     if weights is repeats is arguments["rounding"] is plan.atoms is None and not layout.chain:
-        layout = layout._replace(survey=needs_survey(points, bounds, layout))
+        layout = least_survey(points, bounds, layout)
     factors = as_factors("weights", weights, (rows,)), as_factors("repeats", repeats, (rows,))
     packed = pack(points, *factors, bounds, plan.rounding, layout, atoms=plan.atoms)
     packed = _beside(packed, samples, weights, repeats)

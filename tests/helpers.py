@@ -139,3 +139,17 @@ def ask_everything(fit, x, key):
     if grid.ndim > 1:
         return [*answers, fit.mutual_information()]
     return [*answers, fit.cdf(x), fit.ppf(0.3), fit.maxent_log_ratio()]
+
+
+def metropolis(r, n, step=2.4):
+    """A random walk on a standard normal, which stays put when it refuses a move."""
+    x, moves, thresholds = np.zeros(n), step * r.normal(size=n), np.log(r.random(n))
+    for i in range(1, n):
+        there = x[i - 1] + moves[i]
+        x[i] = there if thresholds[i] < (x[i - 1] ** 2 - there**2) / 2 else x[i - 1]
+    return x
+
+
+def atoms_of(estimate):
+    locations, masses, _ = (np.asarray(x).tolist() for x in estimate.atoms)
+    return {location: mass for location, mass in zip(locations, masses) if mass > 0}

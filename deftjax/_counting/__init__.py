@@ -21,15 +21,14 @@ from .histogram import (
     Counted,
     Findings,
     Histogram,
-    Marks,
     PointMasses,
     from_counts,
     from_samples,
-    no_marks,
 )
 from .layout import Layout
-from .ordinary import is_ordinary
+from .ordinary import pare_down
 from .screening import Samples
+from .survey import Marks, no_marks
 
 __all__ = [
     "Axis",
@@ -51,9 +50,9 @@ __all__ = [
     "from_counts",
     "from_origin",
     "from_samples",
-    "is_ordinary",
     "log_volumes",
     "no_marks",
+    "pare_down",
     "settle_chunks",
     "to_origin",
 ]

@@ -3,14 +3,15 @@
 Their rows are taken out before the rest is binned, and they are mixed back in after the fit.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._tree import Scalar
+from .._tree import Scalar, if_needed
 from .ranks import Ranks, highest, shifted
+from .screening import Screened
 from .ties import are_even, excess, gap, is_regular, noise, tolerance
 
 SLOTS = 8
@@ -20,6 +21,8 @@ SPARE = 2
 _LEAST_ROWS, _LEAST_SHARE = 5, 0.005
 # It has this many times the count that its neighbours predict, by this many standard deviations.
 _RATIO, _SIGNIFICANCE = 3.0, 3.0
+# On a lattice the neighbours are noisy too, so the variance counts as this many times greater.
+_LATTICE_NOISE = 1.5
 # It is compared with this many other bumps, as far as this share of the mass lies between them.
 _CANDIDATES, _NEAR = 48, 0.3
 
@@ -29,6 +32,14 @@ class Marked(NamedTuple):
 
     values: Float[Array, " slots"]
     taken: Float[Array, " slots"]
+
+
+class Discrete(NamedTuple):
+    """The point masses in ascending order, then unused slots with mass 0."""
+
+    locations: Float[Array, " slots"]
+    masses: Float[Array, " slots"]
+    rest: Scalar  # the density's share: exactly 0 if there are only point masses
 
 
 def matches(x: Array, values: Array) -> Bool[Array, "..."]:
@@ -56,9 +67,8 @@ def detect(table: Ranks) -> tuple[Bool[Array, " n"], Float[Array, " n"]]:
     # Where rows are repeated, so is the noise. Where none is, a few equal ones are no chance.
     others = jnp.where(raised & (ratio >= 10), 0, counts)
     repeated = jnp.sum(others**2) / jnp.maximum(jnp.sum(others), 1)
-    unit = jnp.where(
-        is_regular(table), jnp.min(jnp.where(table.present, counts, jnp.inf)), repeated
-    )
+    least = jnp.maximum(jnp.min(jnp.where(table.present, counts, jnp.inf)), _LATTICE_NOISE)
+    unit = jnp.where(is_regular(table), least, repeated)
     spike = raised & (over.significance > _SIGNIFICANCE * jnp.sqrt(unit))
     spike |= jnp.sum(counts > 1) <= 4 + jnp.sum(counts == 1) / 100
     spike &= ratio >= _RATIO
@@ -118,17 +128,29 @@ def mark(table: Ranks, stated: Float[Array, " stated"] | None, slots: int) -> tu
     return Marked(values, marked.taken), jnp.where(few, 0, left)
 
 
-def take_out(
-    marked: Marked, x: Float[Array, " n"], mass: Float[Array, " n"]
-) -> tuple[Float[Array, " slots"], Float[Array, " slots"], Float[Array, " n"]]:
-    """The points' locations and masses, and the share of each row that is left."""
+def no_atoms(slots: int, dtype: Any) -> Discrete:
+    return Discrete(jnp.zeros(slots, dtype), jnp.zeros(slots, dtype), jnp.ones((), dtype))
+
+
+def take_out(marked: Marked, data: Screened) -> tuple[Screened, Discrete]:
+    """The rest of the rows, or all if none is left, and what was taken."""
+    x, mass, used = data.points[:, 0], data.mass, jnp.any(marked.taken > 0)
+    fixed, total = jax.lax.stop_gradient(x), jnp.sum(mass)
 
     def one(left: Array, atom: Marked) -> tuple[Array, tuple[Scalar, Scalar]]:
-        fixed = jax.lax.stop_gradient(x)
         share = jnp.where(matches(fixed, atom.values), atom.taken * left, 0)
         held = jnp.sum(share * mass)
         motion = jnp.sum(share * mass * (x - fixed)) / jnp.where(held > 0, held, 1)
         return left - share, (atom.values + motion, held)
 
-    left, (locations, masses) = jax.lax.scan(one, jnp.ones_like(mass), marked)
-    return locations, masses, left
+    def general() -> tuple[Array, Discrete]:
+        left, (locations, masses) = jax.lax.scan(one, jnp.ones_like(mass), marked)
+        order = jnp.argsort(jnp.where(masses > 0, marked.values, jnp.inf))
+        share = jnp.where(jnp.any(masses > 0), jnp.sum(mass * left) / total, 1)
+        left = jnp.where(share > 0, left, 1)
+        return left, Discrete(locations[order], masses[order] / total, share)
+
+    left, discrete = if_needed(
+        used, general, lambda: (jnp.ones_like(mass), no_atoms(marked.taken.size, x.dtype))
+    )
+    return data._replace(kept=data.kept & (left > 0), repeats=data.repeats * left), discrete

@@ -11,12 +11,14 @@ from jaxtyping import Array, Float
 
 from .._mapping import unsplittable
 from .._tree import Scalar
+from .grid import Axis
 from .heaps import Heaps
 from .ranks import Ranks, interpolate, shifted
+from .screening import Screened
 from .ties import gap, is_regular
 
 # A dispersion below this changes nothing that matters, and is taken for 1.
-LEAST = 1.2
+_LEAST = 1.2
 _BLOCKS = 48
 # However uneven their counts, distinct values are worth a sample each up to this many, and a
 # third of one up to this many.
@@ -93,7 +95,7 @@ def of_ties(table: Ranks, heaps: Heaps) -> Scalar:
     tied, (blocks, error) = _from_ties(table), _from_blocks(table, heaps, regular)
     # On a lattice, ties also come by chance, so the dispersion must be significant.
     chance = regular * 6 * jnp.sqrt(jnp.sum(table.repeats**2)) / rows
-    tied = jnp.where(tied > jnp.maximum(LEAST, 1 + chance), tied, 1)
+    tied = jnp.where(tied > jnp.maximum(_LEAST, 1 + chance), tied, 1)
     agreed = (tied <= jnp.where(regular, 3, 5) * blocks) & (~regular | (blocks > 1 + error))
     found = jnp.where(agreed, tied, jnp.where(blocks > 1 + 3 * error, blocks, 1))
     worth = jnp.maximum(jnp.minimum(size, _TRUSTED), jnp.minimum(size, _PARTLY_TRUSTED) / 3)
@@ -102,7 +104,7 @@ def of_ties(table: Ranks, heaps: Heaps) -> Scalar:
     return jnp.where(size >= jnp.where(regular, 20, 4), jnp.maximum(found, 1), 1)
 
 
-def chain_size(
+def _chain_size(
     level: Float[Array, " n"], mass: Float[Array, " n"], steps: Float[Array, " n"]
 ) -> Scalar:
     """The effective size of a chain, from each row's `level` in the marginal cdf.
@@ -128,3 +130,17 @@ def chain_size(
     pairs = jnp.sum(covariance.reshape(-1, 2), axis=1)
     total = 2 * jnp.sum(jnp.where(lax.cummin(lax.stop_gradient(pairs)) > 0, pairs, 0))
     return jnp.sum(variance) / jnp.maximum(total - covariance[0], 1e-12)
+
+
+def of_chain(data: Screened, axes: tuple[Axis, ...], counts: Float[Array, "*grid"]) -> Scalar:
+    """The dispersion of a chain, along its slowest axis."""
+
+    def size_along(a: int, axis: Axis) -> Scalar:
+        marginal = jnp.sum(counts, tuple(b for b in range(counts.ndim) if b != a))
+        below = jnp.concatenate([jnp.zeros(1, counts.dtype), jnp.cumsum(marginal)])
+        cells = axis.to_cells(jnp.clip(data.points[:, a], axis.low, axis.high))
+        level = jnp.interp(cells, jnp.arange(axis.size + 1), below / below[-1])
+        return _chain_size(level, data.mass, data.repeats)
+
+    sizes = jnp.stack([size_along(a, axis) for a, axis in enumerate(axes)])
+    return data.total / jnp.maximum(jnp.min(sizes), 3)

@@ -20,19 +20,18 @@ LEAST_SIZE = 30
 # A rise through the nearest samples is abrupt within this share of the range, unless they are as
 # steep as at a flat edge.
 ABRUPT, _FLAT = 0.04, 0.8
-_INWARD = np.array([1.0, -1.0])
 # The steepness that makes an edge of a natural limit, which needs no proof that it is there.
 STEEP = 0.62
 # With fewer samples than this, a density that fades just above zero would still leak past it.
 LEAKY_SIZE = 200
-_LEVELS = np.arange(1, 17) / 16
+_LEVELS = 16
 # Where data often stop by nature: at zero, and for shares at one or a hundred.
-_LIMITS = np.array([0.0, 1.0, 100.0])
+_LIMITS = (0.0, 1.0, 100.0)
 
 
 def depths(size: Any, xp: Any = jnp) -> Any:
     """The shares of the mass, counted from an end, whose quantiles the test reads."""
-    return (0.5 + _LEVELS * xp.minimum(3 * size**0.5, size / 2)) / size
+    return (0.5 + np.arange(1, _LEVELS + 1) / _LEVELS * xp.minimum(3 * size**0.5, size / 2)) / size
 
 
 def steepness(distances: Any, xp: Any = jnp) -> Any:
@@ -56,8 +55,8 @@ class Ends(NamedTuple):
 
 def _nearest_limit(ends: Float[Array, "2"], origin: Scalar) -> tuple[Array, Array, Array]:
     """The natural limit beyond each end, the room up to it or inf, and whether it is zero."""
-    limits, zero = _LIMITS - origin, _LIMITS == 0
-    room = _INWARD[:, None] * (ends[:, None] - limits)
+    limits, zero, inward = jnp.array(_LIMITS) - origin, np.equal(_LIMITS, 0), jnp.array([1, -1])
+    room = inward[:, None] * (ends[:, None] - limits)
     possible = jnp.stack([zero, zero | (ends[0] >= limits[0])]) & (room >= 0)
     room = jnp.where(possible, room, jnp.inf)
     nearest = jnp.argmin(room, axis=1)
@@ -69,12 +68,13 @@ def infer(
 ) -> Ends:
     """`span` holds the least and greatest sample, and `size` is the effective number."""
     ends, half, n = stop_gradient((span, step / 2, size))
+    inward = jnp.array([1, -1], span.dtype)
     positions, levels = ranks.curve((half, half))
     depth = depths(n)
     quantiles = interpolate(jnp.stack([depth, 1 - depth]), levels, positions)
-    distances = _INWARD[:, None] * (quantiles - ends[:, None]) + half
+    distances = inward[:, None] * (quantiles - ends[:, None]) + half
     body, tenth, inner = ranks.quantiles([0.4, 0.6, 0.1, 0.9, depth[3], 1 - depth[3]]).reshape(3, 2)
-    body, tenth = (_INWARD * (x - ends) + half for x in (body, tenth))
+    body, tenth = (inward * (x - ends) + half for x in (body, tenth))
     # A small cluster beyond a gap is no edge, though most of the nearest samples are close.
     unbroken = jnp.max(jnp.diff(distances, prepend=0), axis=1) < 0.5 * distances[:, -1]
     steep = steepness(distances)
@@ -82,7 +82,7 @@ def infer(
     abrupt = (distances[:, -1] < ABRUPT * (ends[1] - ends[0])) & (body > 2.2 * distances[:, -1])
 
     # The true edge lies one mean spacing beyond the last sample, and seldom more than two.
-    spacing = _INWARD * (vmap(ranks.track)(inner) - span) / (depths(size)[3] * size)
+    spacing = inward * (vmap(ranks.track)(inner) - span) / (depths(size)[3] * size)
     reach = jnp.maximum(step / 2, 2 * spacing)
 
     limit, room, zero = _nearest_limit(ends, origin)
@@ -90,6 +90,6 @@ def infer(
     from_limit = steepness(distances + jnp.maximum(room - half, 0)[:, None])
     leaky = zero & (room < tenth / 4) & ((n < LEAKY_SIZE) | (half > 0) | (room == 0))
     natural = ((from_limit > STEEP) & unbroken | leaky) & (jnp.sum(ranks.repeats) >= LEAST_SIZE)
-    places = jnp.where(natural & jnp.isfinite(room), limit, -_INWARD * jnp.inf)
-    places = jnp.where(hard, jnp.where(close, limit, span - _INWARD * reach), places)
+    places = jnp.where(natural & jnp.isfinite(room), limit, -inward * jnp.inf)
+    places = jnp.where(hard, jnp.where(close, limit, span - inward * reach), places)
     return Ends(places, hard, abrupt & (steep < _FLAT) & (n >= LEAST_SIZE))

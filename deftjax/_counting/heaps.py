@@ -87,7 +87,7 @@ def _bases(table: Ranks, step: Scalar, edges: bool) -> tuple[Bool[Array, " n"], 
         # A lattice's own curve would move much of a full first or last point to the next.
         shares, last = table.shares, jnp.sum(table.present) - 1
         outer, inner = shares[jnp.stack([0, last])], shares[jnp.stack([1, last - 1])]
-        wide |= jnp.any((outer > 0.1) & (outer > inner)) & (step > 0) & jnp.isfinite(step)
+        wide |= jnp.any((outer > 0.1) & (2 * outer > inner)) & (step > 0) & jnp.isfinite(step)
     wide &= even & (table.repeats >= 2) & is_regular(table)
     left, right = (jnp.where(g > 0, jnp.minimum(g, local), 0) for g in gaps[1:3])
     # The outermost values reach as far out as rounding could have taken them from.

@@ -14,3 +14,4 @@ class Layout(NamedTuple):
     infer: bool = False  # whether to look for hard edges, heaps and repeated rows
     atoms: int = 0  # slots for point masses
     chain: bool = False
+    tied: bool = True  # as `survey`, for its largest part

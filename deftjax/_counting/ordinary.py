@@ -1,4 +1,4 @@
-"""A quick look in NumPy, which spares most eager fits the compiled survey.
+"""A quick look in NumPy, which spares most eager fits all or part of the compiled survey.
 
 It may pass only what the survey would leave as it is, so every threshold here errs towards one.
 """
@@ -9,8 +9,10 @@ from . import edges
 from .box import HEAVY
 from .clumps import CROWDED
 from .layout import Layout
+from .ranks import MAX_ROWS
 from .rounding import TIED_SHARE
 from .ties import TIE, noise
+from .untie import TIED_PAIRS, TIED_RUN
 
 
 def _may_have_edge(x: np.ndarray, low: float, high: float) -> bool:
@@ -45,27 +47,37 @@ def _may_be_crowded(x: np.ndarray, low: float, high: float, cells: int) -> bool:
     return bool(np.min(x[count:] - x[:-count]) < 1.01 * width / cells)
 
 
-def is_ordinary(points: np.ndarray, bounds: np.ndarray, layout: Layout, far: float) -> bool:
-    """Whether a small sample plainly has no ties, edge, heavy tail, clump or `far` offset."""
-    rows = len(points)
-    if not 8 <= rows <= 2**12 or {"log", "asinh"} & {*layout.warps}:
-        return False
+def _may_be_tied(x: np.ndarray) -> bool:
+    rows, gaps = len(x), x[1:] - x[:-1]
+    # Many samples have some as close as this by chance.
+    close = np.count_nonzero(gaps <= 2 * TIE * (x[3 * rows // 4] - x[rows // 4 - 1]))
+    if 2 * close >= TIED_SHARE * rows * max(1, rows / 2**12):
+        return True
+    slack, run = 3 * noise(x.astype(np.float32)), max(int(0.99 * TIED_RUN * rows), 2)
+    many = np.count_nonzero(gaps <= slack[1:]) >= TIED_PAIRS * rows
+    return bool(many or np.any(x[run:] - x[:-run] <= slack[run:]))
+
+
+def pare_down(points: np.ndarray, bounds: np.ndarray, layout: Layout, far: float) -> Layout:
+    """`layout`, without the parts of the survey that would plainly find nothing.
+
+    Samples `far` interquartile ranges from zero are left to the survey.
+    """
+    rows, crowded, other = len(points), False, False
+    if not 8 <= rows <= MAX_ROWS:
+        return layout
     for a, (low, high) in enumerate(bounds.tolist()):
         x = np.sort(points[:, a]).astype(np.float64, copy=False)
         # Rounding the quartiles inwards errs on the side of a survey.
         least, lower, upper, most = x[[0, rows // 4 + 1, 3 * rows // 4 - 2, -1]].tolist()
-        if not (
-            low <= least and most <= high and 1e-30 < most - least and max(most, -least) < 1e30
-        ):
-            return False
-        ties = np.count_nonzero(x[1:] - x[:-1] <= 2 * TIE * (x[3 * rows // 4] - x[rows // 4 - 1]))
-        if 2 * ties >= TIED_SHARE * rows or abs(lower) > far * (upper - lower):
-            return False
-        if ties > 1 and np.any(x[2:] - x[:-2] <= 3 * noise(x[2:].astype(np.float32))):
-            return False
-        heavy = most - least > 0.99 * HEAVY * (upper - lower)
-        if layout.warps[a] == "auto" and (heavy or _may_be_crowded(x, low, high, layout.shape[a])):
-            return False
-        if layout.infer and not layout.periodic[a] and _may_have_edge(x, low, high):
-            return False
-    return True
+        inside = low <= least and most <= high and (least > 0 or layout.warps[a] != "log")
+        if not (inside and most - least > 1e-30 and max(most, -least) < 1e30):
+            return layout
+        if abs(lower) > far * (upper - lower) or _may_be_tied(x):
+            return layout
+        if layout.warps[a] == "auto":
+            heavy = most - least > 0.99 * HEAVY * (upper - lower)
+            crowded = crowded or heavy or _may_be_crowded(x, low, high, layout.shape[a])
+        other = other or layout.warps[a] in ("log", "asinh")
+        other = other or layout.infer and not layout.periodic[a] and _may_have_edge(x, low, high)
+    return layout._replace(survey=crowded or other, tied=False)

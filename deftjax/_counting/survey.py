@@ -1,90 +1,52 @@
-"""Look at one sorted column: its ties, its ends and its tails decide the axis and the binning."""
+"""Look at the sorted columns: their ties, ends and tails decide the axes and the binning."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._tree import Scalar, if_needed, select, zeros_from
-from . import atoms, clumps, dispersion, edges
-from .atoms import Marked
+from .._boundary import working_dtype
+from .._tree import Scalar
+from . import clumps, edges
+from .atoms import Discrete, no_atoms, take_out
 from .binning import Detour
 from .box import choose_axis
 from .grid import Axis
-from .heaps import Heaps, find_heaps
 from .layout import Layout
-from .ranks import Ranks, highest, shifted
-from .rounding import TIED_SHARE, capacity, find_step, place
-from .ties import distinct, excess, noise
+from .ranks import Ranks, rank, selection
+from .rounding import capacity, find_step, place
+from .screening import Samples, Screened, even_axis
+from .ties import tolerance
+from .untie import Ties, untie
 
-_HEAPS = {1: 192, 2: 48, 3: 32}
-# The places at which a fit is checked against the samples. Each is a pair.
-MARKS = 128
+# A fit is checked against the samples on either side of this many quantiles.
+_MARKS = 128
 
 
-class Ties(NamedTuple):
-    """What the tied values of a column come to. Nothing here is differentiable."""
+class Marks(NamedTuple):
+    """The samples' own marginal cdfs, which a fit is checked against."""
 
-    table: Ranks  # the distinct values, without the point masses
-    smoothed: Ranks  # the same, without the tops of heaps
-    marked: Marked | None
-    heaps: Heaps
+    places: Float[Array, "dim marks"]  # in cells
+    levels: Float[Array, "dim marks"]
+    tolerance: Float[Array, " dim"]
+
+
+class Survey(NamedTuple):
+    rest: Screened  # the rows that are left to the density
+    discrete: Discrete
+    axes: tuple[Axis, ...]
+    detours: list[Detour] | None
+    edges: Bool[Array, "dim 2"]
     dispersion: Scalar
-    num_values: Scalar
-    spike: Float[Array, "2"]
+    spikes: Float[Array, "dim 2"]
+    marks: Marks
 
 
-def _is_tied(ranks: Ranks) -> Bool[Array, ""]:
-    """Whether there are enough ties to look into. Errs towards yes."""
-    x, repeats = ranks.values, ranks.repeats
-    same = [shifted(x, by, jnp.inf) - x <= by * noise(x) for by in (1, 2)]
-    pairs = jnp.sum(jnp.where(same[0] & ranks.present, repeats, 0)) + jnp.sum(
-        repeats * (repeats - 1)
-    )
-    many = 2 * pairs > min(TIED_SHARE, dispersion.LEAST - 1) * jnp.sum(repeats)
-    return many | jnp.any(same[1] & ranks.present) | jnp.any(repeats > 2)
-
-
-def untie(ranks: Ranks, stated: Array | None, rounding: Scalar, layout: Layout) -> Ties:
-    """`stated` holds the point masses that were given, and `rounding` the step, or NaN."""
-    column, (ranks, stated, rounding) = ranks.column, lax.stop_gradient((ranks, stated, rounding))
-    size, nowhere = _HEAPS[len(layout.shape)], jnp.zeros_like(ranks.present)
-
-    def look() -> Ties:
-        whole = table = distinct(ranks)
-        marked, quiet = None, table
-        if layout.atoms:
-            marked, left = atoms.mark(table, stated, layout.atoms)
-            table = select(jnp.any(left * table.repeats > 0), table.merged(left, nowhere), table)
-        step = jnp.where(jnp.isnan(rounding), find_step(table, rounding)[0], jnp.inf)
-        heaps = find_heaps(table, step, size, layout.infer)
-        num_values = jnp.sum(whole.present).astype(rounding.dtype)
-        top = highest(table.shares, 3)
-        first, _, third = table.shares[top]
-        spike = jnp.stack([table.values[top[0]], first * (first > 3 * third)])
-        if not layout.infer:
-            return Ties(table, table, marked, heaps, jnp.ones_like(rounding), num_values, spike)
-        over, quiet = excess(table), table
-        if not layout.atoms or stated is not None:
-            # Point masses that stay in the density are no repeated rows.
-            quiet = table.merged(
-                jnp.where(atoms.detect(table)[0], over.base / table.repeats, 1), nowhere
-            )
-        smoothed = table.merged(jnp.where(over.bump, over.expected / table.repeats, 1), nowhere)
-        return Ties(
-            table, smoothed, marked, heaps, dispersion.of_ties(quiet, heaps), num_values, spike
-        )
-
-    def none() -> Ties:
-        blank, rows = zeros_from(look), jnp.sum(ranks.present).astype(rounding.dtype)
-        return Ties(
-            ranks, ranks, blank.marked, blank.heaps, jnp.ones_like(rounding), rows, blank.spike
-        )
-
-    tied = _is_tied(ranks) | (stated is not None)
-    found = select(tied, if_needed(tied, look, none), none())
-    return found._replace(table=found.table._replace(column=column))
+def no_marks(dim: int) -> Marks:
+    zeros: Any = np.zeros((dim, 2 * _MARKS), working_dtype())
+    return Marks(zeros, zeros, zeros[:, 0] + 1)
 
 
 def _ends(
@@ -116,38 +78,78 @@ def _ends(
     )
 
 
-def lay_out(
+def _lay_out(
+    a: int,
     ties: Ties,
-    tight: Axis,
-    bounds: Float[Array, "2"],
-    outer: Float[Array, "2"],
-    rounding: Scalar,
+    rest: Screened,
+    whole: Screened,
+    samples: Samples,
     size: Scalar,
-    origin: Scalar,
     layout: Layout,
 ) -> tuple[Axis, Detour, Bool[Array, "2"]]:
-    """The axis, the way to its cells, and which of its ends are inferred edges.
-
-    `tight` spans the samples that are left to the density, and `outer` the point masses too.
-    """
-    ranks = ties.table
+    """Axis `a`, the way to its cells, and which of its ends are inferred edges."""
+    ranks, tight = ties.table, even_axis(layout, a, *rest.span[a])
+    bounds, rounding = samples.bounds[a], samples.rounding[a]
+    step, anchor = find_step(ranks, rounding) if layout.tied else (0 * size, tight.low)
     hard = abrupt = jnp.zeros(2, bool)
-    step, anchor = find_step(ranks, rounding)
     if layout.infer and not tight.periodic:
-        bounds, hard, abrupt = _ends(ranks, tight, bounds, outer, step, size, origin)
+        origin = jnp.sum(samples.origin[:, a])
+        bounds, hard, abrupt = _ends(ranks, tight, bounds, whole.span[a], step, size, origin)
     axis = choose_axis(tight, ranks, bounds, step, size, abrupt)
     if tight.warp == "auto":
         axis = clumps.resolve(axis, tight, ranks, ties.smoothed, bounds, step, size)
-    lattice = place(axis, step, anchor, capacity(axis, len(layout.shape)))
-    heaps = ties.heaps._replace(layers=ties.heaps.layers * jnp.isnan(rounding))
-    return axis, Detour(lattice, None if tight.periodic else heaps), hard
+    heaps = None if tight.periodic else ties.heaps
+    heaps = heaps and heaps._replace(layers=heaps.layers * jnp.isnan(rounding))
+    return axis, Detour(place(axis, step, anchor, capacity(axis, len(layout.shape))), heaps), hard
 
 
-def marks(ranks: Ranks, axis: Axis) -> Float[Array, "2 marks"]:
+def _marks(ranks: Ranks, axis: Axis) -> Float[Array, "2 marks"]:
     """Places halfway between neighbouring values, in cells, and the share of the mass below."""
-    levels = (jnp.arange(MARKS, dtype=axis.low.dtype) + 0.5) / MARKS
+    levels = (jnp.arange(_MARKS, dtype=axis.low.dtype) + 0.5) / _MARKS
     values, count = ranks.values, jnp.sum(ranks.present)
     place = jnp.searchsorted(ranks.cumulative, levels)
     below = jnp.clip(jnp.concatenate([place - 1, place]), 0, count - 2)
     between = jnp.clip(values[below] / 2 + values[below + 1] / 2, axis.low, axis.high)
     return lax.stop_gradient(jnp.stack([axis.to_cells(between), ranks.cumulative[below]]))
+
+
+def survey(whole: Screened, samples: Samples, layout: Layout) -> Survey:
+    dim, one = len(layout.shape), jnp.ones((), whole.points.dtype)
+    rest, discrete = whole, no_atoms(layout.atoms, one.dtype)
+    if not layout.survey:
+        tight = (even_axis(layout, a, *ends) for a, ends in enumerate(whole.span))
+        axes = (
+            choose_axis(t, None, b, 0 * one, whole.total) for t, b in zip(tight, samples.bounds)
+        )
+        zeros = jnp.zeros((dim, 2), one.dtype)
+        return Survey(rest, discrete, tuple(axes), None, zeros > 0, one, zeros, no_marks(dim))
+
+    rows = selection(len(whole.points), samples.rows)
+    mass = None if samples.weights is samples.repeats is None else whole.mass[rows]
+    repeats = None if samples.repeats is None else whole.repeats[rows]
+    ranks = [rank(x[rows], whole.kept[rows], mass, repeats) for x in whole.points.T]
+    ties = [untie(r, samples.atoms, step, layout) for r, step in zip(ranks, samples.rounding)]
+    if ties[0].marked is not None:
+        rest, discrete = take_out(ties[0].marked, whole)
+    # A repeated row is tied along every axis. A selection of the rows has fewer ties.
+    thinning = jnp.sum(whole.repeats) / jnp.sum(whole.repeats[rows])
+    dispersion = 1 + (jnp.min(jnp.stack([t.dispersion for t in ties])) - 1) * thinning
+    size = jnp.maximum(rest.total / dispersion, 3)
+    axes, detours, hard = zip(
+        *(_lay_out(a, t, rest, whole, samples, size, layout) for a, t in enumerate(ties))
+    )
+    places, levels = jnp.stack([_marks(t.table, axis) for t, axis in zip(ties, axes)], axis=1)
+    # A stated step says that no finer detail is meant to be followed.
+    steps = jnp.nan_to_num(jnp.diff(rest.span)[:, 0] / samples.rounding, nan=jnp.inf) + 1
+    values = jnp.minimum(jnp.stack([t.num_values for t in ties]), steps)
+    allowed = tolerance(whole.total, values) / discrete.rest
+    return Survey(
+        rest,
+        discrete,
+        axes,
+        list(detours) if layout.tied else None,
+        jnp.stack(hard),
+        dispersion,
+        jnp.stack([t.spike for t in ties]),
+        Marks(places, levels, lax.stop_gradient(allowed)),
+    )

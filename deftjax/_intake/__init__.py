@@ -16,7 +16,7 @@ from .options import (
     documents_options,
     make_plan,
 )
-from .packing import given_box, needs_survey, pack, padded_length
+from .packing import given_box, least_survey, pack, padded_length
 from .ragged import Datasets
 from .samples import as_bounds, as_factors, as_points, column_names
 from .units import Units, in_units, plain_arguments, units_of, units_of_box
@@ -44,7 +44,7 @@ __all__ = [
     "given_box",
     "in_units",
     "make_plan",
-    "needs_survey",
+    "least_survey",
     "one_of",
     "pack",
     "padded_length",

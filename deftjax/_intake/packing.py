@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._boundary import kernel, working_dtype
-from .._counting import Layout, Samples, is_ordinary
+from .._counting import Layout, Samples, pare_down
 from .._tree import is_traced
 from .arrays import array_module, cast
 from .samples import as_bounds
@@ -19,9 +19,9 @@ _FAR = 128
 _PROBE = 64
 
 
-def needs_survey(points: Any, bounds: Any, layout: Layout) -> bool:
-    """Unless the host can see that it would find nothing. It is a third of a fit's compilation."""
-    return is_traced((points, bounds)) or not is_ordinary(points, bounds, layout, _FAR)
+def least_survey(points: Any, bounds: Any, layout: Layout) -> Layout:
+    """Without what the host can see would find nothing, and would only take long to compile."""
+    return layout if is_traced((points, bounds)) else pare_down(points, bounds, layout, _FAR)
 
 
 def choose_origin(points: Any, bounds: Any, layout: Layout, masks: tuple = ()) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The check of a fit against its own data, and against the grid."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -50,7 +50,8 @@ def _cdf(mass: Float[Array, " cells"], places: Float[Array, " marks"]) -> Float[
 
 def _worst_stretch(mass: Values, counts: Values) -> tuple[Scalar, Array, Array]:
     """The size of the worst misfit over cubes of cells, its middle cell, and its width."""
-    total, both, found = jnp.sum(counts), jnp.stack([mass * jnp.sum(counts), counts]), []
+    total, found = jnp.sum(counts), []
+    both: Any = jnp.stack([mass * total, counts])
     for width in _STRETCHES:
         # Each cube is three of the last along every axis.
         for axis in range(1, both.ndim):
@@ -60,7 +61,7 @@ def _worst_stretch(mass: Values, counts: Values) -> tuple[Scalar, Array, Array]:
                 lax.slice_in_dim(padded, i, i + size, axis=axis)
                 for i in (0, width // 3, 2 * width // 3)
             )
-        less, more = jnp.min(both, axis=0), jnp.max(both, axis=0)  # pyright: ignore
+        less, more = jnp.min(both, axis=0), jnp.max(both, axis=0)
         deviations = 2 * (jnp.sqrt(more + 0.375) - jnp.sqrt(less + 0.375))
         counted = (more > _FACTOR * less) & (more - less > _SHARE * total)
         found.append(jnp.where(counted, deviations / _DEVIATIONS, 0))

@@ -301,7 +301,10 @@ class Estimate(Statistics[Array]):
             ).ravel()
         options = self._model, whole_number("steps", steps, 2), lengths
         shown = in_use(self._findings.atoms), self._result.log_evidence
-        return self._from_fields(lambda *inputs: trace_path(*inputs, *options), *shown)
+        return self._from_fields(
+            lambda mixture, grid, atoms, top: trace_path(mixture, grid, atoms, top, *options),
+            *shown,
+        )
 
     def maxent_log_ratio(self) -> Float[Array, "*batch"]:
         """ln of the evidence at ℓ* over that of the maximum-entropy density, for open 1D fits.

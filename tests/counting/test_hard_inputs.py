@@ -35,8 +35,7 @@ def test_unusable_data(x, status):
 @pytest.mark.parametrize("zeros", [180, 40])
 def test_mostly_ties(fit, r, zeros):
     estimate = fit(np.r_[np.zeros(zeros), r.exponential(size=200 - zeros)])
-    assert estimate.ok
-    assert estimate.status == Status.GRID_LIMITED
+    assert estimate.status == Status.OK
     expected = (zeros + (200 - zeros) * stats.expon.cdf(0.06)) / 200
     assert estimate.cdf(0.06) - estimate.cdf(-0.06) == approx(expected, abs=0.03)
 
@@ -46,7 +45,7 @@ def test_one_absurd_outlier(fit, r, outlier):
     estimate = fit(np.r_[r.gamma(3, size=2000), outlier])
     assert estimate.cdf(8.0) - estimate.cdf(0.0) > 0.9
     resolved = estimate.pdf(2.0) == approx(stats.gamma.pdf(2, 3), rel=0.15)
-    assert resolved or "`bounds`" in estimate.status.message
+    assert resolved or "`bounds`" in estimate.message
 
 
 def test_an_outlier_warns_where_the_axis_may_not_warp(r):

@@ -44,3 +44,12 @@ def test_flow_evidence_and_ridge():
     assert [t.get_text() for t in batch.plot(labels="ab").get_yticklabels()] == ["a", "b"]
     with pytest.raises(ValueError, match="one estimate"):
         plot.curve(batch)
+
+
+def test_point_masses_are_stems_beside_the_density(r):
+    x = np.r_[np.zeros(300), np.full(100, -999), r.exponential(size=600)]
+    ax = deftjax.fit(x).plot()
+    assert [text.get_text() for text in ax.texts] == ["10% at -999", "30% at 0"]
+    assert ax.get_xlim()[0] > -2
+    assert np.trapezoid(ax.lines[0].get_ydata(), ax.lines[0].get_xdata()) == approx(0.6, rel=0.05)
+    ax.figure.canvas.draw()

@@ -58,3 +58,10 @@ def test_estimator_checks():
             ):
                 raise
     assert passed >= 30
+
+
+def test_tails_continue_past_an_inferred_edge_and_beside_a_point_mass(r):
+    x = np.r_[r.exponential(size=900), np.full(100, -999.0)][:, None]
+    scores = DeftDensity().fit(x).score_samples([[0.01], [-0.01], [-5], [-500], [-2000]])
+    assert np.all(np.isfinite(scores)) and np.all(np.diff(scores) < 0.05)
+    assert DeftDensity(bounds=(0, None)).fit(x[:900]).score_samples([[-0.01]]) == -np.inf

@@ -15,8 +15,9 @@ CALLS = {
     deftjax.fit_many: "",
     DeftDensity: "weights repeats",
     deftjax.tune: "alpha length_scale correlation solver",
-    deftjax.fit_counts: "bounds binning grid_size weights repeats rounding warp",
-    deftjax.Accumulator: "bounds alpha length_scale correlation weights repeats warp solver",
+    deftjax.fit_counts: "bounds binning grid_size weights repeats rounding warp atoms chain",
+    deftjax.Accumulator: "bounds alpha length_scale correlation weights repeats warp solver "
+    "atoms chain",
 }
 
 

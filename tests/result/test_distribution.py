@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import PLANE, approx, two_blobs, two_peaks
+from helpers import LINE, PLANE, approx, eager, two_blobs, two_peaks
 from scipy import integrate, stats
 from scipy.special import softmax
 
@@ -100,3 +100,50 @@ def test_geodesic_distance_between_gaussians():
     for other in (deftjax.fit(z + 1), stats.norm(1).pdf):
         assert deftjax.geodesic_distance(first, other) == approx(exact, rel=0.01)
     assert deftjax.geodesic_distance(first, deftjax.fit(z + 100)) == approx(np.pi)
+
+
+def awkward(r, kind):
+    """Columns whose densities are steep or sharp on the scale of a cell."""
+    n = 1000
+    return [
+        r.gamma(r.uniform(0.15, 1), size=n),
+        r.beta(*r.uniform(0.1, 0.6, 2), n),
+        np.where(r.random(n) < 0.3, r.normal(1, 1e-3, n), r.normal(size=n)),
+        np.r_[np.zeros(400), r.exponential(6, 600)],
+        np.r_[np.full(100, -99.0), np.round(r.gamma(2, 3, 900))],
+    ][kind]
+
+
+@pytest.mark.parametrize("options", [{}, LINE], ids=["default", "plain"])
+@pytest.mark.parametrize("seed", range(10))
+def test_all_answers_describe_one_distribution(precision, seed, options):
+    x = awkward(np.random.default_rng(seed), seed % 5)
+    fit = eager(x, (x.min(), None) if seed >= 5 else None, **options)
+    edges = np.asarray(fit.grid.edges[0], float)
+    masses = np.asarray(fit.density * fit.grid.volumes, float)
+    assert masses.sum() == approx(1, abs=1e-3)
+    # A point mass on the first edge belongs to the first cell.
+    np.testing.assert_allclose(fit.cdf(edges)[1:], np.cumsum(masses), atol=1e-3)
+
+    parts = np.interp(np.arange(0.5, 64 * masses.size) / 64, np.arange(edges.size), edges)
+    integrals = np.asarray(fit.pdf(parts), float).reshape(-1, 64).mean(axis=1) * np.diff(edges)
+    np.testing.assert_allclose(integrals, masses, rtol=5e-3, atol=2e-5)
+
+    quantiles = np.asarray(fit.ppf((np.arange(100_000) + 0.5) / 100_000), float)
+    spread = quantiles.std()
+    assert fit.mean() == approx(quantiles.mean(), abs=1e-3 * spread)
+    assert fit.variance() == approx(spread**2, rel=0.01)
+    assert fit.skewness() == approx(stats.skew(quantiles), rel=0.03, abs=0.01)
+    drawn = np.asarray(fit.sample(KEY, 100_000), float)
+    assert fit.mean() == approx(drawn.mean(), abs=0.013 * spread)
+    if not fit.atoms.masses.any():
+        assert fit.entropy() == approx(-np.mean(fit.logpdf(quantiles)), abs=5e-3)
+
+
+def test_and_in_2d_at_a_steep_corner(r):
+    fit = eager(r.exponential(size=(1000, 2)), (0, 24), alpha=3, **PLANE)
+    drawn = np.asarray(fit.sample(KEY, 50_000), float)
+    np.testing.assert_allclose(fit.mean(), drawn.mean(axis=0), rtol=0.015)
+    shares = np.histogram2d(*drawn.T, [np.asarray(e) for e in fit.grid.edges])[0] / 50_000
+    np.testing.assert_allclose(shares, fit.density * fit.grid.volumes, atol=0.008)
+    assert fit.entropy() == approx(-np.mean(fit.logpdf(drawn)), abs=0.03)

@@ -110,3 +110,15 @@ def test_saving_over_a_file_keeps_its_permissions(saved, mode):
     path.chmod(mode)
     deftjax.save(path, fit)
     assert path.stat().st_mode & 0o777 == mode
+
+
+def test_format_2():
+    """Two columns in km, by `fit_many`: exponential quantiles with a fill value; a far cluster."""
+    fits = deftjax.load(FORMATS / "2.npz")
+    assert fits.ok.all() and fits.units == ("km",)
+    assert (fits.atoms.locations[0, 0], fits.atoms.masses[0, 0]) == (-999, approx(0.1))
+    assert fits.hard_edges[:, 0].tolist() == [[True, False], [False, False]]
+    assert fits[0].cdf(1.0) == approx(1 - 0.9 / np.e, abs=0.005)
+    assert fits[1].pdf(1000.0) == approx(0.1 * (2 * np.pi) ** -0.5, rel=0.1)
+    lower, upper = fits[0].posterior(KEY).atoms.masses.interval()
+    assert lower[0] < 0.1 < upper[0]

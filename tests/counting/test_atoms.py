@@ -1,0 +1,154 @@
+"""Point masses are found, are exact in every answer, and leave the density beside them alone."""
+
+import jax
+import numpy as np
+import pytest
+from helpers import LINE, approx, atoms_of, distance, eager, metropolis, modes
+from scipy import stats
+from vega_datasets import local_data
+
+import deftjax
+from deftjax import Status
+
+KEY = jax.random.key(0)
+
+
+def inflated(r, zeros=1000):
+    return np.r_[np.zeros(zeros), r.exponential(6, 2000 - zeros)]
+
+
+@pytest.mark.parametrize("bounds", [(None, None), (0, None)])
+def test_rain(fit, bounds):
+    rain = local_data.seattle_weather().precipitation.to_numpy()
+    estimate = fit(rain, bounds)
+    assert estimate.status == Status.OK
+    assert atoms_of(estimate) == {0: approx(np.mean(rain == 0))}
+    assert estimate.cdf(-1e-6) == 0
+    assert estimate.cdf(0.15) == approx(0.574, abs=0.02)
+    assert estimate.mean() == approx(rain.mean(), rel=0.01)
+
+
+def test_a_pile_on_a_bound(fit, r):
+    estimate = fit(np.r_[r.normal(50, 12, 1900), np.full(100, 100.0)], (0, 100))
+    assert 1 - estimate.cdf(99.0) == approx(0.05, rel=0.01)
+    assert estimate.pdf(50.0) == approx(0.95 * stats.norm.pdf(0, 0, 12), rel=0.05)
+
+
+@pytest.mark.parametrize("fill", [-1, -999, 1e9])
+@pytest.mark.parametrize("step", [1e-9, 1])
+def test_a_fill_value_leaves_the_density_as_it_is(fit, r, fill, step):
+    rest = np.round((20 + r.exponential(6, 1800)) / step) * step
+    alone, both = fit(rest), fit(np.r_[rest, np.full(200, fill)])
+    assert atoms_of(both) == {fill: approx(0.1)}
+    x = np.linspace(21, 40, 20)
+    np.testing.assert_allclose(both.pdf(x), 0.9 * alone.pdf(x), rtol=0.01)
+    assert both.mean() == approx(0.9 * rest.mean() + 0.1 * fill, rel=1e-3)
+    assert both.counts.sum() == approx(2000, rel=1e-4)
+
+
+def test_answers_are_exact(r):
+    x = np.r_[inflated(r, 600), np.full(400, 7.5)]
+    estimate = deftjax.fit(x)
+    assert atoms_of(estimate) == {0: approx(1 / 4), 7.5: approx(1 / 6)}
+    before, after = estimate.cdf(np.array([7.5 - 1e-5, 7.5]))
+    assert after - before == approx(1 / 6, abs=1e-5)
+    levels = np.array([0.01, 0.249, before + 1e-4, after - 1e-4])
+    np.testing.assert_array_equal(estimate.ppf(levels), [0, 0, 7.5, 7.5])
+    drawn = np.asarray(estimate.sample(KEY, 20_000))
+    assert np.mean(drawn == 7.5) == approx(1 / 6, abs=0.01)
+    assert estimate.variance() == approx(x.var(), rel=0.03)
+    assert "16.7 ± 0.76% at 7.5" in repr(estimate)
+
+
+def test_error_bars_are_those_of_a_beta(r):
+    estimate, law = deftjax.fit(inflated(r, 300)), stats.beta(300, 1700)
+    assert estimate.atoms.errors[0] == approx(law.std(), rel=1e-4)
+    posterior = estimate.posterior(KEY)
+    assert stats.kstest(np.asarray(posterior.atoms.masses.draws)[:, 0], law.cdf).pvalue > 0.01
+    lower, upper = posterior.band()
+    assert lower[0] < estimate.density[0] < upper[0]
+    assert posterior.mean().std == approx(inflated(r, 300).std() / 2000**0.5, rel=0.15)
+    np.testing.assert_allclose(
+        np.sum(estimate.path(4).densities * estimate.grid.volumes, 1), 1, 1e-4
+    )
+
+
+def test_on_a_lattice_only_the_excess_is_a_point_mass(fit, r):
+    estimate = fit(np.where(r.random(8000) < 0.3, 40, np.round(r.normal(42, 9, 8000))))
+    assert atoms_of(estimate) == {40: approx(0.3, abs=0.015)}
+    assert estimate.pdf(41.0) == approx(0.7 * stats.norm.pdf(41, 42, 9), rel=0.05)
+    counts = fit(r.poisson(8, 2000) * (r.random(2000) < 0.7))
+    assert atoms_of(counts) == {0: approx(0.3, abs=0.03)}
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda r: r.poisson(0.4, 3000),
+        lambda r: r.geometric(0.5, 3000),
+        lambda r: r.zipf(2.2, 3000),
+        lambda r: np.round(r.normal(0, 0.6, 3000)),
+        lambda r: r.integers(1, 6, 3000),
+        lambda r: metropolis(r, 3000),
+        lambda r: np.repeat(r.normal(size=100), 30),
+    ],
+)
+def test_rounded_and_repeated_values_are_none(fit, r, make):
+    assert not atoms_of(fit(make(r)))
+
+
+def test_nothing_but_point_masses(fit, r):
+    x = np.where(r.random(500) < 0.3, 5.0, 2.0)
+    estimate, share = fit(x), np.mean(x == 5)
+    assert estimate.status == Status.OK
+    assert atoms_of(estimate) == {2: approx(1 - share), 5: approx(share)}
+    assert estimate.variance() == approx(x.var(), rel=1e-5)
+    assert estimate.pdf(3.5) == 0
+    assert set(np.asarray(estimate.sample(KEY, 20_000)).tolist()) == {2, 5}
+    assert atoms_of(fit(np.r_[np.zeros(300), 1.0, 7.0])).keys() == {0, 1, 7}
+
+
+def test_they_can_be_stated_or_turned_off(r):
+    x = np.r_[r.normal(size=500), 0.25, 0.25]
+    assert not atoms_of(deftjax.fit(x))
+    assert atoms_of(deftjax.fit(x, atoms=[0.25, 9], **LINE)) == {0.25: approx(2 / 502)}
+    far = deftjax.fit(x + 1.7e9, atoms=[1.7e9 + 0.25, 9], **LINE)
+    assert atoms_of(far) == {1.7e9 + 0.25: approx(2 / 502)}
+    with pytest.warns(deftjax.FitWarning, match="50% of the values equal 0. Pass `atoms=True`"):
+        plain = deftjax.fit(np.r_[np.zeros(500), r.exponential(size=500)], **LINE)
+    assert not atoms_of(plain) and not plain.hard_edges.any()
+    assert modes(eager(inflated(r), atoms=False).density) == 1
+    with pytest.raises(ValueError, match="1D"):
+        deftjax.fit(np.c_[x, x], atoms=True)
+    with pytest.raises(ValueError, match="finite"):
+        deftjax.fit(x, atoms=[np.nan])
+
+
+def test_weights_set_the_masses(r):
+    x = inflated(r)
+    assert atoms_of(deftjax.fit(x, weights=np.where(x == 0, 3, 1))) == {0: approx(0.75)}
+
+
+def test_in_a_batch_and_a_file(r, tmp_path):
+    columns = [inflated(r)[::2], r.normal(size=900), np.r_[r.normal(size=900), [-99] * 50], []]
+    with pytest.warns(deftjax.FitWarning):
+        fits = deftjax.fit_many(columns)
+    deftjax.save(tmp_path / "fits", fits)
+    fits = deftjax.load(tmp_path / "fits")
+    assert np.isnan(fits.atoms.masses[3]).all()
+    for x, member, mean in zip(columns[:3], fits, fits.mean()):
+        alone = deftjax.fit(x)
+        assert atoms_of(member) == pytest.approx(atoms_of(alone))
+        assert distance(member.density, alone.density) < 1e-3
+        assert mean == approx(x.mean(), abs=0.01)
+
+
+def test_gradients_reach_locations_and_masses(r):
+    x = np.r_[r.normal(size=400), np.full(100, -30.0)].astype("f")
+
+    def mean(x, weights):
+        return deftjax.fit(x, weights=weights, atoms=True, **LINE).mean()
+
+    by_x, by_weight = jax.jit(jax.grad(mean, (0, 1)))(x, np.ones(500, "f"))
+    np.testing.assert_allclose(by_x, 1 / 500, atol=2e-4)
+    np.testing.assert_allclose(by_weight, (x - x.mean()) / 500, atol=2e-4)
