@@ -68,7 +68,8 @@ def detect(table: Ranks) -> tuple[Bool[Array, " n"], Float[Array, " n"]]:
     others = jnp.where(raised & (ratio >= 10), 0, counts)
     repeated = jnp.sum(others**2) / jnp.maximum(jnp.sum(others), 1)
     least = jnp.maximum(jnp.min(jnp.where(table.present, counts, jnp.inf)), _LATTICE_NOISE)
-    unit = jnp.where(is_regular(table), least, repeated)
+    regular = is_regular(table)
+    unit = jnp.where(regular, least, repeated)
     spike = raised & (over.significance > _SIGNIFICANCE * jnp.sqrt(unit))
     spike |= jnp.sum(counts > 1) <= 4 + jnp.sum(counts == 1) / 100
     spike &= ratio >= _RATIO
@@ -90,6 +91,11 @@ def detect(table: Ranks) -> tuple[Bool[Array, " n"], Float[Array, " n"]]:
     typical = jnp.exp(jnp.sum(jnp.log(jnp.maximum(counts, 1))) / jnp.sum(table.present))
     remote = jnp.minimum(*gaps) > jnp.maximum(3 * (upper - lower), 20 * jnp.min(gaps[1]))
     remote &= (upper > lower) & ((counts > 2 * typical) | (typical > 15))
+
+    # On a lattice, so does one with empty points on either side, where the others have none.
+    onward = (shifted(g, side, jnp.inf) for g, side in zip(gaps, (-1, 1)))
+    before, after = (jnp.isinf(g) | (g > 5 * o) for g, o in zip(gaps, onward))
+    remote |= before & after & regular & (counts > 10 * least)
 
     enough = (counts >= _LEAST_ROWS) & (shares >= _LEAST_SHARE)
     found = enough & (spike & (alone | towers) | raised & massive | remote)

@@ -6,7 +6,7 @@ It may pass only what the survey would leave as it is, so every threshold here e
 import numpy as np
 
 from . import edges
-from .box import HEAVY
+from .box import FEW, HEAVY, MARGIN
 from .clumps import CROWDED
 from .layout import Layout
 from .ranks import MAX_ROWS
@@ -37,7 +37,7 @@ def _may_have_edge(x: np.ndarray, low: float, high: float) -> bool:
 
 def _may_be_crowded(x: np.ndarray, low: float, high: float, cells: int) -> bool:
     rows, span = len(x), x[-1] - x[0]
-    margin = max(0.2, 6 / rows) * span
+    margin = max(MARGIN, FEW / rows) * span
     width = x[-1] + margin if np.isinf(high) else high
     width -= x[0] - margin if np.isinf(low) else low
     # A clump of fewer than six samples is never significant.

@@ -12,7 +12,7 @@ from .._tree import Scalar
 from . import clumps, edges
 from .atoms import Discrete, no_atoms, take_out
 from .binning import Detour
-from .box import choose_axis
+from .box import MARGIN, choose_axis
 from .grid import Axis
 from .layout import Layout
 from .ranks import Ranks, rank, selection
@@ -63,12 +63,12 @@ def _ends(
     found, hard, abrupt = edges.infer(ranks, span, step, size, origin)
     # Nothing lies beyond a point mass that is near and on the outside: it is a floor or a cap.
     beyond = outward * (outer - span)
-    capped = (beyond > 0) & (beyond < (tight.high - tight.low) / 2)
-    short = hard & (step > 0) & (outward * (outer - found) > 0)
-    found = jnp.where(capped & ~short, outer, found)
+    short = hard & (outward * (outer - found) > 0)
+    capped = (beyond > 0) & (beyond < MARGIN * (tight.high - tight.low)) & ~short
+    found = jnp.where(capped, outer, found)
     if tight.warp == "log":
         found = found.at[0].set(jnp.where(found[0] > 0, found[0], -jnp.inf))
-    # A bound stands, unless a point mass on it leaves the first points of a lattice empty.
+    # A bound stands, unless a point mass lies on it and the rest has a hard edge short of it.
     free = ~jnp.isfinite(bounds) | short & (beyond > 0) & (outer == bounds)
     inferred = free & jnp.isfinite(found)
     return (

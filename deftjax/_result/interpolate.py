@@ -48,7 +48,7 @@ def _extend(log_mass: LogMass, periodic: tuple[bool, ...]) -> Array:
 
     def beyond(a: Array, b: Array, c: Array) -> list[Array]:
         bend = a - 2 * b + c
-        trust = 1 - _roughness(jnp.abs(bend))
+        trust = 1 - _roughness(jnp.maximum(jnp.abs(bend), (a - b) / 2))
         return [a + trust * (a - b + bend), a + trust * (2 * (a - b) + 3 * bend)]
 
     x = log_mass
@@ -122,17 +122,19 @@ class Curve:
         def shortfall(lift: Array) -> tuple[Array, Array, Array, Array]:
             extended = _extend(log_mass + lift, periodic)
             values, weights = (_by_cell(x, self.shape) for x in _at_nodes(extended))
-            return log_mass - jax.nn.logsumexp(values, within, weights), extended, values, weights
+            cells = jax.nn.logsumexp(values, within, weights)
+            return log_mass - (cells - jax.nn.logsumexp(cells)), extended, values, weights
 
-        def improve(state: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], tuple]:
+        def improve(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple]:
             lift, share = state
             short, *rest = shortfall(lift)
             moved = jnp.abs(jnp.exp(jnp.minimum(log_mass - short, 0)) - jnp.exp(log_mass))
-            share = jnp.where(turn == 0, _smoothstep(moved / _SLACK[dim] - 1), share)
+            share = jnp.maximum(share, _smoothstep(moved / _SLACK[dim] - 1))
             return (lift + share * jnp.clip(short, -1, 1), share), (share * short, *rest)
 
-        zeros, turns = jnp.zeros_like(log_mass), jnp.arange(_TURNS[dim])
-        rest, self.extended, values, weights = take(lax.scan(improve, (zeros, zeros), turns)[1], -1)
+        zeros = jnp.zeros_like(log_mass)
+        turns = lax.scan(improve, (zeros, zeros), length=_TURNS[dim])[1]
+        rest, self.extended, values, weights = take(turns, -1)
         # What lifting the centres left over is made up by scaling each cell.
         values = values + jnp.expand_dims(rest, within)
         total = jax.nn.logsumexp(values, b=weights)

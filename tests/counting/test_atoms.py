@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import LINE, approx, atoms_of, distance, eager, metropolis, modes
+from helpers import LINE, approx, atoms_of, distance, eager, metropolis
 from scipy import stats
 from vega_datasets import local_data
 
@@ -117,7 +117,8 @@ def test_they_can_be_stated_or_turned_off(r):
     with pytest.warns(deftjax.FitWarning, match="50% of the values equal 0. Pass `atoms=True`"):
         plain = deftjax.fit(np.r_[np.zeros(500), r.exponential(size=500)], **LINE)
     assert not atoms_of(plain) and not plain.hard_edges.any()
-    assert modes(eager(inflated(r), atoms=False).density) == 1
+    off = eager(inflated(r), atoms=False)
+    assert not atoms_of(off) and off.counts.sum() == approx(2000)
     with pytest.raises(ValueError, match="1D"):
         deftjax.fit(np.c_[x, x], atoms=True)
     with pytest.raises(ValueError, match="finite"):

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import PLANE, approx, atoms_of, metropolis, modes
+from helpers import LINE, PLANE, approx, atoms_of, eager, metropolis, modes
 from scipy import signal, stats
 
 import deftjax
@@ -66,7 +66,7 @@ def test_a_resample_in_2d(r):
 
 def test_the_plain_model_counts_every_row(r):
     x = np.repeat(r.normal(size=100), 5)
-    assert deftjax.fit(x, alpha=3, grid_size=40).counts.sum() == approx(500)
+    assert eager(x, **LINE).counts.sum() == approx(500)
 
 
 def autoregressive(r, n):

@@ -125,8 +125,8 @@ def test_all_answers_describe_one_distribution(precision, seed, options):
     # A point mass on the first edge belongs to the first cell.
     np.testing.assert_allclose(fit.cdf(edges)[1:], np.cumsum(masses), atol=1e-3)
 
-    parts = np.interp(np.arange(0.5, 64 * masses.size) / 64, np.arange(edges.size), edges)
-    integrals = np.asarray(fit.pdf(parts), float).reshape(-1, 64).mean(axis=1) * np.diff(edges)
+    parts = np.interp(np.arange(0.5, 512 * masses.size) / 512, np.arange(edges.size), edges)
+    integrals = np.asarray(fit.pdf(parts), float).reshape(-1, 512).mean(axis=1) * np.diff(edges)
     np.testing.assert_allclose(integrals, masses, rtol=5e-3, atol=2e-5)
 
     quantiles = np.asarray(fit.ppf((np.arange(100_000) + 0.5) / 100_000), float)
