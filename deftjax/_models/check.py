@@ -1,8 +1,10 @@
 """The check of a fit against its own data, and against the grid."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -24,12 +26,12 @@ Values = Float[Array, "*grid"]
 
 
 class Misfit(NamedTuple):
-    """Where a fit is furthest from its data."""
+    """How far a fit is from its data at one place, or at each of several."""
 
-    size: Scalar  # above 1 is too far
-    axis: Scalar
-    start: Scalar  # in cells
-    end: Scalar
+    size: Any  # above 1 is too far
+    axis: Any
+    start: Any  # in cells
+    end: Any
 
 
 def is_grid_limited(log_mass: Values, grid: Grid) -> Bool[Array, ""]:
@@ -40,50 +42,53 @@ def is_grid_limited(log_mass: Values, grid: Grid) -> Bool[Array, ""]:
     return jnp.sum(jnp.where(sharp, jnp.exp(log_mass), 0)) > _SHARP_MASS
 
 
-def _cdf(mass: Float[Array, " cells"], places: Float[Array, " marks"]) -> Float[Array, " marks"]:
+def _cdf(
+    mass: Float[Array, " cells"], running: Float[Array, " cells"], places: Float[Array, " marks"]
+) -> Float[Array, " marks"]:
     """With each cell tilted towards its fuller neighbour."""
     cell = jnp.clip(places, 0, mass.size - 1).astype(jnp.int32)
     part, before, after = places - cell, *neighbours(mass, 0, False)
     tilt = jnp.clip((after - before) / 4, -mass, mass)[cell]
-    return jnp.cumsum(mass)[cell] - (1 - part) * (mass[cell] + part * tilt)
+    return running[cell] - (1 - part) * (mass[cell] + part * tilt)
 
 
-def _worst_stretch(mass: Values, counts: Values) -> tuple[Scalar, Array, Array]:
-    """The size of the worst misfit over cubes of cells, its middle cell, and its width."""
-    total, found = jnp.sum(counts), []
-    both: Any = jnp.stack([mass * total, counts])
+def _thrice(values: Array, axis: int, stride: int) -> Array:
+    """Each value plus those `stride` before and after it."""
+    padded = jnp.pad(values, [(stride * (a == axis),) * 2 for a in range(values.ndim)])
+    size = values.shape[axis]
+    before, after = (lax.slice_in_dim(padded, i, i + size, axis=axis) for i in (0, 2 * stride))
+    return before + values + after
+
+
+def _stretches(mass: Values, counts: Values, total: Scalar) -> Iterator[Misfit]:
+    """For cubes of cells of each width, the worst misfit at each place along the first axis."""
+    both, size = jnp.stack([mass * total, counts]), len(counts)
     for width in _STRETCHES:
-        # Each cube is three of the last along every axis.
         for axis in range(1, both.ndim):
-            pads = [(width // 3 * (a == axis),) * 2 for a in range(both.ndim)]
-            padded, size = jnp.pad(both, pads), both.shape[axis]
-            both = sum(
-                lax.slice_in_dim(padded, i, i + size, axis=axis)
-                for i in (0, width // 3, 2 * width // 3)
-            )
-        less, more = jnp.min(both, axis=0), jnp.max(both, axis=0)
+            both = _thrice(both, axis, width // 3)
+        less, more = jnp.minimum(*both), jnp.maximum(*both)
         deviations = 2 * (jnp.sqrt(more + 0.375) - jnp.sqrt(less + 0.375))
         counted = (more > _FACTOR * less) & (more - less > _SHARE * total)
-        found.append(jnp.where(counted, deviations / _DEVIATIONS, 0))
-    sizes = jnp.stack(found)
-    which, first, *_ = jnp.unravel_index(jnp.argmax(sizes), sizes.shape)
-    return jnp.max(sizes), first, jnp.array(_STRETCHES)[which]
+        sizes = jnp.max((counted * deviations).reshape(size, -1), axis=1) / _DEVIATIONS
+        start, end = (np.clip(np.arange(0.5, size) + side * width / 2, 0, size) for side in (-1, 1))
+        yield Misfit(sizes, 0 * start, start, end)
 
 
 def misfit(log_mass: Values, counts: Values, marks: Marks) -> Misfit:
     """Compare cumulative mass with cumulative counts and samples, and each clump with its mass."""
     mass, counts, marks = lax.stop_gradient((jnp.exp(log_mass), counts, marks))
-    total, found = jnp.sum(counts), []
+    total = jnp.sum(counts)
+    found = list(_stretches(mass, counts, total))
     for a, size in enumerate(counts.shape):
         others = tuple(b for b in range(counts.ndim) if b != a)
-        marginal, seen = jnp.sum(mass, others), jnp.sum(counts, others) / total
-        at_edges = jnp.cumsum(marginal - seen) / jnp.maximum(0.03, 2 / jnp.sqrt(total))
-        at_marks = (_cdf(marginal, marks.places[a]) - marks.levels[a]) / marks.tolerance[a]
-        errors = jnp.abs(jnp.concatenate([at_edges, at_marks])) / _STRICTNESS
-        place = jnp.concatenate([jnp.arange(size) + 1, marks.places[a]])[jnp.argmax(errors)]
-        found.append(Misfit(jnp.max(errors), a + 0 * place, place, place))
-    worst, middle, width = _worst_stretch(mass, counts)
-    start, end = (jnp.clip(middle + 0.5 + side * width / 2, 0, len(counts)) for side in (-1, 1))
-    found.append(Misfit(worst, 0 * worst, start, end))
-    each = Misfit(*map(jnp.stack, zip(*found)))
+        both = jnp.sum(jnp.stack([mass, counts / total], axis=-1), others)
+        fitted, seen = jnp.cumsum(both, axis=0).T
+        at_edges = (fitted - seen) / jnp.maximum(0.03, 2 / jnp.sqrt(total))
+        at_marks = _cdf(both[:, 0], fitted, marks.places[a]) - marks.levels[a]
+        for errors, places in (
+            (at_edges, np.arange(1.0, size + 1)),
+            (at_marks / marks.tolerance[a], marks.places[a]),
+        ):
+            found.append(Misfit(jnp.abs(errors) / _STRICTNESS, a + 0 * places, places, places))
+    each = Misfit(*map(jnp.concatenate, zip(*found)))
     return take(each, jnp.argmax(each.size))
