@@ -75,12 +75,14 @@ _MESSAGES = {
 class DataError(ValueError):
     """The data cannot be fitted. `status` says why."""
 
-    def __init__(self, status: Status):
+    _message: str | None = None
+
+    def __init__(self, status: Status, message: str | None = None):
         super().__init__(status)
-        self.status = status
+        self.status, self._message = status, message
 
     def __str__(self) -> str:
-        return self.status.message
+        return self._message or self.status.message
 
 
 class FitWarning(UserWarning):

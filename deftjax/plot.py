@@ -27,13 +27,15 @@ _MASSES = (0.5, 0.8, 0.95)
 _BARS = 48
 # A point mass further than this many boxes from the density is marked at the frame.
 _OFF_SCALE = 0.5
+# The tallest stem fills the frame, unless its mass is below this.
+_SHORT_STEM = 0.2
 
 
 def _single(fit: Estimate, *dims: int) -> None:
     if fit.batch_shape:
         raise ValueError("This plot takes one estimate. Index the batch, or use `ridge`.")
     if not fit.ok:
-        raise ValueError(f"A failed fit has nothing to plot. {fit.status}")
+        raise ValueError(f"A failed fit has nothing to plot. {fit.message}")
     if fit.grid.ndim not in dims:
         raise ValueError(
             f"This plot is not for a {fit.grid.ndim}D estimate. Use its `plot` method."
@@ -55,7 +57,7 @@ def _set_up(ax: Axes, which: str, fit: Estimate, axis: int) -> None:
     getattr(ax, f"set_{which}label")(_name(fit, axis), parse_math=False)
     if line.warp == "log":
         getattr(ax, f"set_{which}scale")("log")
-    elif line.scale > 0 and not np.any(line.branches is not None and line.branches[:, 0]):
+    elif line.scale > 0:
         center, scale = float(line.center) + low - float(line.low), float(line.scale)
         # Decades about zero suit a warp that is centred near it.
         if abs(center) < 10 * scale:
@@ -81,13 +83,13 @@ def _atoms(fit: Estimate) -> list[tuple[float, float, float]]:
 def _stems(ax: Axes, fit: Estimate, color: Any) -> None:
     """Point masses on a scale of their own, since a mass is no density."""
     atoms, (low, high) = _atoms(fit), ax.get_xlim()
-    width, alone = high - low, continuous_part(fit)[1] == 0
+    width = high - low
     near = [x for x, *_ in atoms if low - _OFF_SCALE * width <= x <= high + _OFF_SCALE * width]
     ends = ax.xaxis.get_transform().transform(np.array([min([low, *near]), max([high, *near])]))
     pads = np.ptp(ends) * np.array([-0.03, 0.03])
     frame = ax.xaxis.get_transform().inverted().transform(ends + pads)
     ax.set_xlim(*ax.xaxis.get_transform().inverted().transform(ends + 2 * pads))
-    top = max(mass + error for _, mass, error in atoms) / (0.9 if alone else 0.8)
+    top = max(_SHORT_STEM, *(mass + error for _, mass, error in atoms)) / 0.85
     for x, mass, error in atoms:
         place, along = x if x in near else frame[int(x > high)], ax.get_xaxis_transform()
         style = {"color": color, "transform": along, "zorder": 4}

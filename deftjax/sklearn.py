@@ -73,7 +73,7 @@ class DeftDensity(DensityMixin, BaseEstimator):
         X = validate_data(self, X, dtype=[np.float64, np.float32], ensure_min_samples=3)  # pyright: ignore
         self.estimate_ = fit(X, weights=sample_weight, **self.get_params())
         if not self.estimate_.ok:
-            raise ValueError(str(self.estimate_.status))
+            raise ValueError(self.estimate_.message)
         return self
 
     def score_samples(self, X: Any) -> np.ndarray:

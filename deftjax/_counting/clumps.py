@@ -81,8 +81,8 @@ def _with_centres(tight: Axis, centers: Float[Array, " centres"], scales: Array)
 
 def is_crowded(axis: Axis, ranks: Ranks) -> Bool[Array, ""]:
     lower, upper = ranks.quantiles([0.25, 0.75])
-    share = min(CROWDED / axis.size, 0.5)
-    levels = ranks.quantiles([i * share / 2 for i in range(min(int(2 / share) + 1, 129))])
+    share = min(max(CROWDED / axis.size, 1 / 64), 0.5)
+    levels = ranks.quantiles([i * share / 2 for i in range(int(2 / share) + 1)])
     narrow = jnp.min(levels[2:] - levels[:-2]) < (axis.high - axis.low) / axis.size
     return narrow | (ranks.largest - ranks.values[0] > HEAVY * (upper - lower))
 

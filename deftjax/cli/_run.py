@@ -59,7 +59,7 @@ def _fit_all(table: Table, options: argparse.Namespace) -> tuple[Fits, int]:
             with warnings.catch_warnings(action="ignore", category=FitWarning):
                 estimate = fit(values, bounds, **settings)
             if not estimate.ok:
-                raise DataError(estimate.status)  # pyright: ignore[reportArgumentType]
+                raise DataError(estimate.status, estimate.message)  # pyright: ignore[reportArgumentType]
         except DataError as error:
             if group is None:
                 raise
