@@ -109,8 +109,12 @@ METHODS = {
 }
 
 
-def _scores(x):
-    """Each method's held-out log likelihood per point, and its number of modes."""
+def _scores(x, pooled):
+    """Each method's held-out log likelihood per point, and its number of modes.
+
+    Held-out points are spread over their rounding step, or a comb on the ties would win. A point
+    mass has no density to score, so with `pooled` each gets the mean density over its step.
+    """
     rng = np.random.default_rng(0)
     step, x = np.median(np.diff(np.unique(x))), rng.permutation(x)[:4000]
     low, high = x.min(), x.max()
@@ -118,29 +122,40 @@ def _scores(x):
         np.array([low, high]) + 0.2 * (high - low) * np.array([-1, 1]),
         np.split(x, [len(x) // 3]),
     )
-    # Held-out points are spread over their rounding step, or a comb on the ties would win.
-    held = held + step * rng.uniform(-0.5, 0.5, len(held))
+    offsets = np.linspace(-0.49, 0.49, 50) if pooled else rng.uniform(-0.5, 0.5, (len(held), 1))
+    held = held[:, None] + step * offsets
     held = np.where(held < low, 2 * low - held, np.where(held > high, 2 * high - held, held))
     mesh = np.linspace(*np.quantile(x, [0.01, 0.99]), 2000)
     for method in METHODS.values():
         try:
             with peers.quiet():
                 pdf = method(kept, box)
-                values, curve = np.nan_to_num(pdf(held)), np.nan_to_num(pdf(mesh))
+                points, places = np.unique(held, return_inverse=True)
+                values, curve = np.nan_to_num(pdf(points)), np.nan_to_num(pdf(mesh))
         except (Exception, SystemExit):
             if method is _ours:
                 raise
             yield np.nan, np.nan
             continue
         # A thousandth of a uniform density keeps one zero from deciding.
-        score = np.mean(np.log(0.999 * values + 0.001 / np.ptp(box)))
+        score = np.mean(
+            np.log(0.999 * values[places].reshape(held.shape).mean(axis=1) + 0.001 / np.ptp(box))
+        )
         yield score, len(signal.find_peaks(np.pad(curve, 1), prominence=0.05 * curve.max())[0])
 
 
 def likelihood(columns):
     names = one_per_table({k: x for k, x in columns.items() if is_held_out(k, x)}, 200)
-    scores, modes = np.transpose([list(_scores(columns[name])) for name in names], (2, 1, 0))
-    print(f"\nHeld-out log likelihood on {len(names)} columns: deftjax less the peer, per point")
+    discrete = {name for name in names if np.any(deftjax.fit(columns[name]).atoms.masses)}
+    for pooled in (False, True):
+        _compare({name: columns[name] for name in names if (name in discrete) == pooled}, pooled)
+
+
+def _compare(columns, pooled):
+    names = list(columns)
+    scores, modes = np.transpose([list(_scores(x, pooled)) for x in columns.values()], (2, 1, 0))
+    kind = "with" if pooled else "without"
+    print(f"\n{len(names)} columns {kind} point masses: held-out nats, deftjax less the peer")
     print("| | median | ahead by 0.01 | behind by 0.01 | behind by 0.1 | over 5 modes | failed |")
     for name, score, count in zip(METHODS, scores, modes):
         lead = (scores[0] - score)[np.isfinite(score)]

@@ -35,11 +35,12 @@ def _inferred(histogram: Histogram, findings: Findings, box: np.ndarray) -> dict
     if findings.atoms is not None and findings.atoms.masses.any():
         locations, masses = findings.atoms[:2]
         origin = np.sum(histogram.grid.origin, dtype=float)
-        finest = np.ptp(box) / 100
+        # With no more digits than float32 holds of the distance from the origin.
+        spans = np.maximum(np.ptp(box) / 100, np.abs(locations.astype(float)) / 1e3)
         errors = np.sqrt(masses * (1 - masses) / (findings.size + 1))
         rows["point masses"] = ", ".join(
-            f"{100 * mass:.3g} ± {100 * error:.2g}% at {numbers([x + origin], finest)[0]}"
-            for x, mass, error in zip(locations.tolist(), masses, errors)
+            f"{100 * mass:.3g} ± {100 * error:.2g}% at {numbers([x + origin], span)[0]}"
+            for x, span, mass, error in zip(locations.tolist(), spans, masses, errors)
             if mass > 0
         )
     return rows

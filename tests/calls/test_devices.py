@@ -62,7 +62,7 @@ class OnTwoDevices:
     @pytest.mark.parametrize(
         ("kind", "x", "options"),
         [
-            ("Auto", STACK, {}),
+            ("Auto", STACK, LINE),
             ("Explicit", PLANES, SMALL),
         ],
     )

@@ -53,7 +53,7 @@ def test_the_summary_says_so_and_bounds_override(r):
 
 
 def test_each_axis_has_its_own(r):
-    estimate = deftjax.fit(np.c_[r.normal(size=1000), r.exponential(size=1000)], **PLANE)
+    estimate = deftjax.fit(np.c_[r.normal(size=1000), r.exponential(size=1000)].round(3), **PLANE)
     assert estimate.hard_edges.tolist() == [[False, False], [True, False]]
     assert estimate.pdf([0, 0.2]) == approx(stats.norm.pdf(0) * np.exp(-0.2), rel=0.15)
 

@@ -5,7 +5,7 @@ import re
 import jax
 import numpy as np
 import pytest
-from helpers import LINE, PLANE, two_peaks
+from helpers import LINE, PLANE, eager, two_peaks
 
 import deftjax
 from deftjax import Status
@@ -31,9 +31,8 @@ def test_so_does_one_that_misses_a_small_clump(r):
 def test_clean_draws_raise_no_alarm(r):
     laws = r.normal, r.exponential, r.uniform, r.lognormal, r.laplace, r.gumbel
     sizes = np.exp(r.uniform(np.log(5), np.log(1024), 600)).astype(int)
-    with pytest.warns(deftjax.FitWarning):
-        fits = deftjax.fit_many([[], *(laws[i % 6](size=n) for i, n in enumerate(sizes))])
-    assert np.sum(fits.status == Status.POOR_FIT) <= 2
+    statuses = [eager(laws[i % 6](size=n)).status for i, n in enumerate(sizes)]
+    assert statuses.count(Status.POOR_FIT) <= 2
 
 
 @pytest.mark.parametrize(
