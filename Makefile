@@ -2,16 +2,19 @@
 PYTHON ?= python3
 PYTEST = -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-lowest lint notebooks bench
+.PHONY: demo test test-all test-lowest lint notebooks bench
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python notebooks/demo.py
 
 test: lint
+	.venv-dev/bin/python $(PYTEST) -m "not slow"
+
+test-all: lint
 	.venv-dev/bin/python $(PYTEST)
 
 test-lowest: .venv-lowest/ready
-	.venv-lowest/bin/python $(PYTEST)
+	.venv-lowest/bin/python $(PYTEST) -m "not slow"
 
 lint: .venv-dev/ready
 	.venv-dev/bin/ruff check .

@@ -1,7 +1,9 @@
+import gc
 import os
 import shutil
 import tempfile
 from importlib.metadata import version
+from pathlib import Path
 
 import pytest
 
@@ -53,3 +55,14 @@ def r():
     import numpy as np
 
     return np.random.default_rng(0)
+
+
+@pytest.fixture(autouse=True)
+def few_memory_maps():
+    """Linux limits them, and each compilation takes some: see docs/limits.md."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        import jax
+
+        jax.clear_caches()
+        gc.collect()

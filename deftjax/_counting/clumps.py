@@ -29,7 +29,9 @@ _TOLERATED = 0.04
 Clumps = Float[Array, "centres 3"]
 
 
-def _unresolved(axis: Axis, curve: tuple[Array, Array], size: Scalar) -> tuple[Scalar, Array]:
+def _unresolved(
+    axis: Axis, curve: tuple[Array, Array], step: Scalar, size: Scalar
+) -> tuple[Scalar, Array]:
     """The mass that is not resolved, and the levels of the octiles of its worst clump."""
     pairs = axis.size // 2
     cuts = axis.from_cells(jnp.linspace(0, axis.size, pairs * _PARTS + 1, dtype=size.dtype))
@@ -47,6 +49,7 @@ def _unresolved(axis: Axis, curve: tuple[Array, Array], size: Scalar) -> tuple[S
     uneven = gain > mass * jnp.where(apart, _UNEVEN_APART, _UNEVEN)
     uneven |= mass > max(_FULL, CROWDED * 3 / axis.size)
     uneven &= mass >= jnp.maximum(shifted(mass, -1), shifted(mass, 1))
+    uneven &= jnp.diff(cuts[::_PARTS]) > step
     weight = jnp.where(uneven & (size * gain > _SIGNIFICANT), jnp.where(apart, _APART_WEIGHT, 1), 0)
     worst = jnp.argmax(weight * gain)
     start, end = start[worst], end[worst]
@@ -124,7 +127,7 @@ def resolve(
             clumps, replaced = state
             built = build(fixed, clumps, replaced)
             tried = select(i == 0, fixed[0], built)
-            left, levels = _unresolved(tried, curve, fixed[4])
+            left, levels = _unresolved(tried, curve, *fixed[3:])
             octiles = table.quantiles(levels)
             # A pile against an edge needs the scale of its densest part.
             widths = octiles[2:] - octiles[:-2]

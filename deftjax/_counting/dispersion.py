@@ -117,7 +117,7 @@ def _chain_size(
     share = mass / jnp.sum(mass)
 
     def of_cosine(k: Scalar) -> tuple[Scalar, Array]:
-        wave = jnp.cos(np.pi * k * level) / k
+        wave = jnp.cos(np.pi * k * level) * k**-0.6
         wave = wave - jnp.sum(share * wave)
         running = jnp.concatenate([jnp.zeros(1, wave.dtype), jnp.cumsum(share * wave)])
         sums = jnp.pad(jnp.diff(interpolate(edges, time, running)), (0, _STRETCHES))

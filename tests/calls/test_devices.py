@@ -63,7 +63,8 @@ class OnTwoDevices:
         ("kind", "x", "options"),
         [
             ("Auto", STACK, LINE),
-            ("Explicit", PLANES, SMALL),
+            pytest.param("Explicit", PLANES, SMALL, marks=pytest.mark.slow),
+            pytest.param("Explicit", STACK, {}, marks=pytest.mark.slow),
         ],
     )
     def test_a_sharded_batch_is_not_gathered(self, kind, x, options):
@@ -81,7 +82,8 @@ class OnTwoDevices:
         )
 
     @pytest.mark.parametrize(
-        ("kind", "x", "options"), [("Auto", PLANES, SMALL), ("Explicit", STACK, LINE)]
+        ("kind", "x", "options"),
+        [pytest.param("Auto", PLANES, SMALL, marks=pytest.mark.slow), ("Explicit", STACK, LINE)],
     )
     def test_nor_is_it_by_a_gradient(self, kind, x, options):
         mesh = mesh_of(kind)
@@ -100,10 +102,11 @@ if jax.device_count() == 2:
     TestOnTwoDevices = OnTwoDevices
 else:
 
-    def test_on_two_devices():
+    def test_on_two_devices(pytestconfig):
         # See docs/batches.md for why jaxlib needs more threads than devices.
         settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu", "PJRT_NPROC": "4"}
         environment = os.environ | settings
         command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__]
+        command += ["-m", pytestconfig.getoption("markexpr")]
         done = subprocess.run(command, env=environment, capture_output=True, text=True)
         assert done.returncode == 0, done.stdout + done.stderr

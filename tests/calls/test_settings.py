@@ -25,7 +25,9 @@ def strict():
 
 
 @pytest.mark.parametrize(
-    ("x", "options"), [(two_peaks(), {}), (two_blobs(), PLANE)], ids=["1D", "2D"]
+    ("x", "options"),
+    [(two_peaks(), {}), pytest.param(two_blobs(), PLANE, marks=pytest.mark.slow)],
+    ids=["1D", "2D"],
 )
 def test_strict_checks_change_no_answer(x, options):
     expected = ask_everything(deftjax.fit(x, **options), x[:5], KEY)
@@ -36,7 +38,10 @@ def test_strict_checks_change_no_answer(x, options):
 
 @pytest.mark.parametrize(
     ("x", "options"),
-    [(two_peaks(), {}), (two_blobs(), {"alpha": 3, "grid_size": 8})],
+    [
+        (two_peaks(), {}),
+        pytest.param(two_blobs(), {"alpha": 3, "grid_size": 8}, marks=pytest.mark.slow),
+    ],
     ids=["1D", "2D"],
 )
 def test_strict_checks_under_grad_and_vmap(x, options):

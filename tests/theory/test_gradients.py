@@ -71,6 +71,7 @@ def test_plain_plane(x64):
     check(plane(**ITERATIVE), {"x": two_blobs()}, step=1e-5)
 
 
+@pytest.mark.slow
 def test_default_plane(x64):
     check(plane(**PLANE), {"x": two_blobs()}, step=1e-5)
 
@@ -98,6 +99,7 @@ def test_forward_over_reverse_inside_scan(x64):
     assert np.linalg.norm(second[1] - expected) < 1e-4 * np.linalg.norm(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1.0, 1e-12])
 def test_float32_matches_float64_at_any_scale_of_loss(scale):
     inputs = line_inputs(two_peaks())
@@ -109,6 +111,7 @@ def test_float32_matches_float64_at_any_scale_of_loss(scale):
         assert np.linalg.norm(error) < 1e-2 * np.linalg.norm(expected)
 
 
+@pytest.mark.slow
 def test_float32_matches_float64_on_the_iterative_solver():
     inputs = {"x": two_blobs()}
     single = np.asarray(plane(**ITERATIVE)(inputs, 1e-12)[1]["x"], float)
