@@ -45,7 +45,7 @@ def save(path: str | os.PathLike[str], estimate: Estimate) -> None:
     try:
         with open(draft, "xb") as file:
             _keep_permissions(path, draft)
-            np.savez(file, allow_pickle=False, header=json.dumps(header), **arrays)
+            np.savez(file, header=json.dumps(header), **arrays)
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, path)
@@ -61,6 +61,8 @@ def _read(stream: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     stream.seek(0)
     with np.load(stream, allow_pickle=False) as file:
         arrays = dict(file)
+    # Version 1 passed this argument to `savez`, which NumPy before 2.2 stored as an entry.
+    arrays.pop("allow_pickle", None)
     return json.loads(str(arrays.pop("header"))), arrays
 
 

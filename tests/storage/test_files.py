@@ -1,6 +1,7 @@
 """Saving and loading. Each file in `formats/` was written by the release that defined it."""
 
 import json
+import zipfile
 
 import jax
 import numpy as np
@@ -122,3 +123,13 @@ def test_format_2():
     assert fits[1].pdf(1000.0) == approx(0.1 * (2 * np.pi) ** -0.5, rel=0.1)
     lower, upper = fits[0].posterior(KEY).atoms.masses.interval()
     assert lower[0] < 0.1 < upper[0]
+
+
+def test_format_1_as_an_older_numpy_wrote_it(tmp_path):
+    path = tmp_path / "old.npz"
+    path.write_bytes((FORMATS / "1.npz").read_bytes())
+    with zipfile.ZipFile(path, "a") as archive, archive.open("allow_pickle.npy", "w") as entry:
+        np.save(entry, False)
+    np.testing.assert_array_equal(
+        deftjax.load(path).density, deftjax.load(FORMATS / "1.npz").density
+    )
