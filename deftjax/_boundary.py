@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec, reshard
 
+from ._memory_maps import make_room, notes_compiling
 from ._tree import is_traced
 
 P = ParamSpec("P")
@@ -130,10 +131,12 @@ def kernel(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
-        compiled = own_rules(jax.jit(_any_mesh(_one_precision(function)), static_argnames=static))
+        traced = notes_compiling(_any_mesh(_one_precision(function)))
+        compiled = own_rules(jax.jit(traced, static_argnames=static))
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> R:
+            make_room(args)
             # An explicit move costs a tenth of a small fit, so it waits for a guard to ask for it.
             config: Any = jax.config
             guards = (

@@ -36,8 +36,8 @@ def save(path: str | os.PathLike[str], estimate: Estimate) -> None:
     """Write an estimate or a batch to exactly `path`. A failed write leaves the old file whole."""
     if isinstance(path, Estimate) or not isinstance(estimate, Estimate):
         raise TypeError("`save` takes a path, then an Estimate: save('fit.npz', estimate).")
-    header, arrays = to_record(estimate)
-    arrays = {name: to_host(array) for name, array in arrays.items()}
+    header, stored = to_record(estimate)
+    arrays: dict[str, Any] = {name: to_host(array) for name, array in stored.items()}
     path = Path(path).resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: its folder does not exist.")
