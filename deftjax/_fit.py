@@ -7,6 +7,7 @@ import jax
 from jaxtyping import ArrayLike
 
 from ._boundary import home_of, own_rules, to_host
+from ._clusters import find_clusters
 from ._counting import Counted, from_counts, from_samples
 from ._intake import (
     MAX_DIMENSIONS,
@@ -35,15 +36,18 @@ from ._intake import (
     units_of_box,
 )
 from ._models import Model, Scale, fit_grid
-from ._result import Estimate, in_use, mix
+from ._result import Estimate, in_use, mix, stack
 from ._status import DataError, Status, warn
 from ._tree import is_traced
 
 
 def assemble(counted: Counted, scale: Scale | None, model: Model) -> Estimate:
-    """Fit the field to the counts, and mix the point masses back in."""
-    histogram, findings, marks = counted
+    """Fit the field to the counts, and add what lies beside it: point masses, or clusters."""
+    histogram, findings, marks, rows = counted
     result, mixture = fit_grid(histogram, marks, scale, model)
+    if rows is not None:
+        candidate = None if mixture.variance is None else find_clusters(rows, histogram.grid.axes)
+        result = stack(histogram, rows, marks, result, mixture.variance, candidate)
     if in_use(findings.atoms) is not None:
         result = mix(histogram, findings, result)
     return Estimate(

@@ -18,7 +18,7 @@ except ImportError as error:
     raise ImportError("Plots need Matplotlib. Install deftjax's `plot` extra.") from error
 
 from ._intake import check_level
-from ._result import Estimate, Path, continuous_part, enclosing_levels
+from ._result import Estimate, Path, continuous_part, distribution_of, outlines, surface
 
 __all__ = ["contours", "corner", "curve", "estimate", "evidence", "flow", "ridge"]
 
@@ -149,15 +149,20 @@ def curve(
     return ax
 
 
+def _origin(fit: Estimate, axis: int) -> Any:
+    return np.asarray(fit.grid.origin, float).sum(axis=0)[axis, None]
+
+
+def _marginals(fit: Estimate) -> list[tuple[np.ndarray, np.ndarray]]:
+    found = jax.device_get(outlines(distribution_of(fit)))
+    return [(x + _origin(fit, a), density) for a, (x, density) in enumerate(found)]
+
+
 def _filled(ax: Axes, fit: Estimate, a: int, b: int, masses: Sequence[float], color: Any) -> None:
     shares = check_level("masses", sorted(masses, reverse=True))
-    density = fit.marginal(a, b)
-    x, y = (np.asarray(fit.grid.centers[i]) for i in (a, b))
-    areas: Any = np.outer(*(np.diff(np.asarray(fit.grid.edges[i], float)) for i in (a, b)))
-    levels = np.asarray(enclosing_levels(density, areas, shares), float)
-    levels, first = np.unique(levels, return_index=True)
-    # Contours of the logarithm run smoothly between cells.
-    log_density, levels = np.log(np.asarray(density, float).T + 1e-300), np.log(levels + 1e-300)
+    (x, y), log_density, levels = jax.device_get(surface(distribution_of(fit), (a, b), shares))
+    x, y, log_density = x + _origin(fit, a), y + _origin(fit, b), log_density.astype(float)
+    levels, first = np.unique(levels.astype(float), return_index=True)
     shades = [to_rgba(color, alpha) for alpha in np.linspace(0.15, 0.65, len(levels))]
     ax.contourf(x, y, log_density, [*levels, max(log_density.max(), levels[-1]) + 1], colors=shades)
     lines = ax.contour(x, y, log_density, levels, colors=[color], linewidths=0.8, linestyles="-")
@@ -182,8 +187,9 @@ def contours(
     if marginals:
         top = ax.inset_axes((0, 1.01, 1, 0.15), sharex=ax)
         side = ax.inset_axes((1.01, 0, 0.15, 1), sharey=ax)
-        top.fill_between(fit.grid.centers[0], fit.marginal(0), color=color, alpha=0.4)
-        side.fill_betweenx(fit.grid.centers[1], fit.marginal(1), color=color, alpha=0.4)
+        first, second = _marginals(fit)
+        top.fill_between(*first, color=color, alpha=0.4)
+        side.fill_betweenx(*second, color=color, alpha=0.4)
         top.set_ylim(bottom=0)
         side.set_xlim(left=0)
         top.set_axis_off()
@@ -194,7 +200,7 @@ def contours(
 def corner(fit: Estimate, *, masses: Sequence[float] = _MASSES, color: Any = "C0") -> np.ndarray:
     """Every marginal and pair of a 2D or 3D estimate, in a new figure. Returns its D×D axes."""
     _single(fit, 2, 3)
-    dim = fit.grid.ndim
+    dim, marginals = fit.grid.ndim, _marginals(fit)
     _, axes = plt.subplots(dim, dim, figsize=(2.4 * dim,) * 2, sharex="col", layout="constrained")
     for row, column in itertools.product(range(dim), repeat=2):
         ax = axes[row, column]
@@ -203,7 +209,7 @@ def corner(fit: Estimate, *, masses: Sequence[float] = _MASSES, color: Any = "C0
         elif column < row:
             _filled(ax, fit, column, row, masses, color)
         else:
-            ax.fill_between(fit.grid.centers[row], fit.marginal(row), color=color, alpha=0.4)
+            ax.fill_between(*marginals[row], color=color, alpha=0.4)
             _set_up(ax, "x", fit, row)
             ax.set(ylim=(0, None), yticks=[])
         ax.label_outer()

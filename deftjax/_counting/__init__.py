@@ -5,6 +5,7 @@ rows. Unusable data get a status, never an error.
 """
 
 from .atoms import SLOTS, SPARE
+from .binning import bin_points
 from .chunks import count_chunk, settle_chunks
 from .grid import (
     BRANCHES,
@@ -27,6 +28,8 @@ from .histogram import (
 )
 from .layout import Layout
 from .ordinary import pare_down
+from .rows import LEAST_SIZE, Rows, base_log_width, from_base, in_base, scatter, to_base
+from .frame import Frame, aligned, unit_axis
 from .screening import Samples
 from .survey import Marks, no_marks
 
@@ -36,6 +39,17 @@ __all__ = [
     "Branch",
     "Counted",
     "Findings",
+    "Frame",
+    "LEAST_SIZE",
+    "Rows",
+    "aligned",
+    "base_log_width",
+    "bin_points",
+    "from_base",
+    "in_base",
+    "scatter",
+    "to_base",
+    "unit_axis",
     "Grid",
     "Histogram",
     "Layout",

@@ -55,6 +55,10 @@ class Detour(NamedTuple):
     lattice: Lattice
     heaps: Heaps | None = None
 
+    def unless(self, skipped: Array) -> "Detour":
+        heaps = self.heaps and self.heaps._replace(layers=self.heaps.layers * ~skipped)
+        return Detour(self.lattice._replace(active=self.lattice.active & ~skipped), heaps)
+
 
 def _detour_shares(axis: Axis, detour: Detour, points: int, x: Float[Array, " n"]) -> list[_Share]:
     """As `_shares`, with the lattice's `points` and then the heaps as further slots."""

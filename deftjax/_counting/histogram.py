@@ -4,23 +4,26 @@ Nothing here raises. Unusable data get a status code and harmless stand-in count
 cost a batch nothing and put no NaN in its gradient.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._boundary import kernel
+from .._boundary import kernel, to_host
 from .._status import Status, first_of
-from .._tree import Scalar, select
+from .._tree import Scalar, is_traced, select
 from .atoms import Discrete
-from .binning import bin_points
+from .binning import Detour, bin_points
 from .box import cover
 from .dispersion import of_chain
+from .frame import Frame, aligned, choose_frame
 from .grid import Grid
 from .layout import Layout
+from .ranks import selection
+from .rows import MOST_ROWS, Rows, rows_of
 from .screening import Samples, Screened, even_axis, screen
-from .survey import Marks, no_marks, survey
+from .survey import Marks, Survey, no_marks, survey
 
 # A density needs more than two samples; the rest allows for rounding in an effective size.
 _TOO_FEW = 2.001
@@ -33,6 +36,8 @@ class Histogram(NamedTuple):
     counts: Float[Array, "*grid"]
     code: Int[Array, ""]
     num_dropped: Int[Array, ""]
+    frame: Frame | None = None  # the cells that the field lives on, if they may not be the grid's
+    framed: Float[Array, "*grid"] | None = None  # the counts in those
 
 
 class PointMasses(NamedTuple):
@@ -54,7 +59,7 @@ class Findings(NamedTuple):
     atoms: PointMasses | None
 
 
-Counted = tuple[Histogram, Findings, Marks]
+Counted = tuple[Histogram, Findings, Marks, Rows | None]
 
 
 def _is_box(bounds: Float[Array, "dim 2"], layout: Layout) -> Bool[Array, ""]:
@@ -103,12 +108,25 @@ def _point_masses(grid: Grid, bounds: Float[Array, "2"], discrete: Discrete) -> 
     return PointMasses(locations, masses, rest, Grid((wider,), grid.origin))
 
 
-@kernel("layout")
-def from_samples(samples: Samples, layout: Layout) -> Counted:
+class _Surveyed(NamedTuple):
+    whole: Screened
+    samples: Samples
+    code: Int[Array, ""]
+    found: Survey
+    points: Float[Array, "n dim"]  # all inside the box
+    mass: Float[Array, " n"]
+
+
+def _look(samples: Samples, layout: Layout) -> _Surveyed:
     whole, samples, code = _usable(samples, layout)
-    data, discrete, axes, detours, edges, dispersion, spikes, marks = survey(whole, samples, layout)
-    points = jnp.where(data.kept[:, None], data.points, data.span[:, 0])
-    counts = bin_points(axes, points, data.mass, layout.binning, detours)
+    found = survey(whole, samples, layout)
+    points = jnp.where(found.rest.kept[:, None], found.rest.points, found.rest.span[:, 0])
+    return _Surveyed(whole, samples, code, found, points, found.rest.mass)
+
+
+def _finish(surveyed: _Surveyed, counts: Float[Array, "*grid"], layout: Layout) -> Counted:
+    whole, samples, code, found, points, _ = surveyed
+    data, discrete, axes, _, edges, dispersion, spikes, marks, blurs = found
     if layout.chain:
         dispersion = jnp.maximum(dispersion, of_chain(whole, axes, counts))
         allowed = lax.stop_gradient(2 * jnp.sqrt(dispersion / data.total))
@@ -120,7 +138,54 @@ def from_samples(samples: Samples, layout: Layout) -> Counted:
     grid = Grid(axes, samples.origin)
     atoms = _point_masses(grid, samples.bounds[0], discrete) if layout.atoms else None
     findings = Findings(edges, whole.total / dispersion, dispersion, spikes, atoms)
-    return Histogram(grid, counts, code, data.num_dropped), findings, marks
+    histogram, rows = Histogram(grid, counts, code, data.num_dropped), None
+    if layout.frame:
+        histogram = histogram._replace(frame=aligned(axes), framed=counts)
+        rows = rows_of(data, selection(len(points), samples.rows, MOST_ROWS), blurs, dispersion)
+    return histogram, findings, marks, rows
+
+
+@kernel("layout")
+def _at_once(samples: Samples, layout: Layout) -> Counted:
+    surveyed = _look(samples, layout)
+    found = surveyed.found
+    counts = bin_points(found.axes, surveyed.points, surveyed.mass, layout.binning, found.detours)
+    return _finish(surveyed, counts, layout)
+
+
+_look_alone, _finish_alone = kernel("layout")(_look), kernel("layout")(_finish)
+_bin = kernel("binning")(bin_points)
+
+
+@kernel()
+def _straighten(frame: Frame, points: Array, detours: list[Detour] | None) -> tuple[Array, Any]:
+    """The points and detours with which the grid's cells count as the frame's do."""
+    detours = detours and [d.unless(frame.sheared[a]) for a, d in enumerate(detours)]
+    return frame.unsheared(points), detours
+
+
+@kernel()
+def _in_place_of(counts: Array, framed: Array, frame: Frame) -> Float[Array, "*grid"]:
+    return jnp.where(jnp.any(frame.sheared), framed * (jnp.sum(counts) / jnp.sum(framed)), counts)
+
+
+def from_samples(samples: Samples, layout: Layout) -> Counted:
+    """With a frame, this takes several kernels, so that an eager call compiles the binning once."""
+    if not layout.frame:
+        return _at_once(samples, layout)
+    surveyed = _look_alone(samples, layout)
+    found, points, mass = surveyed[3:]
+    counts = _bin(found.axes, points, mass, layout.binning, found.detours)
+    # The last step is the same however much of the survey ran.
+    common = layout._replace(survey=True, tied=True)
+    histogram, findings, marks, rows = _finish_alone(surveyed, counts, common)
+    assert rows is not None
+    frame = choose_frame(rows, found.axes, findings.size, points, found.rest.kept)
+    if is_traced(frame) or to_host(frame.sheared).any():
+        points, detours = _straighten(frame, points, found.detours)
+        counts = _bin(found.axes, points, mass, layout.binning, detours)
+        histogram = histogram._replace(frame=frame, framed=_in_place_of(histogram.counts, counts, frame))
+    return histogram, findings, marks, rows
 
 
 def even_grid(bounds: Float[Array, "dim 2"], origin: Float[Array, "2 dim"], layout: Layout) -> Grid:
@@ -148,4 +213,4 @@ def from_counts(
     histogram = Histogram(grid, jnp.where(ok, counts, 1), code, jnp.int32(0))
     edges, size = jnp.zeros((counts.ndim, 2), bool), jnp.sum(histogram.counts)
     findings = Findings(edges, size, jnp.ones_like(size), jnp.zeros_like(bounds), None)
-    return histogram, findings, no_marks(counts.ndim)
+    return histogram, findings, no_marks(counts.ndim), None

@@ -15,3 +15,4 @@ class Layout(NamedTuple):
     atoms: int = 0  # slots for point masses
     chain: bool = False
     tied: bool = True  # as `survey`, for its largest part
+    frame: bool = False  # whether the cells may be sheared

@@ -87,16 +87,16 @@ def highest(score: Float[Array, " n"], count: int) -> Int[Array, " count"]:
     return unsplittable(lambda x: lax.top_k(x, count)[1], score)
 
 
-def selection(size: int, rows: Int[Array, ""]) -> Int[Array, " n"] | slice:
-    """Up to `MAX_ROWS` of the first `rows`, jittered so as not to beat against a pattern."""
-    if size <= MAX_ROWS:
+def selection(size: int, rows: Int[Array, ""], most: int = MAX_ROWS) -> Int[Array, " n"] | slice:
+    """Up to `most` of the first `rows`, jittered so as not to beat against a pattern."""
+    if size <= most:
         return slice(None)
-    step = jnp.arange(MAX_ROWS, dtype=jnp.float32)
-    jitter = (jnp.arange(MAX_ROWS, dtype=jnp.uint32) * np.uint32(2654435769) >> 24) / np.float32(
+    step = jnp.arange(most, dtype=jnp.float32)
+    jitter = (jnp.arange(most, dtype=jnp.uint32) * np.uint32(2654435769) >> 24) / np.float32(
         256
     )
-    spread = ((step + jitter) * (rows.astype(jnp.float32) / MAX_ROWS)).astype(jnp.int32)
-    return jnp.where(rows > MAX_ROWS, jnp.minimum(spread, rows - 1), step.astype(jnp.int32))
+    spread = ((step + jitter) * (rows.astype(jnp.float32) / most)).astype(jnp.int32)
+    return jnp.where(rows > most, jnp.minimum(spread, rows - 1), step.astype(jnp.int32))
 
 
 def _flip(bits: Array) -> Array:

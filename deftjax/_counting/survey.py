@@ -17,6 +17,7 @@ from .grid import Axis
 from .layout import Layout
 from .ranks import Ranks, rank, selection
 from .rounding import capacity, find_step, place
+from .rows import MOST_ROWS, blur_of
 from .screening import Samples, Screened, even_axis
 from .ties import tolerance
 from .untie import Ties, untie
@@ -42,6 +43,7 @@ class Survey(NamedTuple):
     dispersion: Scalar
     spikes: Float[Array, "dim 2"]
     marks: Marks
+    blurs: list[Array] | None = None  # per axis, for the rows that a frame is chosen on
 
 
 def no_marks(dim: int) -> Marks:
@@ -86,8 +88,8 @@ def _lay_out(
     samples: Samples,
     size: Scalar,
     layout: Layout,
-) -> tuple[Axis, Detour, Bool[Array, "2"]]:
-    """Axis `a`, the way to its cells, and which of its ends are inferred edges."""
+) -> tuple[Axis, Detour, Bool[Array, "2"], Scalar]:
+    """Axis `a`, the way to its cells, which of its ends are inferred edges, and its step."""
     ranks, tight = ties.table, even_axis(layout, a, *rest.span[a])
     bounds, rounding = samples.bounds[a], samples.rounding[a]
     step, anchor = find_step(ranks, rounding) if layout.tied else (0 * size, tight.low)
@@ -100,7 +102,8 @@ def _lay_out(
         axis = clumps.resolve(axis, tight, ranks, ties.smoothed, bounds, step, size)
     heaps = None if tight.periodic else ties.heaps
     heaps = heaps and heaps._replace(layers=heaps.layers * jnp.isnan(rounding))
-    return axis, Detour(place(axis, step, anchor, capacity(axis, len(layout.shape))), heaps), hard
+    lattice = place(axis, step, anchor, capacity(axis, len(layout.shape)))
+    return axis, Detour(lattice, heaps), hard, step
 
 
 def _marks(ranks: Ranks, axis: Axis) -> Float[Array, "2 marks"]:
@@ -135,7 +138,7 @@ def survey(whole: Screened, samples: Samples, layout: Layout) -> Survey:
     thinning = jnp.sum(whole.repeats) / jnp.sum(whole.repeats[rows])
     dispersion = 1 + (jnp.min(jnp.stack([t.dispersion for t in ties])) - 1) * thinning
     size = jnp.maximum(rest.total / dispersion, 3)
-    axes, detours, hard = zip(
+    axes, detours, hard, found_steps = zip(
         *(_lay_out(a, t, rest, whole, samples, size, layout) for a, t in enumerate(ties))
     )
     places, levels = jnp.stack([_marks(t.table, axis) for t, axis in zip(ties, axes)], axis=1)
@@ -143,6 +146,10 @@ def survey(whole: Screened, samples: Samples, layout: Layout) -> Survey:
     steps = jnp.nan_to_num(jnp.diff(rest.span)[:, 0] / samples.rounding, nan=jnp.inf) + 1
     values = jnp.minimum(jnp.stack([t.num_values for t in ties]), steps)
     allowed = tolerance(whole.total, values) / discrete.rest
+    blurs = None
+    if layout.frame and layout.tied:
+        columns = whole.points[selection(len(whole.points), samples.rows, MOST_ROWS)].T
+        blurs = [blur_of(*one) for one in zip(columns, ties, found_steps, samples.rounding)]
     return Survey(
         rest,
         discrete,
@@ -152,4 +159,5 @@ def survey(whole: Screened, samples: Samples, layout: Layout) -> Survey:
         dispersion,
         jnp.stack([t.spike for t in ties]),
         Marks(places, levels, lax.stop_gradient(allowed)),
+        blurs,
     )

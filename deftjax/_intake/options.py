@@ -198,7 +198,8 @@ def _layout(options: dict[str, Any], stated: Any) -> Layout:
     warps = tuple("none" if flag else warp for flag, warp in zip(periodic, warps))
     slots = _slots(options["atoms"], stated, len(periodic), plain)
     choices = options["grid_size"], periodic, warps, options["binning"]
-    return Layout(*choices, infer=not plain, atoms=slots, chain=options["chain"])
+    framed = not plain and periodic.count(False) > 1
+    return Layout(*choices, infer=not plain, atoms=slots, chain=options["chain"], frame=framed)
 
 
 def _model(options: dict[str, Any], tuned: bool) -> Model:
@@ -212,7 +213,7 @@ def _model(options: dict[str, Any], tuned: bool) -> Model:
         raise ValueError("The banded solver takes one open axis only. Use solver='spectral'.")
     tuned = tuned and len(shape) > 1 and alpha is not None
     scale = "fixed" if options["length_scale"] is not None else "tuned" if tuned else "chosen"
-    return Model(alpha, solver, scale, options["binning"])
+    return Model(alpha, solver, scale, options["binning"], local=alpha is None and len(shape) > 1)
 
 
 def make_plan(dim: int, arguments: Mapping[str, Any], *, tuned: bool = False) -> Plan:

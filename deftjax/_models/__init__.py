@@ -3,6 +3,7 @@
 Each returns a `Mixture` of fitted priors, which `fit_grid` reports as a `Result` in data units.
 """
 
+from .check import misfit
 from .local import occam
 from .masses import to_log_mass
 from .mixture import Mixture
@@ -16,6 +17,7 @@ __all__ = [
     "Scale",
     "fit_grid",
     "lengths_at",
+    "misfit",
     "occam",
     "to_log_mass",
 ]

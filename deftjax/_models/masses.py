@@ -58,9 +58,15 @@ def soften(counts: Float[Array, "*grid"], periodic: tuple[bool, ...]) -> Float[A
     return if_needed(few, blurred, lambda: counts)
 
 
-def to_log_mass(values: Float[Array, "*grid"], grid: Grid, model: Model) -> Float[Array, "*grid"]:
+def to_log_mass(
+    values: Float[Array, "*grid"], grid: Grid, model: Model, log_exposure: Array | None = None
+) -> Float[Array, "*grid"]:
     """The normalised log probability of each cell, from a field's values."""
     log_mass = -values
+    if log_exposure is not None:
+        # Nothing holds the field down outside the box, where it would take all the precision.
+        highest = jnp.max(jnp.where(log_exposure > -2, log_mass, -jnp.inf))
+        log_mass = jnp.minimum(log_mass, highest + 1.5)
     if model.alpha is None and model.binning == "linear":
         # Linear binning adds a variance of 1/6 cell² to the values at the centres, and of 1/12 to
         # the cells' masses, which 1D answers keep. The default takes it out again, by moving mass

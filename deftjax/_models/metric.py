@@ -1,9 +1,11 @@
 """The default on the spectral solver: a length scale per axis, correlations and α, by evidence.
 
 The prior penalises (−∇·M∇)^α about a free Gaussian trend. The flow finds the best t for an even
-M and α = 3; from there optax's L-BFGS climbs the evidence in all parameters at once.
+M and α = 3; from there optax's L-BFGS climbs the evidence in all parameters at once. In 2D and 3D
+one of them is a power: the prior is softer by that power of the first fit's roughness.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -29,13 +31,16 @@ from .._theory import (
     spectral_solver,
 )
 from .._tree import Scalar, in_float32, select
-from .mixture import Mixture, alone, follow
+from .mixture import Mixture, alone, at_peak, follow
+from .model import Model
+from .roughness import PRICE, Roughness, roughness_of
 
 Parameters = Float[Array, " parameters"]
 
 # Weak Gaussian priors give the evidence a peak even where it is flat, as it is for Gaussian data.
-# These are the widths for t / α, for each coordinate of ln M, and for the logit of α.
-_T_WIDTH, _METRIC_WIDTH, _ALPHA_WIDTH = 4.0, 1.0, 1.0
+# These are the widths for t / α, each coordinate of ln M, the power, and the logit of α.
+_T_WIDTH, _METRIC_WIDTH, _POWER_WIDTH, _ALPHA_WIDTH = 4.0, 1.0, 0.5, 1.0
+_FIRST_POWER = 0.5
 _ALPHA_RANGE = (2.0, 4.0)
 # The budget of the ascent. A step whose solves are cut short, as on very sharp data, takes long
 # and says little, so it counts several times over.
@@ -63,30 +68,44 @@ def _exp(matrix: Float[Array, "dim dim"]) -> Float[Array, "dim dim"]:
     return result
 
 
+class _Data(NamedTuple):
+    likelihood: Likelihood
+    roughness: Roughness | None
+
+
 class _Family(NamedTuple):
-    """Priors by their parameters: t / α, then ln M, then the logit of α unless α is given."""
+    """Priors by their parameters: t / α, ln M, any power, and the logit of α unless α is given."""
 
     solver: Spectral
     alpha: int | None
+    local: bool
 
     @property
     def widths(self) -> np.ndarray:
         metric = [_METRIC_WIDTH] * len(_traceless_basis(len(self.solver.shape)))
-        return np.array([_T_WIDTH, *metric] + [_ALPHA_WIDTH] * (self.alpha is None))
+        others = [_POWER_WIDTH] * self.local + [_ALPHA_WIDTH] * (self.alpha is None)
+        return np.array([_T_WIDTH, *metric, *others])
 
-    def prior(self, data: Likelihood, x: Parameters) -> tuple[Problem, Scalar, Array]:
-        basis = _traceless_basis(data.counts.ndim)
+    def prior(self, data: _Data, x: Parameters) -> tuple[Problem, Scalar, Array]:
+        basis = _traceless_basis(len(self.solver.shape))
         metric = _exp(jnp.sum(x[1 : 1 + len(basis), None, None] * basis, axis=0))
         low, high = _ALPHA_RANGE
         alpha = self.alpha or low + (high - low) * jax.nn.sigmoid(x[-1])
-        return spectral_problem(data, self.solver, alpha, metric), alpha * x[0], metric
+        problem = spectral_problem(data.likelihood, self.solver, alpha, metric)
+        if data.roughness is not None:
+            profile = jnp.exp(-x[-2] * data.roughness.log_level)
+            problem = dataclasses.replace(problem, profile=profile)
+        return problem, alpha * x[0], metric
 
-    def loss(self, data: Likelihood, x: Parameters, field: Field) -> Scalar:
+    def loss(self, data: _Data, x: Parameters, field: Field) -> Scalar:
         problem, t, _ = self.prior(data, x)
-        too_rough = jax.nn.softplus(t - problem.t_end) ** 2
-        return jnp.sum((x / self.widths) ** 2) / 2 + too_rough - problem.evidence(t, field)
+        cost = jax.nn.softplus(t - problem.t_end) ** 2
+        if data.roughness is not None:
+            # Nor may the power turn negative to earn the price.
+            cost += data.roughness.worthwhile * PRICE * (jnp.hypot(x[-2], 0.2) - 0.2)
+        return jnp.sum((x / self.widths) ** 2) / 2 + cost - problem.evidence(t, field)
 
-    def gradient(self, data: Likelihood, x: Parameters, field: Field) -> Parameters:
+    def gradient(self, data: _Data, x: Parameters, field: Field) -> Parameters:
         """Of the loss along the best fields, in a form that can be differentiated further."""
 
         def loss(x: Parameters) -> Scalar:
@@ -95,7 +114,7 @@ class _Family(NamedTuple):
 
         return jax.grad(loss)(x)
 
-    def force(self, data: Likelihood, x: Parameters, field: Field) -> Field:
+    def force(self, data: _Data, x: Parameters, field: Field) -> Field:
         problem, t, _ = self.prior(data, x)
         return problem.force(problem.hessian(t, field), field)
 
@@ -111,7 +130,7 @@ class _Ascent(NamedTuple):
     sharp: Bool[Array, ""]  # whether the last gradient met its tolerance
 
 
-def _ascend(family: _Family, data: Likelihood, x: Parameters, field: Field) -> _Ascent:
+def _ascend(family: _Family, data: _Data, x: Parameters, field: Field) -> _Ascent:
     """L-BFGS, which backs off a step that loses more than rounding could explain."""
     tolerance, noise = (2e-3, 2e-5) if in_float32(x) else (1e-9, 1e-12)
     optimiser = optax.chain(
@@ -156,11 +175,11 @@ def _ascend(family: _Family, data: Likelihood, x: Parameters, field: Field) -> _
     return lax.while_loop(moving, attempt, first)
 
 
-def _tune(family: _Family, data: Likelihood) -> tuple[Parameters, Solution]:
-    x = jnp.zeros(family.widths.size, data.counts.dtype)
-    problem, _, _ = family.prior(data, x)
-    start = search(problem)
-    x = x.at[0].set(start.t / problem.alpha)
+def _tune(family: _Family, data: _Data, start: Solution) -> tuple[Parameters, Solution]:
+    x = jnp.zeros(family.widths.size, start.t.dtype)
+    x = x.at[0].set(start.t / family.prior(data, x)[0].alpha)
+    if data.roughness is not None:
+        x = x.at[-2].set(_FIRST_POWER * data.roughness.worthwhile)
     top = _ascend(family, data, x, start.field)
     problem, t, _ = family.prior(data, top.x)
     converged = jnp.isfinite(top.loss) & ((jnp.linalg.norm(top.step) <= CLOSE) | ~top.sharp)
@@ -171,10 +190,14 @@ def _tune(family: _Family, data: Likelihood) -> tuple[Parameters, Solution]:
     return jnp.where(converged, top.x, 0), or_placeholder(problem, found)
 
 
-def fit_metric(data: Likelihood, periodic: tuple[bool, ...], alpha: int | None) -> Mixture:
+def fit_metric(likelihood: Likelihood, periodic: tuple[bool, ...], model: Model) -> Mixture:
     """With `alpha` given there is no trend: the plain model, with its metric learned."""
-    family = _Family(spectral_solver(data.counts.shape, periodic, trend=alpha is None), alpha)
-    x, solution = in_turn_on_cpu(functools.partial(_tune, family), data)
+    solver = spectral_solver(likelihood.counts.shape, periodic, trend=model.alpha is None)
+    family = _Family(solver, model.alpha, model.local)
+    even = spectral_problem(likelihood, solver, model.alpha or sum(_ALPHA_RANGE) / 2)
+    pilot = at_peak(even) if model.local else search(even)
+    data = _Data(likelihood, roughness_of(even, pilot, periodic) if model.local else None)
+    x, solution = in_turn_on_cpu(functools.partial(_tune, family), data, pilot)
     x = implicit.root(
         family.gradient, data, x, solution.field, jnp.full(x.size, solution.converged)
     )

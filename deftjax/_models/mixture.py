@@ -20,11 +20,16 @@ class Mixture(NamedTuple):
     solution: Solution
     evidence: Float[Array, " priors"]  # above the baseline that they share
     metric: Float[Array, "priors dim dim"]
+    variance: Float[Array, "priors *grid"] | None = None  # of φ, where clusters will compete
 
     @property
     def best(self) -> "Mixture":
         """The prior of highest evidence, without the leading axis."""
         return take(self, jnp.argmax(self.evidence) if self.evidence.size > 1 else 0)
+
+    @property
+    def log_exposure(self) -> Float[Array, "*grid"] | None:
+        return take(self.problem.likelihood.log_exposure, 0)
 
     @property
     def total_evidence(self) -> Scalar:

@@ -12,6 +12,7 @@ class Model(NamedTuple):
     solver: str
     scale: str  # "chosen", "fixed", or "tuned" per axis
     binning: str
+    local: bool = False  # whether the spectral default's smoothness may vary in space
 
 
 class Scale(NamedTuple):

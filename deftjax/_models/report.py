@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .. import _triangular
 from .._boundary import kernel
+from .._clusters import Clusters
 from .._counting import Grid, Histogram, Marks, density_of, log_volumes
 from .._status import Status, first_of, is_usable
 from .._theory import Counts, Likelihood, log_length
-from .check import is_grid_limited, misfit
+from .check import Misfit, is_grid_limited, misfit
 from .local import fit_local
 from .masses import soften, to_log_mass
 from .metric import fit_metric
@@ -28,22 +30,36 @@ class Result(NamedTuple):
     log_evidence: Float[Array, ""]
     code: Int[Array, ""]
     misfit: Float[Array, "3"]  # where the data disagree most: an axis, and two places in cells
+    clusters: Clusters | None = None
 
 
 def box_lengths(grid: Grid) -> Float[Array, " dim"]:
     return jnp.stack([axis.length for axis in grid.axes])
 
 
-def lengths_at(mixture: Mixture, t: Float[Array, ""], grid: Grid) -> Float[Array, "*dim"]:
+def _stretch(metric: Float[Array, "dim dim"], histogram: Histogram) -> tuple[Array, Array]:
+    """The prior's metric along the grid's axes: a length for each, and their correlations."""
+    lengths = box_lengths(histogram.grid)
+    if histogram.frame is not None:
+        sides = histogram.frame.sides
+        metric = _triangular.product(_triangular.product(sides, metric), sides.T)
+    widths = jnp.sqrt(jnp.diagonal(metric))
+    return lengths * widths, metric / (widths * widths[:, None])
+
+
+def lengths_at(mixture: Mixture, t: Float[Array, ""], histogram: Histogram) -> Float[Array, "*dim"]:
     """ℓ in data units for one prior of a mixture: a scalar in 1D."""
-    lengths = jnp.exp(log_length(mixture.problem, t)) * box_lengths(grid)
-    return lengths[0] if grid.ndim == 1 else lengths * jnp.sqrt(jnp.diagonal(mixture.metric))
+    relative, grid = jnp.exp(log_length(mixture.problem, t)), histogram.grid
+    if grid.ndim == 1:
+        return relative * grid.axes[0].length
+    return relative * _stretch(mixture.metric, histogram)[0]
 
 
-def _evidence_offset(mixture: Mixture, grid: Grid) -> Float[Array, ""]:
+def _evidence_offset(mixture: Mixture, histogram: Histogram) -> Float[Array, ""]:
     """What turns one prior's evidence into the log density of the data, in their units."""
-    likelihood = mixture.problem.likelihood
-    return likelihood.baseline() - jnp.sum(likelihood.counts * log_volumes(grid))
+    likelihood, frame = mixture.problem.likelihood, histogram.frame
+    volumes = log_volumes(histogram.grid) if frame is None else frame.log_volume(frame.middles)
+    return likelihood.baseline() - jnp.sum(likelihood.counts * volumes)
 
 
 def _is_valid(scale: Scale) -> Bool[Array, ""]:
@@ -67,7 +83,7 @@ def _fit_model(
         return fit_plain(likelihood, periodic, model)
     if model.solver == "banded":
         return fit_local(likelihood)
-    return fit_metric(likelihood, periodic, model.alpha)
+    return fit_metric(likelihood, periodic, model)
 
 
 @kernel("model")
@@ -81,26 +97,34 @@ def fit_grid(
         relative = jnp.where(valid, jnp.minimum(scale.lengths, 1e10 * box_lengths(grid)), 1)
         log_lengths = jnp.log(relative) - jnp.log(box_lengths(grid))
         correlation = jnp.where(valid, scale.correlation, correlation)
-    counts = histogram.counts if model.alpha else soften(histogram.counts, grid.periodic)
-    mixture = _fit_model(Counts(counts), grid.periodic, model, log_lengths, correlation)
+    frame = histogram.frame
+    counts = histogram.counts if histogram.framed is None else histogram.framed
+    counts = counts if model.alpha else soften(counts, grid.periodic)
+    exposure = None if frame is None else frame.log_exposure(model.binning)
+    mixture = _fit_model(Counts(counts, exposure), grid.periodic, model, log_lengths, correlation)
+    if frame is not None and not any(grid.periodic):
+        one = mixture.best
+        variance = one.problem.variance(one.solution.t, one.solution.field)
+        mixture = mixture._replace(variance=variance[None])
 
     log_weights = jax.nn.log_softmax(mixture.evidence)
-    parts = jax.vmap(lambda values: to_log_mass(values, grid, model))(mixture.solution.field.values)
+    values = mixture.solution.field.values
+    parts = jax.vmap(lambda values: to_log_mass(values, grid, model, exposure))(values)
     log_mass = jax.nn.logsumexp(parts + log_weights.reshape((-1,) + (1,) * grid.ndim), axis=0)
     best = mixture.best
-    length_scale = lengths_at(best, best.solution.t, grid)
+    length_scale = lengths_at(best, best.solution.t, histogram)
     if scale is not None:
         length_scale = scale.lengths.reshape(length_scale.shape)
-    log_evidence = mixture.total_evidence + _evidence_offset(best, grid)
-    widths = jnp.sqrt(jnp.diagonal(best.metric))
+    log_evidence = mixture.total_evidence + _evidence_offset(best, histogram)
 
     converged = jnp.any(mixture.solution.converged) & jnp.isfinite(log_evidence + jnp.sum(log_mass))
-    worst = misfit(log_mass, histogram.counts, marks)
+    # A frame's masses are checked once they have been moved to the grid.
+    worst = misfit(log_mass, histogram.counts, marks) if frame is None else Misfit(*jnp.zeros(4))
     code = first_of(
         (histogram.code != Status.OK, histogram.code),
         (~valid, Status.BAD_SCALE),
         (~converged, Status.NOT_CONVERGED),
-        (is_grid_limited(log_mass, grid), Status.GRID_LIMITED),
+        (is_grid_limited(log_mass, grid, exposure), Status.GRID_LIMITED),
         (worst.size > 1, Status.POOR_FIT),
     )
     ok = is_usable(code)
@@ -108,9 +132,9 @@ def fit_grid(
     reported = (
         density_of(log_mass, grid),
         length_scale,
-        best.metric / (widths * widths[:, None]),
+        _stretch(best.metric, histogram)[1],
         best.problem.alpha,
         log_evidence,
     )
     reported = (jnp.where(ok, x, jnp.nan) for x in reported)
-    return Result._make((log_mass, *reported, code, jnp.stack(worst[1:]))), mixture
+    return Result._make((log_mass, *reported, code, jnp.stack(worst[1:]), None)), mixture

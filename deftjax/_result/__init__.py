@@ -4,10 +4,11 @@ That is its distribution, its statistics, its posterior draws, its path and its 
 """
 
 from .atoms import Atoms, in_use, mix
-from .estimate import Estimate, continuous_part, parts_of
+from .estimate import Estimate, continuous_part, distribution_of, parts_of
 from .path import Path
 from .posterior import Posterior, Summary
-from .statistics import enclosing_levels
+from .stacking import stack
+from .surface import outlines, surface
 
 __all__ = [
     "Atoms",
@@ -16,8 +17,11 @@ __all__ = [
     "Posterior",
     "Summary",
     "continuous_part",
-    "enclosing_levels",
+    "distribution_of",
+    "outlines",
+    "surface",
     "in_use",
     "mix",
     "parts_of",
+    "stack",
 ]

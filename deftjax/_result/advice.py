@@ -27,6 +27,7 @@ class _Data:
     def __init__(self, histogram: Histogram, findings: Findings):
         self.grid, self.findings = histogram.grid, jax.device_get(findings)
         self.counts = to_host(histogram.counts).astype(float)
+        self.sheared = histogram.frame is not None and bool(to_host(histogram.frame.sheared).any())
         with jax.ensure_compile_time_eval():
             self.edges = [to_host(edges).astype(float) for edges in self.grid.edges]
         self.origin = to_host(self.grid.origin).astype(float).sum(axis=0)
@@ -82,7 +83,7 @@ def _about_the_box(data: _Data) -> str | None:
 
 
 def _about_the_grid(data: _Data) -> str:
-    if data.are_collinear():
+    if data.are_collinear() and not data.sheared:
         return "Two columns are nearly collinear. Replace one by its residual from the other."
     finer = tuple((4 if data.grid.ndim == 1 else 2) * size for size in data.grid.shape)
     size = finer[0] if len(set(finer)) == 1 else finer

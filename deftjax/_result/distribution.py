@@ -13,9 +13,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._boundary import kernel
-from .._counting import Axis, Grid, PointMasses, density_of
+from .._clusters import Clusters
+from .._counting import Axis, Frame, Grid, PointMasses, density_of
 from .._status import is_usable
 from .._tree import map_batch
+from .blend import Blend
+from .framed import Framed
 from .interpolate import Cumulative, Curve
 
 # The mass of a cell that neither the field nor a point mass reaches, whose logarithm is finite.
@@ -23,11 +26,22 @@ _NOTHING = 1e-36
 
 
 class Distribution(NamedTuple):
-    """The field's masses on its own grid, and the point masses beside it, if there may be any."""
+    """The field's masses on its own grid or frame, and what may lie beside it."""
 
     grid: Grid
     log_mass: Float[Array, "*grid"]
     atoms: PointMasses | None = None
+    frame: Frame | None = None
+    clusters: Clusters | None = None
+
+    @property
+    def blend(self) -> Blend:
+        """What answers in place of the curve, where there is a frame."""
+        assert self.frame is not None
+        field, clusters = Framed(self.frame, self.log_mass), self.clusters
+        if clusters is None:
+            return Blend(field, None, 0)
+        return Blend(field, clusters.within(self.grid.axes), clusters.share)
 
     @property
     def curve(self) -> Curve:
@@ -40,6 +54,8 @@ class Distribution(NamedTuple):
 
     def on_grid(self) -> Float[Array, "*grid"]:
         """The log mass of each cell of that grid, with every point mass in its own."""
+        if self.frame is not None:
+            return jnp.log(self.blend.cells() + _NOTHING)
         if self.atoms is None:
             return self.log_mass
         (own,), (wide,) = self.grid.axes, self.shown.axes
@@ -75,6 +91,12 @@ def _batched(function: Callable[[Distribution, Any], Array]) -> Callable[..., Ar
     return kernel()(lambda d, code, x: map_batch(one, code.ndim)(d, code, x))
 
 
+def _held(axis: Axis, x: Array) -> Array:
+    """x, wrapped, or the lower bound in place of what is not in the box."""
+    x = axis.wrap(jnp.where(jnp.isfinite(x), x, axis.low))
+    return jnp.where((x >= axis.low) & (x <= axis.high), x, axis.low)
+
+
 def _locate(axis: Axis, x: Array, clip: bool = False) -> tuple[Array, Bool[Array, "*shape"]]:
     """The position in cells, and whether it is in the box. Outside, that of the nearer end."""
     finite = jnp.isfinite(x)
@@ -88,7 +110,10 @@ def _locate(axis: Axis, x: Array, clip: bool = False) -> tuple[Array, Bool[Array
 def logpdf(d: Distribution, points: Float[Array, "*shape dim"]) -> Float[Array, "*shape"]:
     axes = d.grid.axes
     u, inside = zip(*(_locate(axis, points[..., a]) for a, axis in enumerate(axes)))
-    value = d.curve.log_density(list(u)) - sum(axis.log_width(one) for axis, one in zip(axes, u))
+    if d.frame is None:
+        value = d.curve.log_density(list(u)) - sum(a.log_width(one) for a, one in zip(axes, u))
+    else:
+        value = d.blend.log_density([_held(axis, points[..., a]) for a, axis in enumerate(axes)])
     inside = functools.reduce(jnp.logical_and, inside)
     if d.atoms is not None:
         (wide,), rest = d.shown.axes, d.atoms.rest
@@ -158,6 +183,9 @@ def sample(
         if d.grid.ndim == 1:
             pick, _ = jax.random.split(key)
             return _ppf(d, jax.random.uniform(pick, (n,), d.log_mass.dtype, minval=1e-9))
+        if d.frame is not None:
+            low, high = (jnp.stack(ends) for ends in zip(*((a.low, a.high) for a in d.grid.axes)))
+            return jnp.clip(d.blend.draw(key, n), low, high)
         positions = zip(d.grid.axes, d.curve.draw(key, n))
         return jnp.stack([jnp.clip(a.from_cells(u), a.low, a.high) for a, u in positions], axis=-1)
 

@@ -8,10 +8,11 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._boundary import kernel
-from .._counting import Grid, along, log_volumes
+from .._clusters import Clusters, draw_clusters
+from .._counting import Histogram, along
 from .._models import Mixture, Model, lengths_at, to_log_mass
 from .._theory import CHAINS, draw_laplace, hamiltonian, resample, rungs_of
-from .._tree import Scalar, if_needed, select
+from .._tree import Scalar, if_needed, map_batch, select
 
 # Rungs per prior. They span ±3.7 standard deviations of t, so this is 0.6 of one apart.
 _RUNGS = 12
@@ -28,7 +29,7 @@ class Draws(NamedTuple):
     effective_size: Scalar
 
 
-def _ladder(mixture: Mixture, grid: Grid, count: int) -> Any:
+def _ladder(mixture: Mixture, histogram: Histogram, count: int) -> Any:
     """The rungs of every prior, along one leading axis."""
 
     def of_prior(inputs: tuple[Mixture, Scalar]) -> Any:
@@ -38,7 +39,7 @@ def _ladder(mixture: Mixture, grid: Grid, count: int) -> Any:
             one.solution,
             log_weight,
             count,
-            lambda t: lengths_at(one, t, grid),
+            lambda t: lengths_at(one, t, histogram),
             _TILT * (mixture.evidence.size > 1),
         )
 
@@ -55,21 +56,22 @@ def _effective_share(log_mass: Float[Array, "rounds chains *grid"]) -> Scalar:
 
 
 def _with_unseen(
-    draws: Draws, counts: Float[Array, "*grid"], grid: Grid, key: PRNGKeyArray
+    draws: Draws, counts: Float[Array, "*grid"], histogram: Histogram, key: PRNGKeyArray
 ) -> Draws:
     """Give some draws about one more sample's worth of mass, spread over and around the data.
 
     A field carries its slope into empty cells, and is then sure that they hold next to nothing.
     N samples cannot rule out a mass of 1/N anywhere.
     """
-    log_shape = log_volumes(grid)
+    grid, frame, log_shape = histogram.grid, histogram.frame, jnp.zeros_like(counts)
     for a, axis in enumerate(grid.axes):
-        x = axis.from_cells(axis.middles)
+        u = axis.middles
+        x, log_width = (axis.from_cells(u), axis.log_width(u)) if frame is None else frame.own(a, u)
         seen = jnp.sum(counts, tuple(b for b in range(grid.ndim) if b != a)) > 1e-3
         first, last = jnp.min(jnp.where(seen, x, jnp.inf)), jnp.max(jnp.where(seen, x, -jnp.inf))
-        reach = 0.75 * (last - first) + (axis.high - axis.low) * 1e-9 + jnp.min(jnp.diff(x))
+        reach = 0.75 * (last - first) + (x[-1] - x[0]) * 1e-9 + jnp.min(jnp.diff(x))
         fall = -4 * jnp.log(jnp.hypot(1, (x - (first + last) / 2) / reach))
-        log_shape += along(fall * (not axis.periodic), a, grid.ndim)
+        log_shape += along(log_width + fall * (not axis.periodic), a, grid.ndim)
     u = jax.random.uniform(key, draws.log_mass.shape[:1] + (1,) * grid.ndim, minval=1e-9)
     extra = jnp.maximum(jnp.log(_UNSEEN / u), 0) / jnp.sum(counts)
     added = jnp.log(extra + 1e-37) + log_shape - jax.nn.logsumexp(log_shape)
@@ -79,19 +81,31 @@ def _with_unseen(
 
 @kernel("model", "n", "method")
 def draw_fields(
-    mixture: Mixture, grid: Grid, key: PRNGKeyArray, model: Model, n: int, method: str
+    mixture: Mixture, histogram: Histogram, key: PRNGKeyArray, model: Model, n: int, method: str
 ) -> Draws:
-    draws = _draw(mixture, grid, key, model, n, method)
+    draws = _draw(mixture, histogram, key, model, n, method)
     if model.alpha is not None or method == "laplace":
         return draws
-    return _with_unseen(draws, mixture.problem.counts[0], grid, jax.random.fold_in(key, 2))
+    return _with_unseen(draws, mixture.problem.counts[0], histogram, jax.random.fold_in(key, 2))
+
+
+@kernel("n")
+def draw_all_clusters(clusters: Clusters, keys: PRNGKeyArray, n: int) -> Clusters:
+    """n draws for each member of a batch."""
+
+    def one(clusters: Clusters, key: PRNGKeyArray) -> Clusters:
+        each = jax.random.split(jax.random.fold_in(key, 3), n)
+        return jax.vmap(draw_clusters, (None, 0))(clusters, each)
+
+    return map_batch(one, clusters.share.ndim)(lax.stop_gradient(clusters), keys)
 
 
 def _draw(
-    mixture: Mixture, grid: Grid, key: PRNGKeyArray, model: Model, n: int, method: str
+    mixture: Mixture, histogram: Histogram, key: PRNGKeyArray, model: Model, n: int, method: str
 ) -> Draws:
-    ladder = _ladder(mixture, grid, 1 if model.scale == "fixed" else _RUNGS)
-    normalise = jax.vmap(lambda values: to_log_mass(values, grid, model))
+    ladder = _ladder(mixture, histogram, 1 if model.scale == "fixed" else _RUNGS)
+    grid, exposure = histogram.grid, mixture.log_exposure
+    normalise = jax.vmap(lambda values: to_log_mass(values, grid, model, exposure))
     if method == "laplace":
         keys = jax.random.split(key, n)
         values, lengths = lax.map(lambda k: draw_laplace(ladder, k), keys, batch_size=CHAINS)

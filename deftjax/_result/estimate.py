@@ -38,7 +38,7 @@ from .._tree import is_traced, map_batch, pytree, static, take, transient
 from . import distribution
 from .advice import advise
 from .atoms import Atoms, all_counts, draw_masses, in_use, mass_errors
-from .draws import draw_fields
+from .draws import draw_all_clusters, draw_fields
 from .path import Path, maxent_log_ratio, trace_path
 from .posterior import Posterior
 from .statistics import Statistics
@@ -100,7 +100,7 @@ class Estimate(Statistics[Array]):
 
     @property
     def density(self) -> Float[Array, "*batch_grid"]:
-        """At `grid.centers`, in data units."""
+        """At `grid.centers`, in data units. The default's in 2D and 3D are the cells' means."""
         return self._result.density
 
     @property
@@ -179,8 +179,9 @@ class Estimate(Statistics[Array]):
 
     @property
     def _distribution(self) -> distribution.Distribution:
+        histogram, result, atoms = self._histogram, self._result, in_use(self._findings.atoms)
         return distribution.Distribution(
-            self._histogram.grid, self._result.log_mass, in_use(self._findings.atoms)
+            histogram.grid, result.log_mass, atoms, histogram.frame, result.clusters
         )
 
     def _points(self, x: Any) -> Array:
@@ -238,7 +239,7 @@ class Estimate(Statistics[Array]):
 
     @own_rules
     def _from_fields(self, function: Callable[..., Any], *per_member: Any) -> Any:
-        """`function(mixture, grid, ...)` for each member, with no derivative."""
+        """`function(mixture, histogram, ...)` for each member, with no derivative."""
         code, inputs = self._result.code, (self._histogram, self._result, self._mixture)
         if self.density.dtype != working_dtype():
             # The precision was changed after the fit, and the fields are good to the old one only.
@@ -248,7 +249,7 @@ class Estimate(Statistics[Array]):
             if mixture is None:
                 scale, marks = _given_scale(result, self._model), no_marks(histogram.grid.ndim)
                 mixture = fit_grid(histogram, marks, scale, self._model)[1]
-            return function(mixture, histogram.grid, *rest)
+            return function(mixture, histogram, *rest)
 
         inputs = *inputs, *per_member
         inputs = lax.stop_gradient(inputs) if is_traced(inputs) else inputs
@@ -263,7 +264,7 @@ class Estimate(Statistics[Array]):
         options = self._model, whole_number("n", n, 1), one_of("method", method, "exact", "laplace")
         atoms, keys = in_use(self._findings.atoms), self._keys(key)
         draws = self._from_fields(
-            lambda mixture, grid, key: draw_fields(mixture, grid, key, *options), keys
+            lambda *fitted: draw_fields(*fitted, *options), keys
         )
         discrete = None
         if atoms is not None:
@@ -271,9 +272,9 @@ class Estimate(Statistics[Array]):
                 self._result.code, draw_masses(atoms, self._findings.size, keys, options[1])
             )
             discrete = self._histogram.grid, atoms.locations, *shares
-        return Posterior(
-            self.grid, draws.length_scales, draws.effective_size, draws.log_mass, discrete
-        )
+        clusters = self._result.clusters and draw_all_clusters(self._result.clusters, keys, options[1])
+        beside = discrete, self._histogram.frame, clusters
+        return Posterior(self.grid, draws.length_scales, draws.effective_size, draws.log_mass, *beside)
 
     def sample_densities(
         self, key: PRNGKeyArray, n: int, *, method: Method = "exact"
@@ -300,11 +301,8 @@ class Estimate(Statistics[Array]):
                 as_floats("length_scales", in_units("length_scales", length_scales, first))
             ).ravel()
         options = self._model, whole_number("steps", steps, 2), lengths
-        shown = in_use(self._findings.atoms), self._result.log_evidence
-        return self._from_fields(
-            lambda mixture, grid, atoms, top: trace_path(mixture, grid, atoms, top, *options),
-            *shown,
-        )
+        shown = self._distribution, self._result.log_evidence
+        return self._from_fields(lambda *fitted: trace_path(*fitted, *options), *shown)
 
     def maxent_log_ratio(self) -> Float[Array, "*batch"]:
         """ln of the evidence at ℓ* over that of the maximum-entropy density, for open 1D fits.
@@ -326,6 +324,10 @@ class Estimate(Statistics[Array]):
 def parts_of(estimate: Estimate) -> tuple[Histogram, Findings, Result, Model]:
     """What an estimate is made of, for the modules that store or rebuild one."""
     return estimate._histogram, estimate._findings, estimate._result, estimate._model  # noqa: SLF001
+
+
+def distribution_of(estimate: Estimate) -> distribution.Distribution:
+    return estimate._distribution  # noqa: SLF001
 
 
 def continuous_part(estimate: Estimate) -> tuple[Estimate, float]:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -152,11 +153,11 @@ class Curve:
         cells = tuple(jnp.clip(x, 0, n - 1).astype(jnp.int32) for x, n in zip(u, self.shape))
         return _evaluate(self.extended, u) + self.lift[cells]
 
-    def draw(self, key: PRNGKeyArray, n: int) -> list[Array]:
-        """Random positions, even within each part of a cell."""
+    def draw(self, key: PRNGKeyArray, n: int, allowed: Any = True) -> list[Array]:
+        """Random positions, even within each part of a cell that is `allowed`."""
         pick, jitter = jax.random.split(key)
         q = jax.random.uniform(pick, (n,), self.masses.dtype, minval=1e-9)
-        table, dim = jnp.cumsum(self.masses.ravel()), len(self.shape)
+        table, dim = jnp.cumsum((self.masses * allowed).ravel()), len(self.shape)
         parts = jnp.unravel_index(jnp.searchsorted(table, q * table[-1]), self.masses.shape)
         offsets = jax.random.uniform(jitter, (dim, n), q.dtype)
         return [(i + f) / math.prod(_QUADRATURE[dim]) for i, f in zip(parts, offsets)]

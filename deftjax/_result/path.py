@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._boundary import kernel
-from .._counting import Grid, PointMasses
+from .._counting import Histogram
 from .._models import Mixture, Model, lengths_at, occam, to_log_mass
 from .._theory import (
     BEYOND,
@@ -35,8 +35,8 @@ class Path(NamedTuple):
 @kernel("model", "steps")
 def trace_path(
     mixture: Mixture,
-    grid: Grid,
-    atoms: PointMasses | None,
+    histogram: Histogram,
+    whole: Distribution,
     offset: Float[Array, ""],
     model: Model,
     steps: int,
@@ -44,7 +44,7 @@ def trace_path(
 ) -> Path:
     """Along the prior of highest evidence. `offset` is the fit's log evidence at ℓ*.
 
-    `lengths` are for the first axis.
+    `lengths` are for the first axis. What lies beside the field in `whole` stays as it is.
     """
     best = mixture.best
     problem, solution = best.problem, best.solution
@@ -55,7 +55,7 @@ def trace_path(
         ts = jnp.linspace(jnp.minimum(T_START, solution.t), last, steps)
         ts = ts.at[jnp.argmin(jnp.abs(ts - solution.t))].set(solution.t)
     else:
-        now = jnp.ravel(lengths_at(best, solution.t, grid))[0]
+        now = jnp.ravel(lengths_at(best, solution.t, histogram))[0]
         ts = solution.t + time_at(problem, jnp.log(lengths / now)) - time_at(problem, 0 * now)
         ts = jnp.clip(ts, T_START - BEYOND, problem.t_end + BEYOND)
     order = jnp.argsort(ts)
@@ -64,10 +64,10 @@ def trace_path(
     footing = offset - problem.evidence(solution.t, solution.field)
 
     def report(point: Point) -> Path:
-        log_mass = to_log_mass(point.field.values, grid, model)
-        values = point.evidence + footing, Distribution(grid, log_mass, atoms).density()
+        log_mass = to_log_mass(point.field.values, histogram.grid, model, mixture.log_exposure)
+        values = point.evidence + footing, whole._replace(log_mass=log_mass).density()
         return Path(
-            lengths_at(best, point.t, grid),
+            lengths_at(best, point.t, histogram),
             *(jnp.where(point.converged, x, jnp.nan) for x in values),
         )
 

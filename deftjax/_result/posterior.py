@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._boundary import kernel, to_host
-from .._counting import Grid, PointMasses, from_origin
+from .._clusters import Clusters
+from .._counting import Frame, Grid, PointMasses, from_origin
 from .._intake import array_module, check_level
 from .._tree import holds_values, pytree, static
 from .atoms import Atoms
@@ -77,6 +78,8 @@ class Posterior(Statistics[Summary]):
     _log_mass: Float[Array, "*batch_n_grid"]
     # With point masses: the grid of `_log_mass`, their locations, their masses and the rest's.
     _discrete: tuple[Grid, Array, Array, Array] | None = None
+    _frame: Frame | None = None  # of `_log_mass`, if it has one
+    _clusters: Clusters | None = None  # with an axis of draws
 
     @property
     def atoms(self) -> Atoms:
@@ -99,7 +102,7 @@ class Posterior(Statistics[Summary]):
         return self._statistic(Distribution.density).interval(level)
 
     def _evaluate(self, evaluate: Callable[[Distribution], Any]) -> Summary:
-        draws = Distribution(self.grid, self._log_mass)
+        draws = Distribution(self.grid, self._log_mass, None, self._frame, self._clusters)
         if self._discrete is not None:
             own, *parts = self._discrete
             draws = Distribution(own, self._log_mass, PointMasses(*parts, self.grid))  # pyright: ignore

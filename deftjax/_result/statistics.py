@@ -14,6 +14,7 @@ from .._boundary import kernel
 from .._counting import Axis, Grid, along, from_origin, log_volumes
 from .._intake import check_level
 from .._tree import map_batch
+from .blend import Blend
 from .distribution import Distribution
 
 LogMass = Float[Array, "*grid"]
@@ -30,6 +31,8 @@ def _marginal(log_mass: LogMass, keep: Sequence[int]) -> Array:
 
 
 def _entropy(d: Distribution) -> Array:
+    if d.frame is not None:
+        return -d.blend.expect(lambda nodes: nodes.log_density)
     curve, axes = d.curve, enumerate(d.grid.axes)
     widths = sum(along(axis.log_width(curve.positions(a)), a, d.grid.ndim) for a, axis in axes)
     entropy = jnp.sum(curve.masses * (widths - curve.log_values))
@@ -43,11 +46,15 @@ def _entropy(d: Distribution) -> Array:
 
 def _moment(d: Distribution, power: int) -> Float[Array, "*dim"]:
     """Per axis: the mean, the variance, or a standard moment less a Gaussian's."""
-    curve = d.curve
+    whole = d.curve if d.frame is None else d.blend
 
     def of_axis(a: int, axis: Axis) -> Array:
-        mass = jnp.sum(curve.masses, tuple(b for b in range(d.grid.ndim) if b != a))
-        x, width = axis.from_cells(curve.positions(a)), d.shown.axes[a].high - d.shown.axes[a].low
+        if isinstance(whole, Blend):
+            x, mass = whole.along(a)
+        else:
+            x = axis.from_cells(whole.positions(a))
+            mass = jnp.sum(whole.masses, tuple(b for b in range(d.grid.ndim) if b != a))
+        width = d.shown.axes[a].high - d.shown.axes[a].low
         if d.atoms is not None:
             mass = jnp.concatenate([d.atoms.rest * mass, d.atoms.masses])
             x = jnp.concatenate([x, d.atoms.locations])
@@ -73,6 +80,12 @@ def _marginal_density(d: Distribution, *keep: int) -> Array:
 
 
 def _information(d: Distribution, a: int, b: int) -> Array:
+    if d.frame is not None:
+        pair = d.blend.project(sorted((a, b)))
+        first, second = pair.project([0]), pair.project([1])
+        return pair.expect(
+            lambda n: n.log_density - first.log_density(n.x[:1]) - second.log_density(n.x[1:])
+        )
     others = tuple(c for c in range(d.grid.ndim) if c not in (a, b))
     joint = jnp.sum(d.curve.masses, others) + 1e-36
     apart = jnp.log(jnp.sum(joint, 0, keepdims=True)) + jnp.log(jnp.sum(joint, 1, keepdims=True))
@@ -80,18 +93,20 @@ def _information(d: Distribution, a: int, b: int) -> Array:
 
 
 @kernel("statistic", "options")
-def _over_all(d: Distribution, statistic: Statistic, options: tuple[int, ...] = ()) -> Array:
+def _over_all(
+    d: Distribution, statistic: Statistic, options: tuple[int, ...] = (), *arrays: Array
+) -> Array:
     """`statistic` of each member of a batch, and of each draw if there is an axis of them."""
 
     def of_member(d: Distribution) -> Array:
         if d.log_mass.ndim == d.grid.ndim:
-            return statistic(d, *options)
+            return statistic(d, *options, *arrays)
 
-        def of_draw(drawn: tuple[Array, Any]) -> Array:
+        def of_draw(drawn: tuple[Array, Any, Any]) -> Array:
             atoms = d.atoms and d.atoms._replace(masses=drawn[1][0], rest=drawn[1][1])
-            return statistic(Distribution(d.grid, drawn[0], atoms), *options)
+            return statistic(Distribution(d.grid, drawn[0], atoms, d.frame, drawn[2]), *options, *arrays)
 
-        drawn = d.log_mass, d.atoms and (d.atoms.masses, d.atoms.rest)
+        drawn = d.log_mass, d.atoms and (d.atoms.masses, d.atoms.rest), d.clusters
         count = len(d.log_mass)
         most = max(1, _CELLS_AT_ONCE // math.prod(d.grid.shape))
         return lax.map(
@@ -176,11 +191,13 @@ class Statistics(abc.ABC, Generic[T]):
     def contour_levels(self, masses: float | Sequence[float] = (0.5, 0.9)) -> T:
         """The densities whose contours enclose these shares of the mass."""
         shares = check_level("masses", masses)
-        return self.summarize(lambda density, grid: enclosing_levels(density, grid.volumes, shares))
+        return self._evaluate(lambda d: _over_all(d, _contour_levels, (), shares))
 
 
-@kernel()
-def enclosing_levels(density: Array, volumes: Array, shares: Array) -> Array:
+def _contour_levels(d: Distribution, shares: Array) -> Array:
+    if d.frame is not None:
+        return jnp.exp(d.blend.levels(shares))
+    density = d.density()
     order = jnp.argsort(-density.ravel())
-    mass = (density * volumes).ravel()[order]
+    mass = jnp.exp(d.on_grid()).ravel()[order]
     return jnp.interp(shares, jnp.cumsum(mass) - mass / 2, density.ravel()[order])

@@ -46,6 +46,16 @@ def _inferred(histogram: Histogram, findings: Findings, box: np.ndarray) -> dict
     return rows
 
 
+def _beyond_the_grid(histogram: Histogram, result: Result) -> dict[str, str]:
+    rows, frame, clusters = {}, histogram.frame, result.clusters
+    if frame is not None and frame.sheared.any():
+        columns = " and ".join(map(str, np.flatnonzero(frame.sheared)))
+        rows["frame"] = f"sheared along column {columns}" + ", after the warps" * bool(frame.warped)
+    if clusters is not None and clusters.share >= 0.005:
+        rows["clusters"] = f"{clusters.share:.0%} of the mass, in {np.sum(clusters.gaussians.used)}"
+    return rows
+
+
 def describe(
     histogram: Histogram,
     findings: Findings,
@@ -59,8 +69,8 @@ def describe(
         return "Estimate (abstract)"
     cells = "×".join(map(str, grid.shape))
     # What a fit does not use is None, and so is what `equinox.partition` took out.
-    needed = histogram[1:], findings[:-1], result, [(a.low, a.wraps) for a in grid.axes]
-    if not holds_values(needed) or result.code.dtype != np.int32:
+    needed = histogram[1:4], findings[:-1], result[:-1], [(a.low, a.wraps) for a in grid.axes]
+    if not holds_values([*needed, result.clusters or ()]) or result.code.dtype != np.int32:
         return f"Estimate on {cells} cells (abstract)"
     if result.code.ndim:
         tally = collections.Counter(to_host(result.code).ravel().tolist())
@@ -87,6 +97,7 @@ def describe(
         "samples": f"{findings.size:.6g}" + f" ({'; '.join(notes)})" * bool(notes),
         "box": f"{box}, {cells} cells",
         **_inferred(histogram, findings, own),
+        **_beyond_the_grid(histogram, result),
         "length scale": f"{_numbers(result.length_scale)} (α = {result.alpha:.2g})",
         "log evidence": f"{result.log_evidence:.1f}",
         "status": outcome,

@@ -6,5 +6,6 @@
 from .banded import Banded
 from .base import FINE, ROUGH, Field, Solver
 from .spectral import Spectral
+from .varying import Varying
 
-__all__ = ["Banded", "FINE", "Field", "ROUGH", "Solver", "Spectral"]
+__all__ = ["Banded", "FINE", "Field", "ROUGH", "Solver", "Spectral", "Varying"]

@@ -35,7 +35,15 @@ class Field:
         return Field(self.values - other.values, self.amplitudes - other.amplitudes)
 
     def __mul__(self, other: "Field") -> "Field":
-        return Field(self.values * other.values, self.amplitudes * other.amplitudes)
+        return Field(self.values * other.values, self.pull(other.amplitudes))
+
+    def pull(self, amplitudes: Float[Array, " modes"]) -> Float[Array, " modes"]:
+        """The prior's part of H, applied to amplitudes."""
+        return self.amplitudes * amplitudes
+
+    def shake(self, noise: Float[Array, " modes"]) -> Float[Array, " modes"]:
+        """White noise, given the prior's part of H as its covariance."""
+        return jnp.sqrt(self.amplitudes) * noise
 
     def scale(self, factor: ArrayLike) -> "Field":
         return Field(self.values * factor, self.amplitudes * factor)

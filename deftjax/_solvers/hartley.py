@@ -46,11 +46,13 @@ class Hartley:
         return _gather(both, self._from_half) / math.sqrt(self.size)
 
     def synthesise(self, amplitudes: Float[Array, " modes"]) -> Float[Array, "*grid"]:
+        return self.synthesise_padded(amplitudes)[tuple(slice(n) for n in self.shape)]
+
+    def synthesise_padded(self, amplitudes: Float[Array, " modes"]) -> Float[Array, "*padded"]:
         plus, minus = (_gather(amplitudes, index) for index in self._to_half)
         half = ((plus + minus) + 1j * (minus - plus)) * (math.sqrt(self.size) / 2)
         axes = range(len(self.shape))
-        values = unsplittable(lambda x: jnp.fft.irfftn(x, self.padded, axes), half)
-        return values[tuple(slice(n) for n in self.shape)]
+        return unsplittable(lambda x: jnp.fft.irfftn(x, self.padded, axes), half)
 
     def block(self, weights: Float[Array, "*grid"], count: int) -> Float[Array, "count count"]:
         """diag(weights) between the lowest modes, from cas a cas b = cos(a − b) + sin(a + b)."""

@@ -23,6 +23,7 @@ from .._mapping import unsplittable
 from .._tree import if_needed, in_float32
 from .base import FINE, ROUGH, Field, Solver
 from .hartley import Hartley, hartley
+from .varying import Varying
 
 # Up to this many modes the block is all of H, and the evidence is exact.
 _EXACT_UP_TO = 640
@@ -104,6 +105,8 @@ class Spectral(Solver):
         else:
             # The block is all of H, and off by its jitter alone.
             softest = jnp.min(state.hessian.amplitudes[len(self.terms) + 1 :])
+            if isinstance(state.hessian, Varying):
+                softest *= jnp.min(state.hessian.profile)
             off = _jitter(state.hessian.values) > softest / 10
             white, converged = if_needed(off, iterate, lambda: (white, jnp.array(True)))
         result = lx.RESULTS.where(converged, lx.RESULTS.successful, lx.RESULTS.max_steps_reached)
@@ -123,14 +126,20 @@ class Spectral(Solver):
         # The constant has no prior; the size stands in to give it the unit of φ.
         prior = factor.hessian.amplitudes[: self.block_size]
         prior = prior.at[len(self.terms)].set(1 / self.basis.size)
-        return 2 * jnp.sum(jnp.log(jnp.diagonal(factor.upper) * jnp.exp(-jnp.log(prior) / 2)))
+        ratios = jnp.diagonal(factor.upper) * jnp.exp(-jnp.log(prior) / 2)
+        even = 2 * jnp.sum(jnp.log(ratios))
+        if isinstance(factor.hessian, Varying):
+            return even - factor.hessian.coupling_log_det(self.block_size)
+        return even
 
     def log_det(self, factor: _Factor) -> Float[Array, ""]:
         block = self._block_log_det(factor)
         if self.low_modes == self.basis.size:
             return block
-        high = factor.hessian.amplitudes[self.block_size :]
-        return block + _high_mode_log_det(factor.hessian.values, high) / self.basis.size
+        m, high = factor.hessian.values, factor.hessian.amplitudes[self.block_size :]
+        if isinstance(factor.hessian, Varying):
+            m = m / factor.hessian.profile[tuple(slice(n) for n in self.shape)]
+        return block + _high_mode_log_det(m, high) / self.basis.size
 
     def root_log_det(self, factor: _Factor) -> Float[Array, ""]:
         high = factor.hessian.amplitudes[self.block_size :]
@@ -146,15 +155,16 @@ def _jitter(m: Float[Array, "*grid"]) -> Float[Array, ""]:
     return jnp.finfo(m.dtype).eps * lax.stop_gradient(jnp.max(m))
 
 
-def _cholesky(solver: Spectral, m: Float[Array, "*grid"], prior: Float[Array, " block"]) -> Block:
+def _cholesky(solver: Spectral, m: Float[Array, "*grid"], prior: Block, floor: Any = 0) -> Block:
     """The upper factor of the block, with its jitter."""
     block, terms = solver.basis.block(m, solver.low_modes), len(solver.terms)
     if terms:
-        border = jax.vmap(solver.project)(m * jnp.stack(solver.polynomials()))[:, : prior.size]
+        border = jax.vmap(solver.project)(m * jnp.stack(solver.polynomials()))[:, : len(prior)]
         block = jnp.block([[border], [border[:, terms:].T, block]])
     # LAPACK works by columns. Transposing a symmetric matrix going in, and its factor coming out,
     # spares a copy at every use.
-    return lax.linalg.cholesky((block + jnp.diag(prior + _jitter(m))).T, symmetrize_input=False).T
+    block += prior + jnp.eye(len(prior), dtype=m.dtype) * (_jitter(m) + floor)
+    return lax.linalg.cholesky(block.T, symmetrize_input=False).T
 
 
 @jax.custom_jvp
@@ -176,7 +186,7 @@ def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
     return (q, r), (moved - product(q, upper), product(upper, r))
 
 
-def _by_rows(solver: Spectral, m: Float[Array, "*grid"], prior: Float[Array, " block"]) -> Block:
+def _by_rows(solver: Spectral, m: Float[Array, "*grid"], prior: Block) -> Block:
     """The same factor, with the fullest cells added by QR. Only the others then need jitter."""
     count = min(m.size, _FULLEST)
     fullest = unsplittable(lambda x: lax.top_k(x, count)[1], lax.stop_gradient(m).ravel())
@@ -185,7 +195,7 @@ def _by_rows(solver: Spectral, m: Float[Array, "*grid"], prior: Float[Array, " b
     rows = jnp.hstack([*trend, solver.basis.rows(cells, solver.low_modes)])
     # The floor is what rounding does to a row anyway. It keeps the root differentiable.
     floor = jnp.finfo(m.dtype).eps * _jitter(m)
-    rest = _cholesky(solver, m.at[cells].set(0), prior + floor)
+    rest = _cholesky(solver, m.at[cells].set(0), prior, floor)
     _, upper = _qr(jnp.vstack([jnp.sqrt(m[cells] + floor)[:, None] * rows, rest]))
     return upper * jnp.sign(jnp.diagonal(upper))[:, None]
 
@@ -194,7 +204,11 @@ def _by_rows(solver: Spectral, m: Float[Array, "*grid"], prior: Float[Array, " b
 def _factorise(solver: Spectral, hessian: Field) -> _Factor:
     m = hessian.values
     low, high = jnp.split(hessian.amplitudes, [solver.block_size])
-    upper = quick = _cholesky(solver, m, low)
+    if isinstance(hessian, Varying):
+        prior, high = hessian.block(low.size), high * jnp.mean(hessian.profile)
+    else:
+        prior = jnp.diag(low)
+    upper = quick = _cholesky(solver, m, prior)
     if in_float32(m):
         # The jitter adds about jitter·tr(H⁻¹) to ln det H. One fixed probe estimates that.
         probe = np.random.default_rng(0).choice([-1, 1], low.size).astype(np.float32)
@@ -202,7 +216,7 @@ def _factorise(solver: Spectral, hessian: Field) -> _Factor:
         exact = solver.low_modes == solver.basis.size
         biased = ~(_jitter(m) * spread < (_EXACT_BIAS if exact else _BIAS))
         upper = if_needed(
-            biased, lambda: jnp.where(biased, _by_rows(solver, m, low), quick), lambda: quick
+            biased, lambda: jnp.where(biased, _by_rows(solver, m, prior), quick), lambda: quick
         )
     # On concentrated data the root mean square takes a third of the CG steps that the mean does.
     return _Factor(hessian, upper, high + jnp.sqrt(jnp.sum(m * m) / solver.basis.size))

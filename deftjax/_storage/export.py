@@ -5,7 +5,8 @@ from typing import Any
 
 import jax.export
 
-from .._counting import Axis, Findings, Grid, Histogram, PointMasses
+from .._clusters import Clusters
+from .._counting import Axis, Findings, Frame, Grid, Histogram, PointMasses
 from .._models import Model, Result
 from .._result import Atoms, Estimate, Path, Posterior, Summary
 
@@ -23,14 +24,14 @@ def _estimate_fields(data: bytes) -> Any:
     return Model(*model), *labels
 
 
-for _class in (Estimate, Grid, Axis, Posterior, Summary):
+for _class in (Estimate, Grid, Axis, Frame, Posterior, Summary):
     jax.export.register_pytree_node_serialization(
         _class,
         serialized_name=f"deftjax.{_class.__name__}",
         serialize_auxdata=lambda fields: json.dumps(fields).encode(),
         deserialize_auxdata=_estimate_fields if _class is Estimate else _static_fields,
     )
-for _class in (Histogram, Findings, PointMasses, Result, Path, Atoms):
+for _class in (Histogram, Findings, PointMasses, Result, Path, Atoms, Clusters):
     jax.export.register_namedtuple_serialization(
         _class, serialized_name=f"deftjax.{_class.__name__}"
     )

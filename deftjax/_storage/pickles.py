@@ -9,13 +9,16 @@ from typing import Any
 import jax
 
 from .._boundary import to_host
-from .._counting import Grid
+from .._clusters import Clusters
+from .._counting import Frame, Grid
 from .._result import Estimate, Path, Posterior, Summary
 from .._tree import holds_values, is_traced
 from .record import (
     Arrays,
     Header,
     check_precision,
+    frame_arrays,
+    frame_from,
     from_record,
     grid_from,
     grid_record,
@@ -27,10 +30,11 @@ from .record import (
 _PLAIN: dict[str, tuple[Any, tuple[str, ...]]] = {
     "Posterior": (
         Posterior,
-        ("grid", "length_scales", "effective_sample_size", "_log_mass", "_discrete"),
+        ("grid", "length_scales", "effective_sample_size", "_log_mass", "_discrete", "_frame", "_clusters"),
     ),
     "Summary": (Summary, ("draws", "_axis")),
     "Path": (Path, Path._fields),
+    "Clusters": (Clusters, ("log_weight", "mean", "root", "warped", "share", "size")),
 }
 
 
@@ -44,6 +48,9 @@ def _reduce(result: Any) -> tuple[Any, ...]:
     kind = type(result).__name__
     if kind in _PLAIN:
         header, arrays = {}, {name: getattr(result, name) for name in _PLAIN[kind][1]}
+    elif kind == "Frame":
+        header, arrays = grid_record(Grid(result.outer, result.middle))
+        arrays |= frame_arrays(result)
     else:
         header, arrays = (to_record if kind == "Estimate" else grid_record)(result)
     return restore, (kind, header, *off_device(arrays))
@@ -60,8 +67,8 @@ def restore(kind: str, header: Header, arrays: Arrays, on_device: list[str]) -> 
     arrays = arrays | {name: jax.device_put(arrays[name]) for name in moved}
     if kind in _PLAIN:
         return _PLAIN[kind][0](**arrays)
-    return (from_record if kind == "Estimate" else grid_from)(header, arrays)
+    return {"Estimate": from_record, "Grid": grid_from, "Frame": frame_from}[kind](header, arrays)
 
 
-for _class in (Estimate, Grid, Posterior, Summary, Path):
+for _class in (Estimate, Grid, Posterior, Summary, Path, Frame, Clusters):
     copyreg.pickle(_class, _reduce)

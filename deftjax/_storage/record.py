@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .._counting import BRANCHES, Axis, Branch, Findings, Grid, Histogram, PointMasses
+from .._clusters import SLOTS as CLUSTERS
+from .._clusters import Clusters
+from .._counting import BRANCHES, Axis, Branch, Findings, Frame, Grid, Histogram, PointMasses
 from .._intake import cast, make_plan, one_of
 from .._models import Model, Result
 from .._result import Estimate, parts_of
@@ -18,7 +20,7 @@ from .._status import Status
 Header = dict[str, Any]
 Arrays = dict[str, Any]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _BRANCHES = (BRANCHES, len(Branch._fields))
 _AXIS_KEYS = ("low", "high", "center", "scale", "wraps")
 _RESULT_KEYS = (
@@ -35,6 +37,17 @@ _FINDINGS_KEYS = ("hard_edges", "size", "dispersion", "spikes")
 _ATOM_KEYS = ("atom_locations", "atom_masses", "atom_rest")
 # Before the keys of the grid that holds the point masses too.
 _OUTER = "outer_"
+# Before the keys of a frame's own axes.
+_INNER = "inner_"
+_FRAME_KEYS = ("frame_sheared", "frame_slopes", "frame_middle", "frame_warped")
+_CLUSTER_KEYS = (
+    "cluster_log_weight",
+    "cluster_mean",
+    "cluster_root",
+    "cluster_warped",
+    "cluster_share",
+    "cluster_size",
+)
 
 
 def _from_1(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
@@ -54,8 +67,13 @@ def _from_1(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     return header | {"units": None, "entries": None}, arrays | added
 
 
+def _from_2(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
+    """Version 2 had no frames or clusters, and an even smoothness in 2D and 3D."""
+    return header | {"local": False}, arrays
+
+
 # From each version to the next.
-_MIGRATIONS: dict[int, Callable[[Header, Arrays], tuple[Header, Arrays]]] = {1: _from_1}
+_MIGRATIONS: dict[int, Callable[[Header, Arrays], tuple[Header, Arrays]]] = {1: _from_1, 2: _from_2}
 
 
 class FormatError(ValueError):
@@ -93,14 +111,39 @@ def grid_from(header: Header, arrays: Arrays) -> Grid:
     return Grid(axes, arrays["origin"])
 
 
+def _prefixed(prefix: str, grid: Grid) -> Arrays:
+    return {prefix + key: x for key, x in grid_record(grid)[1].items()}
+
+
+def _unprefixed(prefix: str, arrays: Arrays) -> Arrays:
+    return {key.removeprefix(prefix): x for key, x in arrays.items() if key.startswith(prefix)}
+
+
+def frame_arrays(frame: Frame) -> Arrays:
+    """What a frame adds to the record of its grid."""
+    inner = _prefixed(_INNER, Grid(frame.inner, frame.middle))
+    del inner[_INNER + "origin"]
+    return inner | dict(zip(_FRAME_KEYS, (frame.sheared, frame.slopes, frame.middle, frame.warped)))
+
+
+def frame_from(header: Header, arrays: Arrays) -> Frame:
+    warps = ["none" if warp == "none" else "auto" for warp in header["warps"]]
+    own = header | {"warps": warps, "periodic": [False] * len(warps)}
+    inner = grid_from(own, _unprefixed(_INNER, arrays) | {"origin": None})
+    return Frame(grid_from(header, arrays).axes, inner.axes, *(arrays[key] for key in _FRAME_KEYS))
+
+
 def to_record(estimate: Estimate) -> tuple[Header, Arrays]:
     histogram, findings, result, model = parts_of(estimate)
     header, arrays = grid_record(histogram.grid)
     arrays |= dict(zip(_FINDINGS_KEYS, findings))
     if findings.atoms is not None:
         arrays |= dict(zip(_ATOM_KEYS, findings.atoms))
-        arrays |= {_OUTER + key: x for key, x in grid_record(findings.atoms.grid)[1].items()}
-    arrays |= dict(zip(_RESULT_KEYS, result, strict=True))
+        arrays |= _prefixed(_OUTER, findings.atoms.grid)
+    if histogram.frame is not None:
+        arrays |= frame_arrays(histogram.frame) | {"frame_counts": histogram.framed}
+    arrays |= dict(zip(_RESULT_KEYS, result[:-1], strict=True))
+    arrays |= dict(zip(_CLUSTER_KEYS, result.clusters or ()))
     arrays |= {
         "counts": histogram.counts,
         "data_code": histogram.code,
@@ -115,14 +158,18 @@ def from_record(header: Header, arrays: Arrays) -> Estimate:
     histogram = Histogram(
         grid_from(header, arrays), arrays["counts"], arrays["data_code"], arrays["num_dropped"]
     )
+    if "frame_counts" in arrays:
+        histogram = histogram._replace(frame=frame_from(header, arrays), framed=arrays["frame_counts"])
     model = Model(*(header[key] for key in Model._fields))
     atoms = None
     if _ATOM_KEYS[0] in arrays:
-        outer = {k.removeprefix(_OUTER): x for k, x in arrays.items() if k.startswith(_OUTER)}
-        atoms = PointMasses._make([*(arrays[key] for key in _ATOM_KEYS), grid_from(header, outer)])
+        outer = grid_from(header, _unprefixed(_OUTER, arrays))
+        atoms = PointMasses._make([*(arrays[key] for key in _ATOM_KEYS), outer])
     findings = Findings._make([*(arrays[key] for key in _FINDINGS_KEYS), atoms])
     names, units = (header[key] and tuple(header[key]) for key in ("names", "units"))
     result = Result(*(arrays[key] for key in _RESULT_KEYS))
+    if _CLUSTER_KEYS[0] in arrays:
+        result = result._replace(clusters=Clusters._make(arrays[key] for key in _CLUSTER_KEYS))
     return Estimate(histogram, findings, result, model, names, units)
 
 
@@ -146,11 +193,15 @@ def check_record(header: Header, arrays: Arrays) -> None:
     dim = len(shape)
     make_plan(dim, header | {"grid_size": shape, "warp": header["warps"]})
     one_of("scale", header["scale"], "chosen", "fixed", "tuned")
-    shapes = dict.fromkeys(("log_mass", "density", "counts"), shape)
+    if header["local"] not in (False, header["alpha"] is None):
+        raise ValueError("`local` does not fit the model")
+    shapes = dict.fromkeys(("log_mass", "density", "counts", "frame_counts"), shape)
     shapes |= {"length_scale": (dim,) * (dim > 1), "correlation": (dim, dim), "origin": (2, dim)}
     shapes |= {"hard_edges": (dim, 2), "spikes": (dim, 2), "misfit": (3,)}
     shapes |= {f"branches_{a}": _BRANCHES for a in range(dim)}
     shapes |= dict.fromkeys(_ATOM_KEYS[:2], np.shape(arrays.get(_ATOM_KEYS[0], 0))[-1:])
+    shapes |= dict(zip(_FRAME_KEYS, [(dim,), (dim, dim), (dim,)]))
+    shapes |= dict(zip(_CLUSTER_KEYS, [(CLUSTERS,), (CLUSTERS, dim), (CLUSTERS, dim, dim)]))
     found = to_record(from_record(header, arrays))[1]
     if found.keys() != arrays.keys() or header["entries"] not in (None, len(arrays)):
         raise ValueError("missing or unknown entries")

@@ -32,14 +32,17 @@ def solve(solver: Solver, hessian: Field, rhs: Field) -> Field:
     factor = solver.factor(lax.stop_gradient(hessian))
 
     # One array, because JAX cannot transpose a solve whose right-hand side is partly constant.
-    (flat, unflatten), diagonal = ravel_pytree(rhs), ravel_pytree(hessian)[0]
+    flat, unflatten = ravel_pytree(rhs)
+
+    def apply(x: Array) -> Array:
+        return ravel_pytree(hessian * unflatten(x))[0]
 
     @own_rules
     def inverse(_: Any, b: Array) -> Array:
         x, solved = solver.solve(factor, unflatten(b), solve_tolerance(b))
         return jnp.where(solved, ravel_pytree(x)[0], jnp.nan)
 
-    return unflatten(lax.custom_linear_solve(lambda x: diagonal * x, flat, inverse, symmetric=True))
+    return unflatten(lax.custom_linear_solve(apply, flat, inverse, symmetric=True))
 
 
 @jax.custom_jvp

@@ -21,6 +21,8 @@ class Likelihood(abc.ABC):
 
     counts: Values
     """A histogram that stands for the data. It sets N, and where a search starts."""
+    log_exposure: Values | None
+    """ln of the share of each cell in which samples can be seen, if that is not all of it."""
 
     @abc.abstractmethod
     def action(self, field: Values) -> Scalar:
@@ -53,12 +55,13 @@ class Likelihood(abc.ABC):
 
 @pytree
 class Counts(Likelihood):
-    """Direct observations: Poisson counts n with means m = mean(n)·exp(−φ).
+    """Direct observations: Poisson counts n with means m = mean(n)·E·exp(−φ).
 
-    The action is Σ (m − n ln m), the force m − n, and the curvature m.
+    The action is Σ (m − n ln m), the force m − n, and the curvature m. E is the exposure.
     """
 
     counts: Values
+    log_exposure: Values | None = None
 
     def _reference(self) -> tuple[Values, Values]:
         """The counts and their logarithm as constants, both zero where a cell is near empty.
@@ -80,7 +83,8 @@ class Counts(Likelihood):
         return jnp.exp(self.log_curvature(field)) - self.counts
 
     def log_curvature(self, field: Values) -> Values:
-        return jnp.log(jnp.mean(self.counts)) - field
+        even = jnp.log(jnp.mean(self.counts)) - field
+        return even if self.log_exposure is None else even + self.log_exposure
 
     def beyond_linear(
         self, field: Values, curvature: Values, step: Values
@@ -94,4 +98,6 @@ class Counts(Likelihood):
         reference, log_reference = self._reference()
         log_total = jnp.log(jnp.sum(self.counts))
         perfect = self.counts * (log_reference - log_total) + (self.counts - reference)
+        if self.log_exposure is not None:
+            perfect -= self.counts * self.log_exposure
         return jnp.sum(perfect) + log_total / 2

@@ -8,13 +8,14 @@ t is the paper's ln(N/β), shifted so that at t = 0 the prior's softest mode is 
 spread evenly over the box.
 """
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._solvers import Field, Solver
+from .._solvers import Field, Solver, Spectral, Varying
 from .._tree import Scalar, pytree
 from .likelihood import Likelihood
 
@@ -30,6 +31,7 @@ class Problem:
     pinned: Float[Array, "#modes"]  # precision that does not change with t
     t_end: Scalar  # where the Nyquist modes have saturated
     alpha: Scalar
+    profile: Float[Array, "*padded"] | None = None  # of a spectral prior's stiffness, if it varies
 
     @property
     def counts(self) -> Float[Array, "*grid"]:
@@ -43,19 +45,26 @@ class Problem:
 
     def hessian(self, t: Scalar, field: Field) -> Field:
         curvature = jnp.exp(self.likelihood.log_curvature(field.values))
-        return Field(curvature, self.stiffness(t) + self.pinned)
+        return self._operator(curvature, self.stiffness(t) + self.pinned)
+
+    def _operator(self, curvature: Array, precision: Array) -> Field:
+        if self.profile is None:
+            return Field(curvature, precision)
+        assert isinstance(self.solver, Spectral)
+        return Varying(curvature, precision, self.profile, len(self.solver.terms))
 
     def force(self, hessian: Field, field: Field) -> Field:
         """−∂S/∂φ, which the field equation sets to zero."""
-        return Field(self.likelihood.force(field.values), -hessian.amplitudes * field.amplitudes)
+        return Field(self.likelihood.force(field.values), -hessian.pull(field.amplitudes))
 
     def drive(self, t: Scalar, field: Field) -> Field:
         """The right-hand side of the flow equation H dφ/dt = βΔφ, which is m − n on the path."""
-        return Field(jnp.zeros_like(field.values), self.stiffness(t) * field.amplitudes)
+        zeros = jnp.zeros_like(field.values)
+        return Field(zeros, self._operator(zeros, self.stiffness(t)).pull(field.amplitudes))
 
     def action(self, t: Scalar, field: Field) -> Scalar:
         """S, above what a perfect and unpenalised fit would have."""
-        energy = jnp.sum(self.hessian(t, field).amplitudes * field.amplitudes * field.amplitudes)
+        energy = jnp.sum(self.hessian(t, field).pull(field.amplitudes) * field.amplitudes)
         return energy / 2 + self.likelihood.action(field.values)
 
     def evidence(self, t: Scalar, field: Field, factor: Any = None) -> Scalar:
@@ -67,14 +76,27 @@ class Problem:
     def slope(self, t: Scalar, field: Field, velocity: Field) -> Scalar:
         """d evidence / dt along the path. S is stationary in φ, but the determinant is not."""
         hessian, stiffness = self.hessian(t, field), self.stiffness(t)
-        change = Field(-hessian.values * velocity.values, -stiffness)
+        change = dataclasses.replace(
+            jax.tree.map(jnp.zeros_like, hessian),
+            values=-hessian.values * velocity.values,
+            amplitudes=-stiffness,
+        )
         _, growth = jax.jvp(
             lambda h: self.solver.log_det(self.solver.factor(h)), (hessian,), (change,)
         )
-        return (jnp.sum(stiffness * field.amplitudes * field.amplitudes) - growth) / 2
+        return (jnp.sum(self.drive(t, field).amplitudes * field.amplitudes) - growth) / 2
+
+    def variance(self, t: Scalar, field: Field) -> Float[Array, "*grid"]:
+        """Of φ in each cell, in Laplace's approximation: the diagonal of H⁻¹ is ∂ ln det H / ∂m."""
+        hessian = self.hessian(t, field)
+
+        def log_det(m: Array) -> Scalar:
+            return self.solver.log_det(self.solver.factor(dataclasses.replace(hessian, values=m)))
+
+        return jax.grad(log_det)(hessian.values)
 
     def rise(self, hessian: Field, field: Field, step: Field) -> Scalar:
         """S(field + step) − S(field), less its linear term."""
-        energy = jnp.sum(hessian.amplitudes * step.amplitudes * step.amplitudes)
+        energy = jnp.sum(hessian.pull(step.amplitudes) * step.amplitudes)
         remainder, _ = self.likelihood.beyond_linear(field.values, hessian.values, step.values)
         return energy / 2 + jnp.sum(remainder)

@@ -61,7 +61,7 @@ class _Rung(NamedTuple):
         if solver.exact_root:
             pull = Field(-push - m * step.values, 0 * step.amplitudes)
             return self.excess(z, step), solver.root_transpose(self.factor, pull)
-        pull = Field(-push, self.hessian.amplitudes * step.amplitudes)
+        pull = Field(-push, self.hessian.pull(step.amplitudes))
         return self.excess(z, step), solver.root_transpose(self.factor, pull) - z
 
 
@@ -103,7 +103,7 @@ def draw_laplace(ladder: _Rung, key: PRNGKeyArray) -> tuple[Array, Array]:
     m, precision = rung.hessian.values, rung.hessian.amplitudes
     noise = Field(
         jnp.sqrt(m) * jax.random.normal(keys[1], m.shape),
-        jnp.sqrt(precision) * jax.random.normal(keys[2], precision.shape),
+        rung.hessian.shake(jax.random.normal(keys[2], precision.shape)),
     )
     step, solved = rung.problem.solver.solve(rung.factor, noise, solve_tolerance(m))
     return jnp.where(solved, (rung.field + step).values, jnp.nan), rung.lengths

@@ -1,0 +1,10 @@
+"""Gaussian clusters beside the field, for detail that is finer than its cells.
+
+They are fitted to the rows themselves, and are cut off at the box one by one.
+"""
+
+from .boxed import Boxed
+from .fit import Candidate, Clusters, draw_clusters, find_clusters
+from .gaussians import SLOTS
+
+__all__ = ["Boxed", "Candidate", "Clusters", "SLOTS", "draw_clusters", "find_clusters"]

@@ -1,0 +1,113 @@
+"""The samples themselves, for the choices that counts are too coarse for."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .. import _triangular
+from .._tree import Scalar
+from .atoms import matches
+from .grid import Axis
+from .screening import Screened
+from .ties import gap, noise
+from .untie import Ties
+
+# Beyond this many rows an even selection stands in for them.
+MOST_ROWS = 2**14
+# Frames and clusters are sought from this many samples on.
+LEAST_SIZE = 20
+# The robust scatter is that of Student's t with this many degrees of freedom, after so many steps.
+_FREEDOM, _STEPS = 4.0, 10
+# No width is taken for less than this share of the box, which float32 still resolves.
+_FINEST = 4e-6
+
+
+class Rows(NamedTuple):
+    points: Float[Array, "dim n"]
+    mass: Float[Array, " n"]  # in effective samples
+    own: Float[Array, " n"]  # what leaving out one sample of the row takes from its mass
+    blur: Float[Array, "dim n"]  # the standard deviation that rounding hides
+
+
+def blur_of(x: Float[Array, " n"], ties: Ties, step: Scalar, stated: Scalar) -> Float[Array, " n"]:
+    """A tied value stands for the step or the gap to the next value, and a heap for its reach."""
+    x, ties, step = lax.stop_gradient((x, ties, step))
+    table, heaps = ties.table, ties.heaps
+    place = jnp.minimum(jnp.searchsorted(table.values, x - 2 * noise(x)), table.values.size - 1)
+    gaps = jnp.nan_to_num(jnp.minimum(gap(table, -1), gap(table, 1)), posinf=0)
+    blur = jnp.maximum(step, jnp.where(table.repeats > 1.5, gaps, 0)[place])
+    if heaps is not None:
+        heap = jnp.minimum(jnp.searchsorted(heaps.values, x - 2 * noise(x)), heaps.values.size - 1)
+        reach = jnp.where(heaps.layers > 0, jnp.hypot(heaps.left, heaps.right), 0)
+        widest = jnp.max(jnp.sqrt(heaps.layers) * reach, axis=1)[heap]
+        blur = jnp.maximum(blur, jnp.where(matches(x, heaps.values[heap]), widest, 0))
+    return jnp.where(jnp.isnan(stated), blur, step) / 12**0.5
+
+
+def rows_of(
+    data: Screened, chosen: Any, blurs: list[Array] | None, dispersion: Scalar
+) -> Rows:
+    """The `chosen` rows. Those that do not count are moved to one that does, with no mass."""
+    kept, mass = data.kept[chosen], data.mass[chosen]
+    points = jnp.where(kept[:, None], data.points[chosen], data.points[jnp.argmax(data.kept)]).T
+    # Kish's effective size, for weights of any scale.
+    unit = data.total / jnp.sum(data.mass)
+    own = unit * (kept if data.weights is None else data.weights[chosen])
+    mass = mass * (unit / dispersion)
+    mass = jnp.where(jnp.any(kept), mass, 1 / kept.size)
+    blur = jnp.zeros_like(points) if blurs is None else jnp.where(kept, jnp.stack(blurs), 0)
+    return Rows(points, mass, own, blur)
+
+
+def to_base(axis: Axis, warped: Bool[Array, ""], x: Array) -> Array:
+    """The coordinate in which a frame is linear and a cluster Gaussian: x or y, in box lengths."""
+    return jnp.where(warped, axis.to_y(x), x) / axis.length
+
+
+def from_base(axis: Axis, warped: Bool[Array, ""], v: Array) -> Array:
+    """The inverse of `to_base`, held within the box."""
+    low, high = (to_base(axis, warped, end) for end in (axis.low, axis.high))
+    y = jnp.clip(v, low, high) * axis.length
+    return jnp.where(warped, axis.from_y(jnp.where(warped, y, axis.to_y(axis.low))), y)
+
+
+def base_log_width(axis: Axis, warped: Bool[Array, ""], x: Array) -> Array:
+    """ln dx/dv."""
+    stretched = axis.log_width(axis.to_cells(x)) + jnp.log(axis.size * 1.0)
+    return jnp.where(warped, stretched, jnp.log(axis.length))
+
+
+def in_base(rows: Rows, axes: tuple[Axis, ...], warped: Bool[Array, ""]) -> tuple[Rows, Array]:
+    """The rows in that coordinate, and ln of the volume that its unit has at each."""
+    points = jnp.stack([to_base(axis, warped, x) for axis, x in zip(axes, rows.points)])
+    widths = jnp.stack([base_log_width(axis, warped, x) for axis, x in zip(axes, rows.points)])
+    blur = jnp.minimum(jnp.exp(jnp.log(rows.blur + 1e-37) - widths), 1e3) + _FINEST
+    return rows._replace(points=points, blur=blur), jnp.sum(widths, axis=0)
+
+
+def scatter(rows: Rows) -> tuple[Float[Array, " dim"], Float[Array, "dim dim"]]:
+    """A centre, and the lower root of a scatter matrix, that outliers move little.
+
+    Each step works on points whitened by the last, so that a thin cloud loses no digits.
+    """
+    shares, dim = rows.mass / jnp.sum(rows.mass), len(rows.points)
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def improve(state: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], None]:
+        middle, root = state
+        white = jnp.stack(_triangular.solve(root, list(rows.points - middle[:, None])))
+        distance = jnp.where(first, 0, jnp.sum(white**2, axis=0))
+        weights = shares / (_FREEDOM + distance)
+        weights = weights / jnp.sum(weights)
+        shift = jnp.sum(weights * white, axis=1)
+        white = white - shift[:, None]
+        floor = _FINEST * _triangular.inverse(root)
+        spread = jnp.sum(weights * white * white[:, None], axis=2)
+        spread = _triangular.cholesky(spread + _triangular.product(floor, floor.T))
+        return (middle + jnp.sum(root * shift, axis=1), _triangular.product(root, spread)), None
+
+    start = jnp.zeros(dim, shares.dtype), jnp.eye(dim, dtype=shares.dtype)
+    return lax.scan(improve, start, jnp.arange(_STEPS) == 0)[0]

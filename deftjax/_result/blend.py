@@ -1,0 +1,130 @@
+"""The default in 2D and 3D as one distribution: a field on its frame, and clusters beside it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._clusters import Boxed
+from .._tree import Scalar, if_needed, select, take, zeros_from
+from .framed import Framed
+
+# A sample that falls outside the box is drawn again, at most so many times.
+_ATTEMPTS = 200
+_NO_DENSITY = -1e30
+
+
+class Nodes(NamedTuple):
+    """Points over which a sum by mass is one part's share of an expectation."""
+
+    x: list[Array]
+    mass: Array
+    log_density: Array  # of the whole
+
+
+class Blend(NamedTuple):
+    """Points are in data coordinates, with one array per axis."""
+
+    field: Framed
+    clusters: Boxed | None
+    share: Any  # of the clusters
+
+    def _part(self, share: Scalar, log_density: Callable[[], Array]) -> Array:
+        def weighted() -> Array:
+            value = log_density() + jnp.log(jnp.where(share > 0, share, 1))
+            return jnp.where(share > 0, value, _NO_DENSITY)
+
+        return if_needed(share > 0, weighted, lambda: zeros_from(weighted) + _NO_DENSITY)
+
+    def log_density(self, x: Sequence[Array], of_field: Array | None = None) -> Array:
+        """At points inside the box. `of_field` is the field's, if the caller has it."""
+
+        def field() -> Array:
+            return self.field.log_density(x) if of_field is None else of_field
+
+        if (clusters := self.clusters) is None:
+            return field()
+        others = self._part(self.share, lambda: clusters.log_density(x))
+        return jnp.logaddexp(self._part(1 - self.share, field), others)
+
+    def nodes(self) -> Iterator[Nodes]:
+        x, mass, log_density = self.field.nodes()
+        yield Nodes(x, (1 - self.share) * mass, self.log_density(x, log_density))
+        if self.clusters is not None:
+            x, mass = self.clusters.nodes()
+            yield Nodes(x, self.share * mass, self.log_density(x))
+
+    def expect(self, function: Callable[[Nodes], Array]) -> Scalar:
+        return jnp.asarray(sum(jnp.sum(part.mass * function(part)) for part in self.nodes()))
+
+    def along(self, axis: int) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
+        """The values and masses of one axis."""
+        parts = [jnp.broadcast_arrays(part.x[axis], part.mass) for part in self.nodes()]
+        values, masses = (jnp.concatenate([x.ravel() for x in same]) for same in zip(*parts))
+        return values, masses
+
+    def cells(self) -> Float[Array, "*grid"]:
+        """The mass in each cell of the grid."""
+        if (clusters := self.clusters) is None:
+            return self.field.cells()
+        blank = zeros_from(self.field.cells)
+        field = if_needed(self.share < 1, self.field.cells, lambda: blank)
+        others = if_needed(self.share > 0, clusters.cells, lambda: blank)
+        return (1 - self.share) * field + self.share * others
+
+    def project(self, keep: Sequence[int]) -> "Blend":
+        """The marginal of some axes, in ascending order."""
+        if len(keep) == self.field.dim:
+            return self
+        clusters = self.clusters and self.clusters.project(keep)
+        return Blend(self.field.project(keep), clusters, self.share)
+
+    def levels(self, shares: Array) -> Array:
+        """The log densities whose contours enclose these shares of the mass."""
+        parts = [(part.log_density.ravel(), part.mass.ravel()) for part in self.nodes()]
+        log_density, mass = map(jnp.concatenate, zip(*parts))
+        order = jnp.argsort(-log_density)
+        return jnp.interp(shares, jnp.cumsum(mass[order]) - mass[order] / 2, log_density[order])
+
+    def draw(self, key: PRNGKeyArray, n: int) -> Float[Array, "n dim"]:
+        for_field, for_clusters, for_parts = jax.random.split(key, 3)
+        field, clusters = self.field, self.clusters
+        u = _until_inside(
+            lambda key: field.curve.draw(key, n, field.coverage > 1e-3), field.is_inside, for_field
+        )
+        points = jnp.stack(field.frame.from_cells(u), axis=-1)
+        if clusters is None:
+            return points
+        weights = self.share * jnp.exp(clusters.gaussians.log_weight)
+        table = jnp.cumsum(jnp.append(1 - self.share, weights))
+        level = jax.random.uniform(for_parts, (n, 1), table.dtype) * table[-1]
+        part = jnp.sum(table[:-1] <= level, axis=1)
+        chosen = take(clusters.gaussians, jnp.maximum(part - 1, 0))
+
+        def base(white: list[Array]) -> list[Array]:
+            return jax.vmap(clusters.base)(chosen, white)
+
+        def is_inside(white: list[Array]) -> Array:
+            within = [(v >= low) & (v <= high) for v, (low, high) in zip(base(white), clusters.ends)]
+            return jnp.all(jnp.stack(within), axis=0) | (part == 0)
+
+        white = _until_inside(
+            lambda key: list(jax.random.normal(key, (field.dim, n), table.dtype)), is_inside, for_clusters
+        )
+        return jnp.where(part[:, None] > 0, jnp.stack(clusters.to_data(base(white)), axis=-1), points)
+
+
+def _until_inside(
+    propose: Callable[[PRNGKeyArray], list[Array]], is_inside: Callable[..., Array], key: PRNGKeyArray
+) -> list[Array]:
+    def again(state: tuple) -> tuple:
+        kept, inside, attempt = state
+        new = lax.stop_gradient(propose(jax.random.fold_in(key, attempt)))
+        return select(inside, kept, new), inside | is_inside(new), attempt + 1
+
+    blank = zeros_from(propose, key)
+    first = blank, jnp.zeros(blank[0].shape, bool), jnp.int32(0)
+    return lax.while_loop(lambda s: ~jnp.all(s[1]) & (s[2] < _ATTEMPTS), again, first)[0]

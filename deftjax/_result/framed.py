@@ -1,0 +1,118 @@
+"""A field on a sheared frame, as a distribution on the box. Points are one array per axis."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._counting import Axis, Frame, Grid, aligned, along, bin_points, to_base
+from .._models import Model, to_log_mass
+from .._tree import select
+from .interpolate import Curve
+
+# Beyond the frame, where no sample is, the density falls as this power of the distance in cells.
+_FALL = 4
+# By dimension: each point of the quadrature is this many along the first axis when masses are
+# moved to the grid, since a thin cloud crosses a cell within a step.
+_REPEATS = {2: 4, 3: 2}
+# A pair of axes gets a sheared frame of its own from this correlation on.
+_CORRELATED = 0.8
+
+
+def _moved(masses: Array, axis: int, edges: Array) -> Array:
+    """The mass between `edges`, which are counted in entries along an axis."""
+    size = masses.shape[axis]
+    edges = jnp.clip(edges, 0, size)
+    entry = jnp.minimum(edges.astype(jnp.int32), size - 1)
+    below, own, above = (
+        jnp.take_along_axis(x, entry, axis, mode="clip")
+        for x in (jnp.cumsum(masses, axis), masses, jax.lax.cumsum(masses, axis, reverse=True))
+    )
+    below, above = below - (entry + 1 - edges) * own, above - (edges - entry) * own
+    # Each tail is summed from its own end, or rounding would drown it.
+    nearer = jax.lax.slice_in_dim(below < above, 1, None, axis=axis)
+    return jnp.maximum(jnp.where(nearer, jnp.diff(below, axis=axis), -jnp.diff(above, axis=axis)), 0)
+
+
+class Framed:
+    def __init__(self, frame: Frame, log_mass: Float[Array, "*grid"]):
+        self.frame, self.dim = frame, log_mass.ndim
+        self.curve = Curve(log_mass, tuple(axis.periodic for axis in frame.outer))
+        self.positions = [along(self.curve.positions(a), a, self.dim) for a in range(self.dim)]
+        self.parts = self.curve.masses.shape[0] // log_mass.shape[0]
+        self.coverage = frame.coverage(self.positions, 0.5 / self.parts)
+        self.total = jnp.sum(self.curve.masses * self.coverage)
+
+    def log_density(self, x: Sequence[Array]) -> Array:
+        """At points inside the box."""
+        u = self.frame.to_cells(x)
+        held = [jnp.clip(one, 0, axis.size) for axis, one in zip(self.frame.outer, u)]
+        beyond = sum(jnp.where(self.frame.sheared[b], jnp.abs(u[b] - held[b]), 0) for b in range(self.dim))
+        value = self.curve.log_density(jnp.broadcast_arrays(*held)) - _FALL * jnp.log1p(beyond)
+        return value - self.frame.log_volume(u, x) - jnp.log(self.total)
+
+    def nodes(self) -> tuple[list[Array], Array, Array]:
+        """Points and masses over which a sum is an expectation, and the log density there."""
+        x = self.frame.from_cells(self.positions)
+        log_density = self.curve.log_values - self.frame.log_volume(self.positions, x)
+        return x, self.curve.masses * self.coverage / self.total, log_density - jnp.log(self.total)
+
+    def cells(self) -> Float[Array, "*grid"]:
+        """The mass in each cell of the grid: the shear is undone one axis at a time."""
+        frame, repeats = self.frame, _REPEATS[self.dim]
+        masses = jnp.repeat(self.curve.masses, repeats, axis=0)
+        u = [
+            along((jnp.arange(n, dtype=masses.dtype) + 0.5) * (axis.size / n), a, self.dim)
+            for a, (axis, n) in enumerate(zip(frame.outer, masses.shape))
+        ]
+        base = frame.base(u[:-1])
+        for b, axis in list(enumerate(frame.outer))[:0:-1]:
+            cuts = along(jnp.arange(axis.size + 1, dtype=masses.dtype), b, self.dim)
+            edges = jnp.where(frame.sheared[b], frame.place(b, axis.from_cells(cuts), base), cuts)
+            masses = _moved(masses, b, edges * self.parts)
+        masses = jnp.sum(masses.reshape(frame.outer[0].size, -1, *masses.shape[1:]), axis=1)
+        return masses / jnp.sum(masses)
+
+    def is_inside(self, u: Sequence[Array]) -> Array:
+        return functools.reduce(jnp.logical_and, (m >= 0 for m in self.frame.margins(u)))
+
+    def _sheared_pair(self, a: int, b: int) -> tuple[Frame, Array]:
+        """A frame for two of three axes, from their regression, and the log masses on it."""
+        axes, warped = (self.frame.outer[a], self.frame.outer[b]), self.frame.warped
+        x, masses, _ = self.nodes()
+        x, masses = [jnp.broadcast_to(x[c], masses.shape).ravel() for c in (a, b)], masses.ravel()
+        base = jnp.stack([to_base(axis, warped, one) for axis, one in zip(axes, x)])
+        middle = jnp.sum(masses * base, axis=1)
+        first, second = base - middle[:, None]
+        slope = jnp.sum(masses * first * second) / jnp.sum(masses * first * first)
+        residual = second - slope * first
+        thin = jnp.sum(masses * residual**2) < (1 - _CORRELATED**2) * jnp.sum(masses * second**2)
+        scale = 2 * jnp.sum(masses * jnp.abs(residual))
+        reach = jnp.maximum(jnp.max(jnp.where(masses > 1e-8, jnp.abs(residual), 0)), 3 * scale)
+        inner = Axis(-reach, reach, 0 * scale, scale, jnp.array(False), axes[1].size, False, "auto")
+        frame = aligned(axes)
+        frame = dataclasses.replace(
+            frame,
+            inner=(frame.inner[0], inner),
+            sheared=frame.sheared.at[1].set(thin),
+            slopes=frame.slopes.at[1, 0].set(slope * thin),
+            middle=middle,
+            warped=warped,
+        )
+        counts = bin_points(axes, frame.unsheared(jnp.stack(x, axis=1)), masses, "linear")
+        values = frame.log_exposure("linear") - jnp.log(counts + 1e-18)
+        grid, model = Grid(axes, jnp.zeros((2, 2))), Model(None, "spectral", "chosen", "linear")
+        return frame, to_log_mass(values, grid, model, frame.log_exposure("linear"))
+
+    def project(self, keep: Sequence[int]) -> "Framed":
+        """The marginal of one axis, or of two in ascending order."""
+        axes = tuple(self.frame.outer[a] for a in keep)
+        others = tuple(a for a in range(self.dim) if a not in keep)
+        log_mass = jnp.log(jnp.sum(self.cells(), others) + 1e-18)
+        if len(keep) == 1 or any(axis.periodic for axis in axes):
+            return Framed(aligned(axes), log_mass)
+        frame, sheared = self._sheared_pair(*keep)
+        return Framed(frame, select(frame.sheared[1], sheared, log_mass))

@@ -1,0 +1,81 @@
+"""Share the mass between the field and the clusters, by how each predicts a row left out."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.ndimage import map_coordinates
+from jaxtyping import Array, Float
+
+from .._boundary import kernel
+from .._clusters import Candidate
+from .._counting import Histogram, Marks, Rows, bin_points, density_of
+from .._models import Result, misfit
+from .._status import Status, first_of, is_usable
+from .._tree import Scalar
+from .distribution import Distribution
+from .framed import Framed
+
+# Nats that the field's score is flattered by, since its smoothness saw the rows that are left out.
+_FLATTERY = 2.0
+# Points of the quadrature over the share.
+_SHARES = 128
+# The grid is the limit if this share of the mass is in clusters that have collapsed.
+_COLLAPSED = 0.05
+
+
+def _field_held_out(field: Framed, variance: Array, rows: Rows) -> Float[Array, " n"]:
+    """Leaving out a sample raises φ there by its variance, and by more where that is large."""
+    places = [u - 0.5 for u in field.frame.to_cells(list(rows.points))]
+    own = rows.own * jnp.clip(map_coordinates(variance, places, order=1, mode="nearest"), 0, 1e3)
+    rise = own * (1 + jnp.minimum(own, 1) / 2)
+    return field.log_density(list(rows.points)) - rise + rows.own / jnp.sum(rows.mass)
+
+
+def _mean_share(lead: Float[Array, " n"], mass: Float[Array, " n"], head_start: Scalar) -> Scalar:
+    """The mean of s under Jeffreys's prior, with the likelihood Π (1 − s + s·exp(lead))^mass.
+
+    The field starts with `head_start` samples that only it explains.
+    """
+    shares = jnp.sin((jnp.arange(_SHARES, dtype=lead.dtype) + 0.5) * (jnp.pi / 2 / _SHARES)) ** 2
+    each = jnp.log1p(shares[:, None] * jnp.expm1(jnp.clip(lead, -15, 15)))
+    score = jnp.matmul(each, mass, precision=lax.Precision.HIGHEST) + head_start * jnp.log1p(-shares)
+    return jnp.sum(shares * jax.nn.softmax(score))
+
+
+def _seen(histogram: Histogram, rows: Rows) -> Float[Array, "*grid"]:
+    """The counts to check against. Linear binning would smear what is thinner than a cell."""
+    axes = histogram.grid.axes
+    cells = jnp.stack([jnp.exp(a.log_width(a.to_cells(x))) for a, x in zip(axes, rows.points)])
+    rounded = jnp.sum(rows.mass * jnp.any(rows.blur > cells / 12, axis=0)) > jnp.sum(rows.mass) / 10
+    return jnp.where(rounded, histogram.counts, bin_points(axes, rows.points.T, rows.mass, "nearest"))
+
+
+@kernel()
+def stack(
+    histogram: Histogram,
+    rows: Rows,
+    marks: Marks,
+    result: Result,
+    variance: Array | None,
+    candidate: Candidate | None,
+) -> Result:
+    """The field's result, with the clusters, and the density and the check of both together."""
+    frame, clusters, limited = histogram.frame, None, result.code == Status.GRID_LIMITED
+    assert frame is not None
+    ok = is_usable(result.code)
+    if candidate is not None and variance is not None:
+        lead = candidate.held_out - _field_held_out(Framed(frame, result.log_mass), variance[0], rows)
+        usable = ok & candidate.usable & jnp.all(jnp.isfinite(lead))
+        # A selection of the rows cannot show how much better the field is with all of them.
+        thinning = jnp.maximum(jnp.sum(histogram.counts) / candidate.clusters.size, 1)
+        lead = jnp.where(usable, lead + _FLATTERY / candidate.clusters.size, 0)
+        share = jnp.where(usable, _mean_share(lead, rows.mass, 3 * jnp.log(thinning)), 0)
+        clusters = candidate.clusters._replace(share=share)
+        limited = limited & (share < 0.5) | (share * candidate.collapsed > _COLLAPSED)
+
+    whole = Distribution(histogram.grid, result.log_mass, None, frame, clusters)
+    log_mass = whole.on_grid()
+    worst = misfit(log_mass, _seen(*lax.stop_gradient((histogram, rows))), marks)
+    code = first_of((~ok, result.code), (limited, Status.GRID_LIMITED), (worst.size > 1, Status.POOR_FIT))
+    density = jnp.where(ok, density_of(log_mass, histogram.grid), jnp.nan)
+    return result._replace(density=density, code=code, misfit=jnp.stack(worst[1:]), clusters=clusters)

@@ -1,0 +1,40 @@
+"""What plots draw of a 2D or 3D estimate: its marginals, as finely as it knows them."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._boundary import kernel
+from .._counting import aligned, along
+from .blend import Blend
+from .distribution import Distribution
+
+_POINTS = 384
+
+
+def _marginal(d: Distribution, keep: tuple[int, ...]) -> Blend:
+    return d._replace(frame=d.frame or aligned(d.grid.axes)).blend.project(keep)
+
+
+def _mesh(part: Blend) -> tuple[list[Array], Array]:
+    """Points that follow the frame, and the log density at them."""
+    frame, dim = part.field.frame, part.field.dim
+    steps = jnp.linspace(0, 1, _POINTS, dtype=frame.middle.dtype)
+    u = [along(steps * axis.size, a, dim) for a, axis in enumerate(frame.outer)]
+    x = jnp.broadcast_arrays(*frame.from_cells(u))
+    return x, part.log_density(x)
+
+
+@kernel("pair")
+def surface(
+    d: Distribution, pair: tuple[int, int], shares: Float[Array, " levels"]
+) -> tuple[list[Array], Array, Array]:
+    """For two axes in ascending order: a mesh, the log density, and the levels for `shares`."""
+    part = _marginal(d, pair)
+    return *_mesh(part), part.levels(shares)
+
+
+@kernel()
+def outlines(d: Distribution) -> list[tuple[Array, Array]]:
+    """For each axis, points and the marginal density at them."""
+    meshes = (_mesh(_marginal(d, (a,))) for a in range(d.grid.ndim))
+    return [(x, jnp.exp(log_density)) for (x,), log_density in meshes]
