@@ -62,7 +62,7 @@ def score(method, x):
         middle, spread = kept.mean(axis=0), kept.std(axis=0)
         try:
             with peers.quiet():
-                pdf = method((kept - middle) / spread, ((box - middle) / spread).T)
+                pdf = method((kept - middle) / spread, tuple(zip(*((box - middle) / spread).tolist())))
                 values = np.nan_to_num(pdf((held - middle) / spread)) / np.prod(spread)
         except (Exception, SystemExit):
             return np.nan

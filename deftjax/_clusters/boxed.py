@@ -12,15 +12,16 @@ from jax.scipy.special import erfc
 from jaxtyping import Array, Bool, Float
 
 from .. import _triangular
-from .._counting import Axis, base_log_width, from_base, to_base
+from .._counting import Axis, Ruler
 from .._tree import if_needed
 from .gaussians import UNUSED, Gaussians, log_sum
 
 # Quadratures reach this many standard deviations.
 _REACH = 5.7
-# By dimension: Gauss points per axis for expectations, and for the mass inside the box; and the
-# parts that a cell is cut into along all axes but the last.
-_NODES, _FINE_NODES, _PARTS = {1: 64, 2: 28, 3: 16}, {1: 1, 2: 192, 3: 40}, {2: 4, 3: 2}
+# Gauss points per axis, by dimension: for smooth functions, steps, and the mass inside the box.
+_NODES, _STEP_NODES, _FINE_NODES = {2: 28, 3: 16}, {2: 100, 3: 30}, {1: 1, 2: 192, 3: 40}
+# The parts that a cell is cut into, along all axes but the last.
+_PARTS = {2: 4, 3: 2}
 
 
 def _between(low: Array, high: Array) -> Array:
@@ -53,13 +54,24 @@ class Boxed:
     def __init__(self, gaussians: Gaussians, axes: tuple[Axis, ...], warped: Bool[Array, ""]):
         log_weight = jnp.where(gaussians.used, jax.nn.log_softmax(gaussians.log_weight), UNUSED)
         self.gaussians, self.axes, self.warped = gaussians._replace(log_weight=log_weight), axes, warped
-        self.ends = [[to_base(a, warped, end) for end in (a.low, a.high)] for a in axes]
+        self.rulers = [Ruler(axis, warped) for axis in axes]
+        self.ends = [(ruler.low, ruler.high) for ruler in self.rulers]
+        self.log_kept = self._log_kept()
 
     def _limits(self, one: Gaussians, white: list[Array]) -> list[Array]:
-        """The box along the next axis in ε, given ε along those before."""
-        b = len(white)
-        line = one.mean[b] + sum(one.root[b, a] * e for a, e in enumerate(white))
-        return [jnp.clip((end - line) / one.root[b, b], -_REACH, _REACH) for end in self.ends[b]]
+        """The box along the next axis in ε, given ε along those before.
+
+        Where a later bound cuts across a thin Gaussian, that is an end too.
+        """
+        b, low, high = len(white), -_REACH, _REACH
+        for c in range(b, len(self.axes)):
+            line = one.mean[c] + sum(one.root[c, a] * e for a, e in enumerate(white))
+            room, slope = _REACH * jnp.sum(jnp.abs(one.root[c, b + 1 :])), one.root[c, b]
+            slope = jnp.where(jnp.abs(slope) > 1e-9, slope, 1e-9)
+            ends = (self.ends[c][0] - room - line) / slope, (self.ends[c][1] + room - line) / slope
+            low, high = jnp.maximum(low, jnp.minimum(*ends)), jnp.minimum(high, jnp.maximum(*ends))
+        low = jnp.minimum(low, _REACH)
+        return [low, jnp.maximum(high, low)]
 
     def _quadrature(self, one: Gaussians, axes: int, count: int) -> tuple[list[Array], Array]:
         """ε and weights over the part of the first `axes` that is in the box."""
@@ -71,8 +83,7 @@ class Boxed:
             mass = mass[..., None] * (high - low) / 2 * weights * _bell(white[-1])
         return white, mass
 
-    @property
-    def log_kept(self) -> Float[Array, " slots"]:
+    def _log_kept(self) -> Float[Array, " slots"]:
         """ln of the share of each Gaussian that lies in the box."""
 
         def kept(one: Gaussians) -> Array:
@@ -83,9 +94,9 @@ class Boxed:
 
     def log_density(self, x: Sequence[Array]) -> Array:
         """At points inside the box."""
-        points = [to_base(axis, self.warped, one) for axis, one in zip(self.axes, x)]
+        places = [ruler.at_x(one) for ruler, one in zip(self.rulers, x)]
+        points, unit = [place.base for place in places], sum(place.log_unit for place in places)
         raised = self.gaussians._replace(log_weight=self.gaussians.log_weight - self.log_kept)
-        unit = sum(base_log_width(axis, self.warped, one) for axis, one in zip(self.axes, x))
         return log_sum(lambda one: one.log_density(points), raised) - unit
 
     def base(self, one: Gaussians, white: Sequence[Array]) -> list[Array]:
@@ -93,13 +104,14 @@ class Boxed:
         return [one.mean[a] + v for a, v in enumerate(_triangular.apply(one.root, white))]
 
     def to_data(self, base: Sequence[Array]) -> list[Array]:
-        return [from_base(axis, self.warped, v) for axis, v in zip(self.axes, base)]
+        return [ruler.at_base(v).x for ruler, v in zip(self.rulers, base)]
 
-    def nodes(self) -> tuple[list[Array], Array]:
-        """Points and masses over which a sum is an expectation."""
+    def nodes(self, fine: bool = False) -> tuple[list[Array], Array]:
+        """Points and masses over which a sum is an expectation: if `fine`, even of a step."""
+        count = (_STEP_NODES if fine else _NODES)[len(self.axes)]
 
         def of_one(one: Gaussians) -> tuple[list[Array], Array]:
-            white, mass = self._quadrature(one, len(self.axes), _NODES[len(self.axes)])
+            white, mass = self._quadrature(one, len(self.axes), count)
             return self.base(one, white), mass / (jnp.sum(mass) + 1e-15) * jnp.exp(one.log_weight)
 
         base, mass = jax.vmap(of_one)(self.gaussians)
@@ -131,7 +143,7 @@ class Boxed:
         for a, axis in enumerate(self.axes):
             parts = _PARTS[dim] if a < dim - 1 else 1
             u = jnp.arange(axis.size * parts + 1, dtype=dtype) / parts
-            edges.append(to_base(axis, self.warped, axis.from_cells(u)))
+            edges.append(self.rulers[a].at_cells(u).base)
 
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def add(total: Array, one: Gaussians) -> tuple[Array, None]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .. import _triangular
 from .._boundary import kernel
-from .._counting import LEAST_SIZE, Axis, Rows, in_base, scatter
+from .._counting import LEAST_SIZE, Axis, Rows, Ruler, in_base, scatter
 from .._mapping import in_turn_on_cpu
 from .._tree import Scalar, select, take
 from .boxed import Boxed
@@ -50,7 +50,8 @@ class Candidate(NamedTuple):
 
 
 def _cloud(rows: Rows, axes: tuple[Axis, ...], warped: Array) -> tuple[Cloud, Array, Array]:
-    based, log_unit = in_base(rows, axes, warped)
+    places = [Ruler(axis, warped).at_x(x) for axis, x in zip(axes, rows.points)]
+    based, log_unit = in_base(rows, places), jnp.asarray(sum(place.log_unit for place in places))
     middle, root = scatter(based)
     return Cloud(based, root), middle, log_unit
 

@@ -28,8 +28,9 @@ from .histogram import (
 )
 from .layout import Layout
 from .ordinary import pare_down
-from .rows import LEAST_SIZE, Rows, base_log_width, from_base, in_base, scatter, to_base
-from .frame import Frame, aligned, unit_axis
+from .rows import LEAST_SIZE, Rows, in_base, scatter
+from .ruler import Place, Ruler
+from .frame import Chart, Frame, Spot, aligned
 from .screening import Samples
 from .survey import Marks, no_marks
 
@@ -43,13 +44,13 @@ __all__ = [
     "LEAST_SIZE",
     "Rows",
     "aligned",
-    "base_log_width",
+    "Chart",
     "bin_points",
-    "from_base",
+    "Place",
     "in_base",
     "scatter",
-    "to_base",
-    "unit_axis",
+    "Ruler",
+    "Spot",
     "Grid",
     "Histogram",
     "Layout",

@@ -93,16 +93,19 @@ class Axis:
 
     def log_width(self, u: Values) -> Values:
         """ln dx/du."""
-        even = jnp.log(self.length / self.size) + jnp.zeros_like(u)
         y = self.to_y(self.low) + u / self.size * self.length
+        return jnp.log(self.length / self.size) + self.log_stretch(y)
+
+    def log_stretch(self, y: Values) -> Values:
+        """ln dx/dy."""
         if self.warp == "none":
-            return even
+            return jnp.zeros_like(y)
         if self.warp == "log":
-            return even + y / self.center
+            return y / self.center
         _, scale, offset = self.branch_at(y, in_y=True)
         folds = (y - offset) / self._unit
         stretch = jnp.logaddexp(folds, -folds) + jnp.log(scale / self._unit) - math.log(2)
-        return even + jnp.where(self.scale > 0, stretch, 0)
+        return jnp.where(self.scale > 0, stretch, 0)
 
     def wrap(self, x: Values) -> Values:
         if not self.periodic:

@@ -17,12 +17,13 @@ from .atoms import Discrete
 from .binning import Detour, bin_points
 from .box import cover
 from .dispersion import of_chain
-from .frame import Frame, aligned, choose_frame
+from .frame import Chart, Frame, aligned
 from .grid import Grid
 from .layout import Layout
 from .ranks import selection
 from .rows import MOST_ROWS, Rows, rows_of
 from .screening import Samples, Screened, even_axis, screen
+from .shear import choose_frame
 from .survey import Marks, Survey, no_marks, survey
 
 # A density needs more than two samples; the rest allows for rounding in an effective size.
@@ -161,7 +162,7 @@ _bin = kernel("binning")(bin_points)
 def _straighten(frame: Frame, points: Array, detours: list[Detour] | None) -> tuple[Array, Any]:
     """The points and detours with which the grid's cells count as the frame's do."""
     detours = detours and [d.unless(frame.sheared[a]) for a, d in enumerate(detours)]
-    return frame.unsheared(points), detours
+    return Chart(frame).unsheared(points), detours
 
 
 @kernel()

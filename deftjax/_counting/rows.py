@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .. import _triangular
 from .._tree import Scalar
 from .atoms import matches
-from .grid import Axis
+from .ruler import Place
 from .screening import Screened
 from .ties import gap, noise
 from .untie import Ties
@@ -62,30 +62,11 @@ def rows_of(
     return Rows(points, mass, own, blur)
 
 
-def to_base(axis: Axis, warped: Bool[Array, ""], x: Array) -> Array:
-    """The coordinate in which a frame is linear and a cluster Gaussian: x or y, in box lengths."""
-    return jnp.where(warped, axis.to_y(x), x) / axis.length
-
-
-def from_base(axis: Axis, warped: Bool[Array, ""], v: Array) -> Array:
-    """The inverse of `to_base`, held within the box."""
-    low, high = (to_base(axis, warped, end) for end in (axis.low, axis.high))
-    y = jnp.clip(v, low, high) * axis.length
-    return jnp.where(warped, axis.from_y(jnp.where(warped, y, axis.to_y(axis.low))), y)
-
-
-def base_log_width(axis: Axis, warped: Bool[Array, ""], x: Array) -> Array:
-    """ln dx/dv."""
-    stretched = axis.log_width(axis.to_cells(x)) + jnp.log(axis.size * 1.0)
-    return jnp.where(warped, stretched, jnp.log(axis.length))
-
-
-def in_base(rows: Rows, axes: tuple[Axis, ...], warped: Bool[Array, ""]) -> tuple[Rows, Array]:
-    """The rows in that coordinate, and ln of the volume that its unit has at each."""
-    points = jnp.stack([to_base(axis, warped, x) for axis, x in zip(axes, rows.points)])
-    widths = jnp.stack([base_log_width(axis, warped, x) for axis, x in zip(axes, rows.points)])
+def in_base(rows: Rows, places: list[Place]) -> Rows:
+    """The rows in base coordinates, given their places along each axis."""
+    points, widths = (jnp.stack(x) for x in zip(*((p.base, p.log_unit) for p in places)))
     blur = jnp.minimum(jnp.exp(jnp.log(rows.blur + 1e-37) - widths), 1e3) + _FINEST
-    return rows._replace(points=points, blur=blur), jnp.sum(widths, axis=0)
+    return rows._replace(points=points, blur=blur)
 
 
 def scatter(rows: Rows) -> tuple[Float[Array, " dim"], Float[Array, "dim dim"]]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .. import _triangular
 from .._boundary import kernel
 from .._clusters import Clusters
-from .._counting import Grid, Histogram, Marks, density_of, log_volumes
+from .._counting import Chart, Grid, Histogram, Marks, density_of, log_volumes
 from .._status import Status, first_of, is_usable
 from .._theory import Counts, Likelihood, log_length
 from .check import Misfit, is_grid_limited, misfit
@@ -58,7 +58,11 @@ def lengths_at(mixture: Mixture, t: Float[Array, ""], histogram: Histogram) -> F
 def _evidence_offset(mixture: Mixture, histogram: Histogram) -> Float[Array, ""]:
     """What turns one prior's evidence into the log density of the data, in their units."""
     likelihood, frame = mixture.problem.likelihood, histogram.frame
-    volumes = log_volumes(histogram.grid) if frame is None else frame.log_volume(frame.middles)
+    if frame is None:
+        volumes = log_volumes(histogram.grid)
+    else:
+        chart = Chart(frame)
+        volumes = chart.log_volume(chart.middles())
     return likelihood.baseline() - jnp.sum(likelihood.counts * volumes)
 
 
@@ -100,7 +104,7 @@ def fit_grid(
     frame = histogram.frame
     counts = histogram.counts if histogram.framed is None else histogram.framed
     counts = counts if model.alpha else soften(counts, grid.periodic)
-    exposure = None if frame is None else frame.log_exposure(model.binning)
+    exposure = None if frame is None else Chart(frame).log_exposure(model.binning)
     mixture = _fit_model(Counts(counts, exposure), grid.periodic, model, log_lengths, correlation)
     if frame is not None and not any(grid.periodic):
         one = mixture.best

@@ -50,11 +50,11 @@ class Blend(NamedTuple):
         others = self._part(self.share, lambda: clusters.log_density(x))
         return jnp.logaddexp(self._part(1 - self.share, field), others)
 
-    def nodes(self) -> Iterator[Nodes]:
+    def nodes(self, fine: bool = False) -> Iterator[Nodes]:
         x, mass, log_density = self.field.nodes()
         yield Nodes(x, (1 - self.share) * mass, self.log_density(x, log_density))
         if self.clusters is not None:
-            x, mass = self.clusters.nodes()
+            x, mass = self.clusters.nodes(fine)
             yield Nodes(x, self.share * mass, self.log_density(x))
 
     def expect(self, function: Callable[[Nodes], Array]) -> Scalar:
@@ -84,7 +84,7 @@ class Blend(NamedTuple):
 
     def levels(self, shares: Array) -> Array:
         """The log densities whose contours enclose these shares of the mass."""
-        parts = [(part.log_density.ravel(), part.mass.ravel()) for part in self.nodes()]
+        parts = [(part.log_density.ravel(), part.mass.ravel()) for part in self.nodes(fine=True)]
         log_density, mass = map(jnp.concatenate, zip(*parts))
         order = jnp.argsort(-log_density)
         return jnp.interp(shares, jnp.cumsum(mass[order]) - mass[order] / 2, log_density[order])
@@ -95,7 +95,7 @@ class Blend(NamedTuple):
         u = _until_inside(
             lambda key: field.curve.draw(key, n, field.coverage > 1e-3), field.is_inside, for_field
         )
-        points = jnp.stack(field.frame.from_cells(u), axis=-1)
+        points = jnp.stack(field.chart.at_cells(u).x, axis=-1)
         if clusters is None:
             return points
         weights = self.share * jnp.exp(clusters.gaussians.log_weight)

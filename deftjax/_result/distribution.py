@@ -91,10 +91,12 @@ def _batched(function: Callable[[Distribution, Any], Array]) -> Callable[..., Ar
     return kernel()(lambda d, code, x: map_batch(one, code.ndim)(d, code, x))
 
 
-def _held(axis: Axis, x: Array) -> Array:
-    """x, wrapped, or the lower bound in place of what is not in the box."""
-    x = axis.wrap(jnp.where(jnp.isfinite(x), x, axis.low))
-    return jnp.where((x >= axis.low) & (x <= axis.high), x, axis.low)
+def _held(axis: Axis, x: Array) -> tuple[Array, Bool[Array, "*shape"]]:
+    """x, wrapped, and whether it is in the box. Outside, the lower bound."""
+    finite = jnp.isfinite(x)
+    x = axis.wrap(jnp.where(finite, x, axis.low))
+    inside = finite & (axis.wraps | (x >= axis.low) & (x <= axis.high))
+    return jnp.where(inside, x, axis.low), inside
 
 
 def _locate(axis: Axis, x: Array, clip: bool = False) -> tuple[Array, Bool[Array, "*shape"]]:
@@ -109,11 +111,12 @@ def _locate(axis: Axis, x: Array, clip: bool = False) -> tuple[Array, Bool[Array
 @_batched
 def logpdf(d: Distribution, points: Float[Array, "*shape dim"]) -> Float[Array, "*shape"]:
     axes = d.grid.axes
-    u, inside = zip(*(_locate(axis, points[..., a]) for a, axis in enumerate(axes)))
     if d.frame is None:
+        u, inside = zip(*(_locate(axis, points[..., a]) for a, axis in enumerate(axes)))
         value = d.curve.log_density(list(u)) - sum(a.log_width(one) for a, one in zip(axes, u))
     else:
-        value = d.blend.log_density([_held(axis, points[..., a]) for a, axis in enumerate(axes)])
+        x, inside = zip(*(_held(axis, points[..., a]) for a, axis in enumerate(axes)))
+        value = d.blend.log_density(x)
     inside = functools.reduce(jnp.logical_and, inside)
     if d.atoms is not None:
         (wide,), rest = d.shown.axes, d.atoms.rest

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._boundary import kernel
 from .._clusters import Clusters, draw_clusters
-from .._counting import Histogram, along
+from .._counting import Chart, Histogram, aligned, along
 from .._models import Mixture, Model, lengths_at, to_log_mass
 from .._theory import CHAINS, draw_laplace, hamiltonian, resample, rungs_of
 from .._tree import Scalar, if_needed, map_batch, select
@@ -64,9 +64,9 @@ def _with_unseen(
     N samples cannot rule out a mass of 1/N anywhere.
     """
     grid, frame, log_shape = histogram.grid, histogram.frame, jnp.zeros_like(counts)
+    own = Chart(frame or aligned(grid.axes)).middles().own
     for a, axis in enumerate(grid.axes):
-        u = axis.middles
-        x, log_width = (axis.from_cells(u), axis.log_width(u)) if frame is None else frame.own(a, u)
+        x, log_width = own[a].x.ravel(), own[a].log_cell.ravel()
         seen = jnp.sum(counts, tuple(b for b in range(grid.ndim) if b != a)) > 1e-3
         first, last = jnp.min(jnp.where(seen, x, jnp.inf)), jnp.max(jnp.where(seen, x, -jnp.inf))
         reach = 0.75 * (last - first) + (x[-1] - x[0]) * 1e-9 + jnp.min(jnp.diff(x))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._counting import Axis, Frame, Grid, aligned, along, bin_points, to_base
+from .._counting import Axis, Chart, Frame, Grid, aligned, along, bin_points
 from .._models import Model, to_log_mass
 from .._tree import select
 from .interpolate import Curve
@@ -39,52 +39,56 @@ def _moved(masses: Array, axis: int, edges: Array) -> Array:
 
 class Framed:
     def __init__(self, frame: Frame, log_mass: Float[Array, "*grid"]):
-        self.frame, self.dim = frame, log_mass.ndim
+        self.frame, self.chart, self.dim = frame, Chart(frame), log_mass.ndim
         self.curve = Curve(log_mass, tuple(axis.periodic for axis in frame.outer))
-        self.positions = [along(self.curve.positions(a), a, self.dim) for a in range(self.dim)]
         self.parts = self.curve.masses.shape[0] // log_mass.shape[0]
-        self.coverage = frame.coverage(self.positions, 0.5 / self.parts)
+        positions = [along(self.curve.positions(a), a, self.dim) for a in range(self.dim)]
+        self.spot = self.chart.at_cells(positions)
+        self.coverage = self.chart.coverage(self.spot, 0.5 / self.parts)
         self.total = jnp.sum(self.curve.masses * self.coverage)
 
     def log_density(self, x: Sequence[Array]) -> Array:
         """At points inside the box."""
-        u = self.frame.to_cells(x)
-        held = [jnp.clip(one, 0, axis.size) for axis, one in zip(self.frame.outer, u)]
-        beyond = sum(jnp.where(self.frame.sheared[b], jnp.abs(u[b] - held[b]), 0) for b in range(self.dim))
+        spot, sheared = self.chart.at_x(x), self.frame.sheared
+        held = [jnp.clip(u, 0, axis.size) for axis, u in zip(self.frame.outer, spot.cells)]
+        beyond = sum(sheared[b] * jnp.abs(u - held[b]) for b, u in enumerate(spot.cells))
         value = self.curve.log_density(jnp.broadcast_arrays(*held)) - _FALL * jnp.log1p(beyond)
-        return value - self.frame.log_volume(u, x) - jnp.log(self.total)
+        return value - self.chart.log_volume(spot) - jnp.log(self.total)
 
     def nodes(self) -> tuple[list[Array], Array, Array]:
         """Points and masses over which a sum is an expectation, and the log density there."""
-        x = self.frame.from_cells(self.positions)
-        log_density = self.curve.log_values - self.frame.log_volume(self.positions, x)
-        return x, self.curve.masses * self.coverage / self.total, log_density - jnp.log(self.total)
+        log_density = self.curve.log_values - self.chart.log_volume(self.spot) - jnp.log(self.total)
+        return self.spot.x, self.curve.masses * self.coverage / self.total, log_density
 
     def cells(self) -> Float[Array, "*grid"]:
         """The mass in each cell of the grid: the shear is undone one axis at a time."""
-        frame, repeats = self.frame, _REPEATS[self.dim]
-        masses = jnp.repeat(self.curve.masses, repeats, axis=0)
+        frame, chart = self.frame, self.chart
+        masses = jnp.repeat(self.curve.masses, _REPEATS[self.dim], axis=0)
         u = [
             along((jnp.arange(n, dtype=masses.dtype) + 0.5) * (axis.size / n), a, self.dim)
             for a, (axis, n) in enumerate(zip(frame.outer, masses.shape))
         ]
-        base = frame.base(u[:-1])
-        for b, axis in list(enumerate(frame.outer))[:0:-1]:
-            cuts = along(jnp.arange(axis.size + 1, dtype=masses.dtype), b, self.dim)
-            edges = jnp.where(frame.sheared[b], frame.place(b, axis.from_cells(cuts), base), cuts)
-            masses = _moved(masses, b, edges * self.parts)
+        base = chart.at_cells(u[:-1]).base
+        for b in range(self.dim - 1, 0, -1):
+            cuts = along(jnp.arange(frame.outer[b].size + 1, dtype=masses.dtype), b, self.dim)
+            edges = chart.across(b, chart.outer[b].at_cells(cuts), base).cells
+            masses = _moved(masses, b, jnp.where(frame.sheared[b], edges, cuts) * self.parts)
         masses = jnp.sum(masses.reshape(frame.outer[0].size, -1, *masses.shape[1:]), axis=1)
         return masses / jnp.sum(masses)
 
     def is_inside(self, u: Sequence[Array]) -> Array:
-        return functools.reduce(jnp.logical_and, (m >= 0 for m in self.frame.margins(u)))
+        margins = self.chart.margins(self.chart.at_cells(u))
+        return functools.reduce(jnp.logical_and, (margin >= 0 for margin in margins))
 
     def _sheared_pair(self, a: int, b: int) -> tuple[Frame, Array]:
         """A frame for two of three axes, from their regression, and the log masses on it."""
         axes, warped = (self.frame.outer[a], self.frame.outer[b]), self.frame.warped
         x, masses, _ = self.nodes()
-        x, masses = [jnp.broadcast_to(x[c], masses.shape).ravel() for c in (a, b)], masses.ravel()
-        base = jnp.stack([to_base(axis, warped, one) for axis, one in zip(axes, x)])
+        x, base = (
+            jnp.stack([jnp.broadcast_to(each[c], masses.shape).ravel() for c in (a, b)])
+            for each in (x, self.spot.base)
+        )
+        masses = masses.ravel()
         middle = jnp.sum(masses * base, axis=1)
         first, second = base - middle[:, None]
         slope = jnp.sum(masses * first * second) / jnp.sum(masses * first * first)
@@ -102,10 +106,10 @@ class Framed:
             middle=middle,
             warped=warped,
         )
-        counts = bin_points(axes, frame.unsheared(jnp.stack(x, axis=1)), masses, "linear")
-        values = frame.log_exposure("linear") - jnp.log(counts + 1e-18)
+        chart = Chart(frame)
+        counts, exposure = bin_points(axes, chart.unsheared(x.T), masses, "linear"), chart.log_exposure("linear")
         grid, model = Grid(axes, jnp.zeros((2, 2))), Model(None, "spectral", "chosen", "linear")
-        return frame, to_log_mass(values, grid, model, frame.log_exposure("linear"))
+        return frame, to_log_mass(exposure - jnp.log(counts + 1e-18), grid, model, exposure)
 
     def project(self, keep: Sequence[int]) -> "Framed":
         """The marginal of one axis, or of two in ascending order."""

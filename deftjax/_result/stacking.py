@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from .._boundary import kernel
 from .._clusters import Candidate
-from .._counting import Histogram, Marks, Rows, bin_points, density_of
+from .._counting import Histogram, Marks, Rows, Ruler, bin_points, density_of
 from .._models import Result, misfit
 from .._status import Status, first_of, is_usable
 from .._tree import Scalar
@@ -25,7 +25,7 @@ _COLLAPSED = 0.05
 
 def _field_held_out(field: Framed, variance: Array, rows: Rows) -> Float[Array, " n"]:
     """Leaving out a sample raises φ there by its variance, and by more where that is large."""
-    places = [u - 0.5 for u in field.frame.to_cells(list(rows.points))]
+    places = [u - 0.5 for u in field.chart.at_x(list(rows.points)).cells]
     own = rows.own * jnp.clip(map_coordinates(variance, places, order=1, mode="nearest"), 0, 1e3)
     rise = own * (1 + jnp.minimum(own, 1) / 2)
     return field.log_density(list(rows.points)) - rise + rows.own / jnp.sum(rows.mass)
@@ -45,7 +45,7 @@ def _mean_share(lead: Float[Array, " n"], mass: Float[Array, " n"], head_start: 
 def _seen(histogram: Histogram, rows: Rows) -> Float[Array, "*grid"]:
     """The counts to check against. Linear binning would smear what is thinner than a cell."""
     axes = histogram.grid.axes
-    cells = jnp.stack([jnp.exp(a.log_width(a.to_cells(x))) for a, x in zip(axes, rows.points)])
+    cells = jnp.stack([jnp.exp(Ruler(a).at_x(x).log_cell) for a, x in zip(axes, rows.points)])
     rounded = jnp.sum(rows.mass * jnp.any(rows.blur > cells / 12, axis=0)) > jnp.sum(rows.mass) / 10
     return jnp.where(rounded, histogram.counts, bin_points(axes, rows.points.T, rows.mass, "nearest"))
 

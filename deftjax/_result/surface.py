@@ -20,7 +20,7 @@ def _mesh(part: Blend) -> tuple[list[Array], Array]:
     frame, dim = part.field.frame, part.field.dim
     steps = jnp.linspace(0, 1, _POINTS, dtype=frame.middle.dtype)
     u = [along(steps * axis.size, a, dim) for a, axis in enumerate(frame.outer)]
-    x = jnp.broadcast_arrays(*frame.from_cells(u))
+    x = jnp.broadcast_arrays(*part.field.chart.at_cells(u).x)
     return x, part.log_density(x)
 
 
