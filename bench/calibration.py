@@ -1,6 +1,6 @@
 """Do 90% bands cover the truth 90% of the time?
 
-    python -m bench.calibration
+    python -m bench.calibration [1] [2]
 
 Truths from the prior are made here with NumPy. The length scale is not told to the fit.
 """
@@ -8,6 +8,7 @@ Truths from the prior are made here with NumPy. The length scale is not told to 
 import dataclasses
 import functools
 import itertools
+import sys
 import warnings
 
 import jax
@@ -17,6 +18,7 @@ from scipy import signal, stats
 import deftjax
 
 from .densities import ONE, paper_mixture
+from .hard_densities import HARD, random_mixture
 from .timing import banner
 
 
@@ -91,10 +93,32 @@ def families(*names):
     return chosen * (300 // len(names))
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", deftjax.FitWarning)
-    banner()
-    print("| truth | coverage of 90% bands | median effective size of 400 draws |\n|---|---|---|")
+def in_the_plane(truths, n):
+    """`density` holds the cells' means there, and so does the truth, from 36 points in each."""
+    results = []
+    for seed, truth in enumerate(truths):
+        estimate = deftjax.fit(truth.sample(np.random.default_rng(seed), n))
+        edges = [np.asarray(e, float) for e in estimate.grid.edges]
+        fine = [
+            (e[:-1, None] + np.diff(e)[:, None] * np.arange(1, 12, 2) / 12).ravel() for e in edges
+        ]
+        values = truth.unnormalised(np.stack(np.meshgrid(*fine, indexing="ij"), -1).reshape(-1, 2))
+        mass = values.reshape(64, 6, 64, 6).mean(axis=(1, 3)) * np.outer(*map(np.diff, edges))
+        results.append(_coverage(estimate, seed, mass / estimate.grid.volumes, mass))
+    return results
+
+
+def planes():
+    for n, first in ((300, 0), (3000, 100)):
+        results = in_the_plane([random_mixture(first + seed) for seed in range(16)], n)
+        _report(f"2D mixtures, N = {n}, default", results, weighted=True)
+    shapes = [t for t in HARD if t.name in ("funnel", "Student t(3)", "thin ring", "fan")]
+    _report("2D funnel, Student, ring and fan, N = 1000", in_the_plane(shapes * 3, 1000), True)
+    plane = from_prior((32, 32), 3, True, (0.05, 0.1), 1000, 50)
+    _report("prior, periodic 32×32, α = 3, N = 1000", plane)
+
+
+def lines():
     # The path starts at ℓ = 1.3 here, so the first range is the prior's own, bar its rough end.
     # Below 0.08 the data leave the polynomial loose, and `open_truth` is no draw from the prior.
     line = functools.partial(from_prior, (100,), 3, False)
@@ -122,5 +146,11 @@ if __name__ == "__main__":
     chains = [_of_a_chain(seed) for seed in range(200)]
     _report("AR(1) of 0.9, N = 4000, `chain=True`", chains, weighted=True)
     _report("prior, periodic 1D, α = 2", from_prior((100,), 2, True, (0.04, 0.12), 200, 200))
-    plane = from_prior((32, 32), 3, True, (0.05, 0.1), 1000, 50)
-    _report("prior, periodic 32×32, α = 3, N = 1000", plane)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", deftjax.FitWarning)
+    banner()
+    print("| truth | coverage of 90% bands | median effective size of 400 draws |\n|---|---|---|")
+    for part in sys.argv[1:] or "12":
+        {"1": lines, "2": planes}[part]()

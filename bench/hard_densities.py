@@ -40,7 +40,9 @@ class Mapped:
         return self.law.pdf(before) / abs(np.linalg.det(self.matrix))
 
     def rvs(self, n, random_state):
-        return self.law.rvs(n, random_state=random_state).reshape(n, -1) @ self.matrix.T + self.shift
+        return (
+            self.law.rvs(n, random_state=random_state).reshape(n, -1) @ self.matrix.T + self.shift
+        )
 
 
 class _Exponentiated:
@@ -91,6 +93,19 @@ def _towns(law, count, seed):
     ]
 
 
+def random_mixture(seed):
+    """Two to five Gaussians that may overlap, with widths over a factor of ten."""
+    rng = np.random.default_rng(seed)
+    parts = [
+        (
+            rng.uniform(0.2, 1),
+            _turned(_NORMAL, rng.uniform(0, 180), 10 ** rng.uniform(-0.7, 0.3, 2), place),
+        )
+        for place in rng.uniform(-3, 3, (rng.integers(2, 6), 2))
+    ]
+    return _law(f"mixture {seed}", False, *parts)
+
+
 def mapped(truth, matrix):
     """The same truth after a linear map."""
     inverse, volume = np.linalg.inv(matrix), abs(np.linalg.det(matrix))
@@ -108,21 +123,52 @@ _SKEWED = Conditional(stats.gumbel_r(), noise=stats.skewnorm(4))
 
 HARD = [
     _law("thin normal", True, _turned(_NORMAL, 45, (1, 0.007))),
-    _law("thin skewed", True, _turned(Conditional(stats.gamma(4), noise=stats.gumbel_r), 30, (1, 0.02))),
-    _law("wavy ridge", True, Conditional(stats.norm(0, 1.5), lambda x: np.sin(2 * x), lambda x: 0.2 + 0 * x)),
+    _law(
+        "thin skewed",
+        True,
+        _turned(Conditional(stats.gamma(4), noise=stats.gumbel_r), 30, (1, 0.02)),
+    ),
+    _law(
+        "wavy ridge",
+        True,
+        Conditional(stats.norm(0, 1.5), lambda x: np.sin(2 * x), lambda x: 0.2 + 0 * x),
+    ),
     _law("funnel", True, Conditional(stats.norm(), width=lambda x: np.exp(0.9 * x))),
     _law("Student t(3)", True, _turned(_student(3), 40, (1, 0.2))),
-    _law("core and halo", True, (1, _turned(_NORMAL, 0, (0.1, 0.1), (0.5, 0))), (1, _turned(_NORMAL, 20, (2, 1.5)))),
+    _law(
+        "core and halo",
+        True,
+        (1, _turned(_NORMAL, 0, (0.1, 0.1), (0.5, 0))),
+        (1, _turned(_NORMAL, 20, (2, 1.5))),
+    ),
     _law("many clusters", True, *_towns(_NORMAL, 9, 0)),
     _law("far pair", True, (1, _NORMAL), (1, _turned(_NORMAL, 70, (1, 0.5), (60, 40)))),
     _law("log-normal pair", True, _Exponentiated(_turned(_NORMAL, 45, (1.3, 0.25)))),
     _law("thin ring", True, _Ring(0.07)),
     _law("heavy-tailed clusters", True, *_towns(_student(4), 4, 1)),
-    _law("ridge in a cloud", True, (2, _turned(Conditional(stats.logistic()), 35, (1, 0.05))), (1, _turned(_student(8), 0, (2, 2)))),
-    _law("thin Laplace", False, _turned(Conditional(stats.logistic(), noise=stats.laplace), -60, (1, 0.01))),
-    _law("tilted arc", False, _turned(Conditional(stats.norm(), lambda x: 0.6 * x * x, lambda x: 0.15 + 0 * x), 35)),
+    _law(
+        "ridge in a cloud",
+        True,
+        (2, _turned(Conditional(stats.logistic()), 35, (1, 0.05))),
+        (1, _turned(_student(8), 0, (2, 2))),
+    ),
+    _law(
+        "thin Laplace",
+        False,
+        _turned(Conditional(stats.logistic(), noise=stats.laplace), -60, (1, 0.01)),
+    ),
+    _law(
+        "tilted arc",
+        False,
+        _turned(Conditional(stats.norm(), lambda x: 0.6 * x * x, lambda x: 0.15 + 0 * x), 35),
+    ),
     _law("fan", False, Conditional(stats.gamma(3), lambda x: 2 * x, lambda x: 0.2 * np.abs(x))),
-    _law("thin cross", False, (1, _turned(_NORMAL, 30, (1, 0.05))), (1, _turned(_NORMAL, -50, (1, 0.1)))),
+    _law(
+        "thin cross",
+        False,
+        (1, _turned(_NORMAL, 30, (1, 0.05))),
+        (1, _turned(_NORMAL, -50, (1, 0.1))),
+    ),
     _law("skewed clusters", False, *_towns(_SKEWED, 5, 2)),
     _law("Student t(1.5)", False, _turned(_student(1.5), -20, (1, 0.4))),
 ]

@@ -32,7 +32,9 @@ def pairs(columns, count):
     found = {}
     for name in one_per_table(columns, len(columns)):
         source, first = name.rsplit("/", 1)
-        others = [k.rsplit("/", 1)[1] for k in columns if k.rsplit("/", 1)[0] == source and k != name]
+        others = [
+            k.rsplit("/", 1)[1] for k in columns if k.rsplit("/", 1)[0] == source and k != name
+        ]
         if others and len(found) < count:
             second = others[zlib.crc32(name.encode()) % len(others)]
             with peers.quiet():
@@ -62,7 +64,9 @@ def score(method, x):
         middle, spread = kept.mean(axis=0), kept.std(axis=0)
         try:
             with peers.quiet():
-                pdf = method((kept - middle) / spread, tuple(zip(*((box - middle) / spread).tolist())))
+                pdf = method(
+                    (kept - middle) / spread, tuple(zip(*((box - middle) / spread).tolist()))
+                )
                 values = np.nan_to_num(pdf((held - middle) / spread)) / np.prod(spread)
         except (Exception, SystemExit):
             return np.nan

@@ -26,7 +26,9 @@ class Gaussians:
 
     def __init__(self, weights, means, covariances):
         self.weights, self.means = weights / np.sum(weights), means
-        self.roots = np.broadcast_to(np.linalg.cholesky(covariances), (*means.shape, means.shape[1]))
+        self.roots = np.broadcast_to(
+            np.linalg.cholesky(covariances), (*means.shape, means.shape[1])
+        )
 
     def __call__(self, points):
         total, columns = np.zeros(len(points)), np.ascontiguousarray(points.T)
@@ -37,7 +39,9 @@ class Gaussians:
 
     def sample(self, rng, n):
         k = rng.choice(len(self.weights), n, p=self.weights)
-        return self.means[k] + np.einsum("nij,nj->ni", self.roots[k], rng.normal(size=self.means[k].shape))
+        return self.means[k] + np.einsum(
+            "nij,nj->ni", self.roots[k], rng.normal(size=self.means[k].shape)
+        )
 
 
 def _interpolated(axes, values):
@@ -107,4 +111,6 @@ def gaussian_mixture(x, bounds):
     for k in range(2, min(16, len(x) // 5) + 1):
         if k <= best.n_components + 3:
             best = min(best, GaussianMixture(k, **options).fit(z), key=lambda f: f.bic(z))
-    return Gaussians(best.weights_, middle + best.means_ @ root.T, root @ best.covariances_ @ root.T)
+    return Gaussians(
+        best.weights_, middle + best.means_ @ root.T, root @ best.covariances_ @ root.T
+    )

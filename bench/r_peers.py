@@ -28,7 +28,9 @@ def _evaluate(code, x):
         read = f"matrix(readBin('{given}', 'double', {x.size}), ncol={x.shape[1]}, byrow=TRUE)"
         write = f"writeBin(as.double({{{code}}}), '{answer}')"
         r = _process()
-        print(f"set.seed(0); x <- {read}; try({write}); cat('\\ndone\\n')", file=r.stdin, flush=True)
+        print(
+            f"set.seed(0); x <- {read}; try({write}); cat('\\ndone\\n')", file=r.stdin, flush=True
+        )
         if "done\n" not in r.stdout or not answer.exists():
             raise RuntimeError("R failed.")
         return np.fromfile(answer)
@@ -38,7 +40,9 @@ def logspline(x, bounds):
     low, high = bounds[0]
     places = f"c(seq({low!s}, {high!s}, length.out=4000), quantile(x, seq(0, 1, length.out=2000)))"
     fit = f"logspline::logspline(x[, 1], lbound={low!s}, ubound={high!s}, error.action=2)"
-    mesh, values = _evaluate(f"m <- sort({places}); c(m, logspline::dlogspline(m, {fit}))", x).reshape(2, -1)
+    mesh, values = _evaluate(
+        f"m <- sort({places}); c(m, logspline::dlogspline(m, {fit}))", x
+    ).reshape(2, -1)
     return lambda points: np.interp(points[:, 0], mesh, values, 0, 0)
 
 

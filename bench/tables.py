@@ -16,7 +16,10 @@ def geometric(errors):
 def ratio(ours, theirs):
     """Of `geometric`, on the datasets that both fitted, with the error that their draws leave."""
     both = np.where(np.isnan(ours + theirs), np.nan, [ours, theirs])
-    value, relative = geometric(both[0]) / geometric(both[1]), both / np.nanmean(both, 2, keepdims=True)
+    value, relative = (
+        geometric(both[0]) / geometric(both[1]),
+        both / np.nanmean(both, 2, keepdims=True),
+    )
     variances = np.nanvar(relative[0] - relative[1], 1, ddof=1) / np.sum(~np.isnan(both[0]), 1)
     return f"{value:.2f} ± {value * np.sqrt(np.nansum(variances)) / len(ours):.2f}"
 

@@ -167,9 +167,10 @@ def _filled(ax: Axes, fit: Estimate, a: int, b: int, masses: Sequence[float], co
     ax.contourf(x, y, log_density, [*levels, max(log_density.max(), levels[-1]) + 1], colors=shades)
     lines = ax.contour(x, y, log_density, levels, colors=[color], linewidths=0.8, linestyles="-")
     texts = {level: f"{100 * shares[i]:.4g}%" for level, i in zip(levels, first)}
-    ax.clabel(lines, fmt=texts, fontsize=7, colors="0.15")
+    # A label cuts its line on the screen, so the scales come first.
     _set_up(ax, "x", fit, a)
     _set_up(ax, "y", fit, b)
+    ax.clabel(lines, fmt=texts, fontsize=7, colors="0.15")
 
 
 def contours(

@@ -11,7 +11,6 @@ from jax import lax
 from jax.scipy.special import erfc
 from jaxtyping import Array, Bool, Float
 
-from .. import _triangular
 from .._counting import Axis, Ruler
 from .._tree import if_needed
 from .gaussians import UNUSED, Gaussians, log_sum
@@ -53,7 +52,11 @@ class Boxed:
 
     def __init__(self, gaussians: Gaussians, axes: tuple[Axis, ...], warped: Bool[Array, ""]):
         log_weight = jnp.where(gaussians.used, jax.nn.log_softmax(gaussians.log_weight), UNUSED)
-        self.gaussians, self.axes, self.warped = gaussians._replace(log_weight=log_weight), axes, warped
+        self.gaussians, self.axes, self.warped = (
+            gaussians._replace(log_weight=log_weight),
+            axes,
+            warped,
+        )
         self.rulers = [Ruler(axis, warped) for axis in axes]
         self.ends = [(ruler.low, ruler.high) for ruler in self.rulers]
         self.log_kept = self._log_kept()
@@ -99,10 +102,6 @@ class Boxed:
         raised = self.gaussians._replace(log_weight=self.gaussians.log_weight - self.log_kept)
         return log_sum(lambda one: one.log_density(points), raised) - unit
 
-    def base(self, one: Gaussians, white: Sequence[Array]) -> list[Array]:
-        """The base coordinates of one Gaussian's ε."""
-        return [one.mean[a] + v for a, v in enumerate(_triangular.apply(one.root, white))]
-
     def to_data(self, base: Sequence[Array]) -> list[Array]:
         return [ruler.at_base(v).x for ruler, v in zip(self.rulers, base)]
 
@@ -112,7 +111,7 @@ class Boxed:
 
         def of_one(one: Gaussians) -> tuple[list[Array], Array]:
             white, mass = self._quadrature(one, len(self.axes), count)
-            return self.base(one, white), mass / (jnp.sum(mass) + 1e-15) * jnp.exp(one.log_weight)
+            return one.place(white), mass / (jnp.sum(mass) + 1e-15) * jnp.exp(one.log_weight)
 
         base, mass = jax.vmap(of_one)(self.gaussians)
         return self.to_data(base), mass
@@ -124,13 +123,21 @@ class Boxed:
         # The covariance that the slabs' own widths leave, beside that of the axes still to come.
         left: Any = {(b, c): 0 * mass for b in range(dim) for c in range(b, dim)}
         for a, edge in enumerate(edges):
-            left = {(b, c): (x + one.root[b, a] * one.root[c, a])[..., None] for (b, c), x in left.items() if b >= a}
+            left = {
+                (b, c): (x + one.root[b, a] * one.root[c, a])[..., None]
+                for (b, c), x in left.items()
+                if b >= a
+            }
             mean = [m[..., None] for m in mean]
             width = jnp.sqrt(left[a, a])
             part, centre, variance = _slab(*((e - mean[a]) / width for e in (edge[:-1], edge[1:])))
             mass, slopes = mass[..., None] * part, [left.get((a, b), 0) / width for b in range(dim)]
             mean = [m + slope * centre for m, slope in zip(mean, slopes)]
-            left = {(b, c): x - slopes[b] * slopes[c] * (1 - variance) for (b, c), x in left.items() if b > a}
+            left = {
+                (b, c): x - slopes[b] * slopes[c] * (1 - variance)
+                for (b, c), x in left.items()
+                if b > a
+            }
             left = {(b, c): jnp.maximum(x, 0) if b == c else x for (b, c), x in left.items()}
         split = [n for axis in self.axes for n in (axis.size, -1)]
         split[1:-1:2] = [_PARTS[dim]] * (dim - 1)
@@ -147,7 +154,9 @@ class Boxed:
 
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def add(total: Array, one: Gaussians) -> tuple[Array, None]:
-            return if_needed(one.used, lambda: total + self._in_cells(one, edges), lambda: total), None
+            return if_needed(
+                one.used, lambda: total + self._in_cells(one, edges), lambda: total
+            ), None
 
         total = lax.scan(add, jnp.zeros([a.size for a in self.axes], dtype), self.gaussians)[0]
         return total / jnp.sum(total)

@@ -137,7 +137,9 @@ def converge(
 
         run = jnp.where(dot(pull, whole) > 0, old.run + 1, 0)
         momentum = jnp.clip((run - 1) / (run + 2), 0, _MOST_MOMENTUM)
-        ahead = jax.vmap(_moved)(new, jax.tree.map(lambda x: momentum * jnp.clip(x, -0.3, 0.3), whole))
+        ahead = jax.vmap(_moved)(
+            new, jax.tree.map(lambda x: momentum * jnp.clip(x, -0.3, 0.3), whole)
+        )
         motion = jnp.maximum(dot(pull, pull), dot(whole, whole))
         return _Climb(new, ahead, log_density, run, motion, old.steps + 1)
 

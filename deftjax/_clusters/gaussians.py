@@ -32,6 +32,10 @@ class Gaussians(NamedTuple):
         """ε, for one Gaussian."""
         return _triangular.solve(self.root, [x - self.mean[a] for a, x in enumerate(points)])
 
+    def place(self, white: Sequence[Any]) -> list[Array]:
+        """The inverse of `whiten`."""
+        return [self.mean[a] + v for a, v in enumerate(_triangular.apply(self.root, white))]
+
     @property
     def log_peak(self) -> Array:
         dim = self.mean.shape[-1]

@@ -110,6 +110,8 @@ def grow(
     pairs = jax.tree.map(lambda x: jnp.stack([x, x], axis=1), first)
     lowest = jnp.full(SLOTS, -jnp.inf, size.dtype)
     stage = jnp.where(wanted, 0, 2).astype(jnp.int32)
-    start = _Growth(first, one, jnp.zeros(2, jnp.int32), pairs, lowest, first, one, lowest[0], stage)
+    start = _Growth(
+        first, one, jnp.zeros(2, jnp.int32), pairs, lowest, first, one, lowest[0], stage
+    )
     last = lax.while_loop(lambda growth: growth.stage < 2, turn, start)
     return last.best, last.score

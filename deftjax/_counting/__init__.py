@@ -7,6 +7,7 @@ rows. Unusable data get a status, never an error.
 from .atoms import SLOTS, SPARE
 from .binning import bin_points
 from .chunks import count_chunk, settle_chunks
+from .frame import Chart, Frame, Spot, aligned
 from .grid import (
     BRANCHES,
     Axis,
@@ -30,7 +31,6 @@ from .layout import Layout
 from .ordinary import pare_down
 from .rows import LEAST_SIZE, Rows, in_base, scatter
 from .ruler import Place, Ruler
-from .frame import Chart, Frame, Spot, aligned
 from .screening import Samples
 from .survey import Marks, no_marks
 

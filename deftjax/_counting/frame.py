@@ -102,7 +102,9 @@ class Chart:
         own, outer, base = [first], [first], [first.base]
         for b in range(1, len(u)):
             plain, residual = self.outer[b].at_cells(u[b]), self.inner[b].at_cells(u[b])
-            base.append(jnp.where(self.sheared[b], residual.x + self.frame.line(b, base), plain.base))
+            base.append(
+                jnp.where(self.sheared[b], residual.x + self.frame.line(b, base), plain.base)
+            )
             own.append(select(self.sheared[b], residual, plain))
             outer.append(self.outer[b].at_base(base[b]))
         return Spot(own, outer, base)
@@ -141,5 +143,7 @@ class Chart:
     def unsheared(self, points: Float[Array, "n dim"]) -> Float[Array, "n dim"]:
         """Points that the grid's own cells would count as the frame counts the given ones."""
         u, moved = self.at_x(list(points.T)).cells, [points[:, 0]]
-        moved += [self.outer[b].at_cells(jnp.clip(u[b], 0, self.outer[b].size)).x for b in self.inner]
+        moved += [
+            self.outer[b].at_cells(jnp.clip(u[b], 0, self.outer[b].size)).x for b in self.inner
+        ]
         return jnp.where(self.sheared, jnp.stack(moved, axis=1), points)

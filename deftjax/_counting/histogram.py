@@ -185,7 +185,9 @@ def from_samples(samples: Samples, layout: Layout) -> Counted:
     if is_traced(frame) or to_host(frame.sheared).any():
         points, detours = _straighten(frame, points, found.detours)
         counts = _bin(found.axes, points, mass, layout.binning, detours)
-        histogram = histogram._replace(frame=frame, framed=_in_place_of(histogram.counts, counts, frame))
+        histogram = histogram._replace(
+            frame=frame, framed=_in_place_of(histogram.counts, counts, frame)
+        )
     return histogram, findings, marks, rows
 
 

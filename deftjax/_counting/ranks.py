@@ -92,9 +92,7 @@ def selection(size: int, rows: Int[Array, ""], most: int = MAX_ROWS) -> Int[Arra
     if size <= most:
         return slice(None)
     step = jnp.arange(most, dtype=jnp.float32)
-    jitter = (jnp.arange(most, dtype=jnp.uint32) * np.uint32(2654435769) >> 24) / np.float32(
-        256
-    )
+    jitter = (jnp.arange(most, dtype=jnp.uint32) * np.uint32(2654435769) >> 24) / np.float32(256)
     spread = ((step + jitter) * (rows.astype(jnp.float32) / most)).astype(jnp.int32)
     return jnp.where(rows > most, jnp.minimum(spread, rows - 1), step.astype(jnp.int32))
 

@@ -47,9 +47,7 @@ def blur_of(x: Float[Array, " n"], ties: Ties, step: Scalar, stated: Scalar) -> 
     return jnp.where(jnp.isnan(stated), blur, step) / 12**0.5
 
 
-def rows_of(
-    data: Screened, chosen: Any, blurs: list[Array] | None, dispersion: Scalar
-) -> Rows:
+def rows_of(data: Screened, chosen: Any, blurs: list[Array] | None, dispersion: Scalar) -> Rows:
     """The `chosen` rows. Those that do not count are moved to one that does, with no mass."""
     kept, mass = data.kept[chosen], data.mass[chosen]
     points = jnp.where(kept[:, None], data.points[chosen], data.points[jnp.argmax(data.kept)]).T

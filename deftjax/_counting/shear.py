@@ -77,7 +77,13 @@ def _shear(
 
 
 @kernel()
-def choose_frame(rows: Rows, axes: tuple[Axis, ...], size: Scalar, points: Float[Array, "n dim"], kept: Bool[Array, " n"]) -> Frame:
+def choose_frame(
+    rows: Rows,
+    axes: tuple[Axis, ...],
+    size: Scalar,
+    points: Float[Array, "n dim"],
+    kept: Bool[Array, " n"],
+) -> Frame:
     """Of the frames before and after the warps, that with the finer cells where the data are.
 
     It is chosen on `rows`, and holds all of the `points` that are kept.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._clusters import Boxed
+from .._clusters import Boxed, Gaussians
 from .._tree import Scalar, if_needed, select, take, zeros_from
 from .framed import Framed
 
@@ -31,13 +31,16 @@ class Blend(NamedTuple):
     field: Framed
     clusters: Boxed | None
     share: Any  # of the clusters
+    drawn: bool = False  # whether the share is 0 or 1, so that the other part can be skipped
+
+    def _if_any(self, share: Scalar, function: Callable[[], Array]) -> Array:
+        if not self.drawn:
+            return function()
+        return if_needed(share > 0, function, lambda: zeros_from(function))
 
     def _part(self, share: Scalar, log_density: Callable[[], Array]) -> Array:
-        def weighted() -> Array:
-            value = log_density() + jnp.log(jnp.where(share > 0, share, 1))
-            return jnp.where(share > 0, value, _NO_DENSITY)
-
-        return if_needed(share > 0, weighted, lambda: zeros_from(weighted) + _NO_DENSITY)
+        value = self._if_any(share, log_density) + jnp.log(jnp.where(share > 0, share, 1))
+        return jnp.where(share > 0, value, _NO_DENSITY)
 
     def log_density(self, x: Sequence[Array], of_field: Array | None = None) -> Array:
         """At points inside the box. `of_field` is the field's, if the caller has it."""
@@ -50,37 +53,37 @@ class Blend(NamedTuple):
         others = self._part(self.share, lambda: clusters.log_density(x))
         return jnp.logaddexp(self._part(1 - self.share, field), others)
 
-    def nodes(self, fine: bool = False) -> Iterator[Nodes]:
+    def _points(self, fine: bool = False) -> Iterator[tuple[list[Array], Array, Array | None]]:
         x, mass, log_density = self.field.nodes()
-        yield Nodes(x, (1 - self.share) * mass, self.log_density(x, log_density))
+        yield x, (1 - self.share) * mass, log_density
         if self.clusters is not None:
             x, mass = self.clusters.nodes(fine)
-            yield Nodes(x, self.share * mass, self.log_density(x))
+            yield x, self.share * mass, None
+
+    def nodes(self, fine: bool = False) -> Iterator[Nodes]:
+        return (Nodes(x, mass, self.log_density(x, own)) for x, mass, own in self._points(fine))
 
     def expect(self, function: Callable[[Nodes], Array]) -> Scalar:
         return jnp.asarray(sum(jnp.sum(part.mass * function(part)) for part in self.nodes()))
 
-    def along(self, axis: int) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
-        """The values and masses of one axis."""
-        parts = [jnp.broadcast_arrays(part.x[axis], part.mass) for part in self.nodes()]
-        values, masses = (jnp.concatenate([x.ravel() for x in same]) for same in zip(*parts))
-        return values, masses
+    def flat(self) -> Float[Array, "dim+1 nodes"]:
+        """The nodes along each axis, and then their masses."""
+        parts = (jnp.stack(jnp.broadcast_arrays(*x, mass)) for x, mass, _ in self._points())
+        return jnp.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
 
     def cells(self) -> Float[Array, "*grid"]:
         """The mass in each cell of the grid."""
-        if (clusters := self.clusters) is None:
+        if self.clusters is None:
             return self.field.cells()
-        blank = zeros_from(self.field.cells)
-        field = if_needed(self.share < 1, self.field.cells, lambda: blank)
-        others = if_needed(self.share > 0, clusters.cells, lambda: blank)
-        return (1 - self.share) * field + self.share * others
+        parts = (1 - self.share, self.field.cells), (self.share, self.clusters.cells)
+        return jnp.asarray(sum(share * self._if_any(share, cells) for share, cells in parts))
 
     def project(self, keep: Sequence[int]) -> "Blend":
         """The marginal of some axes, in ascending order."""
         if len(keep) == self.field.dim:
             return self
         clusters = self.clusters and self.clusters.project(keep)
-        return Blend(self.field.project(keep), clusters, self.share)
+        return self._replace(field=self.field.project(keep), clusters=clusters)
 
     def levels(self, shares: Array) -> Array:
         """The log densities whose contours enclose these shares of the mass."""
@@ -105,20 +108,28 @@ class Blend(NamedTuple):
         chosen = take(clusters.gaussians, jnp.maximum(part - 1, 0))
 
         def base(white: list[Array]) -> list[Array]:
-            return jax.vmap(clusters.base)(chosen, white)
+            return jax.vmap(Gaussians.place)(chosen, white)
 
         def is_inside(white: list[Array]) -> Array:
-            within = [(v >= low) & (v <= high) for v, (low, high) in zip(base(white), clusters.ends)]
+            within = [
+                (v >= low) & (v <= high) for v, (low, high) in zip(base(white), clusters.ends)
+            ]
             return jnp.all(jnp.stack(within), axis=0) | (part == 0)
 
         white = _until_inside(
-            lambda key: list(jax.random.normal(key, (field.dim, n), table.dtype)), is_inside, for_clusters
+            lambda key: list(jax.random.normal(key, (field.dim, n), table.dtype)),
+            is_inside,
+            for_clusters,
         )
-        return jnp.where(part[:, None] > 0, jnp.stack(clusters.to_data(base(white)), axis=-1), points)
+        return jnp.where(
+            part[:, None] > 0, jnp.stack(clusters.to_data(base(white)), axis=-1), points
+        )
 
 
 def _until_inside(
-    propose: Callable[[PRNGKeyArray], list[Array]], is_inside: Callable[..., Array], key: PRNGKeyArray
+    propose: Callable[[PRNGKeyArray], list[Array]],
+    is_inside: Callable[..., Array],
+    key: PRNGKeyArray,
 ) -> list[Array]:
     def again(state: tuple) -> tuple:
         kept, inside, attempt = state

@@ -22,7 +22,7 @@ from .framed import Framed
 from .interpolate import Cumulative, Curve
 
 # The mass of a cell that neither the field nor a point mass reaches, whose logarithm is finite.
-_NOTHING = 1e-36
+NOTHING = 1e-36
 
 
 class Distribution(NamedTuple):
@@ -33,6 +33,7 @@ class Distribution(NamedTuple):
     atoms: PointMasses | None = None
     frame: Frame | None = None
     clusters: Clusters | None = None
+    drawn: tuple[()] | None = None  # not None in a posterior draw; neither value is a leaf
 
     @property
     def blend(self) -> Blend:
@@ -41,7 +42,7 @@ class Distribution(NamedTuple):
         field, clusters = Framed(self.frame, self.log_mass), self.clusters
         if clusters is None:
             return Blend(field, None, 0)
-        return Blend(field, clusters.within(self.grid.axes), clusters.share)
+        return Blend(field, clusters.within(self.grid.axes), clusters.share, self.drawn is not None)
 
     @property
     def curve(self) -> Curve:
@@ -55,7 +56,7 @@ class Distribution(NamedTuple):
     def on_grid(self) -> Float[Array, "*grid"]:
         """The log mass of each cell of that grid, with every point mass in its own."""
         if self.frame is not None:
-            return jnp.log(self.blend.cells() + _NOTHING)
+            return jnp.log(self.blend.cells() + NOTHING)
         if self.atoms is None:
             return self.log_mass
         (own,), (wide,) = self.grid.axes, self.shown.axes
@@ -63,7 +64,7 @@ class Distribution(NamedTuple):
         moved = Cumulative(self.curve).between(_locate(own, edges, clip=True)[0])
         field = jnp.where(same_cells(own, wide), jnp.exp(self.log_mass), moved)
         mass = self.atoms.rest * field + atoms_by_cell(self.atoms)
-        return jnp.where(jnp.any(self.atoms.masses > 0), jnp.log(mass + _NOTHING), self.log_mass)
+        return jnp.where(jnp.any(self.atoms.masses > 0), jnp.log(mass + NOTHING), self.log_mass)
 
     def density(self) -> Float[Array, "*grid"]:
         return density_of(self.on_grid(), self.shown)

@@ -263,18 +263,20 @@ class Estimate(Statistics[Array]):
         """
         options = self._model, whole_number("n", n, 1), one_of("method", method, "exact", "laplace")
         atoms, keys = in_use(self._findings.atoms), self._keys(key)
-        draws = self._from_fields(
-            lambda *fitted: draw_fields(*fitted, *options), keys
-        )
+        draws = self._from_fields(lambda *fitted: draw_fields(*fitted, *options), keys)
         discrete = None
         if atoms is not None:
             shares = _blank_failures(
                 self._result.code, draw_masses(atoms, self._findings.size, keys, options[1])
             )
             discrete = self._histogram.grid, atoms.locations, *shares
-        clusters = self._result.clusters and draw_all_clusters(self._result.clusters, keys, options[1])
+        clusters = self._result.clusters and draw_all_clusters(
+            self._result.clusters, keys, options[1]
+        )
         beside = discrete, self._histogram.frame, clusters
-        return Posterior(self.grid, draws.length_scales, draws.effective_size, draws.log_mass, *beside)
+        return Posterior(
+            self.grid, draws.length_scales, draws.effective_size, draws.log_mass, *beside
+        )
 
     def sample_densities(
         self, key: PRNGKeyArray, n: int, *, method: Method = "exact"

@@ -34,7 +34,9 @@ def _moved(masses: Array, axis: int, edges: Array) -> Array:
     below, above = below - (entry + 1 - edges) * own, above - (edges - entry) * own
     # Each tail is summed from its own end, or rounding would drown it.
     nearer = jax.lax.slice_in_dim(below < above, 1, None, axis=axis)
-    return jnp.maximum(jnp.where(nearer, jnp.diff(below, axis=axis), -jnp.diff(above, axis=axis)), 0)
+    return jnp.maximum(
+        jnp.where(nearer, jnp.diff(below, axis=axis), -jnp.diff(above, axis=axis)), 0
+    )
 
 
 class Framed:
@@ -107,7 +109,10 @@ class Framed:
             warped=warped,
         )
         chart = Chart(frame)
-        counts, exposure = bin_points(axes, chart.unsheared(x.T), masses, "linear"), chart.log_exposure("linear")
+        counts, exposure = (
+            bin_points(axes, chart.unsheared(x.T), masses, "linear"),
+            chart.log_exposure("linear"),
+        )
         grid, model = Grid(axes, jnp.zeros((2, 2))), Model(None, "spectral", "chosen", "linear")
         return frame, to_log_mass(exposure - jnp.log(counts + 1e-18), grid, model, exposure)
 

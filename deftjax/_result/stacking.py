@@ -12,7 +12,8 @@ from .._counting import Histogram, Marks, Rows, Ruler, bin_points, density_of
 from .._models import Result, misfit
 from .._status import Status, first_of, is_usable
 from .._tree import Scalar
-from .distribution import Distribution
+from .blend import Blend
+from .distribution import NOTHING
 from .framed import Framed
 
 # Nats that the field's score is flattered by, since its smoothness saw the rows that are left out.
@@ -38,7 +39,9 @@ def _mean_share(lead: Float[Array, " n"], mass: Float[Array, " n"], head_start: 
     """
     shares = jnp.sin((jnp.arange(_SHARES, dtype=lead.dtype) + 0.5) * (jnp.pi / 2 / _SHARES)) ** 2
     each = jnp.log1p(shares[:, None] * jnp.expm1(jnp.clip(lead, -15, 15)))
-    score = jnp.matmul(each, mass, precision=lax.Precision.HIGHEST) + head_start * jnp.log1p(-shares)
+    score = jnp.matmul(each, mass, precision=lax.Precision.HIGHEST) + head_start * jnp.log1p(
+        -shares
+    )
     return jnp.sum(shares * jax.nn.softmax(score))
 
 
@@ -47,7 +50,9 @@ def _seen(histogram: Histogram, rows: Rows) -> Float[Array, "*grid"]:
     axes = histogram.grid.axes
     cells = jnp.stack([jnp.exp(Ruler(a).at_x(x).log_cell) for a, x in zip(axes, rows.points)])
     rounded = jnp.sum(rows.mass * jnp.any(rows.blur > cells / 12, axis=0)) > jnp.sum(rows.mass) / 10
-    return jnp.where(rounded, histogram.counts, bin_points(axes, rows.points.T, rows.mass, "nearest"))
+    return jnp.where(
+        rounded, histogram.counts, bin_points(axes, rows.points.T, rows.mass, "nearest")
+    )
 
 
 @kernel()
@@ -62,20 +67,25 @@ def stack(
     """The field's result, with the clusters, and the density and the check of both together."""
     frame, clusters, limited = histogram.frame, None, result.code == Status.GRID_LIMITED
     assert frame is not None
-    ok = is_usable(result.code)
+    ok, field = is_usable(result.code), Framed(frame, result.log_mass)
+    whole = Blend(field, None, 0)
     if candidate is not None and variance is not None:
-        lead = candidate.held_out - _field_held_out(Framed(frame, result.log_mass), variance[0], rows)
+        lead = candidate.held_out - _field_held_out(field, variance[0], rows)
         usable = ok & candidate.usable & jnp.all(jnp.isfinite(lead))
         # A selection of the rows cannot show how much better the field is with all of them.
         thinning = jnp.maximum(jnp.sum(histogram.counts) / candidate.clusters.size, 1)
         lead = jnp.where(usable, lead + _FLATTERY / candidate.clusters.size, 0)
         share = jnp.where(usable, _mean_share(lead, rows.mass, 3 * jnp.log(thinning)), 0)
         clusters = candidate.clusters._replace(share=share)
+        whole = Blend(field, clusters.within(frame.outer), share)
         limited = limited & (share < 0.5) | (share * candidate.collapsed > _COLLAPSED)
 
-    whole = Distribution(histogram.grid, result.log_mass, None, frame, clusters)
-    log_mass = whole.on_grid()
+    log_mass = jnp.log(whole.cells() + NOTHING)
     worst = misfit(log_mass, _seen(*lax.stop_gradient((histogram, rows))), marks)
-    code = first_of((~ok, result.code), (limited, Status.GRID_LIMITED), (worst.size > 1, Status.POOR_FIT))
+    code = first_of(
+        (~ok, result.code), (limited, Status.GRID_LIMITED), (worst.size > 1, Status.POOR_FIT)
+    )
     density = jnp.where(ok, density_of(log_mass, histogram.grid), jnp.nan)
-    return result._replace(density=density, code=code, misfit=jnp.stack(worst[1:]), clusters=clusters)
+    return result._replace(
+        density=density, code=code, misfit=jnp.stack(worst[1:]), clusters=clusters
+    )

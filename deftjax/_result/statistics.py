@@ -14,8 +14,8 @@ from .._boundary import kernel
 from .._counting import Axis, Grid, along, from_origin, log_volumes
 from .._intake import check_level
 from .._tree import map_batch
-from .blend import Blend
 from .distribution import Distribution
+from .interpolate import Curve
 
 LogMass = Float[Array, "*grid"]
 Statistic = Callable[..., Array]
@@ -46,14 +46,14 @@ def _entropy(d: Distribution) -> Array:
 
 def _moment(d: Distribution, power: int) -> Float[Array, "*dim"]:
     """Per axis: the mean, the variance, or a standard moment less a Gaussian's."""
-    whole = d.curve if d.frame is None else d.blend
+    whole = d.curve if d.frame is None else d.blend.flat()
 
     def of_axis(a: int, axis: Axis) -> Array:
-        if isinstance(whole, Blend):
-            x, mass = whole.along(a)
-        else:
+        if isinstance(whole, Curve):
             x = axis.from_cells(whole.positions(a))
             mass = jnp.sum(whole.masses, tuple(b for b in range(d.grid.ndim) if b != a))
+        else:
+            x, mass = whole[a], whole[-1]
         width = d.shown.axes[a].high - d.shown.axes[a].low
         if d.atoms is not None:
             mass = jnp.concatenate([d.atoms.rest * mass, d.atoms.masses])
@@ -104,7 +104,9 @@ def _over_all(
 
         def of_draw(drawn: tuple[Array, Any, Any]) -> Array:
             atoms = d.atoms and d.atoms._replace(masses=drawn[1][0], rest=drawn[1][1])
-            return statistic(Distribution(d.grid, drawn[0], atoms, d.frame, drawn[2]), *options, *arrays)
+            return statistic(
+                Distribution(d.grid, drawn[0], atoms, d.frame, drawn[2], ()), *options, *arrays
+            )
 
         drawn = d.log_mass, d.atoms and (d.atoms.masses, d.atoms.rest), d.clusters
         count = len(d.log_mass)

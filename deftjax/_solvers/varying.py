@@ -59,7 +59,9 @@ class Varying(Field):
         low = self.amplitudes[:count]
         roots = jnp.where(low > 0, jnp.sqrt(jnp.where(low > 0, low, 1)), 0)
         return if_needed(
-            self.uneven, lambda: self.coupling(count) * roots * roots[:, None], lambda: jnp.diag(low)
+            self.uneven,
+            lambda: self.coupling(count) * roots * roots[:, None],
+            lambda: jnp.diag(low),
         )
 
     def coupling_log_det(self, count: int) -> Float[Array, ""]:

@@ -30,7 +30,15 @@ from .record import (
 _PLAIN: dict[str, tuple[Any, tuple[str, ...]]] = {
     "Posterior": (
         Posterior,
-        ("grid", "length_scales", "effective_sample_size", "_log_mass", "_discrete", "_frame", "_clusters"),
+        (
+            "grid",
+            "length_scales",
+            "effective_sample_size",
+            "_log_mass",
+            "_discrete",
+            "_frame",
+            "_clusters",
+        ),
     ),
     "Summary": (Summary, ("draws", "_axis")),
     "Path": (Path, Path._fields),

@@ -159,7 +159,9 @@ def from_record(header: Header, arrays: Arrays) -> Estimate:
         grid_from(header, arrays), arrays["counts"], arrays["data_code"], arrays["num_dropped"]
     )
     if "frame_counts" in arrays:
-        histogram = histogram._replace(frame=frame_from(header, arrays), framed=arrays["frame_counts"])
+        histogram = histogram._replace(
+            frame=frame_from(header, arrays), framed=arrays["frame_counts"]
+        )
     model = Model(*(header[key] for key in Model._fields))
     atoms = None
     if _ATOM_KEYS[0] in arrays:

@@ -73,7 +73,19 @@ def test_plain_plane(x64):
 
 @pytest.mark.slow
 def test_default_plane(x64):
-    check(plane(**PLANE), {"x": two_blobs()}, step=1e-5)
+    """Through the clusters and their share, a frame that a bound cuts, and the local smoothness."""
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(p):
+        fit = deftjax.fit(p["x"], ((-np.inf, np.inf), (p["low"], np.inf)), **PLANE)
+        return mixed(fit, jnp.zeros(2)) + fit.mean()[1]
+
+    r = np.random.default_rng(0)
+    towns = r.normal(size=(900, 2)) * np.repeat([1, 0.2, 0.3], 300)[:, None]
+    towns += np.repeat([[0, 0], [3, 1], [-2, 3]], 300, axis=0)
+    for x in (two_blobs(900), two_blobs(900) @ [[1, 1], [0, 0.1]], towns):
+        check(loss, {"x": x, "low": np.quantile(x[:, 1], 0.02) + 1e-3}, step=1e-6)
 
 
 def test_counts_bounds_and_given_length_scale(x64):
