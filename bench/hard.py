@@ -83,9 +83,8 @@ def information():
         x = np.random.default_rng(seed).multivariate_normal(np.zeros(3), covariance, 5000)
         estimate, truth = deftjax.fit(x), -np.log(1 - 0.999**2) / 2
         errors += [estimate.mutual_information(*pair) - truth for pair in ((0, 1), (0, 2), (1, 2))]
-    print(
-        f"\n3D normal, correlations 0.999, N = 5000: information off by {np.max(np.abs(errors)):.3f} at most"
-    )
+    worst = np.max(np.abs(errors))
+    print(f"\n3D normal, correlations 0.999, N = 5000: information off by {worst:.3f} at most")
 
 
 if __name__ == "__main__":

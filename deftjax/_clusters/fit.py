@@ -23,6 +23,8 @@ _PLAINER = 2.0
 # A cluster has collapsed on tied or collinear rows if they fill less than this share of its
 # squared volume.
 _COLLAPSED = 1e-3
+# Nats that each split flatters the held-out score by, since it was chosen on all the rows.
+_CHOICE = 3.0
 # Several clusters were chosen on the same data. Their draws count this share of the samples.
 _SURE = 0.75
 
@@ -95,7 +97,8 @@ def _left_out(rows: Rows, gaussians: Gaussians, log_density: Array, log_kept: Ar
     # The rows kept their memberships, which misses some of the freedom of clusters that overlap.
     charged = jnp.sum(rows.mass * jnp.minimum(fitted - held_out, 3))
     owed = (jnp.sum(gaussians.used) * parameters(dim) - 1) * jnp.sum(rows.mass * rows.own) / size
-    return held_out - jnp.maximum(owed - charged, 0) / size
+    chosen = _CHOICE * (jnp.sum(gaussians.used) - 1)
+    return held_out - (jnp.maximum(owed - charged, 0) + chosen) / size
 
 
 @kernel()

@@ -1,7 +1,7 @@
 """How many Gaussians: split one at a time, for as long as that pays for its parameters."""
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -60,7 +60,7 @@ def _best_split(cloud: Cloud, one: Gaussians, log_density: Array) -> tuple[Gauss
 
 class _Growth(NamedTuple):
     gaussians: Gaussians
-    count: Int[Array, ""]
+    used: Int[Array, ""]
     fresh: Int[Array, "2"]  # the slots that came from the last split
     splits: Gaussians  # for each slot, its best pair
     gains: Float[Array, " slots"]
@@ -75,33 +75,40 @@ def grow(
 ) -> tuple[Gaussians, Scalar]:
     """The best mixture, and its log likelihood less its price. Not differentiable."""
     mass, size = cloud.rows.mass, jnp.sum(cloud.rows.mass)
-    price = _PRICE * parameters(len(middle)) * jnp.log(size) / 2
+
+    def price(count: Array) -> Scalar:
+        free = count * parameters(len(middle))
+        # With few samples to a parameter, Akaike's criterion asks more.
+        return free * jnp.maximum(
+            _PRICE * jnp.log(size) / 2, size / jnp.maximum(size - 2 * free, 1)
+        )
+
     fine = 1e-9 if in_float32(size) else 1e-24
 
     def turn(old: _Growth) -> _Growth:
         searching = old.stage == 0
-        limits = select(searching, (_ROUGH / size, _ROUGH_STEPS), (fine, _FINE_STEPS))
-        gaussians, log_density = converge(cloud, old.gaussians, old.count, *limits)
-        score = jnp.sum(mass * log_density) - price * old.count
+        limits: Any = select(searching, (_ROUGH / size, _ROUGH_STEPS), (fine, _FINE_STEPS))
+        gaussians, log_density = converge(cloud, old.gaussians, old.used, *limits)
+        score = jnp.sum(mass * log_density) - price(old.used)
         better = (score > old.score) | ~searching & jnp.isfinite(score)
         best, best_count, score = select(
-            better, (gaussians, old.count, score), (old.best, old.best_count, old.score)
+            better, (gaussians, old.used, score), (old.best, old.best_count, old.score)
         )
-        going = searching & (old.count < jnp.minimum(best_count + _PATIENCE, SLOTS))
+        going = searching & (old.used < jnp.minimum(best_count + _PATIENCE, SLOTS))
 
         def assess(i: Array, found: tuple) -> tuple:
             k = old.fresh[i]
             new = _best_split(cloud, take(gaussians, k), log_density)
             return jax.tree.map(lambda every, one: every.at[k].set(one), found, new)
 
-        fresh = going * jnp.minimum(old.count, 2)
+        fresh = going * jnp.minimum(old.used, 2)
         splits, gains = lax.fori_loop(0, fresh, assess, (old.splits, old.gains))
         k = jnp.argmax(gains).astype(jnp.int32)
-        slots, pair = jnp.stack([k, old.count]), take(splits, k)
+        slots, pair = jnp.stack([k, old.used]), take(splits, k)
         pair = pair._replace(log_weight=pair.log_weight + gaussians.log_weight[k])
         grown = jax.tree.map(lambda every, two: every.at[slots].set(two), gaussians, pair)
-        going &= gains[k] > _PROMISING * price
-        gaussians, count = select(going, (grown, old.count + 1), (best, best_count))
+        going &= gains[k] > _PROMISING * (price(old.used + 1) - price(old.used))
+        gaussians, count = select(going, (grown, old.used + 1), (best, best_count))
         return _Growth(
             gaussians, count, slots, splits, gains, best, best_count, score, old.stage + ~going
         )

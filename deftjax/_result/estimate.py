@@ -263,7 +263,9 @@ class Estimate(Statistics[Array]):
         """
         options = self._model, whole_number("n", n, 1), one_of("method", method, "exact", "laplace")
         atoms, keys = in_use(self._findings.atoms), self._keys(key)
-        draws = self._from_fields(lambda *fitted: draw_fields(*fitted, *options), keys)
+        draws = self._from_fields(
+            lambda mixture, histogram, key: draw_fields(mixture, histogram, key, *options), keys
+        )
         discrete = None
         if atoms is not None:
             shares = _blank_failures(
@@ -304,7 +306,12 @@ class Estimate(Statistics[Array]):
             ).ravel()
         options = self._model, whole_number("steps", steps, 2), lengths
         shown = self._distribution, self._result.log_evidence
-        return self._from_fields(lambda *fitted: trace_path(*fitted, *options), *shown)
+        return self._from_fields(
+            lambda mixture, histogram, whole, top: trace_path(
+                mixture, histogram, whole, top, *options
+            ),
+            *shown,
+        )
 
     def maxent_log_ratio(self) -> Float[Array, "*batch"]:
         """ln of the evidence at ℓ* over that of the maximum-entropy density, for open 1D fits.

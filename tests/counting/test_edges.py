@@ -77,8 +77,8 @@ def test_far_clusters_keep_their_height(fit, r, clusters):
 
 
 def test_a_far_cluster_in_2d(r):
-    estimate = deftjax.fit(r.normal(size=(2000, 2)) + 100 * (np.arange(2000) < 80)[:, None])
-    heights = np.array([0.96, 0.04]) / (2 * np.pi)
+    estimate = eager(r.normal(size=(1000, 2)) + 100 * (np.arange(1000) < 80)[:, None], **PLANE)
+    heights = np.array([0.92, 0.08]) / (2 * np.pi)
     np.testing.assert_allclose(estimate.pdf([[0, 0], [100, 100]]), heights, rtol=0.3)
 
 
@@ -95,6 +95,6 @@ def test_few_skewed_points_end_in_no_cliff(fit, r, n):
 def test_few_points_in_2d_give_a_broad_blob(r):
     held, truth = [], r.normal(size=(2000, 2))
     for n in (4, 5, 6) * 3:
-        estimate = deftjax.fit(r.normal(size=(n, 2)))
+        estimate = eager(r.normal(size=(n, 2)), **PLANE)
         held.append(np.mean(estimate.pdf(truth) > estimate.contour_levels([0.95])[0]))
     assert np.median(held) > 0.75

@@ -32,6 +32,16 @@ def test_local_smoothness_helps_sharp_densities(name):
     assert default < 0.85 * plain
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The grid is too coarse")
+def test_local_smoothness_helps_a_histogram_of_towns():
+    truth = next(t for t in densities.TWO if t.name == "unequal clusters")
+    points, mass = truth.mesh()
+    counts = np.histogram2d(*truth.sample(np.random.default_rng(0), 1000).T, 64, truth.bounds)[0]
+    local, even = (deftjax.fit_counts(counts, truth.bounds, alpha=a) for a in (None, 3))
+    assert distance(local.pdf(points), mass) < 0.85 * distance(even.pdf(points), mass)
+
+
 def test_default_in_2d_beats_scipy():
     truth = next(t for t in densities.TWO if t.name == "parallel ridges")
     ours, theirs = errors(truth, 1000, 1, lambda x: deftjax.fit(x, truth.bounds).pdf, kde)
@@ -63,6 +73,7 @@ def test_tuning_finds_a_peak_of_the_evidence_that_fit_reproduces():
         assert other.log_evidence < tuned.log_evidence
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The grid is too coarse")
 def test_3d_beats_scipy_and_draws():
     truth, fits = densities.THREE[0], []

@@ -125,6 +125,14 @@ def test_format_2():
     assert lower[0] < 0.1 < upper[0]
 
 
+def test_format_3():
+    """900 samples with correlation 0.999, a third of them in a cluster at (1, 1) of width 0.02."""
+    fit = deftjax.load(FORMATS / "3.npz")
+    assert "sheared" in repr(fit) and "clusters" in repr(fit)
+    ridge, cluster = (2 / 3) / (2 * np.pi * 0.002**0.5), (1 / 3) / (2 * np.pi * 0.02**2)
+    np.testing.assert_allclose(fit.pdf([[0, 0], [1, 1]]), [ridge, cluster], rtol=0.2)
+
+
 def test_format_1_as_an_older_numpy_wrote_it(tmp_path):
     path = tmp_path / "old.npz"
     path.write_bytes((FORMATS / "1.npz").read_bytes())

@@ -1,0 +1,94 @@
+"""The default in 2D on thin and many-scaled data. It has only 16 cells a side to work with."""
+
+import jax
+import numpy as np
+import pytest
+from helpers import PLANE, approx, distance, eager, two_blobs
+from scipy import stats
+
+import deftjax
+from bench import hard, peers
+from bench.hard_densities import HARD, mapped
+
+TRUTHS = {truth.name: truth for truth in HARD}
+
+
+def ours(x, _):
+    estimate = eager(x, **PLANE)
+
+    def pdf(points):
+        return np.asarray(estimate.pdf(points), float)
+
+    pdf.sample = lambda _, n: estimate.sample(jax.random.key(0), n)
+    return pdf
+
+
+def error(method, truth):
+    return np.mean([hard.error(method, truth, 1000, seed) for seed in range(2)])
+
+
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [("thin normal", 1.3), ("thin skewed", 0.85), ("log-normal pair", 0.85), ("far pair", 1.15)],
+)
+def test_against_a_gaussian_mixture(name, most):
+    assert error(ours, TRUTHS[name]) < most * error(peers.gaussian_mixture, TRUTHS[name])
+
+
+@pytest.mark.parametrize("name", ["core and halo", "many clusters"])
+def test_a_linear_map_changes_little(name):
+    after = error(ours, mapped(TRUTHS[name], hard.MAP))
+    assert after == approx(error(ours, TRUTHS[name]), rel=0.1)
+
+
+def test_lengths_and_evidence_are_in_the_units_of_the_data():
+    x, matrix = two_blobs(), np.array([[1, 0], [2, 0.01]])
+    wide, thin = (eager(x @ m.T, **PLANE) for m in (np.array([[1, 0], [2, 0.1]]), matrix))
+    assert thin.log_evidence - wide.log_evidence == approx(len(x) * np.log(10), abs=5)
+    assert thin.length_scale[1] == approx(2 * thin.length_scale[0], rel=0.02)
+    assert thin.correlation[0, 1] > 0.999
+
+
+def test_repeats_are_repeated_rows_and_order_does_not_matter(r):
+    x, repeats = two_blobs(300) @ [[1, 1], [0, 0.1]], r.integers(1, 4, 300)
+    rows = eager(r.permutation(np.repeat(x, repeats, axis=0)), **PLANE)
+    assert distance(eager(x, repeats=repeats, **PLANE).density, rows.density) < 5e-3
+
+
+def test_rounding_makes_no_comb(r):
+    covariance = np.array([[25, 24], [24, 25]])
+    estimate = eager(r.multivariate_normal([0, 0], covariance, 1000).round(), **PLANE)
+    line = np.c_[np.zeros(41), np.linspace(-2, 2, 41)]
+    truth = stats.multivariate_normal(cov=covariance + np.eye(2) / 6)
+    np.testing.assert_allclose(estimate.pdf(line), truth.pdf(line), rtol=0.2)
+
+
+def test_a_line_of_tied_values_is_flagged(r):
+    x = r.normal(size=(1000, 2))
+    x[:300, 1] = 0.5
+    with pytest.warns(deftjax.FitWarning, match="30% of the values of column 1 equal 0.5"):
+        deftjax.fit(x, **PLANE)
+
+
+@pytest.mark.slow
+def test_a_batch_equals_its_members_and_keeps_a_failure_apart(precision):
+    x = np.stack([two_blobs() @ [[1, 1], [0, 0.05]], two_blobs(seed=1), np.ones((400, 2))])
+    batch = jax.jit(jax.vmap(lambda x: deftjax.fit(x, **PLANE)))(x)
+    assert batch.ok.tolist() == [True, True, False]
+    for i in range(2):
+        single = eager(x[i], **PLANE)
+        assert distance(batch.density[i], single.density) < 5e-3
+        assert batch.entropy()[i] == approx(single.entropy(), abs=5e-3)
+    assert np.isnan(batch.logpdf(np.ones(2))[2])
+
+
+@pytest.mark.slow
+def test_a_periodic_axis_stays_whole_beside_a_frame(r):
+    t = r.normal(size=1000)
+    x = np.c_[r.vonmises(np.pi, 2, 1000), t, t + 0.01 * r.normal(size=1000)]
+    bounds = [(-np.pi, np.pi), (None, None), (None, None)]
+    estimate = eager(x, bounds, periodic=(True, False, False), grid_size=16)
+    truth = stats.vonmises.pdf(0, 2) * stats.norm.pdf(0) ** 2 / 0.01
+    np.testing.assert_allclose(
+        estimate.pdf([[k * np.pi, 0, 0] for k in (-1, 1, 3)]), truth, rtol=0.2
+    )
