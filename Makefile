@@ -1,6 +1,6 @@
 # Each target makes its own environment. PYTHON=python3.12 picks the interpreter.
 PYTHON ?= python3
-PYTEST = -m pytest -n auto --maxprocesses 4 --dist loadfile
+PYTEST = -m pytest -n auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder
 
 .PHONY: demo test test-all test-lowest lint notebooks bench
 

@@ -7,25 +7,38 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ._boundary import kernel, own_rules, to_host
+from ._counting import from_origin
 from ._intake import array_module, as_floats, cast
-from ._result import Estimate
+from ._result import Estimate, distribution_of, quadrature
 from ._tree import is_traced
 
 
-def _on_grid(density: Any, reference: Estimate) -> Any:
-    if density is reference:
-        return reference.density
-    if not (isinstance(density, Estimate) or callable(density)):
-        return cast(as_floats("density", density))
-    if reference.batch_shape:
-        raise ValueError("A batch compares with arrays on its grid only. Use `jax.vmap` for more.")
-    centers = reference.grid.centers
-    points = centers[0]
-    if len(centers) > 1:
-        points = (_mesh if isinstance(points, np.ndarray) else _mesh_on_device)(centers)
+def _values(density: Any, points: Any) -> Any:
     if isinstance(density, Estimate):
         return density.pdf(points)
     return cast(as_floats("density", density(points)))
+
+
+def _side_by_side(reference: Estimate, other: Any) -> tuple[Any, Any, Any, int]:
+    """Both densities at the same points, the points' volumes, and how many axes they lie along."""
+    grid, whole = reference.grid, distribution_of(reference)
+    if other is reference:
+        values = reference.density
+    elif not (isinstance(other, Estimate) or callable(other)):
+        values = cast(as_floats("density", other))
+    elif reference.batch_shape:
+        raise ValueError("A batch compares with arrays on its grid only. Use `jax.vmap` for more.")
+    elif whole.frame is not None:
+        points, volumes = quadrature(whole)
+        points = from_origin(grid, points)
+        return reference.pdf(points), _values(other, points), volumes, 1
+    elif grid.ndim == 1:
+        values = _values(other, grid.centers[0])
+    else:
+        centers = grid.centers
+        mesh = _mesh if isinstance(centers[0], np.ndarray) else _mesh_on_device
+        values = _values(other, mesh(centers))
+    return reference.density, values, grid.volumes, grid.ndim
 
 
 def _mesh(centers: Any) -> Any:
@@ -51,15 +64,15 @@ def geodesic_distance(first: Any, second: Any) -> Float[Array, "*batch"]:
     """D_geo = 2 arccos ∫ √(Q₁ Q₂): 0 for equal densities, and π for disjoint ones.
 
     Two arrays are densities on one even grid, and need no normalising. With an `Estimate`, the
-    integral runs over its grid, and the other may be an estimate, an array on that grid, or a
+    integral runs over its box, and the other may be an estimate, an array on that grid, or a
     function of points. Arrays and functions are normalised over the box.
     """
     if isinstance(second, Estimate) and not isinstance(first, Estimate):
         first, second = second, first
     axes = None
     if isinstance(first, Estimate):
-        volumes, axes = first.grid.volumes, tuple(range(-first.grid.ndim, 0))
-        p, q = first.density, _on_grid(second, first)
+        p, q, volumes, rank = _side_by_side(first, second)
+        axes = tuple(range(-rank, 0))
     else:
         p, q = (cast(as_floats("density", x)) for x in (first, second))
         volumes = np.float32(1)

@@ -15,11 +15,29 @@ if _OWN_CACHE:
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Unoptimised machine code compiles in half the time. An empty XLA_FLAGS tests what users get.
-_QUICK = "--xla_backend_optimization_level=0"
+_QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if version("jaxlib").startswith("0.10."):
     _QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK)
 os.environ["MPLBACKEND"] = "agg"
+
+
+# Tracing makes millions of objects, and collecting less often saves a tenth of the time.
+gc.set_threshold(200_000, 50, 100)
+# These files share the 2D default's compilations, so one worker takes them all.
+_PLANES = {"test_blend", "test_clusters", "test_frames"}
+# Groups that take minutes start first, so that no worker is left alone with one at the end.
+_LONGEST = ["planes", "test_gradients", "test_manual", "test_devices"]
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    def group(item):
+        return "planes" if item.path.stem in _PLANES else item.path.stem
+
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(group(item)))
+    items.sort(key=lambda item: [group(item) != name for name in _LONGEST])
 
 
 def pytest_unconfigure():

@@ -147,7 +147,7 @@ def _finish(surveyed: _Surveyed, counts: Float[Array, "*grid"], layout: Layout) 
 
 
 @kernel("layout")
-def _at_once(samples: Samples, layout: Layout) -> Counted:
+def _count_at_once(samples: Samples, layout: Layout) -> Counted:
     surveyed = _look(samples, layout)
     found = surveyed.found
     counts = bin_points(found.axes, surveyed.points, surveyed.mass, layout.binning, found.detours)
@@ -173,7 +173,7 @@ def _in_place_of(counts: Array, framed: Array, frame: Frame) -> Float[Array, "*g
 def from_samples(samples: Samples, layout: Layout) -> Counted:
     """With a frame, this takes several kernels, so that an eager call compiles the binning once."""
     if not layout.frame:
-        return _at_once(samples, layout)
+        return _count_at_once(samples, layout)
     surveyed = _look_alone(samples, layout)
     found, points, mass = surveyed[3:]
     counts = _bin(found.axes, points, mass, layout.binning, found.detours)

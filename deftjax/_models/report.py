@@ -105,7 +105,9 @@ def fit_grid(
     counts = histogram.counts if histogram.framed is None else histogram.framed
     counts = counts if model.alpha else soften(counts, grid.periodic)
     exposure = None if frame is None else Chart(frame).log_exposure(model.binning)
-    mixture = _fit_model(Counts(counts, exposure), grid.periodic, model, log_lengths, correlation)
+    mixture = _fit_model(
+        Counts(counts, log_exposure=exposure), grid.periodic, model, log_lengths, correlation
+    )
     if frame is not None and not any(grid.periodic):
         one = mixture.best
         variance = one.problem.variance(one.solution.t, one.solution.field)

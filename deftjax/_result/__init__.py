@@ -7,6 +7,7 @@ from .atoms import Atoms, in_use, mix
 from .estimate import Estimate, continuous_part, distribution_of, parts_of
 from .path import Path
 from .posterior import Posterior, Summary
+from .quadrature import quadrature
 from .stacking import stack
 from .surface import outlines, surface
 
@@ -23,5 +24,6 @@ __all__ = [
     "in_use",
     "mix",
     "parts_of",
+    "quadrature",
     "stack",
 ]

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._boundary import kernel
 from .._clusters import Clusters
-from .._counting import Axis, Frame, Grid, PointMasses, density_of
+from .._counting import Axis, Frame, Grid, PointMasses, aligned, density_of
 from .._status import is_usable
 from .._tree import map_batch
 from .blend import Blend
@@ -37,9 +37,11 @@ class Distribution(NamedTuple):
 
     @property
     def blend(self) -> Blend:
-        """What answers in place of the curve, where there is a frame."""
-        assert self.frame is not None
-        field, clusters = Framed(self.frame, self.log_mass), self.clusters
+        """The whole in 2D and 3D. Where there is a frame, it answers in place of the curve."""
+        field, clusters = (
+            Framed(self.frame or aligned(self.grid.axes), self.log_mass),
+            self.clusters,
+        )
         if clusters is None:
             return Blend(field, None, 0)
         return Blend(field, clusters.within(self.grid.axes), clusters.share, self.drawn is not None)

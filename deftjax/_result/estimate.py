@@ -105,7 +105,7 @@ class Estimate(Statistics[Array]):
 
     @property
     def counts(self) -> Float[Array, "*batch_grid"]:
-        """The histogram that was fitted. It sums to the effective number of samples."""
+        """The histogram on `grid`. It sums to the effective number of samples."""
         counts = self._histogram.counts
         if in_use(self._findings.atoms) is not None:
             counts = all_counts(self._histogram, self._findings)

@@ -197,7 +197,7 @@ class Statistics(abc.ABC, Generic[T]):
 
 
 def _contour_levels(d: Distribution, shares: Array) -> Array:
-    if d.frame is not None:
+    if d.grid.ndim > 1:
         return jnp.exp(d.blend.levels(shares))
     density = d.density()
     order = jnp.argsort(-density.ravel())

@@ -4,15 +4,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._boundary import kernel
-from .._counting import aligned, along
+from .._counting import along
 from .blend import Blend
 from .distribution import Distribution
 
 _POINTS = 384
-
-
-def _marginal(d: Distribution, keep: tuple[int, ...]) -> Blend:
-    return d._replace(frame=d.frame or aligned(d.grid.axes)).blend.project(keep)
 
 
 def _mesh(part: Blend) -> tuple[list[Array], Array]:
@@ -29,12 +25,13 @@ def surface(
     d: Distribution, pair: tuple[int, int], shares: Float[Array, " levels"]
 ) -> tuple[list[Array], Array, Array]:
     """For two axes in ascending order: a mesh, the log density, and the levels for `shares`."""
-    part = _marginal(d, pair)
+    part = d.blend.project(pair)
     return *_mesh(part), part.levels(shares)
 
 
 @kernel()
 def outlines(d: Distribution) -> list[tuple[Array, Array]]:
     """For each axis, points and the marginal density at them."""
-    meshes = (_mesh(_marginal(d, (a,))) for a in range(d.grid.ndim))
+    whole = d.blend
+    meshes = (_mesh(whole.project([a])) for a in range(d.grid.ndim))
     return [(x, jnp.exp(log_density)) for (x,), log_density in meshes]

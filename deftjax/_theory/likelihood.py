@@ -61,7 +61,7 @@ class Counts(Likelihood):
     """
 
     counts: Values
-    log_exposure: Values | None = None
+    log_exposure: Values | None = dataclasses.field(default=None, kw_only=True)
 
     def _reference(self) -> tuple[Values, Values]:
         """The counts and their logarithm as constants, both zero where a cell is near empty.

@@ -89,7 +89,9 @@ np.save(output, fits.density)
 """
 
 
-@pytest.mark.parametrize("hosts", [1, 2], ids=["two devices", "two processes"])
+@pytest.mark.parametrize(
+    "hosts", [pytest.param(1, marks=pytest.mark.slow), 2], ids=["two devices", "two processes"]
+)
 def test_sharded_results_equal_separate_fits(hosts, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

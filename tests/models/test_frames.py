@@ -35,7 +35,9 @@ def test_against_a_gaussian_mixture(name, most):
     assert error(ours, TRUTHS[name]) < most * error(peers.gaussian_mixture, TRUTHS[name])
 
 
-@pytest.mark.parametrize("name", ["core and halo", "many clusters"])
+@pytest.mark.parametrize(
+    "name", ["core and halo", pytest.param("many clusters", marks=pytest.mark.slow)]
+)
 def test_a_linear_map_changes_little(name):
     after = error(ours, mapped(TRUTHS[name], hard.MAP))
     assert after == approx(error(ours, TRUTHS[name]), rel=0.1)

@@ -85,10 +85,20 @@ def test_samples_follow_the_pdf(meshed):
     assert np.abs(cells - by_cell(mass)).sum() < 0.04
 
 
+def test_distance_keeps_the_full_resolution(r):
+    covariance = np.array([[1, 0.9999], [0.9999, 1]])
+    estimate = deftjax.fit(r.multivariate_normal([0, 0], covariance, 800), **PLANE)
+    for factor in (2, 2000):
+        wider = covariance + (factor - 1) * 1e-4 * np.array([[1, -1], [-1, 1]]) / 2
+        expected = 2 * np.arccos((2 * factor**0.5 / (1 + factor)) ** 0.5)
+        found = deftjax.geodesic_distance(estimate, stats.multivariate_normal(cov=wider).pdf)
+        assert found == approx(expected, abs=0.06)
+
+
 def test_draws_keep_the_full_resolution_and_pickle():
     x = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.9999], [0.9999, 1]], 800)
     estimate = deftjax.fit(x, **PLANE)
-    posterior = pickle.loads(pickle.dumps(estimate.posterior(KEY)))
+    posterior = pickle.loads(pickle.dumps(estimate.posterior(KEY, 120)))
     entropy = posterior.entropy()
     assert entropy.mean == approx(stats.multivariate_normal(cov=np.cov(x.T)).entropy(), abs=0.03)
     # A Gaussian's entropy in 2D has the standard error √(1/N).

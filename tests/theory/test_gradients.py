@@ -86,6 +86,11 @@ def test_default_plane(x64):
     towns += np.repeat([[0, 0], [3, 1], [-2, 3]], 300, axis=0)
     for x in (two_blobs(900), two_blobs(900) @ [[1, 1], [0, 0.1]], towns):
         check(loss, {"x": x, "low": np.quantile(x[:, 1], 0.02) + 1e-3}, step=1e-6)
+    towns[10:] = np.nan
+    few, failed = (
+        loss({"x": x, "low": np.array(-9.0)})[1]["x"] for x in (towns, np.ones((900, 2)))
+    )
+    assert np.isfinite(few).all() and few[:10].all() and not few[10:].any() and not failed.any()
 
 
 def test_counts_bounds_and_given_length_scale(x64):

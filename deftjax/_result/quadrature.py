@@ -1,0 +1,37 @@
+"""Points and volumes that integrate over the box, as finely as a frame and its clusters need."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._boundary import kernel
+from .._counting import Chart, aligned, log_volumes
+from .distribution import Distribution
+
+
+def _flat(x: list[Array], volumes: Array) -> Float[Array, "n dim+1"]:
+    return jnp.stack(jnp.broadcast_arrays(*x, volumes), axis=-1).reshape(-1, len(x) + 1)
+
+
+@kernel()
+def quadrature(d: Distribution) -> tuple[Float[Array, "n dim"], Float[Array, " n"]]:
+    """The frame's nodes, the clusters' where they are dense, and the grid's cells beyond."""
+    field, clusters, *_ = d.blend
+    chart, x = field.chart, field.spot.x
+    middles = Chart(aligned(d.grid.axes)).middles().x
+    beyond = sum((u < 0) | (u > n) for u, n in zip(chart.at_x(middles).cells, d.grid.shape))
+    parts = [_flat(middles, jnp.where(beyond, jnp.exp(log_volumes(d.grid)), 0))]
+    volumes = jnp.exp(chart.log_volume(field.spot)) * field.coverage / field.parts**field.dim
+    if clusters is not None:
+
+        def log_even(x: list[Array]) -> Array:
+            """The density that has the same mass in every cell of the frame."""
+            return -chart.log_volume(chart.at_x(x)) - jnp.log(1.0 * d.log_mass.size)
+
+        volumes *= jax.nn.sigmoid(log_even(x) - clusters.log_density(x))
+        own, mass = clusters.nodes()
+        parts.append(
+            _flat(own, mass / jnp.exp(jnp.logaddexp(log_even(own), clusters.log_density(own))))
+        )
+    table = jnp.concatenate([*parts, _flat(x, volumes)])
+    return table[:, :-1], table[:, -1]
