@@ -159,7 +159,7 @@ class Boxed:
             ), None
 
         total = lax.scan(add, jnp.zeros([a.size for a in self.axes], dtype), self.gaussians)[0]
-        return total / jnp.sum(total)
+        return total / (jnp.sum(total) + 1e-15)
 
     def project(self, keep: Sequence[int]) -> "Boxed":
         """The marginal of some axes, as if the box cut nothing off along the others."""

@@ -23,6 +23,8 @@ LEAST_SIZE = 20
 _FREEDOM, _STEPS = 4.0, 10
 # No width is taken for less than this share of the box, which float32 still resolves.
 _FINEST = 4e-6
+# A sample is taken to lie within this many lengths of a warped box, so that its square is finite.
+_FURTHEST = 1e8
 
 
 class Rows(NamedTuple):
@@ -64,7 +66,7 @@ def in_base(rows: Rows, places: list[Place]) -> Rows:
     """The rows in base coordinates, given their places along each axis."""
     points, widths = (jnp.stack(x) for x in zip(*((p.base, p.log_unit) for p in places)))
     blur = jnp.minimum(jnp.exp(jnp.log(rows.blur + 1e-37) - widths), 1e3) + _FINEST
-    return rows._replace(points=points, blur=blur)
+    return rows._replace(points=jnp.clip(points, -_FURTHEST, _FURTHEST), blur=blur)
 
 
 def scatter(rows: Rows) -> tuple[Float[Array, " dim"], Float[Array, "dim dim"]]:

@@ -66,7 +66,9 @@ def _shear(
         inner[b] = _residual_axis(axes[b], residual, rows.mass, span, size)
         cell = Ruler(inner[b]).at_x(residual).log_cell
         gain = jnp.sum(shares * (places[b].log_cell - places[b].log_unit - cell))
-        combed = jnp.sum(shares * (jnp.log(data.blur[b]) + math.log(12) / 2 > cell))
+        combed = jnp.sum(
+            shares * (math.sqrt(12) * rows.blur[b] > jnp.exp(cell + places[b].log_unit))
+        )
         thin = (widths[i] < _THIN * jnp.linalg.norm(root[i])) & (widths[i] > _NOISE)
         gains[b] = jnp.where(thin & (combed < _COMBED) & (size >= LEAST_SIZE), gain, 0)
     sheared = jnp.stack(gains) > 0

@@ -19,11 +19,11 @@ __all__ = [
     "Summary",
     "continuous_part",
     "distribution_of",
-    "outlines",
-    "surface",
     "in_use",
     "mix",
+    "outlines",
     "parts_of",
     "quadrature",
     "stack",
+    "surface",
 ]

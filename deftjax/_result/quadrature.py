@@ -1,12 +1,17 @@
 """Points and volumes that integrate over the box, as finely as a frame and its clusters need."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._boundary import kernel
-from .._counting import Chart, aligned, log_volumes
+from .._counting import Chart, aligned, along
 from .distribution import Distribution
+
+# Points along each axis for the box beyond the frame. Unequal, so that no diagonal runs along them.
+_BEYOND = {2: (127, 138), 3: (37, 40, 43)}
 
 
 def _flat(x: list[Array], volumes: Array) -> Float[Array, "n dim+1"]:
@@ -15,12 +20,16 @@ def _flat(x: list[Array], volumes: Array) -> Float[Array, "n dim+1"]:
 
 @kernel()
 def quadrature(d: Distribution) -> tuple[Float[Array, "n dim"], Float[Array, " n"]]:
-    """The frame's nodes, the clusters' where they are dense, and the grid's cells beyond."""
+    """The frame's nodes, the clusters' where they are dense, and even points beyond."""
     field, clusters, *_ = d.blend
     chart, x = field.chart, field.spot.x
-    middles = Chart(aligned(d.grid.axes)).middles().x
-    beyond = sum((u < 0) | (u > n) for u, n in zip(chart.at_x(middles).cells, d.grid.shape))
-    parts = [_flat(middles, jnp.where(beyond, jnp.exp(log_volumes(d.grid)), 0))]
+    counts = _BEYOND[field.dim]
+    steps = [(jnp.arange(n, dtype=d.log_mass.dtype) + 0.5) / n for n in counts]
+    even = Chart(aligned(d.grid.axes))
+    spot = even.at_cells([along(u * d.grid.shape[a], a, field.dim) for a, u in enumerate(steps)])
+    beyond = sum((u < 0) | (u > n) for u, n in zip(chart.at_x(spot.x).cells, d.grid.shape))
+    sizes = jnp.exp(even.log_volume(spot)) * (d.log_mass.size / math.prod(counts))
+    parts = [_flat(spot.x, jnp.where(beyond, sizes, 0))]
     volumes = jnp.exp(chart.log_volume(field.spot)) * field.coverage / field.parts**field.dim
     if clusters is not None:
 

@@ -65,6 +65,19 @@ def test_rounding_makes_no_comb(r):
     np.testing.assert_allclose(estimate.pdf(line), truth.pdf(line), rtol=0.2)
 
 
+@pytest.mark.parametrize(
+    ("unit", "offset", "outlier"), [(1e-12, 0, 0), (1, 1.7e9, 0), (1, 0, 1e6), (1, 0, 1e30)]
+)
+def test_odd_units_and_one_absurd_outlier(r, unit, offset, outlier):
+    covariance = np.array([[1, 0.99], [0.99, 1]])
+    x = r.multivariate_normal([0, 0], covariance, 1000)
+    x[0] += [outlier, -outlier]
+    estimate = eager(x * unit + offset, **PLANE)
+    assert np.isfinite(estimate.density).all() and np.isfinite(estimate.entropy())
+    height = float(estimate.pdf(np.full(2, float(offset)))) * unit**2
+    assert height == approx(stats.multivariate_normal(cov=covariance).pdf([0, 0]), rel=0.15)
+
+
 def test_a_line_of_tied_values_is_flagged(r):
     x = r.normal(size=(1000, 2))
     x[:300, 1] = 0.5
