@@ -35,7 +35,7 @@ def methods(dim):
 
 # Families, and the number of datasets from each at every N.
 TRIALS = {
-    1: (densities.ONE, {30: 6, 100: 8, 1000: 5, 10_000: 2}),
+    1: (densities.ONE, {100: 5, 1000: 4, 10_000: 2}),
     2: (densities.TWO, {30: 4, 300: 5, 3000: 2}),
     3: (densities.THREE, {1000: 3, 10_000: 2}),
 }

@@ -27,6 +27,10 @@ def _spread(tree: Any) -> Any:
     return next((s for s in shardings if s.mesh.size > 1 and not s.mesh.manual_axes), None)
 
 
+def is_spread(tree: Any) -> bool:
+    return _spread(tree) is not None
+
+
 def _by_shares(function: Callable[..., T], *args: Any) -> T:
     """`function(*args)`, with the leading axis of all arrays dealt out over their mesh, if any."""
     sharding = _spread(args)

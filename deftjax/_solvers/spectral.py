@@ -15,13 +15,12 @@ import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .._boundary import own_rules
 from .._mapping import unsplittable
 from .._tree import if_needed, in_float32
 from .base import FINE, ROUGH, Field, Solver
+from .dense import cholesky, qr, solve_lower
 from .hartley import Hartley, hartley
 from .varying import Varying
 
@@ -114,12 +113,12 @@ class Spectral(Solver):
 
     def root(self, factor: _Factor, noise: Float[Array, " white"]) -> Field:
         low, high = jnp.split(noise, [self.block_size])
-        low = solve_triangular(factor.upper.T, low, trans="T", lower=True)
+        low = solve_lower(factor.upper.T, low, transposed=True)
         return self._expand(jnp.concatenate([low, high * lax.rsqrt(factor.diagonal)]))
 
     def root_transpose(self, factor: _Factor, rhs: Field) -> Float[Array, " white"]:
         low, high = jnp.split(self.project(rhs.values) + rhs.amplitudes, [self.block_size])
-        low = solve_triangular(factor.upper.T, low, lower=True)
+        low = solve_lower(factor.upper.T, low)
         return jnp.concatenate([low, high * lax.rsqrt(factor.diagonal)])
 
     def _block_log_det(self, factor: _Factor) -> Float[Array, ""]:
@@ -164,26 +163,7 @@ def _cholesky(solver: Spectral, m: Float[Array, "*grid"], prior: Block, floor: A
     # LAPACK works by columns. Transposing a symmetric matrix going in, and its factor coming out,
     # spares a copy at every use.
     block += prior + jnp.eye(len(prior), dtype=m.dtype) * (_jitter(m) + floor)
-    return lax.linalg.cholesky(block.T, symmetrize_input=False).T
-
-
-@jax.custom_jvp
-def _qr(a: Float[Array, "rows block"]) -> tuple[Float[Array, "rows block"], Block]:
-    """JAX's own derivative of QR multiplies at the default precision, which a GPU lowers."""
-    q, r = jnp.linalg.qr(a)
-    return q, r
-
-
-# Qᵀ dA R⁻¹ = Qᵀ dQ + dR R⁻¹, of which the first term is skew and the second upper triangular.
-@_qr.defjvp
-@own_rules
-def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
-    product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
-    q, r = _qr(*primals)
-    moved = solve_triangular(r, tangents[0].T, trans="T").T
-    both = product(q.T, moved)
-    upper = jnp.triu(both) + jnp.tril(both, -1).T
-    return (q, r), (moved - product(q, upper), product(upper, r))
+    return cholesky(block.T).T
 
 
 def _by_rows(solver: Spectral, m: Float[Array, "*grid"], prior: Block) -> Block:
@@ -196,7 +176,7 @@ def _by_rows(solver: Spectral, m: Float[Array, "*grid"], prior: Block) -> Block:
     # The floor is what rounding does to a row anyway. It keeps the root differentiable.
     floor = jnp.finfo(m.dtype).eps * _jitter(m)
     rest = _cholesky(solver, m.at[cells].set(0), prior, floor)
-    _, upper = _qr(jnp.vstack([jnp.sqrt(m[cells] + floor)[:, None] * rows, rest]))
+    _, upper = qr(jnp.vstack([jnp.sqrt(m[cells] + floor)[:, None] * rows, rest]))
     return upper * jnp.sign(jnp.diagonal(upper))[:, None]
 
 
@@ -212,7 +192,7 @@ def _factorise(solver: Spectral, hessian: Field) -> _Factor:
     if in_float32(m):
         # The jitter adds about jitter·tr(H⁻¹) to ln det H. One fixed probe estimates that.
         probe = np.random.default_rng(0).choice([-1, 1], low.size).astype(np.float32)
-        spread = jnp.sum(solve_triangular(lax.stop_gradient(quick).T, probe, lower=True) ** 2)
+        spread = jnp.sum(solve_lower(lax.stop_gradient(quick).T, jnp.asarray(probe)) ** 2)
         exact = solver.low_modes == solver.basis.size
         biased = ~(_jitter(m) * spread < (_EXACT_BIAS if exact else _BIAS))
         upper = if_needed(

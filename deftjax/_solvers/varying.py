@@ -4,11 +4,11 @@ With L = (βΔ)^½, which is diagonal in the modes, the prior's precision is L�
 """
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._tree import if_needed, pytree, static
 from .base import Field
+from .dense import cholesky
 from .hartley import Hartley, hartley
 
 
@@ -66,7 +66,7 @@ class Varying(Field):
 
     def coupling_log_det(self, count: int) -> Float[Array, ""]:
         def general() -> Array:
-            lower = lax.linalg.cholesky(self.coupling(count).T, symmetrize_input=False)
+            lower = cholesky(self.coupling(count).T)
             return 2 * jnp.sum(jnp.log(jnp.diagonal(lower)))
 
         return if_needed(self.uneven, general, lambda: jnp.zeros((), self.profile.dtype))
