@@ -174,7 +174,7 @@ TWO = [
     _blobs("four modes", False, 5, [(1, (x, y), (0.7, 0.7)) for x in (-2, 2) for y in (-1, 2)]),
     _banana("thin banana", False, ((-4, 4), (-2, 12)), 1.0, 0.35),
     mixture("Student t(4)", False, [(-10, 10)] * 2, [(1, stats.multivariate_t([0, 0], df=4))]),
-    _product("gamma × beta", False, ((0, 12), (0, 1)), stats.gamma(2), stats.beta(2, 2)),
+    _product("gamma × beta", True, ((0, 12), (0, 1)), stats.gamma(2), stats.beta(2, 2)),
 ]
 
 THREE = [
