@@ -78,7 +78,7 @@ def expect(rows: Rows, gaussians: Gaussians, count: Any) -> tuple[Array, Float[A
     def add(k: Array, sums: Array) -> Array:
         one = take(gaussians, k)
         # Denormal numbers are slow.
-        share = jnp.exp(jnp.maximum(term(one) - total, -60))
+        share = jnp.exp(jnp.clip(term(one) - total, -60, 1))
         return sums.at[k].set(moments(rows, one, rows.mass * share))
 
     blank = jnp.zeros((len(gaussians.mean), 1 + dim * (dim + 5) // 2), total.dtype)

@@ -53,9 +53,11 @@ def log_sum(term: Any, gaussians: Any, count: Any = SLOTS) -> Array:
     def add(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         (top, total), value = state, term(take(gaussians, k))
         higher = lax.stop_gradient(jnp.maximum(top, value))
-        return higher, total * jnp.exp(top - higher) + jnp.exp(value - higher)
+        # XLA may work out a huge value twice and round it two ways, so bound the differences.
+        old, new = (jnp.exp(jnp.minimum(x - higher, 1)) for x in (top, value))
+        return higher, total * old + new
 
     like = jax.eval_shape(lambda: term(take(gaussians, 0)))
     zeros = jnp.zeros(like.shape, like.dtype)
     top, total = lax.fori_loop(0, count, add, (zeros - 1e35, zeros))
-    return top + jnp.log(total)
+    return top + jnp.log(jnp.maximum(total, 0.5))
