@@ -3,6 +3,7 @@
 from ._batch import fit_many
 from ._counting import Grid
 from ._distance import geodesic_distance
+from ._eager import one_blas_thread, use_cache
 from ._fit import fit, fit_counts, tune
 from ._result import Atoms, Estimate, Path, Posterior, Summary
 from ._status import DataError, FitWarning, Status
@@ -28,6 +29,8 @@ __all__ = [
     "fit_many",
     "geodesic_distance",
     "load",
+    "one_blas_thread",
     "save",
     "tune",
+    "use_cache",
 ]

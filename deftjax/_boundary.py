@@ -13,11 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec, reshard
 
-from ._memory_maps import make_room, notes_compiling
+from ._eager import Dispatcher
 from ._tree import is_traced
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+# Up to this many numbers in its arguments, NumPy runs a kernel about as fast as XLA would.
+_SMALL = 2**18
 
 
 def own_rules(function: Callable[P, R]) -> Callable[P, R]:
@@ -45,7 +48,8 @@ def working_dtype() -> np.dtype:
 
 def to_host(x: Any) -> np.ndarray:
     """`np.asarray`, as an explicit transfer."""
-    return np.asarray(jax.device_get(x) if isinstance(x, jax.Array) else x)
+    explicit = jax.config.jax_transfer_guard_device_to_host not in (None, "allow")  # pyright: ignore
+    return np.asarray(jax.device_get(x) if explicit and isinstance(x, jax.Array) else x)
 
 
 def _is_concrete(leaf: Any) -> bool:
@@ -124,32 +128,58 @@ def _any_mesh(function: Callable[P, R]) -> Callable[P, R]:
     return call
 
 
-def kernel(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """`jax.jit` with these static arguments, for a function that host code calls.
+def is_small(*args: Any, most: int = _SMALL) -> bool:
+    return sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(args)) <= most
+
+
+def always(*_: Any) -> bool:
+    return True
+
+
+def kernel(
+    *static: str,
+    host: Callable[..., bool] | None = is_small,
+    blas: Callable[..., bool] | None = None,
+    settled: int = 0,
+    raw: bool = False,
+) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """`jax.jit` with these static arguments, for a function that host code calls by position.
 
     Host code does no JAX arithmetic outside a kernel, as even a Python number there is a transfer.
+
+    Args:
+        host: whether an eager call on a CPU runs in NumPy, from its shapes and static arguments.
+        blas: likewise, whether it uses BLAS or LAPACK, which then get one thread.
+        settled: how many leading arguments tend to stay the same from one call to the next.
+        raw: whether results may stay NumPy's, for a next kernel to take.
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
-        traced = notes_compiling(_any_mesh(_one_precision(function)))
-        compiled = own_rules(jax.jit(traced, static_argnames=static))
+        traced = _any_mesh(_one_precision(function))
+        dispatch = Dispatcher(traced, static, own_rules, host, blas, settled, raw)
 
         @functools.wraps(function)
-        def call(*args: P.args, **kwargs: P.kwargs) -> R:
-            make_room(args)
+        def call(*args: Any) -> R:
             # An explicit move costs a tenth of a small fit, so it waits for a guard to ask for it.
             config: Any = jax.config
             guards = (
                 config.jax_transfer_guard_host_to_device,
                 config.jax_transfer_guard_device_to_device,
+                config.jax_transfer_guard_device_to_host,
             )
-            if all(guard in (None, "allow") for guard in guards):
-                return compiled(*args, **kwargs)
+            if {None, "allow"}.issuperset(guards):
+                return dispatch(*args)
             moved: Any = _move_explicitly(args)
             # Compiling moves constants, which are no data of the caller's.
             with jax.transfer_guard("allow"):
-                return compiled(*moved, **kwargs)
+                return dispatch(*moved)
 
-        return call
+        return call  # pyright: ignore[reportReturnType]
 
     return decorate
+
+
+@kernel(host=None)
+def to_device(tree: Any) -> Any:
+    """For many small arrays, this is several times quicker than `jax.device_put`."""
+    return tree

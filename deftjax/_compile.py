@@ -1,11 +1,14 @@
 """A hint to XLA that changes no result and makes the CPU backend several times faster."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+
+from ._platform import by_platform
 
 T = TypeVar("T")
 
@@ -19,9 +22,12 @@ def one_kernel(function: Callable[..., T], *args: Any) -> T:
     # Over a mesh, XLA may put communication in the kernel, which then fails to link.
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args))
     split = any(mesh.size > 1 and not mesh.manual_axes for mesh in meshes)
-    if split or jax.__version_info__ >= (0, 12) or jax.default_backend() != "cpu":
+    if split or jax.__version_info__ >= (0, 12):
         return function(*args)
+    return by_platform(functools.partial(_marked, function), function, *args)
 
+
+def _marked(function: Callable[..., T], *args: Any) -> T:
     def unmarked(*args: Any) -> T:
         # The mark would pass to every call within, and keep those from being inlined.
         with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 from jaxtyping import ArrayLike
 
-from ._boundary import home_of, own_rules, to_host
+from ._boundary import home_of, own_rules, to_device, to_host
 from ._clusters import find_clusters
-from ._counting import Counted, from_counts, from_samples
+from ._counting import Counted, from_counts, from_samples, pared_down
 from ._intake import (
     MAX_DIMENSIONS,
     Binning,
@@ -50,9 +50,9 @@ def assemble(counted: Counted, scale: Scale | None, model: Model) -> Estimate:
         result = stack(histogram, rows, marks, result, mixture.variance, candidate)
     if in_use(findings.atoms) is not None:
         result = mix(histogram, findings, result)
-    return Estimate(
-        histogram, findings, result, model, _mixture=None if is_traced(result) else mixture
-    )
+    if is_traced(result.code):
+        return Estimate(histogram, findings, result, model)
+    return Estimate(*to_device((histogram, findings)), result, model, _mixture=mixture)
 
 
 def _solve(counted: Counted, plan: Plan, names: tuple[str, ...] | None, units: Units) -> Estimate:
@@ -90,10 +90,9 @@ def _fit_samples(arguments: dict[str, Any], *, tuned: bool = False) -> Estimate:
     units = units and (units * dim)[:dim]
     arguments = plain_arguments(arguments, units)
     plan = make_plan(dim, arguments, tuned=tuned)
-    layout, bounds = plan.layout, as_bounds(arguments["bounds"], dim)
-    if weights is repeats is arguments["rounding"] is plan.atoms is None and not layout.chain:
-        layout = least_survey(points, bounds, layout)
+    bounds = as_bounds(arguments["bounds"], dim)
     factors = as_factors("weights", weights, (rows,)), as_factors("repeats", repeats, (rows,))
+    layout = pared_down(plan.layout, least_survey(points, bounds, factors, plan))
     packed = pack(points, *factors, bounds, plan.rounding, layout, atoms=plan.atoms)
     packed = _beside(packed, samples, weights, repeats)
     return _solve(from_samples(packed, layout), plan, column_names(samples), units)

@@ -17,6 +17,7 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
 from ._boundary import own_rules
+from ._platform import by_platform
 
 T = TypeVar("T")
 
@@ -58,10 +59,8 @@ def in_turn_on_cpu(function: Callable[..., T], *args: Any) -> T:
     mapped = custom_vmap(jax.transfer_guard("allow")(function))
 
     def over_batch(*args: Any) -> T:
-        return lax.platform_dependent(
-            *args,
-            cpu=lambda *args: lax.map(lambda one: mapped(*one), args),
-            default=jax.vmap(mapped.fun),
+        return by_platform(
+            lambda *args: lax.map(lambda one: mapped(*one), args), jax.vmap(mapped.fun), *args
         )
 
     @mapped.def_vmap

@@ -58,7 +58,7 @@ class Accumulator:
         self._units = self._units and (self._units * dim)[:dim]
         if not 1 <= dim <= MAX_DIMENSIONS:
             raise ValueError(f"`bounds` has {dim} axes, and the limit is {MAX_DIMENSIONS}.")
-        self._layout, _, _, steps, _ = make_plan(dim, locals() | {"warp": "none"})
+        self._layout, _, _, steps, *_ = make_plan(dim, locals() | {"warp": "none"})
         self._box, self._origin = given_box(bounds, self._layout)
         self._rounding: Any = np.where(np.isnan(steps), 0, steps)
         self.bounds: np.ndarray = np.array(as_bounds(bounds, dim))

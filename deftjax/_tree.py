@@ -45,6 +45,11 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def stacked(trees: list[T]) -> T:
+    stack = jnp.stack if is_traced(trees) else np.stack
+    return jax.tree.map(lambda *leaves: stack(leaves), *trees)
+
+
 def zeros_from(function: Callable[..., T], *args: Any) -> T:
     """Zeros shaped like `function(*args)`: the first carry of a loop that runs at least once."""
     return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(function, *args))

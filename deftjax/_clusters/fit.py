@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .. import _triangular
-from .._boundary import kernel
+from .._boundary import always, kernel
 from .._counting import LEAST_SIZE, Axis, Rows, Ruler, in_base, scatter
 from .._mapping import in_turn_on_cpu
 from .._tree import Scalar, select, take
@@ -101,7 +101,7 @@ def _left_out(rows: Rows, gaussians: Gaussians, log_density: Array, log_kept: Ar
     return held_out - (jnp.maximum(owed - charged, 0) + chosen) / size
 
 
-@kernel()
+@kernel(host=always, blas=always)
 def find_clusters(rows: Rows, axes: tuple[Axis, ...]) -> Candidate:
     gaussians, warped, usable = in_turn_on_cpu(_search, rows, axes)
     cloud, _, log_unit = _cloud(rows, axes, warped)

@@ -28,7 +28,7 @@ from .histogram import (
     from_samples,
 )
 from .layout import Layout
-from .ordinary import pare_down
+from .ordinary import WHOLE, pared_down, survey_needed
 from .rows import LEAST_SIZE, Rows, in_base, scatter
 from .ruler import Place, Ruler
 from .screening import Samples
@@ -55,6 +55,7 @@ __all__ = [
     "SPARE",
     "Samples",
     "Spot",
+    "WHOLE",
     "aligned",
     "along",
     "bin_points",
@@ -66,8 +67,9 @@ __all__ = [
     "in_base",
     "log_volumes",
     "no_marks",
-    "pare_down",
+    "pared_down",
     "scatter",
     "settle_chunks",
+    "survey_needed",
     "to_origin",
 ]

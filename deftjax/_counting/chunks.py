@@ -6,7 +6,7 @@ Rounded samples stay on their lattice until the end, as spreading them is not li
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._boundary import kernel
+from .._boundary import always, kernel
 from .binning import Detour, bin_points, settle, tally
 from .grid import Axis
 from .histogram import even_grid
@@ -43,7 +43,7 @@ def count_chunk(
     return counts, anchor, data.num_dropped, data.bad_weights
 
 
-@kernel("layout")
+@kernel("layout", blas=always)
 def settle_chunks(
     total: Float[Array, "*slots"],
     box: Float[Array, "dim 2"],

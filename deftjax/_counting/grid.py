@@ -2,8 +2,10 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -12,6 +14,7 @@ from .._boundary import kernel, to_host, working_dtype
 from .._tree import if_needed, is_traced, map_batch, pytree, select, static
 
 Values = Float[Array, "*shape"]
+F = TypeVar("F", bound=Callable[..., Any])
 
 # An automatic warp may have this many further centres, for far clusters.
 BRANCHES = 3
@@ -26,6 +29,22 @@ class Branch(NamedTuple):
     center: Array
     scale: Array
     offset: Array
+
+
+def _unpacked(branches: Float[Array, "branches 6"]) -> list[Branch]:
+    flat, width = jnp.unstack(branches.ravel()), len(Branch._fields)
+    return [Branch(*flat[i : i + width]) for i in range(0, len(flat), width)]
+
+
+def _traced_once(method: F) -> F:
+    """A fit uses each of the warp's maps dozens of times, and `jit` remembers their traces."""
+    traced = jax.jit(method)
+
+    @functools.wraps(method)
+    def call(axis: "Axis", x: Any) -> Any:
+        return method(axis, x) if axis.warp == "none" else traced(axis, x)
+
+    return call  # pyright: ignore[reportReturnType]
 
 
 @pytree
@@ -48,8 +67,7 @@ class Axis:
     def branch_at(self, position: Values, in_y: bool = False) -> tuple[Values, Values, Values]:
         """The centre, scale and offset of the asinh that holds at each position."""
         found = self.center, self._unit, jnp.zeros_like(self.center)
-        for row in () if self.branches is None else self.branches:
-            branch = Branch(*row)
+        for branch in () if self.branches is None else _unpacked(self.branches):
             beyond = branch.side * (position - (branch.joint_y if in_y else branch.joint)) > 0
             found = select(beyond, (branch.center, branch.scale, branch.offset), found)
         return found
@@ -58,6 +76,7 @@ class Axis:
     def _unit(self) -> Float[Array, ""]:
         return jnp.where(self.scale > 0, self.scale, self.high - self.low)
 
+    @_traced_once
     def to_y(self, x: Values) -> Values:
         if self.warp == "none":
             return x
@@ -66,6 +85,7 @@ class Axis:
         center, scale, offset = self.branch_at(x)
         return jnp.where(self.scale > 0, self._unit * jnp.arcsinh((x - center) / scale) + offset, x)
 
+    @_traced_once
     def from_y(self, y: Values) -> Values:
         if self.warp == "none":
             return y
@@ -96,6 +116,7 @@ class Axis:
         y = self.to_y(self.low) + u / self.size * self.length
         return jnp.log(self.length / self.size) + self.log_stretch(y)
 
+    @_traced_once
     def log_stretch(self, y: Values) -> Values:
         """ln dx/dy."""
         if self.warp == "none":

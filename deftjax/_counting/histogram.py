@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._boundary import kernel, to_host
+from .._boundary import is_small, kernel, to_host
 from .._status import Status, first_of
 from .._tree import Scalar, is_traced, select
 from .atoms import Discrete
@@ -20,7 +20,7 @@ from .dispersion import of_chain
 from .frame import Chart, Frame, aligned
 from .grid import Grid
 from .layout import Layout
-from .ranks import selection
+from .ranks import HOST_SURVEY, selection
 from .rows import MOST_ROWS, Rows, rows_of
 from .screening import Samples, Screened, even_axis, screen
 from .shear import choose_frame
@@ -146,7 +146,15 @@ def _finish(surveyed: _Surveyed, counts: Float[Array, "*grid"], layout: Layout) 
     return histogram, findings, marks, rows
 
 
-@kernel("layout")
+def _suits_host(*args: Any) -> bool:
+    return is_small(args, most=HOST_SURVEY)
+
+
+def _step(*static: str, blas: Any = None) -> Any:
+    return kernel(*static, host=_suits_host, blas=blas, raw=True)
+
+
+@_step("layout", blas=lambda _, layout: layout.tied)
 def _count_at_once(samples: Samples, layout: Layout) -> Counted:
     surveyed = _look(samples, layout)
     found = surveyed.found
@@ -154,24 +162,24 @@ def _count_at_once(samples: Samples, layout: Layout) -> Counted:
     return _finish(surveyed, counts, layout)
 
 
-_look_alone, _finish_alone = kernel("layout")(_look), kernel("layout")(_finish)
-_bin = kernel("binning")(bin_points)
+_look_alone, _finish_alone = _step("layout")(_look), _step("layout")(_finish)
+_bin = _step("binning", blas=lambda *args: args[-1] is not None)(bin_points)
 
 
-@kernel()
+@_step()
 def _straighten(frame: Frame, points: Array, detours: list[Detour] | None) -> tuple[Array, Any]:
     """The points and detours with which the grid's cells count as the frame's do."""
     detours = detours and [d.unless(frame.sheared[a]) for a, d in enumerate(detours)]
     return Chart(frame).unsheared(points), detours
 
 
-@kernel()
+@_step()
 def _in_place_of(counts: Array, framed: Array, frame: Frame) -> Float[Array, "*grid"]:
     return jnp.where(jnp.any(frame.sheared), framed * (jnp.sum(counts) / jnp.sum(framed)), counts)
 
 
 def from_samples(samples: Samples, layout: Layout) -> Counted:
-    """With a frame, this takes several kernels, so that an eager call compiles the binning once."""
+    """An eager call may return NumPy's arrays. It bins a second time only if it finds a shear."""
     if not layout.frame:
         return _count_at_once(samples, layout)
     surveyed = _look_alone(samples, layout)

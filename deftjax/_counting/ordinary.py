@@ -1,7 +1,11 @@
-"""A quick look in NumPy, which spares most eager fits all or part of the compiled survey.
+"""A quick look in NumPy, which spares most eager fits all or part of the survey.
 
 It may pass only what the survey would leave as it is, so every threshold here errs towards one.
+Sorted samples lie along the first axis, and any further axis runs over datasets.
 """
+
+import functools
+from typing import Any
 
 import numpy as np
 
@@ -14,70 +18,85 @@ from .rounding import TIED_SHARE
 from .ties import TIE, noise
 from .untie import TIED_PAIRS, TIED_RUN
 
+# How much of the survey a dataset needs.
+NONE, UNTIED, WHOLE = 0, 1, 2
 
-def _may_have_edge(x: np.ndarray, low: float, high: float) -> bool:
+
+@functools.lru_cache
+def _depths(rows: int) -> tuple[np.ndarray, np.ndarray, float]:
+    part, index = np.modf(edges.depths(rows, np) * rows - 0.5)
+    return index.astype(int), part, float(edges.threshold(rows, np))
+
+
+def _may_have_edge(x: np.ndarray, low: Any, high: Any) -> Any:
+    """Both ends at once, each looking inwards."""
     rows = len(x)
-    if rows < edges.LEAST_SIZE or low > -np.inf and high < np.inf:
+    if rows < edges.LEAST_SIZE:
         return False
-    places, sharp = edges.depths(rows, np) * rows - 0.5, edges.threshold(rows, np)
-    for inward, bound, limits in ((x, low, (0,)), (-x[::-1], high, (-100, -1, 0))):
-        if np.isinf(bound):
-            quantiles = np.interp(places, np.arange(rows), inward)
-            ends = np.array([inward[0], *(limit for limit in limits if limit <= inward[0])])
-            steepness = edges.steepness(quantiles - ends[:, None], np)
-            if steepness[0] > 0.98 * sharp or np.any(steepness[1:] > 0.98 * edges.STEEP):
-                return True
-            near = (inward[rows // 10 + 1] - inward[0]) / 3.9 * (rows < edges.LEAKY_SIZE)
-            if 0 <= inward[0] <= near:
-                return True
-            if quantiles[-1] - inward[0] < 1.02 * edges.ABRUPT * (x[-1] - x[0]):
-                return True
-    return False
+    index, part, sharp = _depths(rows)
+    places = np.concatenate([[0, rows // 10 + 1], index, index + 1])
+    both = np.stack([x[places].T, -x[~places].T], axis=-2)
+    first, tenth, below, above = both[..., :1], both[..., 1], *np.split(both[..., 2:], 2, axis=-1)
+    quantiles = below + part * (above - below)
+    limits = np.array([[np.inf, 0, 0, 0], [np.inf, -100, -1, 0]])
+    ends = np.minimum(limits, first)
+    steepness = edges.steepness(quantiles[..., None, :] - ends[..., None], np)
+    natural = (steepness > 0.98 * edges.STEEP) & (limits <= first)
+    first = first[..., 0]
+    found = (steepness[..., 0] > 0.98 * sharp) | natural.any(axis=-1)
+    found |= (first >= 0) & (first <= (tenth - first) / 3.9 * (rows < edges.LEAKY_SIZE))
+    found |= quantiles[..., -1] - first < 1.02 * edges.ABRUPT * (x[-1] - x[0])[..., None]
+    return found[..., 0] & np.isinf(low) | found[..., 1] & np.isinf(high)
 
 
-def _may_be_crowded(x: np.ndarray, low: float, high: float, cells: int) -> bool:
+def _may_be_crowded(x: np.ndarray, low: Any, high: Any, cells: int) -> Any:
     rows, span = len(x), x[-1] - x[0]
     margin = max(MARGIN, FEW / rows) * span
-    width = x[-1] + margin if np.isinf(high) else high
-    width -= x[0] - margin if np.isinf(low) else low
+    width = np.where(np.isinf(high), x[-1] + margin, high)
+    width = width - np.where(np.isinf(low), x[0] - margin, low)
     # A clump of fewer than six samples is never significant.
     count = max(int(min(CROWDED / cells, 0.5) * rows) - 1, 0)
-    if count < 4:
-        return bool(np.min(x[5:] - x[:-5]) < 0.3 * width / cells)
-    return bool(np.min(x[count:] - x[:-count]) < 1.01 * width / cells)
+    count, share = (5, 0.3) if count < 4 else (count, 1.01)
+    return (x[count:] - x[:-count]).min(axis=0) < share * width / cells
 
 
-def _may_be_tied(x: np.ndarray) -> bool:
+def _may_be_tied(x: np.ndarray) -> Any:
     rows, gaps = len(x), x[1:] - x[:-1]
     # Many samples have some as close as this by chance.
-    close = np.count_nonzero(gaps <= 2 * TIE * (x[3 * rows // 4] - x[rows // 4 - 1]))
-    if 2 * close >= TIED_SHARE * rows * max(1, rows / 2**12):
-        return True
+    close = (gaps <= 2 * TIE * (x[3 * rows // 4] - x[rows // 4 - 1])).sum(axis=0)
     slack, run = 3 * noise(x.astype(np.float32)), max(int(0.99 * TIED_RUN * rows), 2)
-    many = np.count_nonzero(gaps <= slack[1:]) >= TIED_PAIRS * rows
-    return bool(many or np.any(x[run:] - x[:-run] <= slack[run:]))
+    tied = 2 * close >= TIED_SHARE * rows * max(1, rows / 2**12)
+    tied |= (gaps <= slack[1:]).sum(axis=0) >= TIED_PAIRS * rows
+    return tied | (x[run:] - x[:-run] <= slack[run:]).any(axis=0)
 
 
-def pare_down(points: np.ndarray, bounds: np.ndarray, layout: Layout, far: float) -> Layout:
-    """`layout`, without the parts of the survey that would plainly find nothing.
+def survey_needed(points: np.ndarray, bounds: np.ndarray, layout: Layout, far: float) -> Any:
+    """`NONE`, `UNTIED` or `WHOLE`: for one dataset, or for each along a leading axis.
 
     Samples `far` interquartile ranges from zero are left to the survey.
     """
-    rows, crowded, other = len(points), False, False
+    rows, passed, some = points.shape[-2], np.True_, np.False_
     if not 8 <= rows <= MAX_ROWS:
-        return layout
-    for a, (low, high) in enumerate(bounds.tolist()):
-        x = np.sort(points[:, a]).astype(np.float64, copy=False)
-        # Rounding the quartiles inwards errs on the side of a survey.
-        least, lower, upper, most = x[[0, rows // 4 + 1, 3 * rows // 4 - 2, -1]].tolist()
-        inside = low <= least and most <= high and (least > 0 or layout.warps[a] != "log")
-        if not (inside and most - least > 1e-30 and max(most, -least) < 1e30):
-            return layout
-        if abs(lower) > far * (upper - lower) or _may_be_tied(x):
-            return layout
-        if layout.warps[a] == "auto":
-            heavy = most - least > 0.99 * HEAVY * (upper - lower)
-            crowded = crowded or heavy or _may_be_crowded(x, low, high, layout.shape[a])
-        other = other or layout.warps[a] in ("log", "asinh")
-        other = other or layout.infer and not layout.periodic[a] and _may_have_edge(x, low, high)
-    return layout._replace(survey=crowded or other, tied=False)
+        return np.full(points.shape[:-2], WHOLE)
+    with np.errstate(all="ignore"):
+        for a, warp in enumerate(layout.warps):
+            x, (low, high) = (
+                np.sort(points[..., a]).astype(np.float64, copy=False).T,
+                bounds.T[:, a],
+            )
+            # Rounding the quartiles inwards errs on the side of a survey.
+            least, lower, upper, most = x[0], x[rows // 4 + 1], x[3 * rows // 4 - 2], x[-1]
+            passed &= (low <= least) & (most <= high) & ((least > 0) | (warp != "log"))
+            passed &= (most - least > 1e-30) & (most < 1e30) & (least > -1e30)
+            passed &= (abs(lower) <= far * (upper - lower)) & ~_may_be_tied(x)
+            if warp == "auto":
+                some |= most - least > 0.99 * HEAVY * (upper - lower)
+                some |= _may_be_crowded(x, low, high, layout.shape[a])
+            some |= warp in ("log", "asinh")
+            if layout.infer and not layout.periodic[a]:
+                some |= _may_have_edge(x, low, high)
+    return np.where(passed, UNTIED * some, WHOLE)
+
+
+def pared_down(layout: Layout, needed: int) -> Layout:
+    return layout if needed == WHOLE else layout._replace(survey=bool(needed), tied=False)

@@ -19,7 +19,7 @@ from .samples import as_atoms, as_rounding, as_scale
 
 Binning = Literal["linear", "nearest"]
 Warp = Literal["auto", "none", "log", "asinh"]
-SolverName = Literal["auto", "banded", "spectral"]
+SolverName = Literal["auto", "banded", "tree", "spectral"]
 GridSize = int | Sequence[int] | None
 Periodic = bool | Sequence[bool]
 Lengths = ArrayLike | Sequence[ArrayLike] | None
@@ -149,7 +149,8 @@ OPTIONS = {
     ),
     "solver": Option(
         "auto",
-        '`"banded"`, for one open axis, or `"spectral"`. By default the first where it applies.',
+        '`"spectral"`, or for one open axis `"banded"` or `"tree"`, which give the same results. '
+        "By default that axis gets the first of those on a CPU, and the second on a GPU.",
         lambda value, _: one_of("solver", value, *get_args(SolverName)),
     ),
 }
@@ -179,6 +180,7 @@ class Plan(NamedTuple):
     scale: Scale | None
     rounding: Any
     atoms: Any  # their stated locations, or None
+    stated: bool  # whether those or a rounding step were given
 
 
 def _slots(atoms: Any, stated: Any, dim: int, plain: bool) -> int:
@@ -207,10 +209,10 @@ def _model(options: dict[str, Any], tuned: bool) -> Model:
     if alpha is not None and alpha > min(shape):
         raise ValueError(f"`alpha={alpha}` needs a `grid_size` of at least {alpha}.")
     open_line = options["periodic"] == (False,)
-    if solver == "auto":
-        solver = "banded" if open_line else "spectral"
-    if solver == "banded" and not open_line:
-        raise ValueError("The banded solver takes one open axis only. Use solver='spectral'.")
+    if solver == "auto" and not open_line:
+        solver = "spectral"
+    if solver != "spectral" and not open_line:
+        raise ValueError(f"The {solver} solver takes one open axis only. Use solver='spectral'.")
     tuned = tuned and len(shape) > 1 and alpha is not None
     scale = "fixed" if options["length_scale"] is not None else "tuned" if tuned else "chosen"
     return Model(alpha, solver, scale, options["binning"], local=alpha is None and len(shape) > 1)
@@ -228,4 +230,6 @@ def make_plan(dim: int, arguments: Mapping[str, Any], *, tuned: bool = False) ->
     layout = _layout(options, stated)
     scale = as_scale(options["length_scale"], options["correlation"], dim)
     rounding = as_rounding(options["rounding"], layout)
-    return Plan(layout, _model(options, tuned), scale, rounding, stated if layout.atoms else None)
+    atoms = stated if layout.atoms else None
+    given = atoms is not None or options["rounding"] is not None
+    return Plan(layout, _model(options, tuned), scale, rounding, atoms, given)

@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Array
 
 from .._boundary import kernel, working_dtype
-from .._counting import Layout, Samples, pare_down
+from .._counting import WHOLE, Layout, Samples, survey_needed
 from .._tree import is_traced
 from .arrays import array_module, cast
+from .options import Plan
 from .samples import as_bounds
 
 # Data this many spreads from zero are centred before the cast, or float32 would round them to
@@ -19,9 +20,12 @@ _FAR = 128
 _PROBE = 64
 
 
-def least_survey(points: Any, bounds: Any, layout: Layout) -> Layout:
-    """Without what the host can see would find nothing, and would only take long to compile."""
-    return layout if is_traced((points, bounds)) else pare_down(points, bounds, layout, _FAR)
+def least_survey(points: Any, bounds: Any, factors: tuple, plan: Plan) -> Any:
+    """How much of the survey each dataset needs, as far as the host can see."""
+    stated = plan.stated or plan.layout.chain or any(f is not None for f in factors)
+    if stated or is_traced((points, bounds)):
+        return WHOLE
+    return survey_needed(points, bounds, plan.layout, _FAR)
 
 
 def choose_origin(points: Any, bounds: Any, layout: Layout, masks: tuple = ()) -> np.ndarray:

@@ -4,17 +4,19 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._boundary import to_host
-from .._counting import Samples
-from .._tree import is_traced
+from .._counting import Layout, Samples
+from .._tree import is_traced, stacked
 from .arrays import array_module, floating
 from .options import Plan
-from .packing import pack, padded_length
+from .packing import least_survey, pack, padded_length
 from .samples import as_bounds, as_factors, as_points, column_names
 from .units import in_units, units_of
+
+# A stack is looked at about this many samples at a time, which stay in the processor's cache.
+_AT_ONCE = 2**16
 
 
 class Datasets:
@@ -55,14 +57,14 @@ class Datasets:
         return len(self.rows)
 
     def describe(self, plan: Plan, bounds: Any, weights: Any, repeats: Any) -> None:
-        self.layout, self.rounding, self.atoms = plan.layout, plan.rounding, plan.atoms
+        self.plan = plan
         bounds = as_bounds(bounds, self.dim, len(self))
         self.bounds = array_module(bounds).broadcast_to(bounds, (len(self), self.dim, 2))
         self.factors = self._factors("weights", weights), self._factors("repeats", repeats)
 
     @property
     def traced(self) -> bool:
-        return is_traced((self.points, self.bounds, self.factors, self.rounding, self.atoms))
+        return is_traced((self.points, self.bounds, self.factors, self.plan))
 
     def _factors(self, name: str, value: Any) -> Any:
         if value is None:
@@ -83,26 +85,30 @@ class Datasets:
         ]
         return array_module(each).stack(each) if self.stacked else each
 
+    def surveys(self) -> np.ndarray:
+        """How much of the survey each dataset needs."""
+        needed = np.empty(len(self), int)
+        step = max(1, _AT_ONCE // max(int(self.rows[0]), 1))
+        for i in range(0, len(self), step) if self.stacked else range(len(self)):
+            index = slice(i, i + step) if self.stacked else i
+            points, bounds = self.points[index], self.bounds[index]
+            needed[index] = least_survey(points, bounds, self.factors, self.plan)
+        return needed
+
     def groups(self) -> dict[int, np.ndarray]:
         """The indices of the datasets that pad to each length."""
-        lengths = np.array([padded_length(n) for n in self.rows.tolist()])
+        rows, places = np.unique(self.rows, return_inverse=True)
+        lengths = np.array([padded_length(n) for n in rows.tolist()])[places]
         return {int(length): np.flatnonzero(lengths == length) for length in np.unique(lengths)}
 
-    def _pack(self, index: Any) -> Samples:
-        """One dataset of a list, or several of a stack."""
+    def member(self, index: Any, layout: Layout) -> Samples:
+        """One dataset, or several of a stack."""
         weights, repeats = (None if f is None else f[index] for f in self.factors)
-        points, bounds = floating(self.points[index]), self.bounds[index]
-        return pack(points, weights, repeats, bounds, self.rounding, self.layout, atoms=self.atoms)
+        points, bounds, plan = floating(self.points[index]), self.bounds[index], self.plan
+        return pack(points, weights, repeats, bounds, plan.rounding, layout, atoms=plan.atoms)
 
-    def pack(self, indices: np.ndarray, size: int) -> Samples:
-        """These datasets as one batch, filled up to `size` with empty ones, which fit at once."""
+    def pack(self, indices: np.ndarray, layout: Layout) -> Samples:
+        """These datasets as one batch."""
         if self.stacked:
-            batch = self._pack(indices)
-        else:
-            parts = [self._pack(i) for i in indices]
-            stack = jnp.stack if is_traced(parts) else np.stack
-            batch = jax.tree.map(lambda *leaves: stack(leaves), *parts)
-        if size == len(indices):
-            return batch
-        spare = size - len(indices)
-        return jax.tree.map(lambda x: np.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1)), batch)
+            return self.member(indices, layout)
+        return stacked([self.member(i, layout) for i in indices])

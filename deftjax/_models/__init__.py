@@ -8,7 +8,7 @@ from .local import occam
 from .masses import to_log_mass
 from .mixture import Mixture
 from .model import Model, Scale
-from .report import Result, fit_grid, lengths_at
+from .report import Result, fit_grid, lengths_at, suits_host
 
 __all__ = [
     "Mixture",
@@ -19,5 +19,6 @@ __all__ = [
     "lengths_at",
     "misfit",
     "occam",
+    "suits_host",
     "to_log_mass",
 ]

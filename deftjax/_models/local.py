@@ -50,12 +50,12 @@ def occam(counts: Float[Array, " cells"], free: Scalar | float) -> Scalar:
     return free * (free - 1) / 4 * jnp.log(variance)
 
 
-def fit_local(likelihood: Likelihood) -> Mixture:
+def fit_local(likelihood: Likelihood, solver: str) -> Mixture:
     counts = likelihood.counts
 
     def fit_one(profiles: Array, prior: tuple[Array, Scalar, Scalar]) -> tuple[Array, Mixture]:
         index, alpha, free = prior
-        problem = banded_problem(likelihood, 3, alpha, free, profiles[index])
+        problem = banded_problem(likelihood, solver, 3, alpha, free, profiles[index])
         solution = at_peak(problem)
         one = take(alone(problem, solution), 0)
         handicap = occam(counts, free) + jnp.log(jnp.array(_ODDS))[index]

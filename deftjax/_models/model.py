@@ -9,7 +9,7 @@ class Model(NamedTuple):
     """The static ones."""
 
     alpha: int | None  # None: the default, which lets the evidence shape the prior
-    solver: str
+    solver: str  # "spectral", or for one open axis "banded", "tree", or "auto" for either
     scale: str  # "chosen", "fixed", or "tuned" per axis
     binning: str
     local: bool = False  # whether the spectral default's smoothness may vary in space

@@ -85,12 +85,21 @@ def _fit_model(
         return fit_fixed(likelihood, periodic, model, log_lengths, correlation)
     if model.alpha is not None and model.scale == "chosen":
         return fit_plain(likelihood, periodic, model)
-    if model.solver == "banded":
-        return fit_local(likelihood)
+    if model.solver != "spectral":
+        return fit_local(likelihood, model.solver)
     return fit_metric(likelihood, periodic, model)
 
 
-@kernel("model")
+def suits_host(grid: Grid) -> bool:
+    """In 2D and 3D the time goes to FFTs and LAPACK, which are as fast without compiling."""
+    return grid.ndim > 1
+
+
+@kernel(
+    "model",
+    host=lambda histogram, *_: suits_host(histogram.grid),
+    blas=lambda *args: args[-1].solver == "spectral",
+)
 def fit_grid(
     histogram: Histogram, marks: Marks, scale: Scale | None, model: Model
 ) -> tuple[Result, Mixture]:

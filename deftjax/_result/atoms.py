@@ -37,7 +37,7 @@ def mass_errors(masses: Float[Array, "*batch slots"], size: Float[Array, "*batch
     return jnp.where(masses > 0, jnp.sqrt(jnp.where(masses > 0, variance, 1)), 0)
 
 
-@kernel("n")
+@kernel("n", host=None)
 def draw_masses(atoms: PointMasses, size: Array, keys: PRNGKeyArray, n: int) -> tuple[Array, Array]:
     """The masses and the field's share, from their Dirichlet posterior."""
 

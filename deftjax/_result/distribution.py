@@ -91,7 +91,11 @@ def _batched(function: Callable[[Distribution, Any], Array]) -> Callable[..., Ar
     def one(d: Distribution, code: Int[Array, ""], x: Any) -> Array:
         return jnp.where(is_usable(code), function(d, x), jnp.nan)
 
-    return kernel()(lambda d, code, x: map_batch(one, code.ndim)(d, code, x))
+    def query(d: Distribution, code: Int[Array, "*batch"], x: Any) -> Array:
+        return map_batch(one, code.ndim)(d, code, x)
+
+    query.__name__ = query.__qualname__ = function.__name__
+    return kernel(settled=2)(query)
 
 
 def _held(axis: Axis, x: Array) -> tuple[Array, Bool[Array, "*shape"]]:
@@ -181,7 +185,7 @@ def ppf(d: Distribution, q: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(inside, _ppf(d, jnp.where(inside, q, 0.5)), ends)
 
 
-@kernel("n")
+@kernel("n", host=None)
 def sample(
     d: Distribution, code: Int[Array, "*batch"], keys: PRNGKeyArray, n: int
 ) -> Float[Array, "*batch_n_dim"]:

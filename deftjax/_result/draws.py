@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._boundary import kernel
+from .._boundary import kernel, to_host
 from .._clusters import Clusters, draw_clusters
-from .._counting import Chart, Histogram, aligned, along
-from .._models import Mixture, Model, lengths_at, to_log_mass
+from .._counting import Chart, Grid, Histogram, aligned, along
+from .._models import Mixture, Model, lengths_at, suits_host, to_log_mass
 from .._theory import CHAINS, draw_laplace, hamiltonian, resample, rungs_of
-from .._tree import Scalar, if_needed, map_batch, select
+from .._tree import Scalar, if_needed, is_traced, map_batch, select, take
 
 # Rungs per prior. They span ±3.7 standard deviations of t, so this is 0.6 of one apart.
 _RUNGS = 12
@@ -29,6 +29,7 @@ class Draws(NamedTuple):
     effective_size: Scalar
 
 
+@kernel("count", host=lambda _, histogram, count: suits_host(histogram.grid))
 def _ladder(mixture: Mixture, histogram: Histogram, count: int) -> Any:
     """The rungs of every prior, along one leading axis."""
 
@@ -55,14 +56,14 @@ def _effective_share(log_mass: Float[Array, "rounds chains *grid"]) -> Scalar:
     return jnp.minimum(overall / (len(root) * between), 1)
 
 
-def _with_unseen(
-    draws: Draws, counts: Float[Array, "*grid"], histogram: Histogram, key: PRNGKeyArray
-) -> Draws:
+@kernel(host=None)
+def _with_unseen(draws: Draws, mixture: Mixture, histogram: Histogram, key: PRNGKeyArray) -> Draws:
     """Give some draws about one more sample's worth of mass, spread over and around the data.
 
     A field carries its slope into empty cells, and is then sure that they hold next to nothing.
     N samples cannot rule out a mass of 1/N anywhere.
     """
+    counts, key = mixture.problem.counts[0], jax.random.fold_in(key, 2)
     grid, frame, log_shape = histogram.grid, histogram.frame, jnp.zeros_like(counts)
     own = Chart(frame or aligned(grid.axes)).middles().own
     for a, axis in enumerate(grid.axes):
@@ -79,17 +80,28 @@ def _with_unseen(
     return draws._replace(log_mass=jnp.where(extra > 0, log_mass, draws.log_mass))
 
 
-@kernel("model", "n", "method")
 def draw_fields(
     mixture: Mixture, histogram: Histogram, key: PRNGKeyArray, model: Model, n: int, method: str
 ) -> Draws:
-    draws = _draw(mixture, histogram, key, model, n, method)
-    if model.alpha is not None or method == "laplace":
-        return draws
-    return _with_unseen(draws, mixture.problem.counts[0], histogram, jax.random.fold_in(key, 2))
+    """An eager call compiles the Markov chain only once the resampler has failed it."""
+    ladder = _ladder(mixture, histogram, 1 if model.scale == "fixed" else _RUNGS)
+    inputs = ladder, histogram.grid, mixture.problem.likelihood.log_exposure, key, model, n
+    if method == "laplace":
+        return _laplace(*inputs)
+    if histogram.grid.ndim > 1:
+        draws = _markov(*inputs)
+    else:
+        resampled, collapsed = _resampled(*inputs)
+        if is_traced(collapsed):
+            draws = if_needed(
+                collapsed, lambda: select(collapsed, _markov(*inputs), resampled), lambda: resampled
+            )
+        else:
+            draws = _markov(*inputs) if to_host(collapsed) else resampled
+    return draws if model.alpha is not None else _with_unseen(draws, mixture, histogram, key)
 
 
-@kernel("n")
+@kernel("n", host=None)
 def draw_all_clusters(clusters: Clusters, keys: PRNGKeyArray, n: int) -> Clusters:
     """n draws for each member of a batch."""
 
@@ -100,25 +112,33 @@ def draw_all_clusters(clusters: Clusters, keys: PRNGKeyArray, n: int) -> Cluster
     return map_batch(one, clusters.share.ndim)(lax.stop_gradient(clusters), keys)
 
 
-def _draw(
-    mixture: Mixture, histogram: Histogram, key: PRNGKeyArray, model: Model, n: int, method: str
+def _normalise(values: Array, grid: Grid, exposures: Array | None, model: Model) -> Array:
+    return jax.vmap(lambda one: to_log_mass(one, grid, model, take(exposures, 0)))(values)
+
+
+@kernel("model", "n", host=None)
+def _laplace(
+    ladder: Any, grid: Grid, exposures: Array | None, key: PRNGKeyArray, model: Model, n: int
 ) -> Draws:
-    ladder = _ladder(mixture, histogram, 1 if model.scale == "fixed" else _RUNGS)
-    grid, exposure = histogram.grid, mixture.log_exposure
-    normalise = jax.vmap(lambda values: to_log_mass(values, grid, model, exposure))
-    if method == "laplace":
-        keys = jax.random.split(key, n)
-        values, lengths = lax.map(lambda k: draw_laplace(ladder, k), keys, batch_size=CHAINS)
-        return Draws(normalise(values), lengths, jnp.asarray(n, values.dtype))
+    keys = jax.random.split(key, n)
+    values, lengths = lax.map(lambda k: draw_laplace(ladder, k), keys, batch_size=CHAINS)
+    return Draws(_normalise(values, grid, exposures, model), lengths, jnp.asarray(n, values.dtype))
 
-    def markov() -> Draws:
-        values, lengths = hamiltonian(ladder, key, -(-n // CHAINS))
-        log_mass = jax.vmap(normalise)(values)
-        log_masses, lengths = (x.reshape(-1, *x.shape[2:])[:n] for x in (log_mass, lengths))
-        return Draws(log_masses, lengths, n * _effective_share(log_mass))
 
-    if grid.ndim > 1:
-        return markov()
+@kernel("model", "n", host=None)
+def _markov(
+    ladder: Any, grid: Grid, exposures: Array | None, key: PRNGKeyArray, model: Model, n: int
+) -> Draws:
+    values, lengths = hamiltonian(ladder, key, -(-n // CHAINS))
+    log_mass = jax.vmap(lambda chains: _normalise(chains, grid, exposures, model))(values)
+    log_masses, lengths = (x.reshape(-1, *x.shape[2:])[:n] for x in (log_mass, lengths))
+    return Draws(log_masses, lengths, n * _effective_share(log_mass))
+
+
+@kernel("model", "n", host=None)
+def _resampled(
+    ladder: Any, grid: Grid, exposures: Array | None, key: PRNGKeyArray, model: Model, n: int
+) -> tuple[Draws, Bool[Array, ""]]:
+    """Also whether the weights collapsed."""
     values, lengths, effective_size, collapsed = resample(ladder, key, n)
-    resampled = Draws(normalise(values), lengths, effective_size)
-    return if_needed(collapsed, lambda: select(collapsed, markov(), resampled), lambda: resampled)
+    return Draws(_normalise(values, grid, exposures, model), lengths, effective_size), collapsed

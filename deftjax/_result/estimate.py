@@ -22,6 +22,7 @@ from .._counting import (
     no_marks,
     to_origin,
 )
+from .._eager import one_blas_thread
 from .._intake import (
     Units,
     array_module,
@@ -253,7 +254,10 @@ class Estimate(Statistics[Array]):
 
         inputs = *inputs, *per_member
         inputs = lax.stop_gradient(inputs) if is_traced(inputs) else inputs
-        return _blank_failures(code, map_batch(one, code.ndim)(*inputs))
+        if self._model.solver != "spectral":
+            return _blank_failures(code, map_batch(one, code.ndim)(*inputs))
+        with one_blas_thread():
+            return _blank_failures(code, jax.block_until_ready(map_batch(one, code.ndim)(*inputs)))
 
     def posterior(self, key: PRNGKeyArray, n: int = 400, *, method: Method = "exact") -> Posterior:
         """n draws of the density, over both the length scale and the field.
@@ -319,8 +323,8 @@ class Estimate(Statistics[Array]):
         That density matches α − 1 moments: at α = 3, and by default, it is a Gaussian. A ratio
         near zero or below means that the data give no reason to look further.
         """
-        if self._model.solver != "banded":
-            raise ValueError("The maximum-entropy limit needs an open 1D fit on the banded solver.")
+        if self._model.solver == "spectral":
+            raise ValueError("The maximum-entropy limit needs an open 1D fit, not a spectral one.")
         return self._from_fields(lambda mixture, _: maxent_log_ratio(mixture, self._model))
 
     def plot(self, ax: "Axes | None" = None, **options: Any) -> Any:
@@ -376,7 +380,7 @@ def _blank(code: Any, x: Any, module: Any) -> Any:
 _blank_on_device = kernel("module")(_blank)
 _density = kernel()(density_of)
 _is_usable = kernel()(is_usable)
-_split = kernel("num")(jax.random.split)
+_split = kernel("num", host=None)(jax.random.split)
 
 
 @kernel()

@@ -35,6 +35,7 @@ def _roughness(bend: Array) -> Array:
     return _smoothstep((bend - _SMOOTH) / (_ROUGH - _SMOOTH))
 
 
+@jax.jit
 def _between(a: Array, b: Array, c: Array, d: Array, f: Array) -> Array:
     """ln Q a fraction f of the way from b to c: a Catmull-Rom cubic, exact for a Gaussian."""
     left, right = a - 2 * b + c, b - 2 * c + d

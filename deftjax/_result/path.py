@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from .._boundary import kernel
 from .._counting import Histogram
-from .._models import Mixture, Model, lengths_at, occam, to_log_mass
+from .._models import Mixture, Model, lengths_at, occam, suits_host, to_log_mass
 from .._theory import (
     BEYOND,
     T_START,
@@ -32,7 +32,7 @@ class Path(NamedTuple):
     densities: Float[Array, "steps *grid"]
 
 
-@kernel("model", "steps")
+@kernel("model", "steps", host=lambda _, histogram, *__: suits_host(histogram.grid))
 def trace_path(
     mixture: Mixture,
     histogram: Histogram,
@@ -74,12 +74,12 @@ def trace_path(
     return jax.vmap(report)(points)
 
 
-@kernel("model")
+@kernel("model", host=None)
 def maxent_log_ratio(mixture: Mixture, model: Model) -> Float[Array, ""]:
     """The log evidence of the fit, less that of ℓ = ∞."""
     order, likelihood = model.alpha or 3, take(mixture.problem.likelihood, 0)
     counts = likelihood.counts
-    problem = banded_problem(likelihood, order, order, order)
+    problem = banded_problem(likelihood, model.solver, order, order, order)
     limit = solve_at(problem, jnp.asarray(T_START - BEYOND, counts.dtype))
     evidence = problem.evidence(limit.t, limit.field) + (0 if model.alpha else occam(counts, order))
     return jnp.where(limit.converged, mixture.total_evidence - evidence, jnp.nan)

@@ -6,7 +6,7 @@ from jax import lax
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, Float
 
-from .._boundary import kernel
+from .._boundary import always, kernel
 from .._clusters import Candidate
 from .._counting import Histogram, Marks, Rows, Ruler, bin_points, density_of
 from .._models import Result, misfit
@@ -55,7 +55,7 @@ def _seen(histogram: Histogram, rows: Rows) -> Float[Array, "*grid"]:
     )
 
 
-@kernel()
+@kernel(host=always, blas=always)
 def stack(
     histogram: Histogram,
     rows: Rows,

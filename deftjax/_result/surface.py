@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._boundary import kernel
+from .._boundary import always, kernel
 from .._counting import along
 from .blend import Blend
 from .distribution import Distribution
@@ -20,7 +20,7 @@ def _mesh(part: Blend) -> tuple[list[Array], Array]:
     return x, part.log_density(x)
 
 
-@kernel("pair")
+@kernel("pair", host=always)
 def surface(
     d: Distribution, pair: tuple[int, int], shares: Float[Array, " levels"]
 ) -> tuple[list[Array], Array, Array]:
@@ -29,7 +29,7 @@ def surface(
     return *_mesh(part), part.levels(shares)
 
 
-@kernel()
+@kernel(host=always)
 def outlines(d: Distribution) -> list[tuple[Array, Array]]:
     """For each axis, points and the marginal density at them."""
     whole = d.blend

@@ -1,11 +1,12 @@
 """The solvers: a solve, a log determinant and a square root of H = βΔ + diag(m).
 
-`Banded` serves one open axis and `Spectral` all else. Both are lineax solvers behind `Solver`.
+`Banded` and `Tree` serve one open axis, and `Spectral` all else. They are lineax solvers.
 """
 
 from .banded import Banded
 from .base import FINE, ROUGH, Field, Solver
 from .spectral import Spectral
+from .tree import OPEN_SOLVERS
 from .varying import Varying
 
-__all__ = ["Banded", "FINE", "Field", "ROUGH", "Solver", "Spectral", "Varying"]
+__all__ = ["Banded", "FINE", "Field", "OPEN_SOLVERS", "ROUGH", "Solver", "Spectral", "Varying"]

@@ -25,7 +25,10 @@ from .._compile import one_kernel
 from .base import Field, Solver
 
 # The pivots before any cell is seen: zero, but safe to divide by in float32.
-_NO_INFORMATION = 1e-30
+NO_INFORMATION = 1e-30
+
+# D, and the rows of U right of its diagonal.
+Cost = tuple[list[Array], list[list[Array]]]
 
 
 class _Factor(NamedTuple):
@@ -41,17 +44,17 @@ def _scan(step: Callable[..., Any], carry: Any, cells: Any, *, reverse: bool) ->
 
 
 @jax.custom_jvp
-def _ratio(x: Array, y: Array) -> Array:
+def ratio(x: Array, y: Array) -> Array:
     """x / y, with derivatives that form no power of y: pivots span most of float32's range."""
     return lax.div(x, y)
 
 
-@_ratio.defjvp
+@ratio.defjvp
 @own_rules
 def _ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (x, y), (dx, dy) = primals, tangents
-    ratio = _ratio(x, y)
-    return ratio, (dx - ratio * dy) * _ratio(lax.full_like(y, 1), y)
+    value = ratio(x, y)
+    return value, (dx - value * dy) * ratio(lax.full_like(y, 1), y)
 
 
 def _log(x: Array) -> Array:
@@ -60,7 +63,13 @@ def _log(x: Array) -> Array:
     return jnp.log(size) + jnp.log1p((x - size) / size)
 
 
-def _eliminate(diagonal: list, rows: list, direction: list, precision: Array) -> tuple[Array, list]:
+def whole_rows(upper: list[list[Array]]) -> list[list]:
+    return [[0.0] * j + [1.0] + list(row) for j, row in enumerate(upper)]
+
+
+def eliminate_one(
+    diagonal: list, rows: list, direction: list, precision: Array
+) -> tuple[Array, list]:
     """Minimise the cost to go over one amplitude, updating D and U in place (Bierman)."""
     order = len(diagonal)
     pivot, gain = precision, [0.0] * order
@@ -68,11 +77,11 @@ def _eliminate(diagonal: list, rows: list, direction: list, precision: Array) ->
         row = rows[j]
         reach = sum(row[k] * direction[k] for k in range(j, order))
         pull = diagonal[j] * reach
-        share = _ratio(reach, pivot)
+        share = ratio(reach, pivot)
         rows[j] = [row[k] - share * gain[k] if k > j else row[k] for k in range(order)]
         gain = [gain[k] + pull * row[k] if k >= j else 0.0 for k in range(order)]
         grown = pivot + pull * reach
-        diagonal[j] = diagonal[j] * _ratio(pivot, grown)
+        diagonal[j] = diagonal[j] * ratio(pivot, grown)
         pivot = grown
     return pivot, gain
 
@@ -83,7 +92,7 @@ def _observe(diagonal: list, rows: list, weight: Array) -> None:
     rest: list = [1.0] + [0.0] * (order - 1)
     for j in range(order):
         grown = diagonal[j] + weight * rest[j] * rest[j]
-        kept, added = _ratio(diagonal[j], grown), _ratio(weight * rest[j], grown)
+        kept, added = ratio(diagonal[j], grown), ratio(weight * rest[j], grown)
         for k in range(j + 1, order):
             rest[k], rows[j][k] = (
                 rest[k] - rest[j] * rows[j][k],
@@ -112,6 +121,16 @@ class Banded(Solver):
     def constant_direction(self) -> list[Array]:
         return list(lax.optimization_barrier(tuple(lax.stop_gradient(self.direction))))
 
+    @property
+    def known(self) -> Float[Array, " order"]:
+        """D before any cell is seen."""
+        nothing = jnp.full_like(self.free, NO_INFORMATION)
+        return jnp.where(self.free > 0, nothing, 1 / NO_INFORMATION)
+
+    def drift(self, state: list) -> list:
+        """A·state."""
+        return [a + self.unit * b for a, b in zip(state, state[1:])] + [state[-1]]
+
     def retreat(self, row: list) -> list:
         """row·A."""
         return [row[0]] + [b + self.unit * a for a, b in zip(row, row[1:])]
@@ -133,7 +152,7 @@ class Banded(Solver):
         # The flat prior on the polynomials is in units of the box, whatever the grid.
         to_box = 2 * jnp.arange(self.order) * math.log(self.unit * self.size)
         free = jnp.sum(lax.stop_gradient(self.free) * (_log(jnp.stack(factor.diagonal)) - to_box))
-        return jnp.sum(_log(_ratio(factor.pivots, factor.hessian.amplitudes))) + free
+        return jnp.sum(_log(ratio(factor.pivots, factor.hessian.amplitudes))) + free
 
     def start(self, counts: Float[Array, " cells"]) -> Field:
         zeros = jnp.zeros_like(counts)
@@ -144,39 +163,57 @@ class Banded(Solver):
         gaussian = self.free[2] * square / (2 * jnp.sum(mass * square) + 1)
         return Field(gaussian + jnp.log(jnp.mean(jnp.exp(-gaussian))), zeros)
 
+    def eliminate(self, hessian: Field) -> tuple[Cost, Array, list[Array]]:
+        """The cost to go from the first cell, and each amplitude's pivot and unscaled gains."""
+        direction, order = self.constant_direction(), self.order
+
+        def step(cost: Cost, cell: Field) -> Any:
+            diagonal, rows = list(cost[0]), whole_rows(cost[1])
+            pivot, gains = eliminate_one(diagonal, rows, direction, cell.amplitudes)
+            rows = [self.retreat(row) for row in rows]
+            _observe(diagonal, rows, cell.values)
+            return (diagonal, [row[j + 1 :] for j, row in enumerate(rows)]), (pivot, gains)
+
+        zero = jnp.zeros((), hessian.values.dtype)
+        last = list(self.known), [[zero] * (order - 1 - j) for j in range(order)]
+        first, (pivots, gains) = _scan(step, last, hessian, reverse=True)
+        return first, pivots, gains
+
+    def pull_back(self, gains: list[Array], rhs: Field) -> tuple[list[Array], Array]:
+        """The force on the first state, and that on each amplitude given the state before it."""
+        direction = self.constant_direction()
+
+        def step(force: list, cell: tuple[Field, list]) -> Any:
+            push, gains = cell
+            total = push.amplitudes + sum(g * f for g, f in zip(direction, force))
+            force = self.retreat([f - k * total for f, k in zip(force, gains)])
+            return [force[0] + push.values, *force[1:]], total
+
+        last = [jnp.zeros((), rhs.values.dtype)] * self.order
+        return _scan(step, last, (rhs, gains), reverse=True)
+
+    def roll_out(self, gains: list[Array], first: list[Array], innovations: Array) -> Field:
+        """The field that starts in a state, and whose amplitudes follow their gains."""
+        direction = self.constant_direction()
+
+        def step(state: list, cell: tuple[Array, list]) -> Any:
+            innovation, gains = cell
+            drift = self.drift(state)
+            amplitude = innovation - sum(k * s for k, s in zip(gains, drift))
+            return [s + g * amplitude for s, g in zip(drift, direction)], Field(state[0], amplitude)
+
+        return _scan(step, first, (innovations, gains), reverse=False)[1]
+
 
 @jax.jit
 def _factorise(solver: Banded, hessian: Field) -> _Factor:
-    direction, order = solver.constant_direction(), solver.order
-
-    def step(cost: tuple[list, list], cell: Field) -> Any:
-        diagonal = list(cost[0])
-        rows = [[0.0] * j + [1.0] + list(row) for j, row in enumerate(cost[1])]
-        pivot, gains = _eliminate(diagonal, rows, direction, cell.amplitudes)
-        rows = [solver.retreat(row) for row in rows]
-        _observe(diagonal, rows, cell.values)
-        return (diagonal, [row[j + 1 :] for j, row in enumerate(rows)]), (pivot, gains)
-
-    zero = jnp.zeros((), hessian.values.dtype)
-    known = jnp.where(solver.free > 0, zero + _NO_INFORMATION, 1 / _NO_INFORMATION)
-    last = list(known), [[zero] * (order - 1 - j) for j in range(order)]
-    (diagonal, upper), (pivots, gains) = _scan(step, last, hessian, reverse=True)
-    gains = [_ratio(gain, pivots) for gain in gains]
-    return _Factor(hessian, pivots, gains, diagonal, upper)
+    (diagonal, upper), pivots, gains = solver.eliminate(hessian)
+    return _Factor(hessian, pivots, [ratio(gain, pivots) for gain in gains], diagonal, upper)
 
 
 @jax.jit
 def _backward(solver: Banded, factor: _Factor, rhs: Field) -> Float[Array, " white"]:
-    direction = solver.constant_direction()
-
-    def step(force: list, cell: tuple[Field, list]) -> Any:
-        push, gains = cell
-        total = push.amplitudes + sum(g * f for g, f in zip(direction, force))
-        force = solver.retreat([f - k * total for f, k in zip(force, gains)])
-        return [force[0] + push.values, *force[1:]], total
-
-    last = [jnp.zeros((), rhs.values.dtype)] * solver.order
-    force, totals = _scan(step, last, (rhs, factor.gains), reverse=True)
+    force, totals = solver.pull_back(factor.gains, rhs)
     for j, row in enumerate(factor.upper):
         force[j + 1 :] = [f - u * force[j] for f, u in zip(force[j + 1 :], row)]
     first = jnp.stack(force) * lax.rsqrt(jnp.stack(factor.diagonal))
@@ -185,16 +222,8 @@ def _backward(solver: Banded, factor: _Factor, rhs: Field) -> Float[Array, " whi
 
 @jax.jit
 def _forward(solver: Banded, factor: _Factor, noise: Float[Array, " white"]) -> Field:
-    direction, order = solver.constant_direction(), solver.order
-
-    def step(state: list, cell: tuple[Array, list]) -> Any:
-        innovation, gains = cell
-        drift = [a + solver.unit * b for a, b in zip(state, state[1:])] + [state[-1]]
-        amplitude = innovation - sum(k * s for k, s in zip(gains, drift))
-        return [s + g * amplitude for s, g in zip(drift, direction)], Field(state[0], amplitude)
-
+    order = solver.order
     first = list(noise[:order] * lax.rsqrt(jnp.stack(factor.diagonal)))
     for j in reversed(range(order)):
         first[j] -= sum(u * s for u, s in zip(factor.upper[j], first[j + 1 :]))
-    innovations = noise[order:] * lax.rsqrt(factor.pivots)
-    return _scan(step, first, (innovations, factor.gains), reverse=False)[1]
+    return solver.roll_out(factor.gains, first, noise[order:] * lax.rsqrt(factor.pivots))

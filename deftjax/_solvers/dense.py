@@ -16,7 +16,9 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
 from .._boundary import own_rules
+from .._host import runs_as
 from .._mapping import is_spread
+from . import lapack
 
 Square = Float[Array, "n n"]
 
@@ -72,6 +74,9 @@ _solve = _primitive(
     ],
     lambda a, b: [b],
 )
+runs_as(_factor, lapack.cholesky)
+runs_as(_rotate, lapack.qr)
+runs_as(_solve, lapack.solve_lower)
 
 
 # dx = L⁻¹ (db − dL x)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._solvers import Banded, Spectral
+from .._solvers import OPEN_SOLVERS, Banded, Spectral
 from .._tree import Scalar
 from .likelihood import Likelihood
 from .problem import Problem
@@ -42,6 +42,7 @@ def time_at(problem: Problem, log_ell: Float[Array, "*n"]) -> Float[Array, "*n"]
 
 def banded_problem(
     likelihood: Likelihood,
+    solver_name: str,
     order: int,
     alpha: ArrayLike,
     free: ArrayLike,
@@ -56,7 +57,9 @@ def banded_problem(
     size, dtype = counts.shape[0], counts.dtype
     alpha = jnp.asarray(alpha, dtype)
     degrees = jnp.arange(1, order + 1)
-    solver = Banded((degrees == alpha).astype(dtype), (degrees <= free).astype(dtype), size)
+    solver = OPEN_SOLVERS[solver_name](
+        (degrees == alpha).astype(dtype), (degrees <= free).astype(dtype), size
+    )
     per_cell = 2 * alpha * math.log(size) - _log_softest(alpha, banded=True)
     log_stiffness = per_cell + 2 * (alpha - 1) * math.log(solver.unit) + log_profile
     # With fewer occupied cells than free polynomials the action has no minimum. A thousandth of

@@ -34,6 +34,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--by", metavar="GROUP", help="fit separately for each value of this column")
     add("--plot", metavar="OUT.png", help="write a figure")
     add("--output", metavar="OUT.csv", help="write the density on its grid")
+    add("--no-cache", action="store_true", help="neither read nor write compiled code on disk")
     add = parser.add_argument_group("the fit").add_argument
     add(
         "--bounds",

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from .. import DataError, Estimate, FitWarning, fit
+from .._eager import keep_in, never_mind
 from ._table import Table, read
 
 Fits = dict[str | None, Estimate]  # by group
@@ -128,6 +129,9 @@ def _write_plot(fits: Fits, dim: int, options: argparse.Namespace) -> None:
 
 def run(options: argparse.Namespace) -> int:
     _check_paths(options)
+    never_mind()
+    if not options.no_cache:
+        keep_in(None)
     data = sys.stdin.buffer.read() if options.file == "-" else Path(options.file).read_bytes()
     table = read(data, options)
     dim = len(table.names)

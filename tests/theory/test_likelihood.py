@@ -37,6 +37,6 @@ def test_a_new_member_agrees_with_a_dense_solve(x64):
         def expected(self, field):
             return chance * super().expected(field)
 
-    problem = banded_problem(Selected(jnp.asarray(COUNTS), jnp.asarray(chance)), 2, 2, 2)
+    problem = banded_problem(Selected(jnp.asarray(COUNTS), jnp.asarray(chance)), "auto", 2, 2, 2)
     found = solve_at(problem, time_at(problem, jnp.log(0.1))).field.values
     assert distance(np.exp(-found), np.exp(-Reference(COUNTS, 2).solve(0.1)[0])) < 1e-7

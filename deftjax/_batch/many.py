@@ -1,0 +1,110 @@
+"""The public call for many datasets."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._boundary import home_of, own_rules
+from .._eager import is_staging
+from .._intake import (
+    Binning,
+    Datasets,
+    GridSize,
+    Lengths,
+    Periodic,
+    SolverName,
+    Warps,
+    documents_options,
+    make_plan,
+    plain_arguments,
+    whole_number,
+)
+from .._platform import is_cpu
+from .._result import Estimate
+from .._status import Status, warn
+from .._tree import is_traced
+from .local import fit_locally
+from .sharded import fit_sharded, fit_stack
+
+
+def _fit_traced(data: Datasets) -> Estimate:
+    layout, model, scale, *_ = data.plan
+    groups = list(data.groups().values())
+    parts = [fit_stack(data.pack(group, layout), scale, layout, model) for group in groups]
+    order = np.argsort(np.concatenate(groups))
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[order], *parts)
+
+
+def _is_recorded() -> bool:
+    """Whether a caller's `jit` is recording, in which case even a new constant is traced."""
+    return is_staging() and is_traced(lax.iota(np.int32, 1))
+
+
+@documents_options
+@own_rules
+def fit_many(
+    datasets: Any,
+    bounds: Any = None,
+    *,
+    grid_size: GridSize = None,
+    alpha: int | None = None,
+    periodic: Periodic = False,
+    binning: Binning = "linear",
+    length_scale: Lengths = None,
+    correlation: Any = None,
+    weights: Any = None,
+    repeats: Any = None,
+    rounding: Lengths = None,
+    warp: Warps = None,
+    atoms: Any = None,
+    chain: bool = False,
+    solver: SolverName = "auto",
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """Fit each of `datasets`: a list of any lengths, or an array with the batch axis first.
+
+    The result equals separate calls of `fit`, stacked. A dataset that cannot be fitted has `ok`
+    false and leaves the others untouched. `bounds`, `weights` and `repeats` may be shared or given
+    per dataset; bounds of shape (D, 2) are always read as shared.
+
+    Args:
+        chunk_size: the most datasets to fit at once. By default it follows their size.
+        devices: where to run: by default, the device that the datasets were placed on, or else
+            all devices of all hosts. With several hosts, every one makes
+            the same call and gets the whole result.
+        progress: whether to show a bar. By default, for long runs in a terminal or notebook.
+    """
+    data = Datasets(datasets)
+    arguments = plain_arguments(locals(), data.units)
+    plan = make_plan(data.dim, arguments)
+    data.describe(plan, arguments["bounds"], weights, repeats)
+    chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
+    if data.traced or _is_recorded():
+        return dataclasses.replace(_fit_traced(data), units=data.units)
+    home = home_of(datasets)
+    devices = devices if devices is not None else [home] if home else jax.devices()
+    if len(devices) == 1 and devices[0] != jax.devices()[0]:
+        home = home or devices[0]
+    if list(devices) == jax.devices()[:1] and is_cpu(devices[0]):
+        batch = fit_locally(data, chunk_size, progress)
+    else:
+        batch = fit_sharded(data, devices, chunk_size, progress)
+    dropping = np.sum(batch.num_dropped > 0)
+    if dropping or np.any(batch.status != Status.OK):
+        warn(
+            f"{batch}. Samples were dropped from {dropping}. See `ok`, `status` and `num_dropped`, "
+            "or print a member."
+        )
+    leaves, structure = jax.tree.flatten(
+        dataclasses.replace(batch, names=data.names, units=data.units)
+    )
+    del batch
+    # Moving them one by one holds a second copy of one array at most.
+    return structure.unflatten([jax.device_put(leaves.pop(0), home) for _ in range(len(leaves))])

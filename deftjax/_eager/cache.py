@@ -1,0 +1,92 @@
+"""Keep kernels between runs, so that a second process neither traces nor compiles them."""
+
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import sys
+import warnings
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from .notice import never_mind
+from .store import Store
+
+_LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "diffrax", "lineax", "optax", "equinox")
+_stores: list[Store] = []
+
+
+def keep_in(directory: str | os.PathLike | None) -> Store:
+    """Cache deftjax's own kernels, and change no setting of JAX's."""
+    from platformdirs import user_cache_path
+
+    default = os.environ.get("DEFTJAX_CACHE") or user_cache_path("deftjax", appauthor=False)
+    _stores[:] = [Store(Path(default if directory is None else directory).expanduser().absolute())]
+    never_mind()
+    return _stores[0]
+
+
+def use_cache(directory: str | os.PathLike | None = None) -> None:
+    """Keep compiled code between runs. Call this before the first fit.
+
+    It also turns on JAX's own cache, for fits inside your `jit`, unless you have set that up.
+
+    Args:
+        directory: by default `$DEFTJAX_CACHE`, or else the user's cache folder. If it is damaged
+            or cannot be written, calls only take longer.
+    """
+    from jax.experimental.compilation_cache import compilation_cache
+
+    store = keep_in(directory)
+    store.trim()
+    config: Any = jax.config
+    if store.writable and not config.jax_compilation_cache_dir:
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        compilation_cache.reset_cache()
+        compilation_cache.set_cache_dir(str(store.folder / f"jax-{_installation()[:16]}"))
+
+
+def _processor() -> str:
+    """Code is compiled for the instructions that this one has."""
+    try:
+        with open("/proc/cpuinfo") as lines:
+            return next(line for line in lines if line.startswith(("flags", "Features")))
+    except (OSError, StopIteration):
+        return platform.processor()
+
+
+@functools.cache
+def _installation() -> str:
+    facts = [sys.version, sys.platform, platform.machine(), _processor()]
+    digest = hashlib.sha256(repr([*facts, *map(metadata.version, _LIBRARIES)]).encode())
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def _key(call: str) -> str:
+    device = jax.local_devices()[0]
+    hardware = device.platform, device.device_kind, device.id, device.client.platform_version
+    return repr((_installation(), hardware, os.environ.get("XLA_FLAGS"), call))
+
+
+def is_on() -> bool:
+    return bool(_stores)
+
+
+def is_writable() -> bool:
+    return is_on() and _stores[0].writable
+
+
+def load(call: str) -> Any:
+    """What was saved for this call, or None."""
+    data = _stores[0].get(_key(call))
+    return None if data is None else pickle.loads(data)
+
+
+def save(call: str, value: Any) -> None:
+    _stores[0].put(_key(call), pickle.dumps(value, pickle.HIGHEST_PROTOCOL))

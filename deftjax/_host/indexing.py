@@ -1,0 +1,117 @@
+"""JAX's gathers and scatters in NumPy. Each goes by flat positions, which are often fixed."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .arrays import shape_of
+from .steps import Shape, Writer
+
+
+def _starts(indices: np.ndarray, most: tuple[int, ...], strides: tuple[int, ...]) -> Any:
+    """The flat start of each window, moved to where the window fits."""
+    total = np.zeros(indices.shape[:-1], np.intp)
+    for k, (last, stride) in enumerate(zip(most, strides)):
+        total = total + np.minimum(np.maximum(indices[..., k], 0), last) * stride
+    return total
+
+
+def _fits(indices: np.ndarray, most: tuple[int, ...]) -> Any:
+    return ((indices >= 0) & (indices <= most)).all(-1)
+
+
+def _positions(
+    w: Writer,
+    indices: Any,
+    source: Shape,
+    window: Sequence[int],
+    shape: Shape,
+    numbers: Sequence[Sequence[int]],
+) -> tuple[Any, Any]:
+    """For each entry of an array of `shape`, its place in `source`, and whether that was inside."""
+    window_axes, collapsed, indexed, batching, index_batching = numbers
+    strides = [math.prod(source[a + 1 :]) for a in range(len(source))]
+    batch_axes = [a for a in range(len(shape)) if a not in window_axes]
+    slid = [a for a in range(len(source)) if a not in (*collapsed, *batching)]
+    ramps = [*zip(window_axes, slid), *zip((batch_axes[b] for b in index_batching), batching)]
+    offsets = np.zeros((1,) * len(shape), np.intp)
+    for axis, along in ramps:
+        ramp = np.arange(shape[axis]) * strides[along]
+        offsets = offsets + ramp.reshape([-1 if a == axis else 1 for a in range(len(shape))])
+    most, steps = tuple(source[a] - window[a] for a in indexed), tuple(strides[a] for a in indexed)
+    thin = tuple(1 if a in window_axes else n for a, n in enumerate(shape))
+    starts = w.reshape(w.call(indices.shape[:-1], _starts, indices, most, steps), thin)
+    inside = w.reshape(w.call(indices.shape[:-1], _fits, indices, most), thin)
+    return w.call(shape, np.add, starts, offsets) if ramps else starts, inside
+
+
+def _take(x: Any, positions: Any) -> Any:
+    return x.take(positions)
+
+
+def _gather(w: Writer, eqn: Any, x: Any, indices: Any) -> Any:
+    p, shape = eqn.params, shape_of(eqn)
+    positions, inside = _positions(
+        w, indices, x.shape, p["slice_sizes"], shape, p["dimension_numbers"]
+    )
+    taken = w.call(shape, _take, x, positions)
+    if p["mode"].name != "FILL_OR_DROP":
+        return taken
+    return w.call(shape, np.where, inside, taken, eqn.outvars[0].aval.dtype.type(p["fill_value"]))
+
+
+def _scattered(x: Any, positions: Any, updates: Any, function: np.ufunc | None) -> np.ndarray:
+    # What is dropped goes to one entry past the end.
+    flat = np.zeros(x.size + 1, x.dtype)
+    flat[:-1] = x.ravel()
+    if function is None:
+        flat[positions] = updates
+    else:
+        function.at(flat, positions.ravel(), updates.ravel())
+    return flat[:-1].reshape(x.shape)
+
+
+def _scatter(function: np.ufunc | None) -> Callable[..., Any]:
+    def rule(w: Writer, eqn: Any, x: Any, indices: Any, updates: Any) -> Any:
+        numbers, shape = eqn.params["dimension_numbers"], updates.shape
+        sizes, single = (shape[a] for a in numbers[0]), (*numbers[1], *numbers[3])
+        window = [1 if a in single else next(sizes) for a in range(len(x.shape))]
+        positions, inside = _positions(w, indices, x.shape, window, shape, numbers)
+        if eqn.params["mode"].name != "CLIP":
+            positions = w.call(shape, np.where, inside, positions, math.prod(x.shape))
+        return w.call(x.shape, _scattered, x, positions, updates, function)
+
+    return rule
+
+
+def _window(source: Shape, sizes: Shape, *starts: Any) -> tuple[slice, ...]:
+    held = [min(max(int(i), 0), n - size) for i, n, size in zip(starts, source, sizes)]
+    return tuple([slice(i, i + size) for i, size in zip(held, sizes)])
+
+
+def _updated(x: np.ndarray, window: tuple[slice, ...], update: Any) -> np.ndarray:
+    x = x.copy()
+    x[window] = update
+    return x
+
+
+def _read(w: Writer, eqn: Any, x: Any, *starts: Any) -> Any:
+    window = w.call((), _window, x.shape, shape_of(eqn), *starts)
+    return w.call(shape_of(eqn), np.ndarray.__getitem__, x, window)
+
+
+def _write(w: Writer, eqn: Any, x: Any, update: Any, *starts: Any) -> Any:
+    return w.call(x.shape, _updated, x, w.call((), _window, x.shape, update.shape, *starts), update)
+
+
+RULES: dict[str, Callable[..., Any]] = {
+    "gather": _gather,
+    "scatter": _scatter(None),
+    "scatter-add": _scatter(np.add),
+    "scatter-min": _scatter(np.minimum),
+    "scatter-max": _scatter(np.maximum),
+    "dynamic_slice": _read,
+    "dynamic_update_slice": _write,
+}

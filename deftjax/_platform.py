@@ -1,0 +1,35 @@
+"""Code that differs between a CPU and an accelerator."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+
+T = TypeVar("T")
+
+# Whether the code now traced will run on a CPU, or None if only its lowering can tell. An eager
+# call knows, and is spared tracing the other branch. JAX's caches are keyed by this.
+for_cpu: Any = jax.make_user_context(None)
+
+
+def is_cpu(device: Any) -> bool:
+    """For a device or a platform's name. Under `for_cpu(False)`, a CPU plays an accelerator."""
+    return getattr(device, "platform", device) == "cpu" and for_cpu.value is not False
+
+
+def by_platform(cpu: Callable[..., T], accelerator: Callable[..., T], *args: Any) -> T:
+    """`cpu(*args)` or `accelerator(*args)`, by the platform that the code is lowered for."""
+    if for_cpu.value is not None:
+        return (cpu if for_cpu.value else accelerator)(*args)
+
+    def knowing(is_cpu: bool, function: Callable[..., T]) -> Callable[..., T]:
+        def branch(*args: Any) -> T:
+            with for_cpu(is_cpu):
+                return function(*args)
+
+        return branch
+
+    return lax.platform_dependent(
+        *args, cpu=knowing(True, cpu), default=knowing(False, accelerator)
+    )
