@@ -129,7 +129,7 @@ def _any_mesh(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def is_small(*args: Any, most: int = _SMALL) -> bool:
-    return sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(args)) <= most
+    return sum(leaf.size for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array | np.ndarray)) <= most
 
 
 def always(*_: Any) -> bool:
@@ -141,7 +141,6 @@ def kernel(
     host: Callable[..., bool] | None = is_small,
     blas: Callable[..., bool] | None = None,
     settled: int = 0,
-    raw: bool = False,
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """`jax.jit` with these static arguments, for a function that host code calls by position.
 
@@ -151,12 +150,11 @@ def kernel(
         host: whether an eager call on a CPU runs in NumPy, from its shapes and static arguments.
         blas: likewise, whether it uses BLAS or LAPACK, which then get one thread.
         settled: how many leading arguments tend to stay the same from one call to the next.
-        raw: whether results may stay NumPy's, for a next kernel to take.
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
         traced = _any_mesh(_one_precision(function))
-        dispatch = Dispatcher(traced, static, own_rules, host, blas, settled, raw)
+        dispatch = Dispatcher(traced, static, own_rules, host, blas, settled)
 
         @functools.wraps(function)
         def call(*args: Any) -> R:
@@ -177,9 +175,3 @@ def kernel(
         return call  # pyright: ignore[reportReturnType]
 
     return decorate
-
-
-@kernel(host=None)
-def to_device(tree: Any) -> Any:
-    """For many small arrays, this is several times quicker than `jax.device_put`."""
-    return tree

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jaxtyping import ArrayLike
 
-from ._boundary import home_of, own_rules, to_device, to_host
+from ._boundary import home_of, own_rules, to_host
 from ._clusters import find_clusters
 from ._counting import Counted, from_counts, from_samples, pared_down
 from ._intake import (
@@ -50,9 +50,8 @@ def assemble(counted: Counted, scale: Scale | None, model: Model) -> Estimate:
         result = stack(histogram, rows, marks, result, mixture.variance, candidate)
     if in_use(findings.atoms) is not None:
         result = mix(histogram, findings, result)
-    if is_traced(result.code):
-        return Estimate(histogram, findings, result, model)
-    return Estimate(*to_device((histogram, findings)), result, model, _mixture=mixture)
+    kept = None if is_traced(result.code) else mixture
+    return Estimate(histogram, findings, result, model, _mixture=kept)
 
 
 def _solve(counted: Counted, plan: Plan, names: tuple[str, ...] | None, units: Units) -> Estimate:

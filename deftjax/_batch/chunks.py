@@ -33,12 +33,12 @@ def cut(indices: np.ndarray, size: int) -> list[np.ndarray]:
     return [indices[start : start + size] for start in range(0, len(indices), size)]
 
 
-def filled(batch: Any, size: int, mode: Any = "constant") -> Any:
-    """A batch of NumPy arrays, made `size` long. Samples of zeros are empty, and fit at once."""
+def filled(batch: Any, size: int) -> Any:
+    """A batch of NumPy arrays, made `size` long with copies of its last member."""
 
     def fill(x: np.ndarray) -> np.ndarray:
         widths = [(0, size - len(x))] + [(0, 0)] * (x.ndim - 1)
-        return x if len(x) == size else np.pad(x, widths, mode)
+        return x if len(x) == size else np.pad(x, widths, "edge")
 
     return jax.tree.map(fill, batch)
 

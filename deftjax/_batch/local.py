@@ -52,7 +52,7 @@ def _fit_chunk(
 ) -> Estimate:
     if few:
         each = [from_samples(data.member(i, layout), layout) for i in indices]
-        counted = filled(stacked(each), size, "edge")
+        counted = filled(stacked(each), size)
     else:
         counted = _count_each(filled(data.pack(indices, layout), size), layout)
     fields = _fit_each(counted, data.plan.scale, data.plan.model)

@@ -22,7 +22,7 @@ from .grid import Grid
 from .layout import Layout
 from .ranks import HOST_SURVEY, selection
 from .rows import MOST_ROWS, Rows, rows_of
-from .screening import Samples, Screened, even_axis, screen
+from .screening import Samples, Screened, even_axis, screen, unscreened
 from .shear import choose_frame
 from .survey import Marks, Survey, no_marks, survey
 
@@ -71,6 +71,8 @@ def _is_box(bounds: Float[Array, "dim 2"], layout: Layout) -> Bool[Array, ""]:
 
 def _usable(samples: Samples, layout: Layout) -> tuple[Screened, Samples, Int[Array, ""]]:
     """The rows that count, the arguments and the status; with stand-ins if it is not OK."""
+    if not layout.survey:
+        return unscreened(samples), samples, jnp.int32(Status.OK)
     data = screen(samples, layout)
     least, most = data.span.T
     code = first_of(
@@ -151,7 +153,7 @@ def _suits_host(*args: Any) -> bool:
 
 
 def _step(*static: str, blas: Any = None) -> Any:
-    return kernel(*static, host=_suits_host, blas=blas, raw=True)
+    return kernel(*static, host=_suits_host, blas=blas)
 
 
 @_step("layout", blas=lambda _, layout: layout.tied)
@@ -179,7 +181,7 @@ def _in_place_of(counts: Array, framed: Array, frame: Frame) -> Float[Array, "*g
 
 
 def from_samples(samples: Samples, layout: Layout) -> Counted:
-    """An eager call may return NumPy's arrays. It bins a second time only if it finds a shear."""
+    """An eager call bins a second time only if it finds a shear."""
     if not layout.frame:
         return _count_at_once(samples, layout)
     surveyed = _look_alone(samples, layout)

@@ -8,8 +8,8 @@ class Layout(NamedTuple):
     periodic: tuple[bool, ...]
     warps: tuple[str, ...]
     binning: str
-    # Whether to sort the samples and look at them. False where the host has already seen that
-    # there is nothing to find.
+    # Whether to screen the samples, sort them and look at them. False where the host has already
+    # seen that there is nothing to find.
     survey: bool = True
     infer: bool = False  # whether to look for hard edges, heaps and repeated rows
     atoms: int = 0  # slots for point masses

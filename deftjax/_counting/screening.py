@@ -60,6 +60,13 @@ def even_axis(layout: Layout, a: int, low: Scalar, high: Scalar, wraps: bool = F
     return Axis(low, high, high, zero, flag, size, periodic, warp, branches)
 
 
+def unscreened(samples: Samples) -> Screened:
+    """For rows that the host has seen to be finite, inside the bounds and unweighted."""
+    kept = jnp.arange(len(samples.points)) < samples.rows
+    repeats = kept.astype(samples.points.dtype)
+    return Screened(samples.points, kept, repeats, None, jnp.int32(0), jnp.array(False))
+
+
 def screen(samples: Samples, layout: Layout) -> Screened:
     """Decide which rows count, and for how much."""
     points, dtype = samples.points, samples.points.dtype

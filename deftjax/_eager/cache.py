@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import io
 import os
 import pickle
 import platform
@@ -11,6 +12,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
 
 from .notice import never_mind
@@ -74,6 +76,21 @@ def _key(call: str) -> str:
     return repr((_installation(), hardware, os.environ.get("XLA_FLAGS"), call))
 
 
+def _structure(outer: Any, parts: list[Any]) -> Any:
+    return jax.tree.structure(outer.unflatten(parts))
+
+
+class _Pickler(pickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        """An equinox module survives pickling, and its tree structure does not."""
+        if type(value) is jax.tree_util.PyTreeDef:
+            example = value.unflatten([0] * value.num_leaves)
+            parts, outer = jax.tree.flatten(example, lambda x: isinstance(x, eqx.Module))
+            if outer != value:
+                return _structure, (outer, parts)
+        return NotImplemented
+
+
 def is_on() -> bool:
     return bool(_stores)
 
@@ -89,4 +106,5 @@ def load(call: str) -> Any:
 
 
 def save(call: str, value: Any) -> None:
-    _stores[0].put(_key(call), pickle.dumps(value, pickle.HIGHEST_PROTOCOL))
+    _Pickler(data := io.BytesIO(), pickle.HIGHEST_PROTOCOL).dump(value)
+    _stores[0].put(_key(call), data.getvalue())

@@ -22,7 +22,7 @@ from .._platform import for_cpu, is_cpu
 from . import cache
 from .memory_maps import make_room
 from .notice import waiting
-from .runners import OnHost, Stored
+from .runners import Courier, OnHost, Stored
 from .threads import one_blas_thread
 
 Run = Callable[[Sequence[Any]], Any]
@@ -88,13 +88,12 @@ class Dispatcher:
         host: Predicate | None,
         blas: Predicate | None,
         settled: int,
-        raw: bool,
     ):
         names = list(inspect.signature(function).parameters)
         self.static = [names.index(name) for name in static]
         # The name keys the cache, so no two kernels may share one.
         self.name, self.rules = _label(function), rules
-        self.host, self.blas, self.settled, self.raw = host, blas, settled, raw
+        self.host, self.blas, self.settled = host, blas, settled
 
         @functools.wraps(function)
         def traced(*args: Any) -> Any:
@@ -167,7 +166,7 @@ class Dispatcher:
         if cache.is_on() and home is None and _config.jax_default_device is None:
             for compiled in self._executables(label, trace):
                 run = calmly(functools.partial(by_executable, self.rules(compiled)))
-                with contextlib.suppress(jax.errors.JaxRuntimeError):
+                with contextlib.suppress(Exception):
                     return run, jax.block_until_ready(run(leaves))
         return calmly(by_jit), calmly(by_jit)(leaves)
 
@@ -193,12 +192,13 @@ class Dispatcher:
                 if cache.is_writable():
                     cache.save(label, runner)
 
+        deliver = Courier(home)
+
         def run(leaves: Sequence[Any]) -> Any:
             try:
-                result = runner(leaves)
+                return runner.results.unflatten(deliver(runner(leaves)))
             except Unsupported:
                 return by_jit(leaves)
-            return result if self.raw and home is None else jax.device_put(result, home)
 
         return run
 

@@ -10,9 +10,12 @@ from jax.experimental import serialize_executable
 
 from .._host import Program
 
+# After so many calls, a compiled copy pays for itself. It takes a sixth of `device_put`'s time.
+_OFTEN = 16
+
 
 class OnHost:
-    """A traced function in NumPy. Its results are NumPy's too.
+    """A traced function in NumPy. It returns the leaves of its results.
 
     The work that needs only the first `settled` leaves is kept for a next call with the same ones.
     """
@@ -31,10 +34,33 @@ class OnHost:
                 # A NumPy array may change, though it stays the same object.
                 self.last = last if all(isinstance(x, jax.Array) for x in fixed) else None
             rest = map(np.asarray, leaves[self.settled :], self.dtypes[self.settled :])
-            return self.results.unflatten(self.program.steps(*last[1], *rest))
+            return self.program.steps(*last[1], *rest)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"last": None}
+
+
+_copy = jax.jit(lambda *arrays: arrays)
+
+
+class Courier:
+    """Puts a host program's results on the device, which can take longer than the program."""
+
+    def __init__(self, home: Any):
+        self.home, self.calls = home, 0
+        self.last: dict[int, tuple[Any, jax.Array]] = {}
+
+    def __call__(self, results: Sequence[Any]) -> list[jax.Array]:
+        # A program's constants are the same objects in every call, and need moving once.
+        last, self.calls = self.last, self.calls + 1
+        new = {id(x): x for x in results if id(x) not in last or last[id(x)][1].is_deleted()}
+        if self.home is None and self.calls > _OFTEN:
+            moved = _copy(*new.values())
+        else:
+            moved = jax.device_put(list(new.values()), self.home)
+        now = last | dict(zip(new, zip(new.values(), moved)))
+        self.last = {id(x): now[id(x)] for x in results}
+        return [now[id(x)][1] for x in results]
 
 
 class Stored:

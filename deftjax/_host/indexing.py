@@ -1,25 +1,23 @@
 """JAX's gathers and scatters in NumPy. Each goes by flat positions, which are often fixed."""
 
+import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from .arrays import shape_of
-from .steps import Shape, Writer
+from .steps import Node, Shape, Writer
 
 
-def _starts(indices: np.ndarray, most: tuple[int, ...], strides: tuple[int, ...]) -> Any:
-    """The flat start of each window, moved to where the window fits."""
-    total = np.zeros(indices.shape[:-1], np.intp)
-    for k, (last, stride) in enumerate(zip(most, strides)):
-        total = total + np.minimum(np.maximum(indices[..., k], 0), last) * stride
-    return total
+def _held(index: Any, most: int) -> Any:
+    return np.minimum(np.maximum(index, 0), most)
 
 
-def _fits(indices: np.ndarray, most: tuple[int, ...]) -> Any:
-    return ((indices >= 0) & (indices <= most)).all(-1)
+def _fits(index: Any, most: int) -> Any:
+    return (index >= 0) & (index <= most)
 
 
 def _positions(
@@ -40,15 +38,27 @@ def _positions(
     for axis, along in ramps:
         ramp = np.arange(shape[axis]) * strides[along]
         offsets = offsets + ramp.reshape([-1 if a == axis else 1 for a in range(len(shape))])
-    most, steps = tuple(source[a] - window[a] for a in indexed), tuple(strides[a] for a in indexed)
     thin = tuple(1 if a in window_axes else n for a, n in enumerate(shape))
-    starts = w.reshape(w.call(indices.shape[:-1], _starts, indices, most, steps), thin)
-    inside = w.reshape(w.call(indices.shape[:-1], _fits, indices, most), thin)
-    return w.call(shape, np.add, starts, offsets) if ramps else starts, inside
+    starts, checks = [], []
+    for k, a in enumerate(indexed):
+        index = w.reshape(w.call(indices.shape[:-1], operator.getitem, indices, (..., k)), thin)
+        start = w.call(thin, _held, index, source[a] - window[a])
+        starts.append(start if strides[a] == 1 else w.call(thin, operator.mul, start, strides[a]))
+        checks.append(w.call(thin, _fits, index, source[a] - window[a]))
+    first, inside = (
+        functools.reduce(functools.partial(w.call, thin, function), parts or [empty])
+        for function, parts, empty in (
+            (operator.add, starts, np.zeros(thin, np.intp)),
+            (operator.and_, checks, np.ones(thin, bool)),
+        )
+    )
+    positions = w.call(shape, operator.add, first, offsets) if ramps else first
+    # NumPy would convert any other type in every call.
+    return positions if type(positions) is Node else positions.astype(np.intp), inside
 
 
 def _take(x: Any, positions: Any) -> Any:
-    return x.take(positions)
+    return x.take(positions, mode="clip")
 
 
 def _gather(w: Writer, eqn: Any, x: Any, indices: Any) -> Any:

@@ -94,7 +94,7 @@ def _information(d: Distribution, a: int, b: int) -> Array:
 
 @kernel("statistic", "options")
 def _over_all(
-    d: Distribution, statistic: Statistic, options: tuple[int, ...] = (), *arrays: Array
+    d: Distribution, statistic: Statistic, options: tuple[int, ...], *arrays: Array
 ) -> Array:
     """`statistic` of each member of a batch, and of each draw if there is an axis of them."""
 
@@ -155,7 +155,7 @@ class Statistics(abc.ABC, Generic[T]):
             return map_batch(lambda one: jnp.asarray(function(one, grid)), draws)(density)
 
         def evaluate(d: Distribution) -> Array:
-            densities = _over_all(d, Distribution.density)
+            densities = _over_all(d, Distribution.density, ())
             return map_batch(of_member, len(d.grid.batch_shape))(densities, d.shown)
 
         return self._evaluate(evaluate)
