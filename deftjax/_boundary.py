@@ -129,7 +129,10 @@ def _any_mesh(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def is_small(*args: Any, most: int = _SMALL) -> bool:
-    return sum(leaf.size for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array | np.ndarray)) <= most
+    return (
+        sum(leaf.size for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array | np.ndarray))
+        <= most
+    )
 
 
 def always(*_: Any) -> bool:

@@ -8,7 +8,8 @@ from jaxtyping import ArrayLike
 
 from ._boundary import home_of, own_rules, to_host
 from ._clusters import find_clusters
-from ._counting import Counted, from_counts, from_samples, pared_down
+from ._counting import MAX_ROWS, Counted, from_blocks, from_counts, from_samples, pared_down
+from ._eager import is_staging
 from ._intake import (
     MAX_DIMENSIONS,
     Binning,
@@ -26,12 +27,14 @@ from ._intake import (
     cast,
     column_names,
     documents_options,
+    floating,
     given_box,
     in_units,
     least_survey,
     make_plan,
     pack,
     plain_arguments,
+    reader,
     units_of,
     units_of_box,
 )
@@ -74,10 +77,20 @@ def _solve(counted: Counted, plan: Plan, names: tuple[str, ...] | None, units: U
     return estimate
 
 
-def _beside(tree: Any, *inputs: Any) -> Any:
+def _on(home: Any, tree: Any) -> Any:
     """`tree`, on the device that the inputs were placed on, if any."""
-    home = home_of(*inputs)
     return tree if home is None or is_traced(tree) else jax.device_put(tree, home)
+
+
+def count(points: Any, factors: tuple, bounds: Any, plan: Plan, home: Any = None) -> Counted:
+    """One dataset's counts, with no more of the survey and no more memory than it needs."""
+    traced = is_staging() or is_traced((points, factors, bounds, plan.rounding, plan.atoms))
+    if len(points) > MAX_ROWS and not (traced or plan.layout.chain):
+        read = reader(points, factors, bounds, plan)
+        return from_blocks(lambda *rows: _on(home, read(*rows)), len(points), plan.layout)
+    layout = pared_down(plan.layout, least_survey(points, bounds, factors, plan))
+    packed = pack(floating(points), *factors, bounds, plan.rounding, layout, atoms=plan.atoms)
+    return from_samples(_on(home, packed), layout)
 
 
 @own_rules
@@ -91,10 +104,8 @@ def _fit_samples(arguments: dict[str, Any], *, tuned: bool = False) -> Estimate:
     plan = make_plan(dim, arguments, tuned=tuned)
     bounds = as_bounds(arguments["bounds"], dim)
     factors = as_factors("weights", weights, (rows,)), as_factors("repeats", repeats, (rows,))
-    layout = pared_down(plan.layout, least_survey(points, bounds, factors, plan))
-    packed = pack(points, *factors, bounds, plan.rounding, layout, atoms=plan.atoms)
-    packed = _beside(packed, samples, weights, repeats)
-    return _solve(from_samples(packed, layout), plan, column_names(samples), units)
+    counted = count(points, factors, bounds, plan, home_of(samples, weights, repeats))
+    return _solve(counted, plan, column_names(samples), units)
 
 
 @documents_options
@@ -161,7 +172,7 @@ def _fit_counts(arguments: dict[str, Any]) -> Estimate:
     arguments = plain_arguments(arguments, units)
     plan = make_plan(counts.ndim, arguments | {"grid_size": counts.shape, "warp": "none"})
     arrays = cast(counts), *given_box(arguments["bounds"], plan.layout)
-    counts, box, origin = _beside(arrays, arguments["counts"])
+    counts, box, origin = _on(home_of(arguments["counts"]), arrays)
     return _solve(from_counts(counts, box, origin, plan.layout), plan, None, units)
 
 

@@ -19,6 +19,7 @@ from ._intake import (
     as_floats,
     as_points,
     documents_options,
+    floating,
     given_box,
     in_units,
     make_plan,
@@ -82,7 +83,7 @@ class Accumulator:
 
     def add(self, samples: Any, *, repeats: Any = None) -> "Accumulator":
         """Count one chunk, and return the accumulator. A refused chunk leaves it as it was."""
-        points = as_points(in_units("samples", samples, self._units, last=True))
+        points = floating(as_points(in_units("samples", samples, self._units, last=True)))
         if points.shape[1] != len(self.bounds):
             raise ValueError(
                 f"The chunk has {points.shape[1]} columns, and the bounds {len(self.bounds)} axes."

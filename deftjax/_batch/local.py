@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from .._boundary import kernel
-from .._counting import Counted, Layout, Samples, from_samples, pared_down
-from .._fit import assemble
+from .._counting import MAX_ROWS, Counted, Layout, Samples, from_samples, pared_down
+from .._fit import assemble, count
 from .._intake import Datasets
 from .._models import Model, Scale
 from .._result import Estimate, in_use, mix, parts_of
@@ -40,10 +40,8 @@ def _mix_each(fields: Estimate) -> Estimate:
     return Estimate(parts[0], parts[1], jax.vmap(mix)(*parts), model)
 
 
-def _fit_alone(data: Datasets, index: int, layout: Layout) -> Estimate:
-    one = assemble(
-        from_samples(data.member(index, layout), layout), data.plan.scale, data.plan.model
-    )
+def _fit_alone(data: Datasets, index: int) -> Estimate:
+    one = assemble(count(*data.member(index), data.plan), data.plan.scale, data.plan.model)
     return jax.tree.map(lambda leaf: np.asarray(leaf)[None], one)
 
 
@@ -51,7 +49,7 @@ def _fit_chunk(
     data: Datasets, indices: np.ndarray, layout: Layout, size: int, few: bool
 ) -> Estimate:
     if few:
-        each = [from_samples(data.member(i, layout), layout) for i in indices]
+        each = [count(*data.member(i), data.plan) for i in indices]
         counted = filled(stacked(each), size)
     else:
         counted = _count_each(filled(data.pack(indices, layout), size), layout)
@@ -60,13 +58,10 @@ def _fit_chunk(
 
 
 def fit_locally(data: Datasets, chunk_size: int | None, progress: bool | None) -> Estimate:
+    if len(data) < _FEW[data.dim] or data.rows.min() > MAX_ROWS:
+        alone = (functools.partial(_fit_alone, data, i) for i in range(len(data)))
+        return run(list(zip(np.arange(len(data))[:, None], alone)), 0, progress)
     needed, whole, jobs = data.surveys(), data.plan.layout, list[Job]()
-    if len(data) < _FEW[data.dim]:
-        for i, kind in enumerate(needed):
-            jobs.append(
-                (np.array([i]), functools.partial(_fit_alone, data, i, pared_down(whole, kind)))
-            )
-        return run(jobs, 0, progress)
     for length, members in data.groups().items():
         size = min(chunk_size, len(data)) if chunk_size else most_at_once(length, whole, CPU_CHUNK)
         for kind in np.unique(needed[members]):

@@ -6,6 +6,7 @@ rows. Unusable data get a status, never an error.
 
 from .atoms import SLOTS, SPARE
 from .binning import bin_points
+from .blocks import from_blocks
 from .chunks import count_chunk, settle_chunks
 from .frame import Chart, Frame, Spot, aligned
 from .grid import (
@@ -29,6 +30,7 @@ from .histogram import (
 )
 from .layout import Layout
 from .ordinary import WHOLE, pared_down, survey_needed
+from .ranks import MAX_ROWS
 from .rows import LEAST_SIZE, Rows, in_base, scatter
 from .ruler import Place, Ruler
 from .screening import Samples
@@ -46,6 +48,7 @@ __all__ = [
     "Histogram",
     "LEAST_SIZE",
     "Layout",
+    "MAX_ROWS",
     "Marks",
     "Place",
     "PointMasses",
@@ -61,6 +64,7 @@ __all__ = [
     "bin_points",
     "count_chunk",
     "density_of",
+    "from_blocks",
     "from_counts",
     "from_origin",
     "from_samples",

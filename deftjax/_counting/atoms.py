@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._tree import Scalar, if_needed
+from .._tree import Scalar, if_needed, select
 from .ranks import Ranks, highest, shifted
 from .screening import Screened
 from .ties import are_even, excess, gap, is_regular, noise, tolerance
@@ -138,25 +138,37 @@ def no_atoms(slots: int, dtype: Any) -> Discrete:
     return Discrete(jnp.zeros(slots, dtype), jnp.zeros(slots, dtype), jnp.ones((), dtype))
 
 
-def take_out(marked: Marked, data: Screened) -> tuple[Screened, Discrete]:
-    """The rest of the rows, or all if none is left, and what was taken."""
-    x, mass, used = data.points[:, 0], data.mass, jnp.any(marked.taken > 0)
-    fixed, total = jax.lax.stop_gradient(x), jnp.sum(mass)
+def without(marked: Marked, data: Screened) -> tuple[Screened, Array, Array]:
+    """The rest of the rows, and for each point mass its mass and the motion of its samples."""
+    x, mass = data.points[:, 0], data.mass
+    fixed = jax.lax.stop_gradient(x)
 
     def one(left: Array, atom: Marked) -> tuple[Array, tuple[Scalar, Scalar]]:
         share = jnp.where(matches(fixed, atom.values), atom.taken * left, 0)
-        held = jnp.sum(share * mass)
-        motion = jnp.sum(share * mass * (x - fixed)) / jnp.where(held > 0, held, 1)
-        return left - share, (atom.values + motion, held)
+        return left - share, (jnp.sum(share * mass), jnp.sum(share * mass * (x - fixed)))
 
-    def general() -> tuple[Array, Discrete]:
-        left, (locations, masses) = jax.lax.scan(one, jnp.ones_like(mass), marked)
-        order = jnp.argsort(jnp.where(masses > 0, marked.values, jnp.inf))
-        share = jnp.where(jnp.any(masses > 0), jnp.sum(mass * left) / total, 1)
-        left = jnp.where(share > 0, left, 1)
-        return left, Discrete(locations[order], masses[order] / total, share)
-
-    left, discrete = if_needed(
-        used, general, lambda: (jnp.ones_like(mass), no_atoms(marked.taken.size, x.dtype))
+    whole, none = jnp.ones_like(mass), jnp.zeros_like(marked.taken)
+    left, (held, motion) = if_needed(
+        jnp.any(marked.taken > 0),
+        lambda: jax.lax.scan(one, whole, marked),
+        lambda: (whole, (none, none)),
     )
-    return data._replace(kept=data.kept & (left > 0), repeats=data.repeats * left), discrete
+    return data._replace(kept=data.kept & (left > 0), repeats=data.repeats * left), held, motion
+
+
+def discrete_of(
+    marked: Marked, held: Array, motion: Array, rest: Scalar, whole: Scalar
+) -> Discrete:
+    """From the sums of `without`, and the masses of the rest and of the whole."""
+    locations = marked.values + motion / jnp.where(held > 0, held, 1)
+    order = jnp.argsort(jnp.where(held > 0, marked.values, jnp.inf))
+    share = jnp.where(jnp.any(held > 0), rest / whole, 1)
+    return Discrete(locations[order], held[order] / whole, share)
+
+
+def take_out(marked: Marked, data: Screened) -> tuple[Screened, Discrete]:
+    """The rest of the rows, or all if none is left, and what was taken."""
+    rest, *sums = without(marked, data)
+    discrete = discrete_of(marked, *sums, jnp.sum(rest.mass), jnp.sum(data.mass))
+    kept, repeats = select(discrete.rest > 0, rest[1:3], data[1:3])
+    return data._replace(kept=kept, repeats=repeats), discrete

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._tree import if_needed, select
 from .atoms import matches
@@ -58,6 +58,13 @@ class Detour(NamedTuple):
     def unless(self, skipped: Array) -> "Detour":
         heaps = self.heaps and self.heaps._replace(layers=self.heaps.layers * ~skipped)
         return Detour(self.lattice._replace(active=self.lattice.active & ~skipped), heaps)
+
+
+def any_taken(detours: list[Detour]) -> Bool[Array, ""]:
+    used = [
+        d.lattice.active | (d.heaps is not None and jnp.any(d.heaps.moved > 0)) for d in detours
+    ]
+    return jnp.any(jnp.stack(used))
 
 
 def _detour_shares(axis: Axis, detour: Detour, points: int, x: Float[Array, " n"]) -> list[_Share]:
@@ -161,11 +168,8 @@ def bin_points(
 
     if detours is None or binning != "linear":
         return direct()
-    used = [
-        d.lattice.active | (d.heaps is not None and jnp.any(d.heaps.moved > 0)) for d in detours
-    ]
     return if_needed(
-        jnp.any(jnp.stack(used)),
+        any_taken(detours),
         lambda: settle(axes, tally(axes, points, mass, detours), detours),
         direct,
     )

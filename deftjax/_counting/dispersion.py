@@ -143,4 +143,4 @@ def of_chain(data: Screened, axes: tuple[Axis, ...], counts: Float[Array, "*grid
         return _chain_size(level, data.mass, data.repeats)
 
     sizes = jnp.stack([size_along(a, axis) for a, axis in enumerate(axes)])
-    return data.total / jnp.maximum(jnp.min(sizes), 3)
+    return data.extent.total / jnp.maximum(jnp.min(sizes), 3)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._boundary import is_small, kernel, to_host
 from .._status import Status, first_of
 from .._tree import Scalar, is_traced, select
-from .atoms import Discrete
+from .atoms import Discrete, take_out
 from .binning import Detour, bin_points
 from .box import cover
 from .dispersion import of_chain
@@ -22,12 +22,9 @@ from .grid import Grid
 from .layout import Layout
 from .ranks import HOST_SURVEY, selection
 from .rows import MOST_ROWS, Rows, rows_of
-from .screening import Samples, Screened, even_axis, screen, unscreened
+from .screening import TOO_FEW, Samples, Screened, even_axis, is_box, screen, unscreened, verdict
 from .shear import choose_frame
-from .survey import Marks, Survey, no_marks, survey
-
-# A density needs more than two samples; the rest allows for rounding in an effective size.
-_TOO_FEW = 2.001
+from .survey import Marks, Survey, no_marks, no_survey, sift, survey
 
 
 class Histogram(NamedTuple):
@@ -63,33 +60,17 @@ class Findings(NamedTuple):
 Counted = tuple[Histogram, Findings, Marks, Rows | None]
 
 
-def _is_box(bounds: Float[Array, "dim 2"], layout: Layout) -> Bool[Array, ""]:
-    low, high = bounds.T
-    logarithmic = jnp.array([warp == "log" for warp in layout.warps])
-    return jnp.all((low < high) & ~(logarithmic & (low < 0) & jnp.isfinite(low)))
-
-
 def _usable(samples: Samples, layout: Layout) -> tuple[Screened, Samples, Int[Array, ""]]:
     """The rows that count, the arguments and the status; with stand-ins if it is not OK."""
     if not layout.survey:
         return unscreened(samples), samples, jnp.int32(Status.OK)
     data = screen(samples, layout)
-    least, most = data.span.T
-    code = first_of(
-        (~_is_box(samples.bounds, layout), Status.BAD_BOUNDS),
-        (data.bad_weights, Status.BAD_WEIGHTS),
-        (jnp.any((samples.rounding < 0) | jnp.isinf(samples.rounding)), Status.BAD_SCALE),
-        (~jnp.any(data.kept), Status.NO_DATA),
-        (data.total < _TOO_FEW, Status.TOO_FEW),
-        (jnp.any(least == most), Status.CONSTANT),
-        (~jnp.all(jnp.isfinite(2 * (most - least))), Status.BAD_BOUNDS),
-    )
+    whole = data.extent
+    code = verdict(whole, samples, layout)
     ok, row = code == Status.OK, jnp.arange(len(data.points))
-    first = (row < 3).astype(least.dtype)
+    first = (row < 3).astype(data.points.dtype)
     data = data._replace(
-        points=jnp.where(
-            ok, jnp.where(data.kept[:, None], data.points, least), 1 + (row * first)[:, None]
-        ),
+        points=jnp.where(ok, data.within(whole), 1 + (row * first)[:, None]),
         kept=jnp.where(ok, data.kept, row < 3),
         repeats=jnp.where(ok, data.repeats, first),
         weights=None if data.weights is None else jnp.where(ok, data.weights, 1),
@@ -111,93 +92,99 @@ def _point_masses(grid: Grid, bounds: Float[Array, "2"], discrete: Discrete) -> 
     return PointMasses(locations, masses, rest, Grid((wider,), grid.origin))
 
 
-class _Surveyed(NamedTuple):
-    whole: Screened
+class Surveyed(NamedTuple):
     samples: Samples
     code: Int[Array, ""]
     found: Survey
-    points: Float[Array, "n dim"]  # all inside the box
-    mass: Float[Array, " n"]
+    few: Screened | None  # the rows that a frame is chosen on
 
 
-def _look(samples: Samples, layout: Layout) -> _Surveyed:
+def _look(samples: Samples, layout: Layout) -> tuple[Surveyed, Screened, Screened]:
+    """Also all the rows, and those that are left to the density, with all points in the box."""
     whole, samples, code = _usable(samples, layout)
-    found = survey(whole, samples, layout)
-    points = jnp.where(found.rest.kept[:, None], found.rest.points, found.rest.span[:, 0])
-    return _Surveyed(whole, samples, code, found, points, found.rest.mass)
+    rest, discrete, few, extent = whole, None, None, whole.extent
+    if layout.frame:
+        few = whole.only(selection(len(whole.points), samples.rows, MOST_ROWS))
+    if layout.survey:
+        ties = sift(whole.only(selection(len(whole.points), samples.rows)), extent, samples, layout)
+        if ties[0].marked is not None:
+            rest, discrete = take_out(ties[0].marked, whole)
+        left = extent if discrete is None else rest.extent
+        found = survey(ties, extent, left, discrete, few, samples, layout)
+    else:
+        found = no_survey(extent, samples, layout)
+    return Surveyed(samples, code, found, few), whole, rest._replace(points=rest.within(found.rest))
 
 
-def _finish(surveyed: _Surveyed, counts: Float[Array, "*grid"], layout: Layout) -> Counted:
-    whole, samples, code, found, points, _ = surveyed
-    data, discrete, axes, _, edges, dispersion, spikes, marks, blurs = found
-    if layout.chain:
-        dispersion = jnp.maximum(dispersion, of_chain(whole, axes, counts))
-        allowed = lax.stop_gradient(2 * jnp.sqrt(dispersion / data.total))
+def _finish(
+    surveyed: Surveyed, counts: Float[Array, "*grid"], chain: Screened | None, layout: Layout
+) -> Counted:
+    samples, code, found, few = surveyed
+    whole, rest, discrete, axes, _, edges, dispersion, spikes, marks, blurs = found
+    if chain is not None:
+        dispersion = jnp.maximum(dispersion, of_chain(chain, axes, counts))
+        allowed = lax.stop_gradient(2 * jnp.sqrt(dispersion / rest.total))
         marks = marks._replace(tolerance=jnp.maximum(marks.tolerance, allowed))
-    dispersion = jnp.minimum(dispersion, jnp.maximum(data.total / 3, 1))
-    counts = counts * (jnp.maximum(data.total / dispersion, _TOO_FEW) / jnp.sum(counts))
+    dispersion = jnp.minimum(dispersion, jnp.maximum(rest.total / 3, 1))
+    counts = counts * (jnp.maximum(rest.total / dispersion, TOO_FEW) / jnp.sum(counts))
     counts = jnp.where((code == Status.OK) & (discrete.rest > 0), counts, 1)
 
     grid = Grid(axes, samples.origin)
     atoms = _point_masses(grid, samples.bounds[0], discrete) if layout.atoms else None
     findings = Findings(edges, whole.total / dispersion, dispersion, spikes, atoms)
-    histogram, rows = Histogram(grid, counts, code, data.num_dropped), None
-    if layout.frame:
+    histogram, rows = Histogram(grid, counts, code, whole.num_dropped), None
+    if few is not None:
         histogram = histogram._replace(frame=aligned(axes), framed=counts)
-        rows = rows_of(data, selection(len(points), samples.rows, MOST_ROWS), blurs, dispersion)
+        rows = rows_of(few, whole, blurs, dispersion)
     return histogram, findings, marks, rows
 
 
-def _suits_host(*args: Any) -> bool:
-    return is_small(args, most=HOST_SURVEY)
+def step(*static: str, blas: Any = None) -> Any:
+    """A kernel of the survey."""
+    return kernel(*static, host=lambda *args: is_small(args, most=HOST_SURVEY), blas=blas)
 
 
-def _step(*static: str, blas: Any = None) -> Any:
-    return kernel(*static, host=_suits_host, blas=blas)
+finish = step("layout")(_finish)
 
 
-@_step("layout", blas=lambda _, layout: layout.tied)
-def _count_at_once(samples: Samples, layout: Layout) -> Counted:
-    surveyed = _look(samples, layout)
-    found = surveyed.found
-    counts = bin_points(found.axes, surveyed.points, surveyed.mass, layout.binning, found.detours)
-    return _finish(surveyed, counts, layout)
+@step("layout", blas=lambda _, layout: layout.tied)
+def _count(samples: Samples, layout: Layout) -> tuple[Counted, Any]:
+    """Also what a frame is then chosen and filled from, if there may be one."""
+    surveyed, whole, rest = _look(samples, layout)
+    axes, detours = surveyed.found.axes, surveyed.found.detours
+    counts = bin_points(axes, rest.points, rest.mass, layout.binning, detours)
+    counted = _finish(surveyed, counts, whole if layout.chain else None, layout)
+    return counted, (rest, detours) if layout.frame else None
 
 
-_look_alone, _finish_alone = _step("layout")(_look), _step("layout")(_finish)
-_bin = _step("binning", blas=lambda *args: args[-1] is not None)(bin_points)
+def straightened(frame: Frame, detours: list[Detour] | None) -> list[Detour] | None:
+    """The detours that are left to a frame's cells."""
+    return detours and [d.unless(frame.sheared[a]) for a, d in enumerate(detours)]
 
 
-@_step()
-def _straighten(frame: Frame, points: Array, detours: list[Detour] | None) -> tuple[Array, Any]:
-    """The points and detours with which the grid's cells count as the frame's do."""
-    detours = detours and [d.unless(frame.sheared[a]) for a, d in enumerate(detours)]
-    return Chart(frame).unsheared(points), detours
+@step("binning", blas=lambda *args: args[2] is not None)
+def _count_in(frame: Frame, data: Screened, detours: list[Detour] | None, binning: str) -> Array:
+    points = Chart(frame).unsheared(data.points)
+    return bin_points(frame.outer, points, data.mass, binning, straightened(frame, detours))
 
 
-@_step()
-def _in_place_of(counts: Array, framed: Array, frame: Frame) -> Float[Array, "*grid"]:
-    return jnp.where(jnp.any(frame.sheared), framed * (jnp.sum(counts) / jnp.sum(framed)), counts)
+@step()
+def with_frame(histogram: Histogram, frame: Frame, framed: Float[Array, "*grid"]) -> Histogram:
+    counts = histogram.counts
+    framed = jnp.where(jnp.any(frame.sheared), framed * (jnp.sum(counts) / jnp.sum(framed)), counts)
+    return histogram._replace(frame=frame, framed=framed)
 
 
 def from_samples(samples: Samples, layout: Layout) -> Counted:
     """An eager call bins a second time only if it finds a shear."""
-    if not layout.frame:
-        return _count_at_once(samples, layout)
-    surveyed = _look_alone(samples, layout)
-    found, points, mass = surveyed[3:]
-    counts = _bin(found.axes, points, mass, layout.binning, found.detours)
-    # The last step is the same however much of the survey ran.
-    common = layout._replace(survey=True, tied=True)
-    histogram, findings, marks, rows = _finish_alone(surveyed, counts, common)
-    assert rows is not None
-    frame = choose_frame(rows, found.axes, findings.size, points, found.rest.kept)
-    if is_traced(frame) or to_host(frame.sheared).any():
-        points, detours = _straighten(frame, points, found.detours)
-        counts = _bin(found.axes, points, mass, layout.binning, detours)
-        histogram = histogram._replace(
-            frame=frame, framed=_in_place_of(histogram.counts, counts, frame)
-        )
+    (histogram, findings, marks, rows), more = _count(samples, layout)
+    if rows is not None:
+        data, detours = more
+        frame = choose_frame(rows, histogram.grid.axes, findings.size, data.points, data.kept)
+        if is_traced(frame) or to_host(frame.sheared).any():
+            histogram = with_frame(
+                histogram, frame, _count_in(frame, data, detours, layout.binning)
+            )
     return histogram, findings, marks, rows
 
 
@@ -216,10 +203,10 @@ def from_counts(
 ) -> Counted:
     total = jnp.sum(counts)
     code = first_of(
-        (~(_is_box(bounds, layout) & jnp.all(jnp.isfinite(bounds))), Status.BAD_BOUNDS),
+        (~(is_box(bounds, layout) & jnp.all(jnp.isfinite(bounds))), Status.BAD_BOUNDS),
         (jnp.any(counts < 0) | ~jnp.isfinite(total), Status.BAD_COUNTS),
         (total == 0, Status.NO_DATA),
-        (total < _TOO_FEW, Status.TOO_FEW),
+        (total < TOO_FEW, Status.TOO_FEW),
     )
     ok = code == Status.OK
     grid = even_grid(jnp.where(ok, bounds, jnp.arange(2)), origin, layout)

@@ -1,6 +1,6 @@
 """The samples themselves, for the choices that counts are too coarse for."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from .. import _triangular
 from .._tree import Scalar
 from .atoms import matches
 from .ruler import Place
-from .screening import Screened
+from .screening import Extent, Screened
 from .ties import gap, noise
 from .untie import Ties
 
@@ -49,13 +49,13 @@ def blur_of(x: Float[Array, " n"], ties: Ties, step: Scalar, stated: Scalar) -> 
     return jnp.where(jnp.isnan(stated), blur, step) / 12**0.5
 
 
-def rows_of(data: Screened, chosen: Any, blurs: list[Array] | None, dispersion: Scalar) -> Rows:
-    """The `chosen` rows. Those that do not count are moved to one that does, with no mass."""
-    kept, mass = data.kept[chosen], data.mass[chosen]
-    points = jnp.where(kept[:, None], data.points[chosen], data.points[jnp.argmax(data.kept)]).T
+def rows_of(data: Screened, whole: Extent, blurs: list[Array] | None, dispersion: Scalar) -> Rows:
+    """From some rows of the `whole`. Those that do not count are moved to one that does."""
+    kept, mass = data.kept, data.mass
+    points = jnp.where(kept[:, None], data.points, data.within(whole)[jnp.argmax(kept)]).T
     # Kish's effective size, for weights of any scale.
-    unit = data.total / jnp.sum(data.mass)
-    own = unit * (kept if data.weights is None else data.weights[chosen])
+    unit = whole.total / whole.mass
+    own = unit * (kept if data.weights is None else data.weights)
     mass = mass * (unit / dispersion)
     mass = jnp.where(jnp.any(kept), mass, 1 / kept.size)
     blur = jnp.zeros_like(points) if blurs is None else jnp.where(kept, jnp.stack(blurs), 0)

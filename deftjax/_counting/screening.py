@@ -1,14 +1,18 @@
 """One dataset as arrays, and which of its rows count for how much."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._tree import Scalar
+from .._status import Status, first_of
+from .._tree import Scalar, take
 from .grid import BRANCHES, Axis, Branch
 from .layout import Layout
+
+# A density needs more than two samples; the rest allows for rounding in an effective size.
+TOO_FEW = 2.001
 
 
 class Samples(NamedTuple):
@@ -23,6 +27,25 @@ class Samples(NamedTuple):
     rounding: Float[Array, " dim"]  # NaN where automatic
     origin: Float[Array, "2 dim"]
     atoms: Float[Array, " stated"] | None = None  # None where they are detected, or off
+    heaviest: Scalar | None = None  # the largest weight, if these rows are one block of many
+
+
+class Extent(NamedTuple):
+    """What some screened rows add up to."""
+
+    span: Float[Array, "dim 2"]  # the least and the greatest sample along each axis
+    repeats: Scalar
+    mass: Scalar
+    squares: Scalar | None  # of the weights, if there are any
+    num_dropped: Int[Array, ""]
+    bad_weights: Bool[Array, ""]
+
+    @property
+    def total(self) -> Scalar:
+        """The number of samples; with weights, Kish's effective number."""
+        if self.squares is None:
+            return self.mass
+        return self.mass**2 / jnp.where(self.mass > 0, self.squares, 1)
 
 
 class Screened(NamedTuple):
@@ -38,19 +61,19 @@ class Screened(NamedTuple):
         return self.repeats if self.weights is None else self.repeats * self.weights
 
     @property
-    def total(self) -> Scalar:
-        """The number of samples; with weights, Kish's effective number."""
-        total = jnp.sum(self.mass)
-        if self.weights is None:
-            return total
-        return total**2 / jnp.where(total > 0, jnp.sum(self.mass * self.weights), 1)
-
-    @property
-    def span(self) -> Float[Array, "dim 2"]:
-        """The least and the greatest sample along each axis."""
+    def extent(self) -> Extent:
         least = jnp.min(jnp.where(self.kept[:, None], self.points, jnp.inf), axis=0)
         most = jnp.max(jnp.where(self.kept[:, None], self.points, -jnp.inf), axis=0)
-        return jnp.stack([least, most], axis=1)
+        squares = None if self.weights is None else jnp.sum(self.mass * self.weights)
+        sums = jnp.sum(self.repeats), jnp.sum(self.mass), squares
+        return Extent(jnp.stack([least, most], axis=1), *sums, *self[4:])
+
+    def only(self, rows: Any) -> "Screened":
+        return Screened(*take(self[:4], rows), *self[4:])
+
+    def within(self, extent: Extent) -> Float[Array, "n dim"]:
+        """The points, with those that do not count moved to where they do no harm."""
+        return jnp.where(self.kept[:, None], self.points, extent.span[:, 0])
 
 
 def even_axis(layout: Layout, a: int, low: Scalar, high: Scalar, wraps: bool = False) -> Axis:
@@ -58,6 +81,27 @@ def even_axis(layout: Layout, a: int, low: Scalar, high: Scalar, wraps: bool = F
     zero, flag = jnp.zeros_like(low), jnp.asarray(wraps and periodic)
     branches = jnp.zeros((BRANCHES, len(Branch._fields)), low.dtype) if warp == "auto" else None
     return Axis(low, high, high, zero, flag, size, periodic, warp, branches)
+
+
+def is_box(bounds: Float[Array, "dim 2"], layout: Layout) -> Bool[Array, ""]:
+    low, high = bounds.T
+    logarithmic = jnp.array([warp == "log" for warp in layout.warps])
+    return jnp.all((low < high) & ~(logarithmic & (low < 0) & jnp.isfinite(low)))
+
+
+def verdict(whole: Extent, samples: Samples, layout: Layout) -> Int[Array, ""]:
+    """Why the samples cannot be fitted, or OK."""
+    (least, most), empty = whole.span.T, whole.repeats == 0
+    weightless = empty & (whole.num_dropped == 0) & (samples.rows > 0)
+    return first_of(
+        (~is_box(samples.bounds, layout), Status.BAD_BOUNDS),
+        (whole.bad_weights | weightless, Status.BAD_WEIGHTS),
+        (jnp.any((samples.rounding < 0) | jnp.isinf(samples.rounding)), Status.BAD_SCALE),
+        (empty, Status.NO_DATA),
+        (whole.total < TOO_FEW, Status.TOO_FEW),
+        (jnp.any(least == most), Status.CONSTANT),
+        (~jnp.all(jnp.isfinite(2 * (most - least))), Status.BAD_BOUNDS),
+    )
 
 
 def unscreened(samples: Samples) -> Screened:
@@ -90,7 +134,6 @@ def screen(samples: Samples, layout: Layout) -> Screened:
             bad |= jnp.any(present & ((factor < 0) | jnp.isinf(factor)))
             present &= factor != 0
             kept &= (factor > 0) & jnp.isfinite(factor)
-    bad |= ~jnp.any(present) & (samples.rows > 0)
     kept &= present
 
     repeats, weights, dropped = kept.astype(dtype), None, present & ~kept
@@ -99,6 +142,7 @@ def screen(samples: Samples, layout: Layout) -> Screened:
         dropped = jnp.where(dropped, jnp.nan_to_num(jnp.ceil(samples.repeats), nan=1), 0)
     if samples.weights is not None:
         weights = jnp.where(kept, samples.weights, 0)
-        weights = weights / lax.stop_gradient(jnp.where(jnp.any(kept), jnp.max(weights), 1))
+        heaviest = jnp.max(weights) if samples.heaviest is None else samples.heaviest
+        weights = weights / lax.stop_gradient(jnp.where(jnp.any(kept), heaviest, 1))
     num_dropped = jnp.sum(dropped.astype(jnp.int32), dtype=jnp.int32)
     return Screened(jnp.stack(columns, axis=1), kept, repeats, weights, num_dropped, bad)

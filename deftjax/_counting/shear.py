@@ -39,30 +39,52 @@ def _residual_axis(like: Axis, residual: Array, mass: Array, span: Array, size: 
     return choose_axis(tight, ranks, jnp.full(2, jnp.inf, span.dtype), 0 * size, size)
 
 
+def _regress(rows: Rows, axes: tuple[Axis, ...], warped: Array) -> tuple[Frame, Array]:
+    """A frame that has only its slopes yet, and the root of the open axes' scatter."""
+    data = in_base(rows, [Ruler(axis, warped).at_x(x) for axis, x in zip(axes, rows.points)])
+    frame, index = aligned(axes), jnp.array(_opened(axes))
+    middle, root = scatter(data._replace(points=data.points[index]))
+    slopes = jnp.tril(-jnp.diagonal(root)[:, None] * _triangular.inverse(root), -1)
+    slopes, middle = (
+        frame.slopes.at[index[:, None], index].set(slopes),
+        frame.middle.at[index].set(middle),
+    )
+    return dataclasses.replace(frame, slopes=slopes, middle=middle, warped=warped), root
+
+
+def _opened(axes: tuple[Axis, ...]) -> list[int]:
+    return [a for a, axis in enumerate(axes) if not axis.periodic]
+
+
+def _residuals(frame: Frame, points: Float[Array, "n dim"]) -> Float[Array, "dim n"]:
+    base = [Ruler(axis, frame.warped).at_x(x).base for axis, x in zip(frame.outer, points.T)]
+    return jnp.stack([v - frame.line(b, base) for b, v in enumerate(base)])
+
+
+@kernel()
+def regressions(rows: Rows, axes: tuple[Axis, ...]) -> list[Frame]:
+    return [_regress(rows, axes, jnp.array(warped))[0] for warped in (False, True)]
+
+
+def outermost(frames: list[Frame], points: Array, kept: Array) -> tuple[Array, Bool[Array, " n"]]:
+    """The few points that `choose_frame` needs of these, and which of them are kept."""
+    residuals = jnp.concatenate([_residuals(frame, points)[1:] for frame in frames])
+    places = jnp.argmax(jnp.where(kept, jnp.concatenate([residuals, -residuals]), -jnp.inf), axis=1)
+    return points[places], kept[places]
+
+
 def _shear(
     rows: Rows, axes: tuple[Axis, ...], size: Scalar, points: Array, kept: Array, warped: Array
 ) -> tuple[Frame, Scalar]:
     """The frame for one kind of base coordinate, and by how many nats it shrinks the cells."""
-    rulers = [Ruler(axis, warped) for axis in axes]
-    places = [ruler.at_x(x) for ruler, x in zip(rulers, rows.points)]
-    data = in_base(rows, places)
-    opened = [a for a, axis in enumerate(axes) if not axis.periodic]
-    frame, index = aligned(axes), jnp.array(opened)
-    middle, root = scatter(data._replace(points=data.points[index]))
-    widths = jnp.diagonal(root)
-    slopes = jnp.tril(-widths[:, None] * _triangular.inverse(root), -1)
-    frame = dataclasses.replace(
-        frame,
-        slopes=frame.slopes.at[index[:, None], index].set(slopes),
-        middle=frame.middle.at[index].set(middle),
-        warped=warped,
-    )
-    shares = rows.mass / jnp.sum(rows.mass)
-    every = [ruler.at_x(x).base for ruler, x in zip(rulers, points.T)]
+    frame, root = _regress(rows, axes, warped)
+    places = [Ruler(axis, warped).at_x(x) for axis, x in zip(axes, rows.points)]
+    data, widths, shares = in_base(rows, places), jnp.diagonal(root), rows.mass / jnp.sum(rows.mass)
+    every = _residuals(frame, points)
     inner, gains = list(frame.inner), [0 * size] * len(axes)
-    for i, b in list(enumerate(opened))[1:]:
+    for i, b in list(enumerate(_opened(axes)))[1:]:
         residual = data.points[b] - frame.line(b, list(data.points))
-        span = _span(every[b] - frame.line(b, every), kept)
+        span = _span(every[b], kept)
         inner[b] = _residual_axis(axes[b], residual, rows.mass, span, size)
         cell = Ruler(inner[b]).at_x(residual).log_cell
         gain = jnp.sum(shares * (places[b].log_cell - places[b].log_unit - cell))

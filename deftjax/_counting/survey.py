@@ -10,15 +10,15 @@ from jaxtyping import Array, Bool, Float
 from .._boundary import working_dtype
 from .._tree import Scalar
 from . import clumps, edges
-from .atoms import Discrete, no_atoms, take_out
+from .atoms import Discrete, no_atoms
 from .binning import Detour
 from .box import MARGIN, choose_axis
 from .grid import Axis
 from .layout import Layout
-from .ranks import Ranks, rank, selection
+from .ranks import Ranks, rank
 from .rounding import capacity, find_step, place
-from .rows import MOST_ROWS, blur_of
-from .screening import Samples, Screened, even_axis
+from .rows import blur_of
+from .screening import Extent, Samples, Screened, even_axis
 from .ties import tolerance
 from .untie import Ties, untie
 
@@ -35,7 +35,8 @@ class Marks(NamedTuple):
 
 
 class Survey(NamedTuple):
-    rest: Screened  # the rows that are left to the density
+    whole: Extent
+    rest: Extent  # of the rows that are left to the density
     discrete: Discrete
     axes: tuple[Axis, ...]
     detours: list[Detour] | None
@@ -83,8 +84,8 @@ def _ends(
 def _lay_out(
     a: int,
     ties: Ties,
-    rest: Screened,
-    whole: Screened,
+    rest: Extent,
+    whole: Extent,
     samples: Samples,
     size: Scalar,
     layout: Layout,
@@ -116,27 +117,38 @@ def _marks(ranks: Ranks, axis: Axis) -> Float[Array, "2 marks"]:
     return lax.stop_gradient(jnp.stack([axis.to_cells(between), ranks.cumulative[below]]))
 
 
-def survey(whole: Screened, samples: Samples, layout: Layout) -> Survey:
-    dim, one = len(layout.shape), jnp.ones((), whole.points.dtype)
-    rest, discrete = whole, no_atoms(layout.atoms, one.dtype)
-    if not layout.survey:
-        tight = (even_axis(layout, a, *ends) for a, ends in enumerate(whole.span))
-        axes = (
-            choose_axis(t, None, b, 0 * one, whole.total) for t, b in zip(tight, samples.bounds)
-        )
-        zeros = jnp.zeros((dim, 2), one.dtype)
-        return Survey(rest, discrete, tuple(axes), None, zeros > 0, one, zeros, no_marks(dim))
+def no_survey(whole: Extent, samples: Samples, layout: Layout) -> Survey:
+    dim, one = len(layout.shape), jnp.ones_like(whole.mass)
+    tight = (even_axis(layout, a, *ends) for a, ends in enumerate(whole.span))
+    axes = (choose_axis(t, None, b, 0 * one, whole.total) for t, b in zip(tight, samples.bounds))
+    zeros, discrete = jnp.zeros((dim, 2), one.dtype), no_atoms(layout.atoms, one.dtype)
+    return Survey(whole, whole, discrete, tuple(axes), None, zeros > 0, one, zeros, no_marks(dim))
 
-    rows = selection(len(whole.points), samples.rows)
-    mass = None if samples.weights is samples.repeats is None else whole.mass[rows]
-    repeats = None if samples.repeats is None else whole.repeats[rows]
-    ranks = [rank(x[rows], whole.kept[rows], mass, repeats) for x in whole.points.T]
+
+def sift(chosen: Screened, whole: Extent, samples: Samples, layout: Layout) -> list[Ties]:
+    """The ties along each axis, from a selection of the rows."""
+    mass = None if samples.weights is samples.repeats is None else chosen.mass
+    repeats = None if samples.repeats is None else chosen.repeats
+    ranks = [rank(x, chosen.kept, mass, repeats) for x in chosen.points.T]
     ties = [untie(r, samples.atoms, step, layout) for r, step in zip(ranks, samples.rounding)]
-    if ties[0].marked is not None:
-        rest, discrete = take_out(ties[0].marked, whole)
-    # A repeated row is tied along every axis. A selection of the rows has fewer ties.
-    thinning = jnp.sum(whole.repeats) / jnp.sum(whole.repeats[rows])
-    dispersion = 1 + (jnp.min(jnp.stack([t.dispersion for t in ties])) - 1) * thinning
+    # A selection of the rows has fewer ties.
+    thinning = whole.repeats / jnp.sum(chosen.repeats)
+    return [t._replace(dispersion=1 + (t.dispersion - 1) * thinning) for t in ties]
+
+
+def survey(
+    ties: list[Ties],
+    whole: Extent,
+    rest: Extent,
+    discrete: Discrete | None,
+    few: Screened | None,
+    samples: Samples,
+    layout: Layout,
+) -> Survey:
+    """`few` are the rows that a frame will be chosen on."""
+    discrete = discrete or no_atoms(layout.atoms, whole.mass.dtype)
+    # A repeated row is tied along every axis.
+    dispersion = jnp.min(jnp.stack([t.dispersion for t in ties]))
     size = jnp.maximum(rest.total / dispersion, 3)
     axes, detours, hard, found_steps = zip(
         *(_lay_out(a, t, rest, whole, samples, size, layout) for a, t in enumerate(ties))
@@ -147,10 +159,10 @@ def survey(whole: Screened, samples: Samples, layout: Layout) -> Survey:
     values = jnp.minimum(jnp.stack([t.num_values for t in ties]), steps)
     allowed = tolerance(whole.total, values) / discrete.rest
     blurs = None
-    if layout.frame and layout.tied:
-        columns = whole.points[selection(len(whole.points), samples.rows, MOST_ROWS)].T
-        blurs = [blur_of(*one) for one in zip(columns, ties, found_steps, samples.rounding)]
+    if few is not None and layout.tied:
+        blurs = [blur_of(*one) for one in zip(few.points.T, ties, found_steps, samples.rounding)]
     return Survey(
+        whole,
         rest,
         discrete,
         axes,

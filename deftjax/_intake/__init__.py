@@ -3,7 +3,7 @@
 It runs on the host, and is the only stage that raises on what it is given.
 """
 
-from .arrays import array_module, as_floats, cast
+from .arrays import array_module, as_floats, cast, floating
 from .checks import MAX_DIMENSIONS, check_level, one_of, whole_number
 from .options import (
     Binning,
@@ -16,7 +16,7 @@ from .options import (
     documents_options,
     make_plan,
 )
-from .packing import given_box, least_survey, pack, padded_length
+from .packing import given_box, least_survey, pack, padded_length, reader
 from .ragged import Datasets
 from .samples import as_bounds, as_factors, as_points, column_names
 from .units import Units, in_units, plain_arguments, units_of, units_of_box
@@ -41,6 +41,7 @@ __all__ = [
     "check_level",
     "column_names",
     "documents_options",
+    "floating",
     "given_box",
     "in_units",
     "make_plan",
@@ -49,6 +50,7 @@ __all__ = [
     "pack",
     "padded_length",
     "plain_arguments",
+    "reader",
     "units_of",
     "units_of_box",
     "whole_number",

@@ -1,5 +1,6 @@
 """Converted inputs as `Samples`: centred, cast, and padded to one of few lengths."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jaxtyping import Array
 from .._boundary import kernel, working_dtype
 from .._counting import WHOLE, Layout, Samples, survey_needed
 from .._tree import is_traced
-from .arrays import array_module, cast
+from .arrays import array_module, cast, floating
 from .options import Plan
 from .samples import as_bounds
 
@@ -100,6 +101,7 @@ def pack(
     layout: Layout,
     origin: np.ndarray | None = None,
     atoms: Any = None,
+    length: int | None = None,
 ) -> Samples:
     """Centre, cast and pad converted inputs, which may share leading batch axes."""
     dtype, batch, rows = working_dtype(), points.shape[:-2], points.shape[-2]
@@ -111,7 +113,7 @@ def pack(
     if origin.any():
         points = shift(points, origin)
     points, weights, repeats = (
-        None if x is None else _pad(x, len(batch), padded_length(rows))
+        None if x is None else _pad(x, len(batch), length or padded_length(rows))
         for x in (points, weights, repeats)
     )
     if batch:
@@ -122,6 +124,22 @@ def pack(
         atoms = shift(atoms[..., None], origin)[..., 0]
     rows, slack = np.full(batch, rows, np.int32), np.full(batch, slack, dtype)
     return Samples(points, weights, repeats, rows, bounds, slack, rounding, origin, atoms)  # pyright: ignore
+
+
+def reader(points: Any, factors: tuple, bounds: Any, plan: Plan) -> Callable[[Any, int], Samples]:
+    """`pack` for some rows at a time, which copies no more than those."""
+    probe = slice(None, None, len(points) // _PROBE)
+    masks = tuple(None if f is None else f[probe] for f in factors)
+    origin = choose_origin(floating(points[probe]), bounds, plan.layout, masks)
+    weights = factors[0]
+    heaviest = None if weights is None else weights.max(initial=0, where=np.isfinite(weights))
+
+    def read(rows: Any, length: int) -> Samples:
+        some = floating(points[rows]), *(None if f is None else f[rows] for f in factors)
+        packed = pack(*some, bounds, plan.rounding, plan.layout, origin, plan.atoms, length)
+        return packed._replace(heaviest=heaviest)
+
+    return read
 
 
 def given_box(bounds: Any, layout: Layout) -> tuple[Any, np.ndarray]:

@@ -101,14 +101,17 @@ class Datasets:
         lengths = np.array([padded_length(n) for n in rows.tolist()])[places]
         return {int(length): np.flatnonzero(lengths == length) for length in np.unique(lengths)}
 
-    def member(self, index: Any, layout: Layout) -> Samples:
-        """One dataset, or several of a stack."""
-        weights, repeats = (None if f is None else f[index] for f in self.factors)
-        points, bounds, plan = floating(self.points[index]), self.bounds[index], self.plan
-        return pack(points, weights, repeats, bounds, plan.rounding, layout, atoms=plan.atoms)
+    def member(self, index: Any) -> tuple[Any, tuple, Any]:
+        """The points, weights and repeats, and bounds of one dataset, or of several in a stack."""
+        factors = tuple(None if f is None else f[index] for f in self.factors)
+        return self.points[index], factors, self.bounds[index]
+
+    def _pack(self, index: Any, layout: Layout) -> Samples:
+        (points, factors, bounds), plan = self.member(index), self.plan
+        return pack(floating(points), *factors, bounds, plan.rounding, layout, atoms=plan.atoms)
 
     def pack(self, indices: np.ndarray, layout: Layout) -> Samples:
         """These datasets as one batch."""
         if self.stacked:
-            return self.member(indices, layout)
-        return stacked([self.member(i, layout) for i in indices])
+            return self._pack(indices, layout)
+        return stacked([self._pack(i, layout) for i in indices])

@@ -22,8 +22,8 @@ def column_names(samples: Any) -> tuple[str, ...] | None:
 
 
 def as_points(samples: Any, batch: int = 0) -> Any:
-    """Samples with shape (*batch, N, D). A batch of integers is left for `floating`, in chunks."""
-    points = (as_numbers if batch else as_floats)("samples", samples)
+    """Samples with shape (*batch, N, D). Integers are left for `floating`, in chunks."""
+    points = as_numbers("samples", samples)
     if points.ndim == batch + 1:
         return points[..., None]
     if points.ndim != batch + 2:
