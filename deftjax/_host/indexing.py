@@ -58,7 +58,8 @@ def _positions(
 
 
 def _take(x: Any, positions: Any) -> Any:
-    return x.take(positions, mode="clip")
+    # They are all in range, and this mode checks that the fastest.
+    return x.take(positions, mode="wrap")
 
 
 def _gather(w: Writer, eqn: Any, x: Any, indices: Any) -> Any:
@@ -97,8 +98,11 @@ def _scatter(function: np.ufunc | None) -> Callable[..., Any]:
 
 
 def _window(source: Shape, sizes: Shape, *starts: Any) -> tuple[slice, ...]:
-    held = [min(max(int(i), 0), n - size) for i, n, size in zip(starts, source, sizes)]
-    return tuple([slice(i, i + size) for i, size in zip(held, sizes)])
+    slices = []
+    for start, length, size in zip(starts, source, sizes):
+        start = 0 if size == length or start < 0 else min(int(start), length - size)
+        slices.append(slice(start, start + size))
+    return tuple(slices)
 
 
 def _updated(x: np.ndarray, window: tuple[slice, ...], update: Any) -> np.ndarray:

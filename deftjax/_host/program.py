@@ -1,6 +1,7 @@
 """From a jaxpr to steps: calls are inlined, and loops and branches are Python's."""
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,6 +21,8 @@ _CALLS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vmap_call": "call",
 }
+# A loop of up to this many turns is written out, so that it can share work with what is around it.
+_UNROLLED = 2
 
 
 class Unsupported(Exception):
@@ -147,6 +150,12 @@ def _scan(w: Writer, eqn: Any, *args: Any) -> Any:
     else:
         fixed, carried = p["num_consts"], p["num_carry"]
     turns = range(p["length"])[:: -1 if p["reverse"] else 1]
+    if 0 < len(turns) <= _UNROLLED and len(eqn.outvars) == carried:
+        state = args[fixed : fixed + carried]
+        for i in turns:
+            inputs = (w.call(x.shape[1:], operator.getitem, x, i) for x in args[fixed + carried :])
+            state = _inline(w, p["jaxpr"], [*args[:fixed], *state, *inputs])
+        return state
     likes = tuple((var.aval.shape, var.aval.dtype) for var in eqn.outvars[carried:])
     body = Program(p["jaxpr"], args[:fixed], fixed)
     return _results(w, eqn, _sweep, body, turns, fixed, carried, likes, *args)

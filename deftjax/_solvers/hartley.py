@@ -57,8 +57,8 @@ class Hartley:
     def block(self, weights: Float[Array, "*grid"], count: int) -> Float[Array, "count count"]:
         """diag(weights) between the lowest modes, from cas a cas b = cos(a − b) + sin(a + b)."""
         axes = range(len(self.shape))
-        spectrum = unsplittable(lambda x: jnp.fft.fftn(x, self.padded, axes), weights)
-        spectrum = spectrum.ravel() / self.size
+        spectrum = unsplittable(lambda x: jnp.fft.fftn(x, self.padded, axes), weights / self.size)
+        spectrum = spectrum.ravel()
         a, b = self._waves[:, :count, None], self._waves[:, None, :count]
         cosines = _gather(spectrum.real, self._ravel(a - b))
         return cosines - _gather(spectrum.imag, self._ravel(a + b))

@@ -80,15 +80,28 @@ class Spectral(Solver):
         norm = jnp.asarray(self.basis.size**-0.5)
         return [math.prod((x[a] for a in term), start=norm) for term in self.terms]
 
+    def _trend_factors(self, dtype: Any) -> tuple[Array, list[Array]]:
+        """Where each term lies among the products of 1, x and x² of all axes, and those powers."""
+        dim = len(self.shape)
+        places = [sum(3 ** (dim - 1 - a) for a in term) for term in self.terms]
+        chosen = np.eye(3**dim)[places] * self.basis.size**-0.5
+        powers = (np.vander(np.linspace(-1, 1, n), 3, increasing=True) for n in self.shape)
+        return jnp.asarray(chosen, dtype), [jnp.asarray(one, dtype) for one in powers]
+
     def _expand(self, amplitudes: Float[Array, " modes"]) -> Field:
         values = self.basis.synthesise(amplitudes[len(self.terms) :])
-        for i, polynomial in enumerate(self.polynomials()):
-            values = values + amplitudes[i] * polynomial
-        return Field(values, amplitudes)
+        if not self.terms:
+            return Field(values, amplitudes)
+        chosen, powers = self._trend_factors(values.dtype)
+        trend = _contract(amplitudes[: len(self.terms)], chosen).reshape((3,) * len(powers))
+        return Field(values + functools.reduce(_contract, (p.T for p in powers), trend), amplitudes)
 
     def project(self, values: Float[Array, "*grid"]) -> Float[Array, " modes"]:
-        trend = [jnp.sum(values * polynomial)[None] for polynomial in self.polynomials()]
-        return jnp.concatenate([*trend, self.basis.analyse(values)])
+        if not self.terms:
+            return self.basis.analyse(values)
+        chosen, powers = self._trend_factors(values.dtype)
+        trend = _contract(functools.reduce(_contract, powers, values).ravel(), chosen.T)
+        return jnp.concatenate([trend, self.basis.analyse(values)])
 
     def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> _Factor:
         assert isinstance(operator, lx.DiagonalLinearOperator)
@@ -147,6 +160,11 @@ class Spectral(Solver):
     def start(self, counts: Float[Array, "*grid"]) -> Field:
         amplitudes = jnp.zeros(len(self.terms) + self.basis.size, counts.dtype)
         return Field(jnp.zeros_like(counts), amplitudes)
+
+
+def _contract(x: Array, matrix: Array) -> Array:
+    """Over the first axis of each."""
+    return lax.dot_general(x, matrix, (((0,), (0,)), ((), ())), lax.Precision.HIGHEST)
 
 
 def _jitter(m: Float[Array, "*grid"]) -> Float[Array, ""]:
@@ -213,7 +231,11 @@ def _conjugate_gradients(
     gain = 1e8
 
     def apply(x: Array) -> Array:
-        return gain * solver.root_transpose(factor, factor.hessian * solver.root(factor, x))
+        def product() -> Array:
+            return gain * solver.root_transpose(factor, factor.hessian * solver.root(factor, x))
+
+        # The first call is for the starting point, which is zero.
+        return if_needed(jnp.any(x != 0), product, lambda: x)
 
     largest = jnp.max(jnp.abs(rhs))
     rhs = rhs / jnp.where(largest > 0, largest, 1)
