@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec, reshard
 
-from ._eager import Dispatcher
+from ._eager import Dispatcher, Habits
 from ._tree import is_traced
 
 P = ParamSpec("P")
@@ -143,6 +143,7 @@ def kernel(
     *static: str,
     host: Callable[..., bool] | None = is_small,
     blas: Callable[..., bool] | None = None,
+    short: Callable[..., bool] | None = None,
     settled: int = 0,
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """`jax.jit` with these static arguments, for a function that host code calls by position.
@@ -152,12 +153,13 @@ def kernel(
     Args:
         host: whether an eager call on a CPU runs in NumPy, from its shapes and static arguments.
         blas: likewise, whether it uses BLAS or LAPACK, which then get one thread.
+        short: likewise, whether its arrays are short enough for `_compile.LEAN_OPTIONS`.
         settled: how many leading arguments tend to stay the same from one call to the next.
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
         traced = _any_mesh(_one_precision(function))
-        dispatch = Dispatcher(traced, static, own_rules, host, blas, settled)
+        dispatch = Dispatcher(traced, static, own_rules, Habits(host, blas, short, settled))
 
         @functools.wraps(function)
         def call(*args: Any) -> R:

@@ -1,4 +1,4 @@
-"""A hint to XLA that changes no result and makes the CPU backend several times faster."""
+"""Hints to XLA on jax 0.10 that change no result, and make a CPU compile and run much faster."""
 
 import functools
 from collections.abc import Callable
@@ -12,6 +12,16 @@ from ._platform import by_platform
 
 T = TypeVar("T")
 
+# For a program whose arrays are all short. Sums are left whole, which makes far fewer kernels.
+LEAN_OPTIONS: dict[str, Any] | None = (
+    {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "tree_reduction_rewriter"}
+    if jax.__version_info__[:2] == (0, 10)
+    else None
+)
+# Whether the code now traced will be compiled with those, and whether it is in a kernel already.
+lean: Any = jax.make_user_context(False)
+_inside: Any = jax.make_user_context(False)
+
 
 def one_kernel(function: Callable[..., T], *args: Any) -> T:
     """`function(*args)`, compiled into one CPU kernel.
@@ -22,15 +32,20 @@ def one_kernel(function: Callable[..., T], *args: Any) -> T:
     # Over a mesh, XLA may put communication in the kernel, which then fails to link.
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args))
     split = any(mesh.size > 1 and not mesh.manual_axes for mesh in meshes)
-    if split or jax.__version_info__ >= (0, 12):
+    if split or _inside.value or jax.__version_info__ >= (0, 12):
         return function(*args)
     return by_platform(functools.partial(_marked, function), function, *args)
+
+
+def one_kernel_if_lean(function: Callable[..., T], *args: Any) -> T:
+    """For a whole search, which would take twice as long to compile without `LEAN_OPTIONS`."""
+    return one_kernel(function, *args) if lean.value else function(*args)
 
 
 def _marked(function: Callable[..., T], *args: Any) -> T:
     def unmarked(*args: Any) -> T:
         # The mark would pass to every call within, and keep those from being inlined.
-        with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
+        with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"), _inside(True):
             return function(*args)
 
     # XLA folds constant arguments into the call, and jax 0.10 then aborts on their unused

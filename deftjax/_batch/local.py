@@ -10,7 +10,7 @@ from .._boundary import kernel
 from .._counting import MAX_ROWS, Counted, Layout, Samples, from_samples, pared_down
 from .._fit import assemble, count
 from .._intake import Datasets
-from .._models import Model, Scale
+from .._models import Model, Scale, field_kernel
 from .._result import Estimate, in_use, mix, parts_of
 from .._tree import stacked
 from .chunks import CPU_CHUNK, Job, cut, filled, most_at_once, run
@@ -24,7 +24,7 @@ def _count_each(samples: Samples, layout: Layout) -> Counted:
     return jax.vmap(lambda one: from_samples(one, layout))(samples)
 
 
-@kernel("model", host=None, blas=lambda *args: args[-1].solver == "spectral")
+@field_kernel(compiled=True)
 def _fit_each(counted: Counted, scale: Scale | None, model: Model) -> Estimate:
     def one(counted: Counted) -> Estimate:
         histogram, findings, *rest = counted

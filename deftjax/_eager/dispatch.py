@@ -10,13 +10,14 @@ import gc
 import inspect
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.core import Tracer, eval_context
 from jax.extend.core import get_opaque_trace_state
 
+from .._compile import LEAN_OPTIONS, lean
 from .._host import Unsupported
 from .._platform import for_cpu, is_cpu
 from . import cache
@@ -77,23 +78,30 @@ def _label(value: Any) -> str:
     return f"{value.__module__}.{value.__qualname__}" if inspect.isfunction(value) else repr(value)
 
 
+class Habits(NamedTuple):
+    """The options of `_boundary.kernel`."""
+
+    host: Predicate | None
+    blas: Predicate | None
+    short: Predicate | None
+    settled: int
+
+
 class Dispatcher:
-    """`function` under `jit`, or eagerly by the quickest way. See `_boundary.kernel`."""
+    """`function` under `jit`, or eagerly by the quickest way."""
 
     def __init__(
         self,
         function: Callable[..., Any],
         static: tuple[str, ...],
         rules: Callable[[Any], Any],
-        host: Predicate | None,
-        blas: Predicate | None,
-        settled: int,
+        habits: Habits,
     ):
         names = list(inspect.signature(function).parameters)
         self.static = [names.index(name) for name in static]
         # The name keys the cache, so no two kernels may share one.
         self.name, self.rules = _label(function), rules
-        self.host, self.blas, self.settled = host, blas, settled
+        self.habits = habits
 
         @functools.wraps(function)
         def traced(*args: Any) -> Any:
@@ -101,8 +109,8 @@ class Dispatcher:
             make_room(_runs.clear)
             return function(*args)
 
-        self.jitted = jax.jit(traced, static_argnums=self.static)
-        self.by_jit = rules(self.jitted)
+        self.jit = functools.partial(jax.jit, traced, static_argnums=self.static)
+        self.by_jit = rules(self.jit())
 
     def __call__(self, *args: Any) -> Any:
         if is_staging() or _config.jax_disable_jit or not jax.sharding.get_abstract_mesh().empty:
@@ -143,24 +151,27 @@ class Dispatcher:
         fixed = {i: args[i] for i in self.static}
         device = home or _config.jax_default_device or jax.local_devices()[0]
         on_cpu = is_cpu(device)
-        calmly = _calmly if on_cpu and self.blas and self.blas(*args) else lambda run: run
+        host, blas, short = (bool(on_cpu and test and test(*args)) for test in self.habits[:3])
+        options = LEAN_OPTIONS if short and not host else None
+        jitted = self.jit(compiler_options=options)
+        calmly, call = _calmly if blas else lambda run: run, self.rules(jitted)
         label = " ".join(map(_label, key))
 
         def by_jit(leaves: Sequence[Any]) -> Any:
             given = enumerate(structure.unflatten(leaves))
-            with for_cpu(on_cpu):
-                return self.by_jit(*[fixed.get(i, x) for i, x in given])
+            with for_cpu(on_cpu), lean(bool(options)):
+                return call(*[fixed.get(i, x) for i, x in given])
 
         def by_executable(compiled: Callable[..., Any], leaves: Sequence[Any]) -> Any:
             given = enumerate(structure.unflatten(leaves))
             return compiled(*[x for i, x in given if i not in fixed])
 
         def trace() -> Any:
-            with for_cpu(on_cpu):
-                return self.rules(self.jitted.trace)(*args)
+            with for_cpu(on_cpu), lean(bool(options)):
+                return self.rules(jitted.trace)(*args)
 
-        if on_cpu and self.host and self.host(*args):
-            settled = len(jax.tree.leaves(structure.unflatten(leaves)[: self.settled]))
+        if host:
+            settled = len(jax.tree.leaves(structure.unflatten(leaves)[: self.habits.settled]))
             run = calmly(self._on_host(label, lambda: OnHost(trace(), settled), home, by_jit))
             return run, run(leaves)
         if cache.is_on() and home is None and _config.jax_default_device is None:

@@ -2,11 +2,16 @@
 
 import operator
 from collections.abc import Callable, Sequence
+from hashlib import sha256
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
 Shape = tuple[int, ...]
+
+_LARGE = 1024
+_constants: WeakValueDictionary[tuple, np.ndarray] = WeakValueDictionary()
 
 
 class Node:
@@ -86,6 +91,15 @@ def frontier(writer: Writer, fixed: Sequence[Node], outputs: Sequence[Any]) -> l
     return [node for node in needed if node in known and node.function is not None]
 
 
+def _shared(value: Any) -> Any:
+    """One copy of each large constant, such as the tables of a basis, for all programs."""
+    if not isinstance(value, np.ndarray) or value.size < _LARGE:
+        return value
+    return _constants.setdefault(
+        (value.shape, value.dtype, sha256(value.tobytes()).digest()), value
+    )
+
+
 def _getter(slots: list[int]) -> Callable[[list], Any]:
     if len(slots) > 1:
         return operator.itemgetter(*slots)
@@ -107,7 +121,7 @@ class Steps:
             key = value if is_node else id(value)
             if key not in slots:
                 if not (is_node and free):
-                    self.blank.append(None if is_node else value)
+                    self.blank.append(None if is_node else _shared(value))
                 slots[key] = free.pop() if is_node and free else len(self.blank) - 1
             return slots[key]
 

@@ -4,21 +4,22 @@ Each returns a `Mixture` of fitted priors, which `fit_grid` reports as a `Result
 """
 
 from .check import misfit
+from .kernels import field_kernel
 from .local import occam
 from .masses import to_log_mass
 from .mixture import Mixture
 from .model import Model, Scale
-from .report import Result, fit_grid, lengths_at, suits_host
+from .report import Result, fit_grid, lengths_at
 
 __all__ = [
     "Mixture",
     "Model",
     "Result",
     "Scale",
+    "field_kernel",
     "fit_grid",
     "lengths_at",
     "misfit",
     "occam",
-    "suits_host",
     "to_log_mass",
 ]

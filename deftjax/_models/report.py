@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .. import _triangular
-from .._boundary import kernel
 from .._clusters import Clusters
 from .._counting import Chart, Grid, Histogram, Marks, density_of, log_volumes
 from .._status import Status, first_of, is_usable
 from .._theory import Counts, Likelihood, log_length
 from .check import Misfit, is_grid_limited, misfit
+from .kernels import field_kernel
 from .local import fit_local
 from .masses import soften, to_log_mass
 from .metric import fit_metric
@@ -90,16 +90,7 @@ def _fit_model(
     return fit_metric(likelihood, periodic, model)
 
 
-def suits_host(grid: Grid) -> bool:
-    """In 2D and 3D the time goes to FFTs and LAPACK, which are as fast without compiling."""
-    return grid.ndim > 1
-
-
-@kernel(
-    "model",
-    host=lambda histogram, *_: suits_host(histogram.grid),
-    blas=lambda *args: args[-1].solver == "spectral",
-)
+@field_kernel()
 def fit_grid(
     histogram: Histogram, marks: Marks, scale: Scale | None, model: Model
 ) -> tuple[Result, Mixture]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .._boundary import kernel, to_host
 from .._clusters import Clusters, draw_clusters
 from .._counting import Chart, Grid, Histogram, aligned, along
-from .._models import Mixture, Model, lengths_at, suits_host, to_log_mass
+from .._models import Mixture, Model, field_kernel, lengths_at, to_log_mass
 from .._theory import CHAINS, draw_laplace, hamiltonian, resample, rungs_of
 from .._tree import Scalar, if_needed, is_traced, map_batch, select, take
 
@@ -29,9 +29,10 @@ class Draws(NamedTuple):
     effective_size: Scalar
 
 
-@kernel("count", host=lambda _, histogram, count: suits_host(histogram.grid))
-def _ladder(mixture: Mixture, histogram: Histogram, count: int) -> Any:
+@field_kernel()
+def _ladder(mixture: Mixture, histogram: Histogram, model: Model) -> Any:
     """The rungs of every prior, along one leading axis."""
+    count = 1 if model.scale == "fixed" else _RUNGS
 
     def of_prior(inputs: tuple[Mixture, Scalar]) -> Any:
         one, log_weight = inputs
@@ -56,16 +57,11 @@ def _effective_share(log_mass: Float[Array, "rounds chains *grid"]) -> Scalar:
     return jnp.minimum(overall / (len(root) * between), 1)
 
 
-@kernel(host=None)
-def _with_unseen(draws: Draws, mixture: Mixture, histogram: Histogram, key: PRNGKeyArray) -> Draws:
-    """Give some draws about one more sample's worth of mass, spread over and around the data.
-
-    A field carries its slope into empty cells, and is then sure that they hold next to nothing.
-    N samples cannot rule out a mass of 1/N anywhere.
-    """
-    counts, key = mixture.problem.counts[0], jax.random.fold_in(key, 2)
-    grid, frame, log_shape = histogram.grid, histogram.frame, jnp.zeros_like(counts)
-    own = Chart(frame or aligned(grid.axes)).middles().own
+@kernel()
+def _around(counts: Float[Array, "priors *grid"], histogram: Histogram) -> Float[Array, "*grid"]:
+    """ln of one sample's share of the mass, spread over and around the data."""
+    grid, frame, counts = histogram.grid, histogram.frame, counts[0]
+    own, log_shape = Chart(frame or aligned(grid.axes)).middles().own, jnp.zeros_like(counts)
     for a, axis in enumerate(grid.axes):
         x, log_width = own[a].x.ravel(), own[a].log_cell.ravel()
         seen = jnp.sum(counts, tuple(b for b in range(grid.ndim) if b != a)) > 1e-3
@@ -73,10 +69,21 @@ def _with_unseen(draws: Draws, mixture: Mixture, histogram: Histogram, key: PRNG
         reach = 0.75 * (last - first) + (x[-1] - x[0]) * 1e-9 + jnp.min(jnp.diff(x))
         fall = -4 * jnp.log(jnp.hypot(1, (x - (first + last) / 2) / reach))
         log_shape += along(log_width + fall * (not axis.periodic), a, grid.ndim)
-    u = jax.random.uniform(key, draws.log_mass.shape[:1] + (1,) * grid.ndim, minval=1e-9)
-    extra = jnp.maximum(jnp.log(_UNSEEN / u), 0) / jnp.sum(counts)
-    added = jnp.log(extra + 1e-37) + log_shape - jax.nn.logsumexp(log_shape)
-    log_mass = jnp.logaddexp(draws.log_mass, added) - jnp.log1p(extra)
+    return log_shape - jax.nn.logsumexp(log_shape) - jnp.log(jnp.sum(counts))
+
+
+@kernel(host=None)
+def _with_unseen(draws: Draws, log_one: Float[Array, "*grid"], key: PRNGKeyArray) -> Draws:
+    """Give some draws about one more sample's worth of mass.
+
+    A field carries its slope into empty cells, and is then sure that they hold next to nothing.
+    N samples cannot rule out a mass of 1/N anywhere.
+    """
+    shape = draws.log_mass.shape[:1] + (1,) * log_one.ndim
+    u = jax.random.uniform(jax.random.fold_in(key, 2), shape, minval=1e-9)
+    extra = jnp.maximum(jnp.log(_UNSEEN / u), 0)
+    log_mass = jnp.logaddexp(draws.log_mass, jnp.log(extra + 1e-37) + log_one)
+    log_mass -= jnp.log1p(extra * jnp.sum(jnp.exp(log_one)))
     return draws._replace(log_mass=jnp.where(extra > 0, log_mass, draws.log_mass))
 
 
@@ -84,7 +91,7 @@ def draw_fields(
     mixture: Mixture, histogram: Histogram, key: PRNGKeyArray, model: Model, n: int, method: str
 ) -> Draws:
     """An eager call compiles the Markov chain only once the resampler has failed it."""
-    ladder = _ladder(mixture, histogram, 1 if model.scale == "fixed" else _RUNGS)
+    ladder = _ladder(mixture, histogram, model)
     inputs = ladder, histogram.grid, mixture.problem.likelihood.log_exposure, key, model, n
     if method == "laplace":
         return _laplace(*inputs)
@@ -98,7 +105,9 @@ def draw_fields(
             )
         else:
             draws = _markov(*inputs) if to_host(collapsed) else resampled
-    return draws if model.alpha is not None else _with_unseen(draws, mixture, histogram, key)
+    if model.alpha is not None:
+        return draws
+    return _with_unseen(draws, _around(mixture.problem.counts, histogram), key)
 
 
 @kernel("n", host=None)
@@ -116,7 +125,7 @@ def _normalise(values: Array, grid: Grid, exposures: Array | None, model: Model)
     return jax.vmap(lambda one: to_log_mass(one, grid, model, take(exposures, 0)))(values)
 
 
-@kernel("model", "n", host=None)
+@field_kernel("n", compiled=True)
 def _laplace(
     ladder: Any, grid: Grid, exposures: Array | None, key: PRNGKeyArray, model: Model, n: int
 ) -> Draws:
@@ -125,7 +134,7 @@ def _laplace(
     return Draws(_normalise(values, grid, exposures, model), lengths, jnp.asarray(n, values.dtype))
 
 
-@kernel("model", "n", host=None)
+@field_kernel("n", compiled=True)
 def _markov(
     ladder: Any, grid: Grid, exposures: Array | None, key: PRNGKeyArray, model: Model, n: int
 ) -> Draws:
@@ -135,7 +144,7 @@ def _markov(
     return Draws(log_masses, lengths, n * _effective_share(log_mass))
 
 
-@kernel("model", "n", host=None)
+@field_kernel("n", compiled=True)
 def _resampled(
     ladder: Any, grid: Grid, exposures: Array | None, key: PRNGKeyArray, model: Model, n: int
 ) -> tuple[Draws, Bool[Array, ""]]:

@@ -209,10 +209,9 @@ class Estimate(Statistics[Array]):
         """The log density at points of shape (..., D), or of any shape in 1D."""
         return distribution.logpdf(self._distribution, self._result.code, self._points(x))
 
-    @own_rules
     def pdf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
         """The density: smooth, integrating to 1, and 0 outside an open box."""
-        return jnp.exp(self.logpdf(x))
+        return _exp(self.logpdf(x))
 
     def cdf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
         """The mass between the lower bound and x."""
@@ -378,6 +377,7 @@ def _blank(code: Any, x: Any, module: Any) -> Any:
 
 
 _blank_on_device = kernel("module")(_blank)
+_exp = kernel()(lax.exp)
 _density = kernel()(density_of)
 _is_usable = kernel()(is_usable)
 _split = kernel("num", host=None)(jax.random.split)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from .._boundary import kernel
 from .._counting import Histogram
-from .._models import Mixture, Model, lengths_at, occam, suits_host, to_log_mass
+from .._models import Mixture, Model, field_kernel, lengths_at, occam, to_log_mass
 from .._theory import (
     BEYOND,
     T_START,
@@ -32,7 +32,7 @@ class Path(NamedTuple):
     densities: Float[Array, "steps *grid"]
 
 
-@kernel("model", "steps", host=lambda _, histogram, *__: suits_host(histogram.grid))
+@field_kernel("steps")
 def trace_path(
     mixture: Mixture,
     histogram: Histogram,

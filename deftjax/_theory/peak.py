@@ -1,13 +1,15 @@
 """Choose t: find the highest peak that the flow passed, and refine it to zero slope."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._compile import one_kernel_if_lean
 from .._mapping import in_turn_on_cpu
-from .._solvers import FINE, Field
+from .._solvers import FINE, Banded, Field
 from .._tree import Scalar, in_float32, pytree, select
 from .flow import Track, integrate, laxity, stride
 from .newton import Point, advance, outset
@@ -115,7 +117,8 @@ def or_placeholder(problem: Problem, found: Solution) -> Solution:
 
 def search(problem: Problem) -> Solution:
     """The best field at the length scale of highest evidence. Not differentiable."""
-    return in_turn_on_cpu(_search, problem)
+    fusable = isinstance(problem.solver, Banded)
+    return in_turn_on_cpu(partial(one_kernel_if_lean, _search) if fusable else _search, problem)
 
 
 def _search(problem: Problem) -> Solution:

@@ -1,0 +1,40 @@
+"""How an eager call runs a kernel that solves for fields, by its grid and its model."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+from .._boundary import kernel
+from .._counting import Grid
+from .model import Model
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Up to this many cells, a sum in float32 loses nothing by running from one end to the other.
+_SHORT = 512
+
+
+def _first(kind: type, args: tuple) -> Any:
+    parts = jax.tree.leaves(args, lambda x: isinstance(x, kind))
+    return next(part for part in parts if isinstance(part, kind))
+
+
+def _is_spectral(*args: Any) -> bool:
+    return _first(Model, args).solver == "spectral"
+
+
+def _is_short(*args: Any) -> bool:
+    shape = _first(Grid, args).shape
+    return len(shape) == 1 and shape[0] <= _SHORT and _first(Model, args).solver != "tree"
+
+
+def _suits_host(*args: Any) -> bool:
+    """In 2D and 3D the time goes to FFTs and LAPACK, which are nearly as fast uncompiled."""
+    return _first(Grid, args).ndim > 1
+
+
+def field_kernel(*static: str, compiled: bool = False) -> Callable[[F], F]:
+    """`kernel`, for arguments that hold a `Grid` and include a static `model`."""
+    host = None if compiled else _suits_host
+    return kernel("model", *static, host=host, blas=_is_spectral, short=_is_short)  # pyright: ignore
