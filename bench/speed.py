@@ -1,11 +1,10 @@
 """Speed, as ratios to a peer in the same run. Set JAX_ENABLE_X64=1 for float64.
 
-python -m bench.speed [line] [plane] [gradient] [precision] [start] [memory]
+python -m bench.speed [first] [line] [plane] [gradient] [precision] [memory]
 """
 
 import functools
 import sys
-import tempfile
 
 import jax
 import numpy as np
@@ -13,6 +12,7 @@ from scipy.interpolate import RectBivariateSpline
 
 import deftjax
 
+from . import start
 from .peers import quiet
 from .timing import banner, in_new_process, race
 
@@ -42,6 +42,10 @@ def row(work, ours, peer, name, *, datasets=1, faster=True, rounds=7):
         f"| {work} | {ratio} {name} | {1e3 * mine:.3g} | {1e3 * theirs:.3g} | {first:.1f} |",
         flush=True,
     )
+
+
+def first():
+    start.report()
 
 
 def line():
@@ -138,7 +142,6 @@ def gradient():
         ("1D, α = 3", two_peaks(1000), PLAIN),
         ("1D, default", two_peaks(1000), {}),
         ("64×64, α = 3", two_blobs(3000, 2), {"alpha": 3}),
-        ("64×64, default", two_blobs(3000, 2), {}),
     ]:
 
         def loss(x, options=options):
@@ -175,38 +178,6 @@ def precision():
         row(f"float64, {work}", double, single, "float32", faster=False, rounds=5)
 
 
-_START = """
-import time
-start = time.perf_counter()
-import jax, diffrax
-bare = time.perf_counter()
-import deftjax, numpy
-ready, spent = time.perf_counter(), []
-jax.monitoring.register_event_duration_secs_listener(
-    lambda event, seconds, **_: spent.append(seconds * event.endswith("backend_compile_duration"))
-)
-deftjax.fit(numpy.random.default_rng(0).normal(size=1000))
-print(bare - start, ready - bare, time.perf_counter() - ready, sum(spent))
-"""
-
-
-def start():
-    with tempfile.TemporaryDirectory() as folder:
-        cache = {
-            "JAX_COMPILATION_CACHE_DIR": folder,
-            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        }
-        in_new_process(_START, **cache)
-        for name, environment in [("", {"JAX_ENABLE_COMPILATION_CACHE": "0"}), (", cached", cache)]:
-            runs = [in_new_process(_START, **environment) for _ in range(3)]
-            bare, own, first, compiling = np.median(runs, axis=0)
-            print(
-                f"\nFirst default fit{name}: {first / bare:.2f} times `import jax, diffrax` "
-                f"({bare:.2f} s). Import {own:.2f} s more, trace {first - compiling:.2f} s, "
-                f"compile {compiling:.2f} s."
-            )
-
-
 _MEMORY = """
 import time, warnings, jax, numpy as np, deftjax
 from bench.timing import peak_megabytes
@@ -222,14 +193,29 @@ print(time.perf_counter() - start, peak_megabytes() - held)
 """
 
 
+_LONG = """
+import time, numpy as np, deftjax
+from bench.timing import peak_megabytes
+x = np.random.default_rng(0).standard_normal({shape}, np.float32)
+deftjax.fit(x[:1000])
+for _ in range(2):
+    open("/proc/self/clear_refs", "w").write("5")  # forgets the peak so far
+    before, start = peak_megabytes(), time.perf_counter()
+    deftjax.fit(x)
+    print(time.perf_counter() - start, (peak_megabytes() - before) / (x.nbytes / 2**20))
+"""
+
+
 def memory():
+    print("\n| default fit | seconds | growth over the input's size | on the first call |")
+    print("|---|---|---|---|")
+    for work, shape in [("N = 10⁷", (10**7,)), ("N = 10⁷ in 2D", (10**7, 2))]:
+        _, first, seconds, growth = in_new_process(_LONG.format(shape=shape))
+        print(f"| {work} | {seconds:.2f} | {growth:.2f} | {first:.2f} |", flush=True)
     print("\n| work | seconds | peak MB of the process, beyond input and output |\n|---|---|---|")
     many = "fit_many(x, (-6, 9), alpha=3, grid_size=100)"
     for work, shape, call, warm in [
-        ("10,000 datasets of 1000", (10_000, 1000), many, 2000),
         ("100,000 datasets of 1000", (100_000, 1000), many, 2000),
-        ("N = 10⁷", (10**7,), "fit(x, alpha=3)", None),
-        ("N = 4·10⁷", (4 * 10**7,), "fit(x, alpha=3)", None),
         ("256×256", (3000, 2), "fit(x, alpha=3, grid_size=256)", None),
         ("32³", (10_000, 3), "fit(x, alpha=3)", None),
         ("64³", (10_000, 3), "fit(x, alpha=3, grid_size=64)", None),
@@ -242,5 +228,5 @@ def memory():
 if __name__ == "__main__":
     banner()
     print("| work | ratio | ours, ms | peer, ms | first call, s |\n|---|---|---|---|---|")
-    for name in sys.argv[1:] or ["line", "plane", "gradient", "precision", "start", "memory"]:
+    for name in sys.argv[1:] or ["first", "line", "plane", "gradient", "precision", "memory"]:
         globals()[name]()

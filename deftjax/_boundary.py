@@ -143,7 +143,7 @@ def kernel(
     *static: str,
     host: Callable[..., bool] | None = is_small,
     blas: Callable[..., bool] | None = None,
-    short: Callable[..., bool] | None = None,
+    options: Callable[..., Any] | None = None,
     settled: int = 0,
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """`jax.jit` with these static arguments, for a function that host code calls by position.
@@ -153,13 +153,13 @@ def kernel(
     Args:
         host: whether an eager call on a CPU runs in NumPy, from its shapes and static arguments.
         blas: likewise, whether it uses BLAS or LAPACK, which then get one thread.
-        short: likewise, whether its arrays are short enough for `_compile.LEAN_OPTIONS`.
+        options: likewise, `_compile.lean_options` for XLA if it may have them.
         settled: how many leading arguments tend to stay the same from one call to the next.
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
         traced = _any_mesh(_one_precision(function))
-        dispatch = Dispatcher(traced, static, own_rules, Habits(host, blas, short, settled))
+        dispatch = Dispatcher(traced, static, own_rules, Habits(host, blas, options, settled))
 
         @functools.wraps(function)
         def call(*args: Any) -> R:

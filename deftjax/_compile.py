@@ -12,15 +12,23 @@ from ._platform import by_platform
 
 T = TypeVar("T")
 
-# For a program whose arrays are all short. Sums are left whole, which makes far fewer kernels.
-LEAN_OPTIONS: dict[str, Any] | None = (
-    {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "tree_reduction_rewriter"}
-    if jax.__version_info__[:2] == (0, 10)
-    else None
-)
-# Whether the code now traced will be compiled with those, and whether it is in a kernel already.
+# Whether the code now traced will get `lean_options`, and whether it is in a kernel already.
 lean: Any = jax.make_user_context(False)
 _inside: Any = jax.make_user_context(False)
+
+
+def lean_options(hurried: bool) -> dict[str, Any] | None:
+    """For a program whose arrays are all short. Sums are left whole, which makes fewer kernels.
+
+    A `hurried` one compiles in a third of the time, and runs a little slower.
+    """
+    if jax.__version_info__[:2] != (0, 10):
+        return None
+    return {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_disable_hlo_passes": "tree_reduction_rewriter",
+        **({"xla_backend_optimization_level": 1} if hurried else {}),
+    }
 
 
 def one_kernel(function: Callable[..., T], *args: Any) -> T:
@@ -38,7 +46,7 @@ def one_kernel(function: Callable[..., T], *args: Any) -> T:
 
 
 def one_kernel_if_lean(function: Callable[..., T], *args: Any) -> T:
-    """For a whole search, which would take twice as long to compile without `LEAN_OPTIONS`."""
+    """For a whole search, which would take twice as long to compile without `lean_options`."""
     return one_kernel(function, *args) if lean.value else function(*args)
 
 

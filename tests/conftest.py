@@ -3,7 +3,6 @@ import os
 import shutil
 import tempfile
 from importlib.metadata import version
-from pathlib import Path
 
 import pytest
 
@@ -13,7 +12,8 @@ _OWN_CACHE = "JAX_COMPILATION_CACHE_DIR" not in os.environ
 if _OWN_CACHE:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="deftjax-")
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The command's cache stays out of the developer's own.
+os.environ["DEFTJAX_CACHE"] = os.path.join(os.environ["JAX_COMPILATION_CACHE_DIR"], "command")
 # Unoptimised machine code compiles in half the time. An empty XLA_FLAGS tests what users get.
 _QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if version("jaxlib").startswith("0.10."):
@@ -73,14 +73,3 @@ def r():
     import numpy as np
 
     return np.random.default_rng(0)
-
-
-@pytest.fixture(autouse=True)
-def few_memory_maps():
-    """Linux limits them, and each compilation takes some: see docs/limits.md."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
-        import jax
-
-        jax.clear_caches()
-        gc.collect()

@@ -188,7 +188,8 @@ class Grid:
     @property
     def bounds(self) -> Float[Array, "*batch dim 2"]:
         """The box: (low, high) for each axis."""
-        return from_origin(self, _ends(self)).swapaxes(-1, -2)
+        ends = from_origin(self, _ends(self))
+        return _by_axis(ends) if isinstance(ends, np.ndarray) else _by_axis_on_device(ends)
 
     @property
     def volumes(self) -> Float[Array, "*batch_grid"]:
@@ -225,6 +226,11 @@ def _subtract_origin(origin: Any, points: Any, dtype: Any) -> Any:
         return (points - coarse - fine).astype(dtype)
 
 
+def _by_axis(ends: Any) -> Any:
+    return ends.swapaxes(-1, -2)
+
+
+_by_axis_on_device = kernel()(_by_axis)
 _add_on_device = kernel("axis")(_add_origin)
 _subtract_on_device = kernel("dtype")(_subtract_origin)
 

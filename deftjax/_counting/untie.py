@@ -61,7 +61,7 @@ def _look(ranks: Ranks, stated: Array | None, rounding: Scalar, layout: Layout) 
     heaps = find_heaps(table, step, _HEAPS[len(layout.shape)], layout.infer)
     top = highest(table.shares, 3)
     first, _, third = table.shares[top]
-    spike = jnp.stack([table.values[top[0]], first * (first > 3 * third)])
+    spike = jnp.where(first > 3 * third, jnp.stack([table.values[top[0]], first]), 0)
     found = found._replace(table=table, smoothed=table, spike=spike, marked=marked, heaps=heaps)
     if not layout.infer:
         return found

@@ -17,7 +17,7 @@ import numpy as np
 from jax.core import Tracer, eval_context
 from jax.extend.core import get_opaque_trace_state
 
-from .._compile import LEAN_OPTIONS, lean
+from .._compile import lean
 from .._host import Unsupported
 from .._platform import for_cpu, is_cpu
 from . import cache
@@ -83,7 +83,7 @@ class Habits(NamedTuple):
 
     host: Predicate | None
     blas: Predicate | None
-    short: Predicate | None
+    options: Callable[..., Any] | None
     settled: int
 
 
@@ -151,8 +151,7 @@ class Dispatcher:
         fixed = {i: args[i] for i in self.static}
         device = home or _config.jax_default_device or jax.local_devices()[0]
         on_cpu = is_cpu(device)
-        host, blas, short = (bool(on_cpu and test and test(*args)) for test in self.habits[:3])
-        options = LEAN_OPTIONS if short and not host else None
+        host, blas, options = (ask(*args) if ask and on_cpu else None for ask in self.habits[:3])
         jitted = self.jit(compiler_options=options)
         calmly, call = _calmly if blas else lambda run: run, self.rules(jitted)
         label = " ".join(map(_label, key))

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 
 from .._boundary import kernel
+from .._compile import lean_options
 from .._counting import Grid
 from .model import Model
 
@@ -34,7 +35,12 @@ def _suits_host(*args: Any) -> bool:
     return _first(Grid, args).ndim > 1
 
 
-def field_kernel(*static: str, compiled: bool = False) -> Callable[[F], F]:
+def field_kernel(*static: str, compiled: bool = False, hurried: bool = False) -> Callable[[F], F]:
     """`kernel`, for arguments that hold a `Grid` and include a static `model`."""
-    host = None if compiled else _suits_host
-    return kernel("model", *static, host=host, blas=_is_spectral, short=_is_short)  # pyright: ignore
+    return kernel(  # pyright: ignore[reportReturnType]
+        "model",
+        *static,
+        host=None if compiled else _suits_host,
+        blas=_is_spectral,
+        options=lambda *args: lean_options(hurried) if _is_short(*args) else None,
+    )

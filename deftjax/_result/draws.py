@@ -29,7 +29,7 @@ class Draws(NamedTuple):
     effective_size: Scalar
 
 
-@field_kernel()
+@field_kernel(hurried=True)
 def _ladder(mixture: Mixture, histogram: Histogram, model: Model) -> Any:
     """The rungs of every prior, along one leading axis."""
     count = 1 if model.scale == "fixed" else _RUNGS

@@ -32,7 +32,7 @@ class Path(NamedTuple):
     densities: Float[Array, "steps *grid"]
 
 
-@field_kernel("steps")
+@field_kernel("steps", hurried=True)
 def trace_path(
     mixture: Mixture,
     histogram: Histogram,

@@ -9,7 +9,7 @@ import tracemalloc
 import jax
 import numpy as np
 import pytest
-from helpers import LINE, approx, distance, two_peaks
+from helpers import LINE, approx, distance, eager, two_peaks
 
 import deftjax
 from deftjax import Status
@@ -49,6 +49,19 @@ def test_stacked_in_chunks_with_bounds_and_weights_of_their_own(capsys):
         assert distance(fits[i].density, alone.density) < 1e-3
     alone = deftjax.fit(stack[2], (-7, 7), weights=weights[6], **LINE)
     assert distance(shared[2].density, alone.density) < 1e-3
+
+
+def test_a_large_batch_of_all_kinds_equals_separate_fits():
+    datasets = [two_peaks(200 + i, i) for i in range(70)]
+    datasets[3], datasets[9], datasets[40] = [], np.exp(datasets[9]), datasets[40].round(1)
+    datasets[41] = np.maximum(datasets[41], 0)
+    with pytest.warns(deftjax.FitWarning, match="1 NO_DATA"):
+        fits = deftjax.fit_many(datasets, grid_size=40, chunk_size=16)
+    assert fits.atoms.masses[41, 0] > 0.5
+    for i in (0, 9, 40, 41, 69):
+        alone = eager(datasets[i], grid_size=40)
+        assert fits[i].status == alone.status and distance(fits[i].density, alone.density) < 1e-3
+        assert fits.log_evidence[i] == approx(alone.log_evidence, abs=0.02)
 
 
 @pytest.mark.parametrize("datasets", [[], [np.zeros((9, 2)), np.zeros(9)], np.zeros(9), {"a": [1]}])
@@ -118,7 +131,7 @@ def test_sharded_results_equal_separate_fits(hosts, tmp_path):
 def test_a_memory_mapped_array_of_integers_is_read_in_chunks(tmp_path, r):
     np.save(tmp_path / "stack.npy", r.integers(0, 100, (1200, 1000), np.int8))
     stack = np.load(tmp_path / "stack.npy", mmap_mode="r")
-    deftjax.fit_many(stack[:32], chunk_size=32, **LINE)
+    deftjax.fit_many(stack[:320], chunk_size=32, **LINE)
     tracemalloc.start()
     fits = deftjax.fit_many(stack, chunk_size=32, **LINE)
     peak = tracemalloc.get_traced_memory()[1]

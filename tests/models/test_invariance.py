@@ -1,6 +1,5 @@
 """Seeded properties of the default fit, and of how it compiles."""
 
-import re
 import subprocess
 import sys
 
@@ -60,17 +59,6 @@ def test_new_lengths_seldom_compile(caplog):
             assert deftjax.fit(two_peaks(n, n), alpha=2, grid_size=39).ok
     assert 1 <= caplog.text.count("Finished tracing _count ") <= 4
     assert caplog.text.count("Compiling jit(fit_grid)") == 1
-
-
-@pytest.mark.parametrize(("shape", "alpha"), [((4, 100), None), ((4, 100, 2), 3)])
-def test_fit_and_gradient_lower_for_cuda_without_callbacks(shape, alpha):
-    def loss(x):
-        return jax.vmap(lambda x: deftjax.fit(x, alpha=alpha, grid_size=24).log_evidence)(x).sum()
-
-    export = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda"])
-    text = export(jax.ShapeDtypeStruct(shape, "float32")).mlir_module()
-    assert not re.search(r"custom_call @\S*callback", text)
-    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
 def test_import_is_light_and_changes_no_setting():

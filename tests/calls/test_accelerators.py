@@ -1,0 +1,102 @@
+"""The branches that only an accelerator takes, run on the CPU, and what is lowered for CUDA."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from helpers import distance, eager, two_blobs, two_peaks
+
+import deftjax
+from bench.gpu import sweeps
+from deftjax._host import Program, program
+from deftjax._platform import for_cpu
+from deftjax._solvers import dense
+
+
+@pytest.mark.filterwarnings("ignore::deftjax.FitWarning")
+@pytest.mark.parametrize(
+    ("draw", "options"),
+    [
+        (two_peaks, {"grid_size": 24}),
+        (two_peaks, {"grid_size": 24, "alpha": 2, "length_scale": 0.5}),
+        # This one has the search for clusters, and the ascent on the evidence.
+        (two_blobs, {"grid_size": 6}),
+    ],
+)
+def test_vectorised_searches_find_what_those_in_turn_do(draw, options):
+    datasets = [draw(n, seed=n) for n in (60, 900, 300)]
+    with for_cpu(False):
+        fits = deftjax.fit_many(datasets, chunk_size=3, **options)
+    for x, fit in zip(datasets, fits):
+        alone = eager(x, **options)
+        assert fit.status == alone.status and distance(fit.density, alone.density) < 2e-3
+
+
+def test_batched_factors_are_those_made_in_turn(r):
+    a = r.normal(size=(3, 7, 4)).astype("f")
+    square = a.swapaxes(1, 2) @ a
+    for primitive, args, options in [
+        (dense._factor, [square], {}),
+        (dense._rotate, [a], {}),
+        (dense._solve, [square, a[:, :4]], {"transposed": True}),
+    ]:
+        in_turn = jax.jit(lambda *args, p=primitive, o=options: p.bind(*args, **o))(*args)
+        for ours, theirs in zip(primitive.impl(*args, **options), in_turn, strict=True):
+            np.testing.assert_allclose(ours, theirs, atol=1e-5)
+
+
+def test_a_default_fit_takes_a_twentieth_of_the_sequential_steps(monkeypatch):
+    """Every turn of every loop, counted by running the traced program."""
+    counts, turns = np.histogram(two_peaks(1000), 192, (-6, 6))[0].astype("f"), []
+    steps = program.Steps.__call__
+
+    def counting(loop):
+        def run(*args):
+            body = args[1 if loop == "_repeat" else 0]
+            bodies.add(id(body.steps))
+            return original[loop](*args)
+
+        return run
+
+    bodies, original = set(), vars(program).copy()
+    for loop in ("_repeat", "_sweep"):
+        monkeypatch.setattr(program, loop, counting(loop))
+    monkeypatch.setattr(program, "_UNROLLED", 0)
+    monkeypatch.setattr(
+        program.Steps, "__call__", lambda s, *a: (turns.append(id(s) in bodies), steps(s, *a))[1]
+    )
+    totals, densities = [], []
+    for cpu in (True, False):
+        with for_cpu(cpu), np.errstate(all="ignore"):
+            traced = jax.make_jaxpr(lambda c: deftjax.fit_counts(c, (-6, 6)).density)(counts)
+            densities += Program(traced).steps(counts)
+        totals.append(sum(turns) - sum(totals))
+    assert totals[0] > 20 * totals[1] > 0 and distance(*densities) < 1e-3
+
+
+def lowered(function, shape, platform):
+    export = jax.export.export(jax.jit(function), platforms=[platform])
+    return export(jax.ShapeDtypeStruct(shape, "float32")).mlir_module()
+
+
+@pytest.mark.parametrize(
+    ("solver", "platform", "length"),
+    [("auto", "cpu", 100), ("auto", "cuda", 7), ("banded", "cuda", 100)],
+)
+def test_the_solver_follows_the_platform_that_is_lowered_for(solver, platform, length):
+    text = lowered(
+        lambda c: deftjax.fit_counts(c, (0, 1), alpha=3, solver=solver), (100,), platform
+    )
+    assert set(sweeps(text)) == {length}
+    assert platform == "cpu" or not re.search("xla_cpu|inlineable", text)
+
+
+@pytest.mark.parametrize(("shape", "alpha"), [((4, 100), None), ((4, 100, 2), 3)])
+def test_fit_and_gradient_lower_for_cuda_with_nothing_of_a_cpu(shape, alpha):
+    def loss(x):
+        return jax.vmap(lambda x: deftjax.fit(x, alpha=alpha, grid_size=24).log_evidence)(x).sum()
+
+    text = lowered(jax.value_and_grad(loss), shape, "cuda")
+    assert not re.search(r"custom_call @\S*callback|xla_cpu|inlineable|lapack", text)
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
