@@ -89,7 +89,7 @@ def count(points: Any, factors: tuple, bounds: Any, plan: Plan, home: Any = None
         read = reader(points, factors, bounds, plan)
         return from_blocks(lambda *rows: _on(home, read(*rows)), len(points), plan.layout)
     layout = pared_down(plan.layout, least_survey(points, bounds, factors, plan))
-    packed = pack(floating(points), *factors, bounds, plan.rounding, layout, atoms=plan.atoms)
+    packed = pack(floating(points), factors, bounds, plan.rounding, layout, atoms=plan.atoms)
     return from_samples(_on(home, packed), layout)
 
 

@@ -90,7 +90,7 @@ class Accumulator:
             )
         repeats = as_factors("repeats", repeats, points.shape[:1])
         packed = pack(
-            points, None, repeats, self.bounds, self._rounding, self._layout, self._origin
+            points, (None, repeats), self.bounds, self._rounding, self._layout, self._origin
         )
         rounded = bool(self._rounding.any())
         counts, anchor, dropped, bad = jax.device_get(

@@ -36,8 +36,8 @@ def _fit_each(counted: Counted, scale: Scale | None, model: Model) -> Estimate:
 
 @kernel()
 def _mix_each(fields: Estimate) -> Estimate:
-    *parts, model = parts_of(fields)
-    return Estimate(parts[0], parts[1], jax.vmap(mix)(*parts), model)
+    histogram, findings, result, model = parts_of(fields)
+    return Estimate(histogram, findings, jax.vmap(mix)(histogram, findings, result), model)
 
 
 def _fit_alone(data: Datasets, index: int) -> Estimate:

@@ -168,7 +168,7 @@ def discrete_of(
 
 def take_out(marked: Marked, data: Screened) -> tuple[Screened, Discrete]:
     """The rest of the rows, or all if none is left, and what was taken."""
-    rest, *sums = without(marked, data)
-    discrete = discrete_of(marked, *sums, jnp.sum(rest.mass), jnp.sum(data.mass))
+    rest, held, motion = without(marked, data)
+    discrete = discrete_of(marked, held, motion, jnp.sum(rest.mass), jnp.sum(data.mass))
     kept, repeats = select(discrete.rest > 0, rest[1:3], data[1:3])
     return data._replace(kept=kept, repeats=repeats), discrete

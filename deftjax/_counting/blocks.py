@@ -71,13 +71,14 @@ def _outermost(block: Samples, known: _Pass, frames: list[Frame], layout: Layout
     return outermost(frames, *known.rows(block, layout)[:2])
 
 
-_selection = kernel("size", "most")(selection)
+_selection: Any = kernel("size", "most")(selection)
 _screen, _sift, _survey = (step("layout", blas=always)(f) for f in (screen, sift, survey))
 _verdict, _settle = kernel("layout")(verdict), step(blas=always)(settle)
-_any_taken, _discrete_of, _straightened = map(kernel(), (any_taken, discrete_of, straightened))
+_any_taken, _discrete_of = kernel()(any_taken), kernel()(discrete_of)
+_straightened = kernel()(straightened)
 
 
-def _sum(parts: Any) -> np.ndarray:
+def _sum(parts: Any) -> Any:
     return sum(to_host(part).astype(np.float64) for part in parts).astype(working_dtype())  # pyright: ignore
 
 
@@ -124,7 +125,8 @@ def from_blocks(read: Reader, rows: int, layout: Layout) -> Counted:
     histogram, findings, marks, table = finish(surveyed, count(None, found.detours), None, layout)
     if table is not None:
         ends = zip(*jax.device_get(list(each(_outermost, known, regressions(table, found.axes)))))
-        frame = choose_frame(table, found.axes, findings.size, *map(np.concatenate, ends))
+        outer: Any = [np.concatenate(parts) for parts in ends]
+        frame = choose_frame(table, found.axes, findings.size, *outer)
         if to_host(frame.sheared).any():
             framed = count(frame, _straightened(frame, found.detours))
             histogram = with_frame(histogram, frame, framed)

@@ -27,7 +27,7 @@ from .runners import Courier, OnHost, Stored
 from .threads import one_blas_thread
 
 Run = Callable[[Sequence[Any]], Any]
-Predicate = Callable[..., bool]
+Question = Callable[..., Any]
 
 # Signatures whose programs are kept.
 _MOST_RUNS = 512
@@ -81,9 +81,9 @@ def _label(value: Any) -> str:
 class Habits(NamedTuple):
     """The options of `_boundary.kernel`."""
 
-    host: Predicate | None
-    blas: Predicate | None
-    options: Callable[..., Any] | None
+    host: Question | None
+    blas: Question | None
+    options: Question | None
     settled: int
 
 

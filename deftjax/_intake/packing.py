@@ -94,8 +94,7 @@ def _pad(array: Any, axis: int, length: int) -> Any:
 
 def pack(
     points: Any,
-    weights: Any,
-    repeats: Any,
+    factors: tuple,
     bounds: Any,
     rounding: Any,
     layout: Layout,
@@ -103,18 +102,21 @@ def pack(
     atoms: Any = None,
     length: int | None = None,
 ) -> Samples:
-    """Centre, cast and pad converted inputs, which may share leading batch axes."""
+    """Centre, cast and pad converted inputs, which may share leading batch axes.
+
+    `factors` holds the weights and the repeats, or None for either.
+    """
     dtype, batch, rows = working_dtype(), points.shape[:-2], points.shape[-2]
     narrower = points.dtype.itemsize < dtype.itemsize
     slack = float(jnp.finfo(points.dtype).eps) / 2 if narrower else 0
     if origin is None:
-        origin = choose_origin(points, bounds, layout, (weights, repeats))
+        origin = choose_origin(points, bounds, layout, factors)
     bounds = shift(bounds.swapaxes(-1, -2), origin).swapaxes(-1, -2)
     if origin.any():
         points = shift(points, origin)
     points, weights, repeats = (
         None if x is None else _pad(x, len(batch), length or padded_length(rows))
-        for x in (points, weights, repeats)
+        for x in (points, *factors)
     )
     if batch:
         bounds = array_module(bounds).broadcast_to(bounds, (*batch, *bounds.shape[-2:]))
@@ -135,7 +137,7 @@ def reader(points: Any, factors: tuple, bounds: Any, plan: Plan) -> Callable[[An
     heaviest = None if weights is None else weights.max(initial=0, where=np.isfinite(weights))
 
     def read(rows: Any, length: int) -> Samples:
-        some = floating(points[rows]), *(None if f is None else f[rows] for f in factors)
+        some = floating(points[rows]), tuple(None if f is None else f[rows] for f in factors)
         packed = pack(*some, bounds, plan.rounding, plan.layout, origin, plan.atoms, length)
         return packed._replace(heaviest=heaviest)
 

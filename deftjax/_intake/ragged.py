@@ -108,7 +108,7 @@ class Datasets:
 
     def _pack(self, index: Any, layout: Layout) -> Samples:
         (points, factors, bounds), plan = self.member(index), self.plan
-        return pack(floating(points), *factors, bounds, plan.rounding, layout, atoms=plan.atoms)
+        return pack(floating(points), factors, bounds, plan.rounding, layout, atoms=plan.atoms)
 
     def pack(self, indices: np.ndarray, layout: Layout) -> Samples:
         """These datasets as one batch."""

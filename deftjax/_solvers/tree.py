@@ -24,7 +24,7 @@ from .base import Field
 Matrices = Float[Array, "rows columns cells"]
 
 
-def _strides(size: int) -> np.ndarray:
+def _strides(size: int) -> Any:
     return 2 ** np.arange((size - 1).bit_length(), dtype=np.int32)
 
 
@@ -123,7 +123,7 @@ class Tree(Banded):
         direction = lax.stop_gradient(self.direction)[:, None]
         answer = -jnp.stack(self.retreat(gains))
         step = np.eye(self.order) + self.unit * np.eye(self.order, k=1)
-        return direction, answer, step[..., None].astype(answer.dtype) + direction[:, None] * answer
+        return direction, answer, direction[:, None] * answer + step[..., None].astype(answer.dtype)
 
     def pull_back(self, gains: list[Array], rhs: Field) -> tuple[list[Array], Array]:
         direction, answer, steps = self._feedback(gains)
