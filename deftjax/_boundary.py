@@ -128,10 +128,10 @@ def _any_mesh(function: Callable[P, R]) -> Callable[P, R]:
     return call
 
 
-def is_small(*args: Any, most: int = _SMALL) -> bool:
+def _is_small(*args: Any) -> bool:
     return (
         sum(leaf.size for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array | np.ndarray))
-        <= most
+        <= _SMALL
     )
 
 
@@ -141,7 +141,7 @@ def always(*_: Any) -> bool:
 
 def kernel(
     *static: str,
-    host: Callable[..., bool] | None = is_small,
+    host: Callable[..., bool] | None = _is_small,
     blas: Callable[..., bool] | None = None,
     options: Callable[..., Any] | None = None,
     settled: int = 0,
@@ -151,7 +151,7 @@ def kernel(
     Host code does no JAX arithmetic outside a kernel, as even a Python number there is a transfer.
 
     Args:
-        host: whether an eager call on a CPU runs in NumPy, from its shapes and static arguments.
+        host: whether an eager call runs in NumPy, from its shapes and static arguments.
         blas: likewise, whether it uses BLAS or LAPACK, which then get one thread.
         options: likewise, `_compile.lean_options` for XLA if it may have them.
         settled: how many leading arguments tend to stay the same from one call to the next.

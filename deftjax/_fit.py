@@ -85,7 +85,7 @@ def _on(home: Any, tree: Any) -> Any:
 def count(points: Any, factors: tuple, bounds: Any, plan: Plan, home: Any = None) -> Counted:
     """One dataset's counts, with no more of the survey and no more memory than it needs."""
     traced = is_staging() or is_traced((points, factors, bounds, plan.rounding, plan.atoms))
-    if len(points) > MAX_ROWS and not (traced or plan.layout.chain):
+    if len(points) > MAX_ROWS and not traced:
         read = reader(points, factors, bounds, plan)
         return from_blocks(lambda *rows: _on(home, read(*rows)), len(points), plan.layout)
     layout = pared_down(plan.layout, least_survey(points, bounds, factors, plan))

@@ -57,7 +57,7 @@ def _set_up(ax: Axes, which: str, fit: Estimate, axis: int) -> None:
     getattr(ax, f"set_{which}label")(_name(fit, axis), parse_math=False)
     if line.warp == "log":
         getattr(ax, f"set_{which}scale")("log")
-    elif line.scale > 0:
+    elif float(line.scale) > 0:
         center, scale = float(line.center) + low - float(line.low), float(line.scale)
         # Decades about zero suit a warp that is centred near it.
         if abs(center) < 10 * scale:

@@ -1,7 +1,9 @@
 """A batch on one CPU device, which compiles only what enough datasets will use."""
 
-import functools
 import os
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,7 +11,7 @@ import numpy as np
 from .._boundary import kernel
 from .._counting import MAX_ROWS, Counted, Layout, Samples, from_samples, pared_down
 from .._fit import assemble, count
-from .._intake import Datasets
+from .._intake import Datasets, Plan
 from .._models import Model, Scale, field_kernel
 from .._result import Estimate, in_use, mix, parts_of
 from .._tree import stacked
@@ -17,6 +19,10 @@ from .chunks import CPU_CHUNK, Job, cut, filled, most_at_once, run
 
 # By dimension: fewer datasets than this take the way of a single fit, and share what it compiles.
 _FEW = {1: 64, 2: 256, 3: 256}
+# A batch's survey compiles for as long as NumPy takes over about this many datasets.
+_FEW_SURVEYS = 512
+# A CPU gains nothing from fitting more at once.
+_MOST = 128
 
 
 @kernel("layout", host=None)
@@ -27,8 +33,8 @@ def _count_each(samples: Samples, layout: Layout) -> Counted:
 @field_kernel(compiled=True)
 def _fit_each(counted: Counted, scale: Scale | None, model: Model) -> Estimate:
     def one(counted: Counted) -> Estimate:
-        histogram, findings, *rest = counted
-        field = assemble((histogram, findings._replace(atoms=None), *rest), scale, model)
+        histogram, findings, marks, rows = counted
+        field = assemble((histogram, findings._replace(atoms=None), marks, rows), scale, model)
         return Estimate(histogram, findings, parts_of(field)[2], model)
 
     return jax.vmap(one)(counted)
@@ -45,33 +51,44 @@ def _fit_alone(data: Datasets, index: int) -> Estimate:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[None], one)
 
 
-def _fit_chunk(
-    data: Datasets, indices: np.ndarray, layout: Layout, size: int, few: bool
-) -> Estimate:
-    if few:
-        each = [count(*data.member(i), data.plan) for i in indices]
-        counted = filled(stacked(each), size)
-    else:
-        counted = _count_each(filled(data.pack(indices, layout), size), layout)
-    fields = _fit_each(counted, data.plan.scale, data.plan.model)
+def _count_together(data: Datasets, indices: np.ndarray, layout: Layout, size: int) -> Counted:
+    parts = [
+        _count_each(filled(data.pack(one, layout), size), layout) for one in cut(indices, size)
+    ]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(indices)], *parts)
+
+
+def _count_apart(data: Datasets, indices: np.ndarray) -> Counted:
+    return stacked([count(*data.member(i), data.plan) for i in indices])
+
+
+def _fit_chunk(plan: Plan, counter: Callable[..., Counted], indices: np.ndarray, size: int) -> Any:
+    counted = filled(counter(indices), size)
+    fields = _fit_each(counted, plan.scale, plan.model)
     return fields if in_use(counted[1].atoms) is None else _mix_each(fields)
 
 
-def fit_locally(data: Datasets, chunk_size: int | None, progress: bool | None) -> Estimate:
-    if len(data) < _FEW[data.dim] or data.rows.min() > MAX_ROWS:
-        alone = (functools.partial(_fit_alone, data, i) for i in range(len(data)))
-        return run(list(zip(np.arange(len(data))[:, None], alone)), 0, progress)
-    needed, whole, jobs = data.surveys(), data.plan.layout, list[Job]()
+def _chunks(data: Datasets, chunk_size: int | None) -> Iterator[Job]:
+    needed, whole = data.surveys(), data.plan.layout
     for length, members in data.groups().items():
-        size = min(chunk_size, len(data)) if chunk_size else most_at_once(length, whole, CPU_CHUNK)
+        # Without a frame, the counts do not show the length, and all lengths share one fit.
+        size = chunk_size or most_at_once(length if whole.frame else 0, whole, CPU_CHUNK)
+        size = min(size, _MOST)
         for kind in np.unique(needed[members]):
             alike, layout = members[needed[members] == kind], pared_down(whole, kind)
-            # The survey is slow to compile for a batch, and NumPy takes 2 to 20 ms for a dataset.
-            few = len(alike) < _FEW[data.dim] * (4 if layout.survey else 0)
+            at_once = min(size, most_at_once(length, whole, CPU_CHUNK))
+            counter = partial(_count_together, data, layout=layout, size=at_once)
+            if layout.survey and len(alike) < _FEW_SURVEYS or length > MAX_ROWS:
+                counter = partial(_count_apart, data)
             for indices in cut(alike, size):
-                jobs.append(
-                    (indices, functools.partial(_fit_chunk, data, indices, layout, size, few))
-                )
+                yield indices, partial(_fit_chunk, data.plan, counter, indices, size)
+
+
+def fit_locally(data: Datasets, chunk_size: int | None, progress: bool | None) -> Estimate:
+    if len(data) < _FEW[data.dim]:
+        return run(
+            [(np.array([i]), partial(_fit_alone, data, i)) for i in range(len(data))], 0, progress
+        )
     # One CPU device runs a fit on one core, so the other cores take further chunks.
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return run(jobs, cores or 1, progress)
+    return run(list(_chunks(data, chunk_size)), cores or 1, progress)

@@ -3,6 +3,7 @@
 Memory then stays near that of the input, and all lengths share their programs.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,9 +15,10 @@ from .._boundary import always, kernel, to_host, working_dtype
 from .._status import Status
 from .atoms import Marked, discrete_of, without
 from .binning import Detour, any_taken, bin_points, settle, tally
+from .chain import ChainSums, chain_sums
 from .frame import Chart, Frame
 from .grid import Axis
-from .histogram import Counted, Surveyed, finish, from_samples, step, straightened, with_frame
+from .histogram import Counted, Surveyed, finish, from_samples, straightened, with_frame
 from .layout import Layout
 from .ranks import MAX_ROWS, selection
 from .rows import MOST_ROWS
@@ -71,9 +73,23 @@ def _outermost(block: Samples, known: _Pass, frames: list[Frame], layout: Layout
     return outermost(frames, *known.rows(block, layout)[:2])
 
 
+@kernel("layout")
+def _chain(
+    block: Samples,
+    before: Any,
+    whole: Extent,
+    axes: tuple[Axis, ...],
+    counts: Array,
+    layout: Layout,
+) -> ChainSums:
+    return chain_sums(screen(block, layout), before, whole, axes, counts)
+
+
 _selection: Any = kernel("size", "most")(selection)
-_screen, _sift, _survey = (step("layout", blas=always)(f) for f in (screen, sift, survey))
-_verdict, _settle = kernel("layout")(verdict), step(blas=always)(settle)
+_screen, _sift, _survey = (
+    kernel("layout", host=always, blas=always)(f) for f in (screen, sift, survey)
+)
+_verdict, _settle = kernel("layout")(verdict), kernel(host=always, blas=always)(settle)
 _any_taken, _discrete_of = kernel()(any_taken), kernel()(discrete_of)
 _straightened = kernel()(straightened)
 
@@ -90,7 +106,7 @@ def _merge(extents: Any) -> Extent:
 
 
 def from_blocks(read: Reader, rows: int, layout: Layout) -> Counted:
-    """For more than `MAX_ROWS` rows that are no chain."""
+    """For more than `MAX_ROWS` rows."""
     length = _SHORT if rows < _MANY else _LONG
 
     def each(function: Callable[..., Any], *args: Any) -> Any:
@@ -106,7 +122,16 @@ def from_blocks(read: Reader, rows: int, layout: Layout) -> Counted:
             return _sum(each(_counts, known, frame, None))
         return _settle(known.axes, _sum(each(_counts, known, frame, detours)), detours)
 
-    samples, whole = chosen(MAX_ROWS), _merge(each(_extent))
+    def chain(counts: Any) -> ChainSums:
+        steps = np.cumsum([0, *(float(to_host(part.repeats)) for part in parts)])
+        before = iter(steps.astype(working_dtype()))
+        sums = each(
+            lambda block, *rest: _chain(block, next(before), *rest), whole, known.axes, counts
+        )
+        return functools.reduce(lambda *two: jax.tree.map(np.add, *two), map(jax.device_get, sums))
+
+    samples, parts = chosen(MAX_ROWS), list(each(_extent))
+    whole = _merge(parts)
     code = _verdict(whole, samples, layout)
     if to_host(code) != Status.OK:
         histogram, *others = from_samples(samples, layout)
@@ -121,8 +146,9 @@ def from_blocks(read: Reader, rows: int, layout: Layout) -> Counted:
     few = _screen(chosen(MOST_ROWS), layout) if layout.frame else None
     found = _survey(ties, whole, rest, discrete, few, samples, layout)
     known = _Pass(None if rest is whole else marked, rest, found.axes)
-    surveyed = Surveyed(samples, code, found, few)
-    histogram, findings, marks, table = finish(surveyed, count(None, found.detours), None, layout)
+    surveyed, counts = Surveyed(samples, code, found, few), count(None, found.detours)
+    sums = chain(counts) if layout.chain else None
+    histogram, findings, marks, table = finish(surveyed, counts, sums, layout)
     if table is not None:
         ends = zip(*jax.device_get(list(each(_outermost, known, regressions(table, found.axes)))))
         outer: Any = [np.concatenate(parts) for parts in ends]

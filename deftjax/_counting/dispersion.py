@@ -1,20 +1,15 @@
-"""How many rows make one independent sample, where rows are repeated or come from a chain.
+"""How many rows make one independent sample, where rows are repeated.
 
 Counts that vary more than Poisson's would be taken for structure. Dividing them by their
 dispersion, the variance over the mean, leaves the evidence and the error bars what the data hold.
 """
 
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from .._mapping import unsplittable
 from .._tree import Scalar
-from .grid import Axis
 from .heaps import Heaps
-from .ranks import Ranks, interpolate, shifted
-from .screening import Screened
+from .ranks import Ranks, shifted
 from .ties import gap, is_regular
 
 # A dispersion below this changes nothing that matters, and is taken for 1.
@@ -23,8 +18,6 @@ _BLOCKS = 48
 # However uneven their counts, distinct values are worth a sample each up to this many, and a
 # third of one up to this many.
 _TRUSTED, _PARTLY_TRUSTED = 50, 1200
-# A chain's autocorrelation is taken over this many stretches, of this many cosines of its rank.
-_STRETCHES, _COSINES = 4096, 4
 
 
 def _from_ties(table: Ranks) -> Scalar:
@@ -102,45 +95,3 @@ def of_ties(table: Ranks, heaps: Heaps) -> Scalar:
     found = jnp.minimum(found, rows / worth)
     # Few values have too few differences to tell structure from noise.
     return jnp.where(size >= jnp.where(regular, 20, 4), jnp.maximum(found, 1), 1)
-
-
-def _chain_size(
-    level: Float[Array, " n"], mass: Float[Array, " n"], steps: Float[Array, " n"]
-) -> Scalar:
-    """The effective size of a chain, from each row's `level` in the marginal cdf.
-
-    It is that for the cdf as a whole, which decorrelates sooner than the mean does. `steps` says
-    how long the chain stayed at each row.
-    """
-    time = lax.stop_gradient(jnp.concatenate([jnp.zeros(1, steps.dtype), jnp.cumsum(steps)]))
-    edges = time[-1] * jnp.linspace(0, 1, _STRETCHES + 1, dtype=time.dtype)
-    share = mass / jnp.sum(mass)
-
-    def of_cosine(k: Scalar) -> tuple[Scalar, Array]:
-        wave = jnp.cos(np.pi * k * level) * k**-0.6
-        wave = wave - jnp.sum(share * wave)
-        running = jnp.concatenate([jnp.zeros(1, wave.dtype), jnp.cumsum(share * wave)])
-        sums = jnp.pad(jnp.diff(interpolate(edges, time, running)), (0, _STRETCHES))
-        spectrum = unsplittable(jnp.fft.rfft, sums)
-        return jnp.sum(share * wave**2), spectrum.real**2 + spectrum.imag**2
-
-    variance, power = lax.map(of_cosine, jnp.arange(1, _COSINES + 1, dtype=level.dtype))
-    covariance = unsplittable(jnp.fft.irfft, jnp.sum(power, axis=0))[:_STRETCHES]
-    # Geyer's initial positive sequence.
-    pairs = jnp.sum(covariance.reshape(-1, 2), axis=1)
-    total = 2 * jnp.sum(jnp.where(lax.cummin(lax.stop_gradient(pairs)) > 0, pairs, 0))
-    return jnp.sum(variance) / jnp.maximum(total - covariance[0], 1e-12)
-
-
-def of_chain(data: Screened, axes: tuple[Axis, ...], counts: Float[Array, "*grid"]) -> Scalar:
-    """The dispersion of a chain, along its slowest axis."""
-
-    def size_along(a: int, axis: Axis) -> Scalar:
-        marginal = jnp.sum(counts, tuple(b for b in range(counts.ndim) if b != a))
-        below = jnp.concatenate([jnp.zeros(1, counts.dtype), jnp.cumsum(marginal)])
-        cells = axis.to_cells(jnp.clip(data.points[:, a], axis.low, axis.high))
-        level = jnp.interp(cells, jnp.arange(axis.size + 1), below / below[-1])
-        return _chain_size(level, data.mass, data.repeats)
-
-    sizes = jnp.stack([size_along(a, axis) for a, axis in enumerate(axes)])
-    return data.extent.total / jnp.maximum(jnp.min(sizes), 3)

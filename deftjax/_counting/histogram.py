@@ -10,17 +10,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._boundary import is_small, kernel, to_host
+from .._boundary import always, kernel, to_host
 from .._status import Status, first_of
 from .._tree import Scalar, is_traced, select
 from .atoms import Discrete, take_out
 from .binning import Detour, bin_points
 from .box import cover
-from .dispersion import of_chain
+from .chain import ChainSums, chain_sums, of_chain
 from .frame import Chart, Frame, aligned
 from .grid import Grid
 from .layout import Layout
-from .ranks import HOST_SURVEY, selection
+from .ranks import selection
 from .rows import MOST_ROWS, Rows, rows_of
 from .screening import TOO_FEW, Samples, Screened, even_axis, is_box, screen, unscreened, verdict
 from .shear import choose_frame
@@ -117,12 +117,12 @@ def _look(samples: Samples, layout: Layout) -> tuple[Surveyed, Screened, Screene
 
 
 def _finish(
-    surveyed: Surveyed, counts: Float[Array, "*grid"], chain: Screened | None, layout: Layout
+    surveyed: Surveyed, counts: Float[Array, "*grid"], chain: ChainSums | None, layout: Layout
 ) -> Counted:
     samples, code, found, few = surveyed
     whole, rest, discrete, axes, _, edges, dispersion, spikes, marks, blurs = found
     if chain is not None:
-        dispersion = jnp.maximum(dispersion, of_chain(chain, axes, counts))
+        dispersion = jnp.maximum(dispersion, of_chain(chain, whole))
         allowed = lax.stop_gradient(2 * jnp.sqrt(dispersion / rest.total))
         marks = marks._replace(tolerance=jnp.maximum(marks.tolerance, allowed))
     dispersion = jnp.minimum(dispersion, jnp.maximum(rest.total / 3, 1))
@@ -139,21 +139,17 @@ def _finish(
     return histogram, findings, marks, rows
 
 
-def step(*static: str, blas: Any = None) -> Any:
-    """A kernel of the survey."""
-    return kernel(*static, host=lambda *args: is_small(args, most=HOST_SURVEY), blas=blas)
+finish = kernel("layout", host=always)(_finish)
 
 
-finish = step("layout")(_finish)
-
-
-@step("layout", blas=lambda _, layout: layout.tied)
+@kernel("layout", host=always, blas=lambda _, layout: layout.tied)
 def _count(samples: Samples, layout: Layout) -> tuple[Counted, Any]:
     """Also what a frame is then chosen and filled from, if there may be one."""
     surveyed, whole, rest = _look(samples, layout)
     axes, detours = surveyed.found.axes, surveyed.found.detours
     counts = bin_points(axes, rest.points, rest.mass, layout.binning, detours)
-    counted = _finish(surveyed, counts, whole if layout.chain else None, layout)
+    chain = chain_sums(whole, 0, surveyed.found.whole, axes, counts) if layout.chain else None
+    counted = _finish(surveyed, counts, chain, layout)
     return counted, (rest, detours) if layout.frame else None
 
 
@@ -162,13 +158,13 @@ def straightened(frame: Frame, detours: list[Detour] | None) -> list[Detour] | N
     return detours and [d.unless(frame.sheared[a]) for a, d in enumerate(detours)]
 
 
-@step("binning", blas=lambda *args: args[2] is not None)
+@kernel("binning", host=always, blas=lambda *args: args[2] is not None)
 def _count_in(frame: Frame, data: Screened, detours: list[Detour] | None, binning: str) -> Array:
     points = Chart(frame).unsheared(data.points)
     return bin_points(frame.outer, points, data.mass, binning, straightened(frame, detours))
 
 
-@step()
+@kernel(host=always)
 def with_frame(histogram: Histogram, frame: Frame, framed: Float[Array, "*grid"]) -> Histogram:
     counts = histogram.counts
     framed = jnp.where(jnp.any(frame.sheared), framed * (jnp.sum(counts) / jnp.sum(framed)), counts)

@@ -11,8 +11,6 @@ from .._mapping import unsplittable
 
 # Sorting costs more than the fit beyond this many rows, so an even selection stands in for them.
 MAX_ROWS = 2**16
-# The survey takes so long to compile that NumPy runs it for arguments of up to this many numbers.
-HOST_SURVEY = 2**21
 
 
 class Ranks(NamedTuple):

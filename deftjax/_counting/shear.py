@@ -9,12 +9,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .. import _triangular
-from .._boundary import is_small, kernel
+from .._boundary import always, kernel
 from .._tree import Scalar, select, take
 from .box import choose_axis
 from .frame import Frame, aligned, unit_axis
 from .grid import Axis
-from .ranks import HOST_SURVEY, rank
+from .ranks import rank
 from .rows import LEAST_SIZE, Rows, in_base, scatter
 from .ruler import Ruler
 
@@ -100,7 +100,7 @@ def _shear(
     return frame, jnp.sum(jnp.where(sheared, jnp.stack(gains), 0))
 
 
-@kernel(host=lambda *args: is_small(args, most=HOST_SURVEY))
+@kernel(host=always)
 def choose_frame(
     rows: Rows,
     axes: tuple[Axis, ...],

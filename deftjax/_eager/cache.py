@@ -10,7 +10,7 @@ import sys
 import warnings
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -33,7 +33,7 @@ def keep_in(directory: str | os.PathLike | None) -> Store:
 
 
 def use_cache(directory: str | os.PathLike | None = None) -> None:
-    """Keep compiled code between runs. Call this before the first fit.
+    """Keep compiled code between runs. It covers the calls that follow it.
 
     It also turns on JAX's own cache, for fits inside your `jit`, unless you have set that up.
 
@@ -43,13 +43,13 @@ def use_cache(directory: str | os.PathLike | None = None) -> None:
     """
     from jax.experimental.compilation_cache import compilation_cache
 
-    store = keep_in(directory)
-    store.trim()
-    config: Any = jax.config
-    if store.writable and not config.jax_compilation_cache_dir:
+    kept, config = keep_in(directory), cast(Any, jax.config)
+    kept.trim()
+    theirs = config.jax_compilation_cache_dir
+    if kept.writable and (not theirs or Path(theirs).parent.name == kept.folder.name):
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         compilation_cache.reset_cache()
-        compilation_cache.set_cache_dir(str(store.folder / f"jax-{_installation()[:16]}"))
+        compilation_cache.set_cache_dir(str(kept.folder / f"jax-{_installation()[:16]}"))
 
 
 def _processor() -> str:
@@ -91,12 +91,12 @@ class _Pickler(pickle.Pickler):
         return NotImplemented
 
 
-def is_on() -> bool:
-    return bool(_stores)
+def store() -> Store | None:
+    return _stores[0] if _stores else None
 
 
 def is_writable() -> bool:
-    return is_on() and _stores[0].writable
+    return any(kept.writable for kept in _stores)
 
 
 def load(call: str) -> Any:

@@ -8,6 +8,7 @@ import contextlib
 import functools
 import gc
 import inspect
+import pickle
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -123,6 +124,7 @@ class Dispatcher:
         if home is False:
             return self.by_jit(*args)
         key = (
+            cache.store(),
             self.name,
             structure,
             *[args[i] for i in self.static],
@@ -151,10 +153,13 @@ class Dispatcher:
         fixed = {i: args[i] for i in self.static}
         device = home or _config.jax_default_device or jax.local_devices()[0]
         on_cpu = is_cpu(device)
-        host, blas, options = (ask(*args) if ask and on_cpu else None for ask in self.habits[:3])
+        with for_cpu(on_cpu):
+            host = self.habits.host and self.habits.host(*args)
+        blas = (host or on_cpu) and self.habits.blas and self.habits.blas(*args)
+        options = self.habits.options(*args) if self.habits.options and on_cpu else None
         jitted = self.jit(compiler_options=options)
         calmly, call = _calmly if blas else lambda run: run, self.rules(jitted)
-        label = " ".join(map(_label, key))
+        label = " ".join(map(_label, key[1:]))
 
         def by_jit(leaves: Sequence[Any]) -> Any:
             given = enumerate(structure.unflatten(leaves))
@@ -166,14 +171,14 @@ class Dispatcher:
             return compiled(*[x for i, x in given if i not in fixed])
 
         def trace() -> Any:
-            with for_cpu(on_cpu), lean(bool(options)):
+            with for_cpu(bool(host or on_cpu)), lean(bool(options)):
                 return self.rules(jitted.trace)(*args)
 
         if host:
             settled = len(jax.tree.leaves(structure.unflatten(leaves)[: self.habits.settled]))
             run = calmly(self._on_host(label, lambda: OnHost(trace(), settled), home, by_jit))
             return run, run(leaves)
-        if cache.is_on() and home is None and _config.jax_default_device is None:
+        if cache.store() and home is None and _config.jax_default_device is None:
             for compiled in self._executables(label, trace):
                 run = calmly(functools.partial(by_executable, self.rules(compiled)))
                 with contextlib.suppress(Exception):
@@ -195,10 +200,10 @@ class Dispatcher:
             yield compiled
 
     def _on_host(self, label: str, make: Callable[[], OnHost], home: Any, by_jit: Run) -> Run:
-        runner = cache.load(label) if cache.is_on() else None
+        runner = cache.load(label) if cache.store() else None
         if runner is None:
             runner = make()
-            with contextlib.suppress(Unsupported):
+            with contextlib.suppress(Unsupported, pickle.PicklingError):
                 if cache.is_writable():
                     cache.save(label, runner)
 
@@ -210,7 +215,7 @@ class Dispatcher:
             except Unsupported:
                 return by_jit(leaves)
 
-        return run
+        return self.rules(run)
 
 
 def _calmly(run: Run) -> Run:

@@ -48,19 +48,12 @@ class Courier:
 
     def __init__(self, home: Any):
         self.home, self.calls = home, 0
-        self.last: dict[int, tuple[Any, jax.Array]] = {}
 
-    def __call__(self, results: Sequence[Any]) -> list[jax.Array]:
-        # A program's constants are the same objects in every call, and need moving once.
-        last, self.calls = self.last, self.calls + 1
-        new = {id(x): x for x in results if id(x) not in last or last[id(x)][1].is_deleted()}
+    def __call__(self, results: Sequence[Any]) -> Sequence[jax.Array]:
+        self.calls += 1
         if self.home is None and self.calls > _OFTEN:
-            moved = _copy(*new.values())
-        else:
-            moved = jax.device_put(list(new.values()), self.home)
-        now = last | dict(zip(new, zip(new.values(), moved)))
-        self.last = {id(x): now[id(x)] for x in results}
-        return [now[id(x)][1] for x in results]
+            return _copy(*results)
+        return jax.device_put(list(results), self.home)
 
 
 class Stored:

@@ -8,6 +8,7 @@ import jax
 from .._boundary import kernel
 from .._compile import lean_options
 from .._counting import Grid
+from .._platform import for_cpu
 from .model import Model
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -31,8 +32,8 @@ def _is_short(*args: Any) -> bool:
 
 
 def _suits_host(*args: Any) -> bool:
-    """In 2D and 3D the time goes to FFTs and LAPACK, which are nearly as fast uncompiled."""
-    return _first(Grid, args).ndim > 1
+    """In 2D and 3D the time goes to FFTs and LAPACK, which a CPU runs nearly as fast uncompiled."""
+    return for_cpu.value and _first(Grid, args).ndim > 1
 
 
 def field_kernel(*static: str, compiled: bool = False, hurried: bool = False) -> Callable[[F], F]:

@@ -131,7 +131,7 @@ def test_sharded_results_equal_separate_fits(hosts, tmp_path):
 def test_a_memory_mapped_array_of_integers_is_read_in_chunks(tmp_path, r):
     np.save(tmp_path / "stack.npy", r.integers(0, 100, (1200, 1000), np.int8))
     stack = np.load(tmp_path / "stack.npy", mmap_mode="r")
-    deftjax.fit_many(stack[:320], chunk_size=32, **LINE)
+    deftjax.fit_many(stack[:512], chunk_size=32, **LINE)
     tracemalloc.start()
     fits = deftjax.fit_many(stack, chunk_size=32, **LINE)
     peak = tracemalloc.get_traced_memory()[1]

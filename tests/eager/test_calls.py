@@ -96,12 +96,13 @@ def long_cases(r, n=70_001):
         "zeros": (np.where(z < 0, 0, z * z).round(2), {}),
         "weights": (np.where(w > 0.99, np.nan, z + 1.7e9), {"weights": w}),
         "repeats": ((5 * z).astype(np.int8), {"repeats": np.ceil(3 * w)}),
+        "chain": (np.convolve(z, np.ones(40)), {"chain": True}),
         "two values": (z > 0, {}),
         "thin": (np.c_[z, z + 0.05 * r.normal(size=n)], PLANE),
     }
 
 
-@pytest.mark.parametrize("case", ["zeros", "weights", "repeats", "two values", "thin"])
+@pytest.mark.parametrize("case", ["zeros", "weights", "repeats", "chain", "two values", "thin"])
 def test_long_data_are_counted_in_blocks_as_they_would_be_whole(monkeypatch, r, case):
     x, options = long_cases(r)[case]
     blocks = eager(x, **options)
