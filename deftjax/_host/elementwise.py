@@ -103,9 +103,13 @@ def _special(name: str) -> Callable[..., Any]:
     return rule
 
 
-def _divide(w: Writer, eqn: Any, *args: Any) -> Any:
-    whole = eqn.outvars[0].aval.dtype.kind in "iu"
-    return w.call(_common(args), _quotient if whole else operator.truediv, *args)
+def _divide(w: Writer, eqn: Any, x: Any, y: Any) -> Any:
+    if eqn.outvars[0].aval.dtype.kind in "iu":
+        return w.call(_common((x, y)), _quotient, x, y)
+    if type(x) is Node and type(y) is not Node and not y.shape:
+        # As XLA does. It rounds differently, which can decide a tie.
+        return w.call(x.shape, operator.mul, x, 1 / y)
+    return w.call(_common((x, y)), operator.truediv, x, y)
 
 
 def _integer_power(w: Writer, eqn: Any, x: Any) -> Any:

@@ -89,6 +89,8 @@ def _pad(array: Any, axis: int, length: int) -> Any:
     with np.errstate(over="ignore"):
         view[:rows] = array.swapaxes(0, axis)
     view[rows:] = 0
+    # XLA takes denormal numbers for zero, and NumPy must see the same data.
+    padded[np.abs(padded) < np.finfo(padded.dtype).tiny] = 0
     return padded
 
 
