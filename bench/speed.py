@@ -76,6 +76,8 @@ def line():
     row("`fit_many` on 4096", batch, suftware, "SUFTware", datasets=4096, rounds=5)
     row("periodic", fit(periodic=True), suftware, "SUFTware")
     row("default `fit(samples)`", lambda: deftjax.fit(x), suftware, "SUFTware")
+    rounded = functools.partial(deftjax.fit, x.round(1))
+    row("default, rounded to 0.1", rounded, suftware, "SUFTware")
     default = functools.partial(DensityEstimator, x)
     row(
         "α = 3 and 100 draws",

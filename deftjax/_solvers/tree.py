@@ -59,17 +59,17 @@ def _ahead(x: Array, stride: Array, beyond: Any) -> Array:
 
 def _triangulate(weights: Float[Array, "rows cells"], rows: Matrices) -> tuple[Array, Matrices]:
     """D and U with Uᵀ D U = rowsᵀ diag(weights) rows, by modified Gram-Schmidt (Thornton)."""
-    diagonal, upper = [], []
-    for j in range(rows.shape[1]):
-        column, rows = rows[:, :1], rows[:, 1:]
-        weighted = weights[:, None] * column
-        pivot = jnp.sum(weighted * column, axis=0) + NO_INFORMATION
-        shares = jnp.sum(weighted * rows, axis=0)
-        shares = ratio(shares, jnp.broadcast_to(pivot, shares.shape))
-        rows = rows - column * shares
-        diagonal.append(pivot)
-        upper.append(jnp.pad(jnp.concatenate([jnp.ones_like(pivot), shares]), ((j, 0), (0, 0))))
-    return jnp.concatenate(diagonal), jnp.stack(upper)
+    columns = np.arange(rows.shape[1])[:, None]
+
+    def remove(rows: Matrices, j: Array) -> tuple[Matrices, tuple[Array, Array]]:
+        column = lax.dynamic_index_in_dim(rows, j, 1)
+        products = jnp.sum(weights[:, None] * column * rows, axis=0)
+        pivot = lax.dynamic_index_in_dim(products, j, 0) + NO_INFORMATION
+        shares = ratio(products * (columns > j), jnp.broadcast_to(pivot, products.shape))
+        return rows - column * shares, (pivot[0], shares + (columns == j))
+
+    # It is traced once, for CPUs too, and lowered with no loop.
+    return lax.scan(remove, rows, jnp.arange(len(columns)), unroll=True)[1]
 
 
 def _accumulate(maps: Matrices, pushes: Float[Array, "order cells"]) -> Float[Array, "order cells"]:

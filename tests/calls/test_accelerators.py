@@ -8,7 +8,7 @@ import pytest
 from helpers import distance, eager, two_blobs, two_peaks
 
 import deftjax
-from bench.gpu import sweeps
+from bench.gpu import compare, sweeps
 from deftjax._host import Program, program
 from deftjax._platform import for_cpu
 from deftjax._solvers import dense
@@ -46,33 +46,44 @@ def test_batched_factors_are_those_made_in_turn(r):
             np.testing.assert_allclose(ours, theirs, atol=1e-5)
 
 
+class Counted:
+    def __init__(self, body, turns):
+        self.body, self.turns, self.settle = body, turns, body.settle
+
+    def steps(self, *args):
+        self.turns[-1] += 1
+        return self.body.steps(*args)
+
+
 def test_a_default_fit_takes_a_twentieth_of_the_sequential_steps(monkeypatch):
     """Every turn of every loop, counted by running the traced program."""
     counts, turns = np.histogram(two_peaks(1000), 192, (-6, 6))[0].astype("f"), []
-    steps = program.Steps.__call__
+    write = program._results
 
-    def counting(loop):
-        def run(*args):
-            body = args[1 if loop == "_repeat" else 0]
-            bodies.add(id(body.steps))
-            return original[loop](*args)
+    def counting(w, eqn, function, *args):
+        place = {"while": 1, "scan": 0}.get(eqn.primitive.name)
+        if place is None or eqn.params.get("unroll", 1) != 1:
+            return write(w, eqn, function, *args)
+        body = Counted(args[place], turns)
+        return write(w, eqn, function, *args[:place], body, *args[place + 1 :])
 
-        return run
-
-    bodies, original = set(), vars(program).copy()
-    for loop in ("_repeat", "_sweep"):
-        monkeypatch.setattr(program, loop, counting(loop))
+    monkeypatch.setattr(program, "_results", counting)
     monkeypatch.setattr(program, "_UNROLLED", 0)
-    monkeypatch.setattr(
-        program.Steps, "__call__", lambda s, *a: (turns.append(id(s) in bodies), steps(s, *a))[1]
-    )
-    totals, densities = [], []
+    densities = []
     for cpu in (True, False):
+        turns.append(0)
         with for_cpu(cpu), np.errstate(all="ignore"):
             traced = jax.make_jaxpr(lambda c: deftjax.fit_counts(c, (-6, 6)).density)(counts)
             densities += Program(traced).steps(counts)
-        totals.append(sum(turns) - sum(totals))
-    assert totals[0] > 20 * totals[1] > 0 and distance(*densities) < 1e-3
+    print(f"{turns[0]} turns on a CPU, and {turns[1]} on an accelerator")
+    assert turns[0] > 20 * turns[1] > 0 and distance(*densities) < 1e-3
+
+
+def test_the_benchmark_tells_agreement_from_disagreement(capsys):
+    cpu, noise = jax.devices("cpu")[0], np.random.default_rng(0)
+    assert compare(cpu, cpu, [("twice", lambda x: 2 * x, np.ones(3))])
+    assert not compare(cpu, cpu, [("noisy", lambda x: x + noise.normal(), np.ones(3))])
+    assert "| twice | 0.0e+00 |" in capsys.readouterr().out
 
 
 def lowered(function, shape, platform):
