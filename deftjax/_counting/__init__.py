@@ -8,7 +8,7 @@ from .atoms import SLOTS, SPARE
 from .binning import bin_points
 from .blocks import from_blocks
 from .chunks import count_chunk, settle_chunks
-from .frame import Chart, Frame, Spot, aligned
+from .frame import Chart, Frame, aligned
 from .grid import (
     BRANCHES,
     Axis,
@@ -32,7 +32,7 @@ from .layout import Layout
 from .ordinary import WHOLE, pared_down, survey_needed
 from .ranks import MAX_ROWS
 from .rows import LEAST_SIZE, Rows, in_base, scatter
-from .ruler import Place, Ruler
+from .ruler import Ruler
 from .screening import Samples
 from .survey import Marks, no_marks
 
@@ -50,14 +50,12 @@ __all__ = [
     "Layout",
     "MAX_ROWS",
     "Marks",
-    "Place",
     "PointMasses",
     "Rows",
     "Ruler",
     "SLOTS",
     "SPARE",
     "Samples",
-    "Spot",
     "WHOLE",
     "aligned",
     "along",

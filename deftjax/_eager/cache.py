@@ -1,5 +1,6 @@
 """Keep kernels between runs, so that a second process neither traces nor compiles them."""
 
+import contextlib
 import functools
 import hashlib
 import io
@@ -27,7 +28,9 @@ def keep_in(directory: str | os.PathLike | None) -> Store:
     from platformdirs import user_cache_path
 
     default = os.environ.get("DEFTJAX_CACHE") or user_cache_path("deftjax", appauthor=False)
-    _stores[:] = [Store(Path(default if directory is None else directory).expanduser().absolute())]
+    folder = os.path.expanduser(default if directory is None else directory)
+    # A user with no home gets a cache that holds nothing.
+    _stores[:] = [Store(Path(os.devnull if folder.startswith("~") else folder).absolute())]
     never_mind()
     return _stores[0]
 
@@ -48,8 +51,11 @@ def use_cache(directory: str | os.PathLike | None = None) -> None:
     theirs = config.jax_compilation_cache_dir
     if kept.writable and (not theirs or Path(theirs).parent.name == kept.folder.name):
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-        compilation_cache.reset_cache()
-        compilation_cache.set_cache_dir(str(kept.folder / f"jax-{_installation()[:16]}"))
+        folder = kept.folder / f"jax-{_installation()[:16]}"
+        with contextlib.suppress(OSError):
+            folder.mkdir(0o700, exist_ok=True)
+            compilation_cache.reset_cache()
+            compilation_cache.set_cache_dir(str(folder))
 
 
 def _processor() -> str:

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 
 # Seconds of tracing and compiling, over all calls.
-_PATIENCE = 4.0
+_PATIENCE = 2.5
 _MESSAGE = (
     "deftjax is compiling, which only a first call needs. Call deftjax.use_cache() beforehand to "
     "keep the result for later runs."

@@ -5,7 +5,7 @@ import re
 import jax
 import numpy as np
 import pytest
-from helpers import distance, eager, two_blobs, two_peaks
+from helpers import LINE, distance, eager, two_blobs, two_peaks
 
 import deftjax
 from bench.gpu import compare, sweeps
@@ -31,6 +31,15 @@ def test_vectorised_searches_find_what_those_in_turn_do(draw, options):
     for x, fit in zip(datasets, fits):
         alone = eager(x, **options)
         assert fit.status == alone.status and distance(fit.density, alone.density) < 2e-3
+
+
+def test_a_single_fit_and_its_answers():
+    x = two_peaks().round(1)
+    with for_cpu(False):
+        fit = eager(x, **LINE)
+        quartiles = fit.ppf([0.25, 0.75])
+    np.testing.assert_allclose(quartiles, eager(x, **LINE).ppf([0.25, 0.75]), atol=1e-3)
+    assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(fit))
 
 
 def test_batched_factors_are_those_made_in_turn(r):

@@ -94,6 +94,14 @@ def test_the_entries_used_longest_ago_go_first_and_nothing_else(tmp_path, monkey
     assert (tmp_path / "thesis").exists()
 
 
+def test_it_turns_on_the_cache_of_jax_unless_that_is_set(tmp_path):
+    code = "import sys, jax, deftjax; deftjax.use_cache(sys.argv[1]);"
+    code += "print(jax.config.jax_compilation_cache_dir)"
+    assert python("-c", code, tmp_path).startswith(str(tmp_path))
+    theirs = str(tmp_path / "theirs")
+    assert python("-c", code, tmp_path, JAX_COMPILATION_CACHE_DIR=theirs).strip() == theirs
+
+
 def test_a_folder_that_cannot_be_made_is_no_error(tmp_path):
     (tmp_path / "file").touch()
     code = "import sys, deftjax; deftjax.use_cache(sys.argv[1]); import numpy as np;"
