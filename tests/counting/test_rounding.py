@@ -56,7 +56,6 @@ def test_sharp_peaks_are_not_taken_for_rounding(r):
         np.testing.assert_allclose(eager(x).counts, eager(x, rounding=0).counts, atol=100)
 
 
-@pytest.mark.slow
 def test_one_rounded_column_of_two(r):
     x = np.c_[r.poisson(3, 1000), r.normal(size=1000)]
     assert modes(deftjax.fit(x).marginal(0)) == 1

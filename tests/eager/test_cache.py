@@ -35,7 +35,9 @@ def python(*arguments, **environment):
         capture_output=True,
         text=True,
     )
-    assert done.returncode == 0 and not done.stderr, done.stderr
+    # See docs/speed.md for what jaxlib 0.10.0 prints.
+    said = [line for line in done.stderr.splitlines() if "feature +prefer-no-" not in line]
+    assert done.returncode == 0 and not said, done.stderr
     return done.stdout
 
 

@@ -32,7 +32,6 @@ def test_local_smoothness_helps_sharp_densities(name):
     assert default < 0.85 * plain
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The grid is too coarse")
 def test_local_smoothness_helps_a_histogram_of_towns():
     truth = next(t for t in densities.TWO if t.name == "unequal clusters")

@@ -97,7 +97,6 @@ def test_a_batch_equals_its_members_and_keeps_a_failure_apart(precision):
     assert np.isnan(batch.logpdf(np.ones(2))[2])
 
 
-@pytest.mark.slow
 def test_a_periodic_axis_stays_whole_beside_a_frame(r):
     t = r.normal(size=1000)
     x = np.c_[r.vonmises(np.pi, 2, 1000), t, t + 0.01 * r.normal(size=1000)]

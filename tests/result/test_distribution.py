@@ -59,7 +59,6 @@ def test_statistics_of_a_gamma():
     assert tail == approx(law.sf(15), abs=0.01)
 
 
-@pytest.mark.slow
 def test_statistics_of_a_correlated_gaussian():
     covariance = np.array([[1, 1.2], [1.2, 4]])
     x = np.random.default_rng(0).multivariate_normal([1, -2], covariance, 4000)
