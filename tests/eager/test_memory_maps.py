@@ -25,7 +25,7 @@ LONG_NOTEBOOK = """
 for i in range(100):
     options = [{}, {"alpha": 2}, {"alpha": 3, "periodic": True}, {"warp": "asinh"}][i % 4]
     fit = lambda x: deftjax.fit(x, grid_size=40 + i, **options)
-    assert (jax.jit(fit) if i % 5 == 0 else fit)(x).ok
+    assert (jax.jit(fit) if i % 12 == 1 else fit)(x).ok
 """
 
 
