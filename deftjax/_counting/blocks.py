@@ -86,9 +86,9 @@ def _chain(
 
 
 _selection: Any = kernel("size", "most")(selection)
-_screen, _sift, _survey = (
-    kernel("layout", host=always, blas=always)(f) for f in (screen, sift, survey)
-)
+_screen = kernel("layout", host=always)(screen)
+_sift = kernel("layout", host=always, blas=always)(sift)
+_survey = kernel("layout", host=always, blas=always)(survey)
 _verdict, _settle = kernel("layout")(verdict), kernel(host=always, blas=always)(settle)
 _any_taken, _discrete_of = kernel()(any_taken), kernel()(discrete_of)
 _straightened = kernel()(straightened)
