@@ -4,7 +4,7 @@ from ._batch import fit_many
 from ._counting import Grid
 from ._distance import geodesic_distance
 from ._eager import one_blas_thread, use_cache
-from ._fit import fit, fit_counts, tune
+from ._fit import fit, fit_counts, fit_intervals, tune
 from ._result import Atoms, Estimate, Path, Posterior, Summary
 from ._status import DataError, FitWarning, Status
 from ._storage import FormatError, load, save
@@ -26,6 +26,7 @@ __all__ = [
     "Summary",
     "fit",
     "fit_counts",
+    "fit_intervals",
     "fit_many",
     "geodesic_distance",
     "load",

@@ -1,20 +1,24 @@
 """The public fits: check the inputs, bin, solve, and report."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import ArrayLike
 
 from ._boundary import home_of, own_rules, to_host
 from ._clusters import find_clusters
 from ._counting import MAX_ROWS, Counted, from_blocks, from_counts, from_samples, pared_down
 from ._eager import is_staging
+from ._indirect import count_smeared
 from ._intake import (
     MAX_DIMENSIONS,
     Binning,
     GridSize,
     Lengths,
+    Observing,
     Periodic,
     Plan,
     SolverName,
@@ -23,7 +27,11 @@ from ._intake import (
     as_bounds,
     as_factors,
     as_floats,
+    as_intervals,
+    as_noise,
+    as_observing,
     as_points,
+    as_response,
     cast,
     column_names,
     documents_options,
@@ -35,12 +43,14 @@ from ._intake import (
     pack,
     plain_arguments,
     reader,
+    simplest,
     units_of,
     units_of_box,
 )
 from ._models import Model, Scale, fit_grid
-from ._result import Estimate, in_use, mix, stack
-from ._status import DataError, Status, warn
+from ._observe import count_observed, exposed
+from ._result import Estimate, confine, in_use, mix, stack, unselected
+from ._status import DataError, Status, is_usable, warn
 from ._tree import is_traced
 
 
@@ -49,29 +59,51 @@ def assemble(counted: Counted, scale: Scale | None, model: Model) -> Estimate:
     histogram, findings, marks, rows = counted
     result, mixture = fit_grid(histogram, marks, scale, model)
     if rows is not None:
-        candidate = None if mixture.variance is None else find_clusters(rows, histogram.grid.axes)
+        candidate, selection = None, histogram.observed.log_selection
+        if mixture.variance is not None:
+            own = rows if selection is None else unselected(rows, histogram.grid, selection)
+            candidate = find_clusters(own, histogram.grid.axes)
         result = stack(histogram, rows, marks, result, mixture.variance, candidate)
+    if histogram.observed.outline is not None:
+        result = confine(histogram, result)
     if in_use(findings.atoms) is not None:
         result = mix(histogram, findings, result)
     kept = None if is_traced(result.code) else mixture
     return Estimate(histogram, findings, result, model, _mixture=kept)
 
 
-def _solve(counted: Counted, plan: Plan, names: tuple[str, ...] | None, units: Units) -> Estimate:
+def _why_dropped(how: Observing) -> str:
+    if how.direct:
+        return (
+            "missing, non-finite or outside the bounds; the density is that of the rest. Widen "
+            "`bounds` to keep the finite ones."
+        )
+    reasons = {
+        "missing": True,
+        "open at both ends": how.intervals,
+        "without a finite error": how.noise is not None,
+        "in a bin that the `response` never fills": how.smeared,
+        "outside the `support`": how.support is not None,
+        "where the `selection` is zero": how.selection is not None,
+    }
+    listed = ", ".join(reason for reason, applies in reasons.items() if applies)
+    return f"{listed} or outside the bounds; the density is that of the rest."
+
+
+def _solve(
+    counted: Counted, plan: Plan, how: Observing, names: tuple[str, ...] | None, units: Units
+) -> Estimate:
     """Fit, then raise or warn about the data unless the call is traced."""
     estimate = assemble(counted, plan.scale, plan.model)
-    if names or units:
-        estimate = dataclasses.replace(estimate, names=names, units=units)
+    if names or units or how.region:
+        estimate = dataclasses.replace(estimate, names=names, units=units, _region=how.region)
     status = estimate.status
     if not isinstance(status, Status):
         return estimate
-    if Status.GRID_LIMITED < status < Status.NOT_CONVERGED:
+    if not is_usable(status) and status != Status.NOT_CONVERGED:
         raise DataError(status)
     if dropped := int(to_host(estimate.num_dropped)):
-        warn(
-            f"{dropped} samples were dropped as missing, non-finite or outside the bounds; the "
-            "density is that of the rest. Widen `bounds` to keep the finite ones."
-        )
+        warn(f"{dropped} samples were dropped as {_why_dropped(how)}")
     if status != Status.OK:
         warn(estimate.message)
     return estimate
@@ -82,8 +114,17 @@ def _on(home: Any, tree: Any) -> Any:
     return tree if home is None or is_traced(tree) else jax.device_put(tree, home)
 
 
-def count(points: Any, factors: tuple, bounds: Any, plan: Plan, home: Any = None) -> Counted:
+def count(
+    points: Any,
+    factors: tuple,
+    bounds: Any,
+    plan: Plan,
+    how: Observing | None = None,
+    home: Any = None,
+) -> Counted:
     """One dataset's counts, with no more of the survey and no more memory than it needs."""
+    if how is not None and not how.direct:
+        return count_observed(points, factors, bounds, plan, how, home)
     traced = is_staging() or is_traced((points, factors, bounds, plan.rounding, plan.atoms))
     if len(points) > MAX_ROWS and not traced:
         read = reader(points, factors, bounds, plan)
@@ -93,19 +134,34 @@ def count(points: Any, factors: tuple, bounds: Any, plan: Plan, home: Any = None
     return from_samples(_on(home, packed), layout)
 
 
-@own_rules
-def _fit_samples(arguments: dict[str, Any], *, tuned: bool = False) -> Estimate:
-    samples, weights, repeats = (arguments[name] for name in ("samples", "weights", "repeats"))
-    units = units_of(samples)
-    points = as_points(in_units("samples", samples, units, last=True))
-    rows, dim = points.shape
+def _fit_rows(
+    points: Any,
+    source: Any,
+    units: Units,
+    arguments: dict[str, Any],
+    intervals: bool = False,
+    tuned: bool = False,
+) -> Estimate:
+    """`points` were converted from `source`."""
+    rows, dim = len(points), 1 if intervals else points.shape[1]
     units = units and (units * dim)[:dim]
     arguments = plain_arguments(arguments, units)
-    plan = make_plan(dim, arguments, tuned=tuned)
-    bounds = as_bounds(arguments["bounds"], dim)
-    factors = as_factors("weights", weights, (rows,)), as_factors("repeats", repeats, (rows,))
-    counted = count(points, factors, bounds, plan, home_of(samples, weights, repeats))
-    return _solve(counted, plan, column_names(samples), units)
+    noise = simplest(as_noise(arguments.get("errors"), rows, dim, units))
+    how = as_observing(arguments, dim, units)._replace(noise=noise, intervals=intervals)
+    plan = make_plan(dim, arguments, how, tuned=tuned)
+    bounds, given = as_bounds(arguments["bounds"], dim), ("weights", "repeats")
+    factors = tuple(as_factors(name, arguments[name], (rows,)) for name in given)
+    home = home_of(source, *(arguments[name] for name in given))
+    counted = count(points, factors, bounds, plan, how, home)
+    return _solve(counted, plan, how, column_names(source), units)
+
+
+@own_rules
+def _fit_samples(arguments: dict[str, Any], *, tuned: bool = False) -> Estimate:
+    samples = arguments["samples"]
+    units = units_of(samples)
+    points = as_points(in_units("samples", samples, units, last=True))
+    return _fit_rows(points, samples, units, arguments, tuned=tuned)
 
 
 @documents_options
@@ -126,6 +182,9 @@ def fit(
     atoms: Any = None,
     chain: bool = False,
     solver: SolverName = "auto",
+    errors: Any = None,
+    selection: Callable[[Any], Any] | None = None,
+    support: Any = None,
 ) -> Estimate:
     """Estimate the density of `samples`, of shape (N,) or (N, D) with D ≤ 3.
 
@@ -161,6 +220,51 @@ def tune(
 
 
 @own_rules
+def _fit_intervals(arguments: dict[str, Any]) -> Estimate:
+    lower, upper = arguments["lower"], arguments["upper"]
+    units = units_of(lower) or units_of(upper)
+    ends = as_intervals(lower, upper, units)
+    exact = not is_traced(ends) and np.array_equal(ends[:, 0], ends[:, 1], equal_nan=True)
+    # The name of one end is not that of the quantity.
+    source = lower if isinstance(lower, jax.Array) else None
+    return _fit_rows(ends[:, :1] if exact else ends, source, units, arguments, not exact)
+
+
+@documents_options
+def fit_intervals(
+    lower: Any,
+    upper: Any = None,
+    bounds: Any = None,
+    *,
+    grid_size: GridSize = None,
+    alpha: int | None = None,
+    periodic: Periodic = False,
+    binning: Binning = "linear",
+    length_scale: Lengths = None,
+    weights: Any = None,
+    repeats: Any = None,
+    rounding: Lengths = None,
+    warp: Warps = None,
+    atoms: Any = None,
+    chain: bool = False,
+    solver: SolverName = "auto",
+    errors: Any = None,
+    selection: Callable[[Any], Any] | None = None,
+) -> Estimate:
+    """Estimate the density of values that are known to lie in (lower, upper], in 1D.
+
+    Equal ends are exact values, and an end may be infinite. For a histogram with uneven or
+    open-ended bins, pass its edges, and its counts as `repeats`. SciPy's `CensoredData` may be
+    given alone.
+
+    Raises:
+        ValueError: for a wrong shape or option.
+        DataError: for unusable data. When traced, the result has `ok` false instead.
+    """
+    return _fit_intervals(locals())
+
+
+@own_rules
 def _fit_counts(arguments: dict[str, Any]) -> Estimate:
     counts = as_floats("counts", arguments["counts"])
     if not 1 <= counts.ndim <= MAX_DIMENSIONS:
@@ -170,10 +274,17 @@ def _fit_counts(arguments: dict[str, Any]) -> Estimate:
         )
     units = units_of_box(arguments["bounds"], counts.ndim)
     arguments = plain_arguments(arguments, units)
-    plan = make_plan(counts.ndim, arguments | {"grid_size": counts.shape, "warp": "none"})
-    arrays = cast(counts), *given_box(arguments["bounds"], plan.layout)
-    counts, box, origin = _on(home_of(arguments["counts"]), arrays)
-    return _solve(from_counts(counts, box, origin, plan.layout), plan, None, units)
+    matrix = None if arguments["response"] is None else as_response(arguments["response"], counts)
+    how = as_observing(arguments, counts.ndim, units)._replace(smeared=matrix is not None)
+    shape = counts.shape if matrix is None else matrix.shape[1:]
+    plan = make_plan(counts.ndim, arguments | {"grid_size": shape, "warp": "none"}, how)
+    arrays = cast(counts), matrix, *given_box(arguments["bounds"], plan.layout)
+    counts, matrix, box, origin = _on(home_of(arguments["counts"]), arrays)
+    if matrix is None:
+        counted = from_counts(counts, box, origin, plan.layout)
+    else:
+        counted = count_smeared(counts, matrix, box, origin, plan.layout)
+    return _solve(exposed(counted, how, plan.layout.binning, True), plan, how, None, units)
 
 
 @documents_options
@@ -187,6 +298,9 @@ def fit_counts(
     length_scale: Lengths = None,
     correlation: ArrayLike | None = None,
     solver: SolverName = "auto",
+    response: Any = None,
+    selection: Callable[[Any], Any] | None = None,
+    support: Any = None,
 ) -> Estimate:
     """Estimate the density behind a histogram of raw counts, whose even cells span `bounds`.
 

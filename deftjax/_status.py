@@ -23,6 +23,12 @@ class Status(enum.IntEnum):
     BAD_SCALE = 8
     NOT_CONVERGED = 9
     POOR_FIT = 10
+    BAD_ERRORS = 11
+    BAD_INTERVALS = 12
+    ALL_CENSORED = 13
+    BAD_RESPONSE = 14
+    BAD_SELECTION = 15
+    BAD_SUPPORT = 16
 
     @property
     def message(self) -> str:
@@ -68,6 +74,31 @@ _MESSAGES = {
     Status.NOT_CONVERGED: ("The fit did not converge. The estimate's `message` names the remedy."),
     Status.POOR_FIT: (
         "The estimate disagrees with its own data. Its `message` says where, and what to do."
+    ),
+    Status.BAD_ERRORS: (
+        "Some `errors` are negative, or are covariances that are not symmetric and positive "
+        "semi-definite, or none is finite. Pass standard deviations, with 0 for an exact value."
+    ),
+    Status.BAD_INTERVALS: (
+        "Some intervals are reversed: `lower` exceeds `upper`. Swap those ends, and use -inf or "
+        "inf for an end that is open."
+    ),
+    Status.ALL_CENSORED: (
+        "The data are all censored: one value lies in or at the end of every interval, so they say "
+        "nothing of a density's shape. Add exact values, or intervals that lie apart."
+    ),
+    Status.BAD_RESPONSE: (
+        "The `response` has negative or non-finite entries, or gives no chance to any bin that has "
+        "counts. Pass the chance that an event in each cell (column) is seen in each bin (row)."
+    ),
+    Status.BAD_SELECTION: (
+        "The `selection` is negative or not finite at some samples, or zero at all of them. It "
+        "must return the chance of being seen, up to a constant factor."
+    ),
+    Status.BAD_SUPPORT: (
+        "The `support` holds none of the samples, or is a polygon that crosses itself, has no area "
+        "or has a non-finite vertex. List the vertices in order around the outline, in the "
+        "samples' units."
     ),
 }
 

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -21,6 +22,10 @@ _PATIENCE = 3.0
 
 # The indices of some datasets, and the call that fits them as a batch, which may be longer.
 Job = tuple[np.ndarray, Callable[[], Estimate]]
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def most_at_once(length: int, layout: Layout, budget: int) -> int:

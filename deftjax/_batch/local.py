@@ -1,6 +1,5 @@
 """A batch on one CPU device, which compiles only what enough datasets will use."""
 
-import os
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -15,7 +14,7 @@ from .._intake import Datasets, Plan
 from .._models import Model, Scale, field_kernel
 from .._result import Estimate, in_use, mix, parts_of
 from .._tree import stacked
-from .chunks import CPU_CHUNK, Job, cut, filled, most_at_once, run
+from .chunks import CPU_CHUNK, Job, cores, cut, filled, most_at_once, run
 
 # By dimension: fewer datasets than this take the way of a single fit, and share what it compiles.
 _FEW = {1: 64, 2: 256, 3: 256}
@@ -90,5 +89,4 @@ def fit_locally(data: Datasets, chunk_size: int | None, progress: bool | None) -
             [(np.array([i]), partial(_fit_alone, data, i)) for i in range(len(data))], 0, progress
         )
     # One CPU device runs a fit on one core, so the other cores take further chunks.
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return run(list(_chunks(data, chunk_size)), cores or 1, progress)
+    return run(list(_chunks(data, chunk_size)), cores(), progress)

@@ -1,7 +1,7 @@
 """The public call for many datasets."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -19,6 +19,7 @@ from .._intake import (
     Periodic,
     SolverName,
     Warps,
+    as_observing,
     documents_options,
     make_plan,
     plain_arguments,
@@ -29,6 +30,7 @@ from .._result import Estimate
 from .._status import Status, warn
 from .._tree import is_traced
 from .local import fit_locally
+from .observed import fit_observed, fit_observed_traced
 from .sharded import fit_sharded, fit_stack
 
 
@@ -64,6 +66,10 @@ def fit_many(
     atoms: Any = None,
     chain: bool = False,
     solver: SolverName = "auto",
+    errors: Any = None,
+    selection: Callable[[Any], Any] | None = None,
+    support: Any = None,
+    upper: Any = None,
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
@@ -72,27 +78,38 @@ def fit_many(
 
     The result equals separate calls of `fit`, stacked. A dataset that cannot be fitted has `ok`
     false and leaves the others untouched. `bounds`, `weights` and `repeats` may be shared or given
-    per dataset; bounds of shape (D, 2) are always read as shared.
+    per dataset; bounds of shape (D, 2) are always read as shared. So may `errors`, and a list of
+    D or N numbers is read as shared. `selection` and `support` are shared.
 
     Args:
+        upper: the upper ends of intervals, whose lower ends are then `datasets`, as for
+            `fit_intervals`. A list of SciPy's `CensoredData` needs none.
         chunk_size: the most datasets to fit at once. By default it follows their size.
         devices: where to run: by default, the device that the datasets were placed on, or else
             all devices of all hosts. With several hosts, every one makes
             the same call and gets the whole result.
         progress: whether to show a bar. By default, for long runs in a terminal or notebook.
     """
-    data = Datasets(datasets)
+    data = Datasets(datasets, upper)
     arguments = plain_arguments(locals(), data.units)
-    plan = make_plan(data.dim, arguments)
+    data.describe_noise(errors)
+    how = as_observing(arguments, data.dim, data.units)
+    how = how._replace(noise=data.noise and data.noise[0], intervals=data.intervals)
+    plan = make_plan(data.dim, arguments, how)
     data.describe(plan, arguments["bounds"], weights, repeats)
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
+    if not how.direct and (data.traced or is_staging()):
+        batch = fit_observed_traced(data, how)
+        return dataclasses.replace(batch, units=data.units, _region=how.region)
     if data.traced or _is_recorded():
         return dataclasses.replace(_fit_traced(data), units=data.units)
     home = home_of(datasets)
     devices = devices if devices is not None else [home] if home else jax.devices()
     if len(devices) == 1 and devices[0] != jax.devices()[0]:
         home = home or devices[0]
-    if list(devices) == jax.devices()[:1] and is_cpu(devices[0]):
+    if not how.direct:
+        batch = fit_observed(data, how, devices, progress)
+    elif list(devices) == jax.devices()[:1] and is_cpu(devices[0]):
         batch = fit_locally(data, chunk_size, progress)
     else:
         batch = fit_sharded(data, devices, chunk_size, progress)
@@ -107,4 +124,5 @@ def fit_many(
     )
     del batch
     # Moving them one by one holds a second copy of one array at most.
-    return structure.unflatten([jax.device_put(leaves.pop(0), home) for _ in range(len(leaves))])
+    batch = structure.unflatten([jax.device_put(leaves.pop(0), home) for _ in range(len(leaves))])
+    return dataclasses.replace(batch, _region=how.region)

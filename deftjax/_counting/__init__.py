@@ -7,6 +7,7 @@ rows. Unusable data get a status, never an error.
 from .atoms import SLOTS, SPARE
 from .binning import bin_points
 from .blocks import from_blocks
+from .chain import chain_sums
 from .chunks import count_chunk, settle_chunks
 from .frame import Chart, Frame, aligned
 from .grid import (
@@ -25,16 +26,22 @@ from .histogram import (
     Findings,
     Histogram,
     PointMasses,
+    Surveyed,
+    finish,
     from_counts,
     from_samples,
+    usable,
 )
 from .layout import Layout
+from .observed import Groups, Levels, Observed, Outline, Response
 from .ordinary import WHOLE, pared_down, survey_needed
-from .ranks import MAX_ROWS
-from .rows import LEAST_SIZE, Rows, in_base, scatter
+from .ranks import MAX_ROWS, interpolate, rank, selection
+from .rounding import find_step
+from .rows import LEAST_SIZE, Rows, blur_of, in_base, scatter
 from .ruler import Ruler
-from .screening import Samples
-from .survey import Marks, no_marks
+from .screening import TOO_FEW, Samples, Screened
+from .survey import Marks, Survey, no_marks, sift, survey
+from .ties import distinct
 
 __all__ = [
     "Axis",
@@ -45,33 +52,53 @@ __all__ = [
     "Findings",
     "Frame",
     "Grid",
+    "Groups",
     "Histogram",
     "LEAST_SIZE",
     "Layout",
+    "Levels",
     "MAX_ROWS",
     "Marks",
+    "Observed",
+    "Outline",
     "PointMasses",
+    "Response",
     "Rows",
     "Ruler",
     "SLOTS",
     "SPARE",
     "Samples",
+    "Screened",
+    "Survey",
+    "Surveyed",
+    "TOO_FEW",
     "WHOLE",
     "aligned",
     "along",
     "bin_points",
+    "blur_of",
+    "chain_sums",
     "count_chunk",
     "density_of",
+    "distinct",
+    "find_step",
+    "finish",
     "from_blocks",
     "from_counts",
     "from_origin",
     "from_samples",
     "in_base",
+    "interpolate",
     "log_volumes",
     "no_marks",
     "pared_down",
+    "rank",
     "scatter",
+    "selection",
     "settle_chunks",
+    "sift",
+    "survey",
     "survey_needed",
     "to_origin",
+    "usable",
 ]

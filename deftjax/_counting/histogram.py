@@ -20,6 +20,7 @@ from .chain import ChainSums, chain_sums, of_chain
 from .frame import Chart, Frame, aligned
 from .grid import Grid
 from .layout import Layout
+from .observed import Observed
 from .ranks import selection
 from .rows import MOST_ROWS, Rows, rows_of
 from .screening import TOO_FEW, Samples, Screened, even_axis, is_box, screen, unscreened, verdict
@@ -36,6 +37,7 @@ class Histogram(NamedTuple):
     num_dropped: Int[Array, ""]
     frame: Frame | None = None  # the cells that the field lives on, if they may not be the grid's
     framed: Float[Array, "*grid"] | None = None  # the counts in those
+    observed: Observed = Observed()
 
 
 class PointMasses(NamedTuple):
@@ -60,7 +62,7 @@ class Findings(NamedTuple):
 Counted = tuple[Histogram, Findings, Marks, Rows | None]
 
 
-def _usable(samples: Samples, layout: Layout) -> tuple[Screened, Samples, Int[Array, ""]]:
+def usable(samples: Samples, layout: Layout) -> tuple[Screened, Samples, Int[Array, ""]]:
     """The rows that count, the arguments and the status; with stand-ins if it is not OK."""
     if not layout.survey:
         return unscreened(samples), samples, jnp.int32(Status.OK)
@@ -101,7 +103,7 @@ class Surveyed(NamedTuple):
 
 def _look(samples: Samples, layout: Layout) -> tuple[Surveyed, Screened, Screened]:
     """Also all the rows, and those that are left to the density, with all points in the box."""
-    whole, samples, code = _usable(samples, layout)
+    whole, samples, code = usable(samples, layout)
     rest, discrete, few, extent = whole, None, None, whole.extent
     if layout.frame:
         few = whole.only(selection(len(whole.points), samples.rows, MOST_ROWS))

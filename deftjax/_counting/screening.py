@@ -28,6 +28,7 @@ class Samples(NamedTuple):
     origin: Float[Array, "2 dim"]
     atoms: Float[Array, " stated"] | None = None  # None where they are detected, or off
     heaviest: Scalar | None = None  # the largest weight, if these rows are one block of many
+    limits: Float[Array, "dim 2"] | None = None  # which no automatic end may pass; or infinite
 
 
 class Extent(NamedTuple):

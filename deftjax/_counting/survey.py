@@ -98,6 +98,10 @@ def _lay_out(
     if layout.infer and not tight.periodic:
         origin = jnp.sum(samples.origin[:, a])
         bounds, hard, abrupt = _ends(ranks, tight, bounds, whole.span[a], step, size, origin)
+    if samples.limits is not None:
+        limits, outward = samples.limits[a], jnp.array([-1, 1])
+        passed = jnp.isinf(samples.bounds[a]) & (outward * bounds > outward * limits)
+        bounds, hard, abrupt = jnp.where(passed, limits, bounds), hard & ~passed, abrupt & ~passed
     axis = choose_axis(tight, ranks, bounds, step, size, abrupt)
     if tight.warp == "auto":
         axis = clumps.resolve(axis, tight, ranks, ties.smoothed, bounds, step, size)

@@ -15,6 +15,7 @@ from jaxtyping import ArrayLike
 from .._counting import SLOTS, SPARE, Layout
 from .._models import Model, Scale
 from .checks import one_of, per_axis, whole_number
+from .observations import Observing
 from .samples import as_atoms, as_rounding, as_scale
 
 Binning = Literal["linear", "nearest"]
@@ -156,17 +157,31 @@ OPTIONS = {
 }
 
 
+# The arguments that say how the data were observed. Only some calls take each.
+OBSERVATIONS = {
+    "errors": "Gaussian noise in the samples, as standard deviations: one number, or of shape "
+    "`(N,)`, `(D,)` or `(N, D)`. In 2D also covariances, `(N, 2, 2)` or `(2, 2)`.",
+    "selection": "A function of points, written with JAX: the chance that a point there is seen, "
+    "up to a constant factor.",
+    "support": "The region that the density is confined to: a polygon's vertices in 2D, or a "
+    "function of points that is true inside, in 2D or 3D.",
+    "response": "For a blurred 1D histogram. `response[j, x]` is the chance that an event in true "
+    "cell x is seen in bin j. Its columns are the cells that span `bounds`.",
+}
+
+
 def documents_options(function: F) -> F:
     """Add to a docstring the meaning of each option in the signature."""
+    meanings = {name: option.meaning for name, option in OPTIONS.items()} | OBSERVATIONS
     entries = (
         textwrap.fill(
-            f"{name}: {OPTIONS[name].meaning}",
+            f"{name}: {meanings[name]}",
             96,
             initial_indent=" " * 4,
             subsequent_indent=" " * 8,
         )
         for name in inspect.signature(function).parameters
-        if name in OPTIONS
+        if name in meanings
     )
     function.__doc__ = "\n".join([inspect.cleandoc(function.__doc__ or ""), "\nOptions:", *entries])
     return function
@@ -218,7 +233,27 @@ def _model(options: dict[str, Any], tuned: bool) -> Model:
     return Model(alpha, solver, scale, options["binning"], local=alpha is None and len(shape) > 1)
 
 
-def make_plan(dim: int, arguments: Mapping[str, Any], *, tuned: bool = False) -> Plan:
+def _as_observed(plan: Plan, atoms: Any, observing: Observing) -> Plan:
+    observing.check_grid(plan.layout.shape)
+    if atoms is not None and plan.layout.atoms:
+        raise ValueError(
+            "`atoms` cannot be combined with errors, intervals or a selection. Take those rows out "
+            "first, and fit the rest."
+        )
+    framed = plan.layout.frame and not observing.blurred and observing.support is None
+    return plan._replace(
+        layout=plan.layout._replace(atoms=0, frame=framed),
+        model=plan.model._replace(blurred=observing.blurred),
+    )
+
+
+def make_plan(
+    dim: int,
+    arguments: Mapping[str, Any],
+    observing: Observing | None = None,
+    *,
+    tuned: bool = False,
+) -> Plan:
     """Check the options among `arguments`, and settle the defaults that depend on others."""
     options = {}
     for name, option in OPTIONS.items():
@@ -232,4 +267,6 @@ def make_plan(dim: int, arguments: Mapping[str, Any], *, tuned: bool = False) ->
     rounding = as_rounding(options["rounding"], layout)
     atoms = stated if layout.atoms else None
     given = atoms is not None or options["rounding"] is not None
-    return Plan(layout, _model(options, tuned), scale, rounding, atoms, given)
+    plan = Plan(layout, _model(options, tuned), scale, rounding, atoms, given)
+    direct = observing is None or observing.direct
+    return plan if direct else _as_observed(plan, options["atoms"], observing)

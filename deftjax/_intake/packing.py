@@ -78,7 +78,7 @@ def _pad_on_device(array: Array, axis: int, length: int) -> Array:
     return jnp.pad(cast(array), [(0, spare * (a == axis)) for a in range(array.ndim)])
 
 
-def _pad(array: Any, axis: int, length: int) -> Any:
+def pad(array: Any, axis: int, length: int) -> Any:
     """Cast, and add rows of zeros."""
     if is_traced(array):
         return _pad_on_device(array, axis, length)
@@ -117,7 +117,7 @@ def pack(
     if origin.any():
         points = shift(points, origin)
     points, weights, repeats = (
-        None if x is None else _pad(x, len(batch), length or padded_length(rows))
+        None if x is None else pad(x, len(batch), length or padded_length(rows))
         for x in (points, *factors)
     )
     if batch:

@@ -10,6 +10,7 @@ from .._boundary import to_host
 from .._counting import Layout, Samples
 from .._tree import is_traced, stacked
 from .arrays import array_module, floating
+from .observations import alike, as_intervals, as_noise, is_censored
 from .options import Plan
 from .packing import least_survey, pack, padded_length
 from .samples import as_bounds, as_factors, as_points, column_names
@@ -22,7 +23,7 @@ _AT_ONCE = 2**16
 class Datasets:
     """A stacked array or a list of datasets, with what belongs to each."""
 
-    def __init__(self, datasets: Any):
+    def __init__(self, datasets: Any, upper: Any = None):
         if isinstance(datasets, Mapping) or hasattr(datasets, "columns"):
             raise ValueError(
                 "`datasets` must be a list, or an array with the batch axis first. For a table, "
@@ -31,13 +32,21 @@ class Datasets:
         self.names = None
         self.points: Any
         self.stacked = hasattr(datasets, "shape") and datasets.dtype != object
-        if self.stacked:
+        datasets = datasets if self.stacked else list(datasets)
+        self.intervals = upper is not None or not self.stacked and any(map(is_censored, datasets))
+        if self.intervals:
+            uppers = [None] * len(datasets) if upper is None else upper
+            if len(uppers) != len(datasets):
+                raise ValueError(f"`upper` must be given for each of {len(datasets)} datasets.")
+            self.stacked, self.units = False, units_of(datasets[0]) if len(datasets) else None
+            self.points = [as_intervals(*ends, self.units) for ends in zip(datasets, uppers)]
+            self.rows, dims = np.array([len(one) for one in self.points]), {1}
+        elif self.stacked:
             self.units = units_of(datasets)
             self.points = as_points(in_units("datasets", datasets, self.units), batch=1)
             self.rows = np.full(len(self.points), self.points.shape[1])
             dims = {self.points.shape[2]}
         else:
-            datasets = list(datasets)
             self.units = units_of(datasets[0]) if datasets else None
             plain = (in_units("datasets", one, self.units, last=True) for one in datasets)
             self.points = [as_points(one) for one in plain]
@@ -62,9 +71,29 @@ class Datasets:
         self.bounds = array_module(bounds).broadcast_to(bounds, (len(self), self.dim, 2))
         self.factors = self._factors("weights", weights), self._factors("repeats", repeats)
 
+    def describe_noise(self, errors: Any) -> None:
+        """One `Noise` for each dataset, all of one kind; or None."""
+        self.noise: Any = None
+        if errors is None:
+            return
+        errors = (
+            to_host(errors) if isinstance(errors, jax.Array) and not is_traced(errors) else errors
+        )
+        listed = hasattr(errors, "__len__") and getattr(errors, "ndim", 1) > 0
+        shared = not listed or len(errors) != len(self)
+        if listed and not shared and np.ndim(next(iter(errors))) == 0:
+            shared = len(self) > 1 and (
+                len(self) == self.dim or bool(np.all(self.rows == len(self)))
+            )
+        each = [
+            as_noise(0.0 if one is None else one, rows, self.dim, self.units)
+            for one, rows in zip([errors] * len(self) if shared else errors, self.rows.tolist())
+        ]
+        self.noise = alike(each, self.rows.tolist())
+
     @property
     def traced(self) -> bool:
-        return is_traced((self.points, self.bounds, self.factors, self.plan))
+        return is_traced((self.points, self.bounds, self.factors, self.plan, self.noise))
 
     def _factors(self, name: str, value: Any) -> Any:
         if value is None:

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -35,14 +34,13 @@ class Misfit(NamedTuple):
     end: Any
 
 
-def is_grid_limited(log_mass: Values, grid: Grid, log_exposure: Values | None) -> Bool[Array, ""]:
+def is_grid_limited(log_mass: Values, log_seen: Values, grid: Grid) -> Bool[Array, ""]:
+    """`log_seen` is for the share of the data that came from each cell."""
     sharp = jnp.zeros(log_mass.shape, bool)
     for axis, periodic in enumerate(grid.periodic):
         before, after = neighbours(log_mass, axis, periodic)
         sharp |= 2 * log_mass - before - after > _SHARP
-    if log_exposure is not None:
-        log_mass = jax.nn.log_softmax(log_mass + log_exposure, axis=None)
-    return jnp.sum(jnp.where(sharp, jnp.exp(log_mass), 0)) > _SHARP_MASS
+    return jnp.sum(jnp.where(sharp, jnp.exp(log_seen), 0)) > _SHARP_MASS
 
 
 def _cdf(

@@ -22,8 +22,8 @@ def _first(kind: type, args: tuple) -> Any:
     return next(part for part in parts if isinstance(part, kind))
 
 
-def _is_spectral(*args: Any) -> bool:
-    return _first(Model, args).solver == "spectral"
+def _uses_lapack(*args: Any) -> bool:
+    return _first(Model, args).uses_lapack
 
 
 def _is_short(*args: Any) -> bool:
@@ -42,6 +42,6 @@ def field_kernel(*static: str, compiled: bool = False, hurried: bool = False) ->
         "model",
         *static,
         host=None if compiled else _suits_host,
-        blas=_is_spectral,
+        blas=_uses_lapack,
         options=lambda *args: lean_options(hurried) if _is_short(*args) else None,
     )

@@ -12,7 +12,7 @@ from .._tree import Scalar, if_needed
 from .model import Model
 
 # With fewer samples than this, the default blurs them.
-_FEW = 20
+FEW = 20
 # The most of a cell's mass that sharpening may move to one neighbour.
 _MOST = 0.4
 
@@ -42,10 +42,10 @@ def soften(counts: Float[Array, "*grid"], periodic: tuple[bool, ...]) -> Float[A
     The posterior's mode ignores how little they say of their own spread, and would be a spike.
     """
     total = jnp.sum(counts)
-    few = total < _FEW
+    few = total < FEW
 
     def blurred() -> Array:
-        ratio = (2 * counts.ndim + 1) / (total - 1) * (1 - total / _FEW)
+        ratio = (2 * counts.ndim + 1) / (total - 1) * (1 - total / FEW)
         soft = counts
         for a, size in enumerate(counts.shape):
             x = along((jnp.arange(size) + 0.5) / size, a, counts.ndim)

@@ -146,7 +146,7 @@ def _ascend(family: _Family, data: _Data, x: Parameters, field: Field) -> _Ascen
         # `family.gradient`, but reusing the factor and improving on the last adjoint.
         loss, (direct, by_field) = jax.value_and_grad(family.loss, (1, 2))(data, x, field)
         residual = by_field - factor.hessian * old.adjoint
-        change, sharp = family.solver.solve(factor, residual, FINE)
+        change, sharp = problem.solver.solve(factor, residual, FINE)
         adjoint = old.adjoint + change
         gradient = direct + jax.grad(lambda x: family.force(data, x, field).dot(adjoint))(x)
         better = converged & (loss < old.loss + noise * (100 + jnp.abs(loss)))

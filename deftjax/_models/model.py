@@ -13,6 +13,11 @@ class Model(NamedTuple):
     scale: str  # "chosen", "fixed", or "tuned" per axis
     binning: str
     local: bool = False  # whether the spectral default's smoothness may vary in space
+    blurred: bool = False  # whether the data leave open which cell each came from
+
+    @property
+    def uses_lapack(self) -> bool:
+        return self.solver == "spectral" or self.blurred
 
 
 class Scale(NamedTuple):

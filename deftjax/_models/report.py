@@ -10,14 +10,15 @@ from .. import _triangular
 from .._clusters import Clusters
 from .._counting import Chart, Grid, Histogram, Marks, density_of, log_volumes
 from .._status import Status, first_of, is_usable
-from .._theory import Counts, Likelihood, log_length
-from .check import Misfit, is_grid_limited, misfit
+from .._theory import Likelihood, log_length
+from .check import Misfit, is_grid_limited
 from .kernels import field_kernel
 from .local import fit_local
-from .masses import soften, to_log_mass
+from .masses import to_log_mass
 from .metric import fit_metric
 from .mixture import Mixture
 from .model import Model, Scale
+from .observed import as_observed, disagreement, likelihood_of
 from .plain import fit_fixed, fit_plain
 
 
@@ -102,12 +103,9 @@ def fit_grid(
         log_lengths = jnp.log(relative) - jnp.log(box_lengths(grid))
         correlation = jnp.where(valid, scale.correlation, correlation)
     frame = histogram.frame
-    counts = histogram.counts if histogram.framed is None else histogram.framed
-    counts = counts if model.alpha else soften(counts, grid.periodic)
-    exposure = None if frame is None else Chart(frame).log_exposure(model.binning)
-    mixture = _fit_model(
-        Counts(counts, log_exposure=exposure), grid.periodic, model, log_lengths, correlation
-    )
+    likelihood = likelihood_of(histogram, model)
+    exposure = likelihood.log_exposure
+    mixture = _fit_model(likelihood, grid.periodic, model, log_lengths, correlation)
     if frame is not None and not any(grid.periodic):
         one = mixture.best
         variance = one.problem.variance(one.solution.t, one.solution.field)
@@ -125,12 +123,15 @@ def fit_grid(
 
     converged = jnp.any(mixture.solution.converged) & jnp.isfinite(log_evidence + jnp.sum(log_mass))
     # A frame's masses are checked once they have been moved to the grid.
-    worst = misfit(log_mass, histogram.counts, marks) if frame is None else Misfit(*jnp.zeros(4))
+    worst = Misfit(*jnp.zeros(4))
+    if frame is None:
+        worst = disagreement(log_mass, likelihood, histogram, marks)
+    seen = as_observed(log_mass, likelihood)
     code = first_of(
         (histogram.code != Status.OK, histogram.code),
         (~valid, Status.BAD_SCALE),
         (~converged, Status.NOT_CONVERGED),
-        (is_grid_limited(log_mass, grid, exposure), Status.GRID_LIMITED),
+        (is_grid_limited(log_mass, seen, grid), Status.GRID_LIMITED),
         (worst.size > 1, Status.POOR_FIT),
     )
     ok = is_usable(code)

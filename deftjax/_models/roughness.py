@@ -25,7 +25,7 @@ class Roughness(NamedTuple):
 
 
 def roughness_of(problem: Problem, pilot: Solution, periodic: tuple[bool, ...]) -> Roughness:
-    solver, field, dim = problem.solver, pilot.field, len(periodic)
+    solver, field, dim = problem.solver.direct, pilot.field, len(periodic)
     assert isinstance(solver, Spectral)
     modes = slice(len(solver.terms) + 1, None)
     pulled = jnp.sqrt(problem.stiffness(pilot.t)[modes]) * field.amplitudes[modes]

@@ -4,11 +4,12 @@ That is its distribution, its statistics, its posterior draws, its path and its 
 """
 
 from .atoms import Atoms, in_use, mix
+from .confined import confine
 from .estimate import Estimate, continuous_part, distribution_of, parts_of
 from .path import Path
 from .posterior import Posterior, Summary
 from .quadrature import quadrature
-from .stacking import stack
+from .stacking import stack, unselected
 from .surface import outlines, surface
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "Path",
     "Posterior",
     "Summary",
+    "confine",
     "continuous_part",
     "distribution_of",
     "in_use",
@@ -26,4 +28,5 @@ __all__ = [
     "quadrature",
     "stack",
     "surface",
+    "unselected",
 ]

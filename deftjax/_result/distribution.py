@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._boundary import kernel
 from .._clusters import Clusters
-from .._counting import Axis, Frame, Grid, PointMasses, aligned, density_of
+from .._counting import Axis, Frame, Grid, Outline, PointMasses, aligned, density_of
+from .._indirect import is_inside
 from .._status import is_usable
 from .._tree import map_batch
 from .blend import Blend
@@ -33,13 +34,19 @@ class Distribution(NamedTuple):
     atoms: PointMasses | None = None
     frame: Frame | None = None
     clusters: Clusters | None = None
+    outline: Outline | None = None
     drawn: tuple[()] | None = None  # not None in a posterior draw; neither value is a leaf
 
     @property
+    def blended(self) -> bool:
+        """Whether `blend` answers in place of the curve."""
+        return self.frame is not None or self.outline is not None
+
+    @property
     def blend(self) -> Blend:
-        """The whole in 2D and 3D. Where there is a frame, it answers in place of the curve."""
+        """The whole in 2D and 3D."""
         field, clusters = (
-            Framed(self.frame or aligned(self.grid.axes), self.log_mass),
+            Framed(self.frame or aligned(self.grid.axes), self.log_mass, self.outline),
             self.clusters,
         )
         if clusters is None:
@@ -57,7 +64,7 @@ class Distribution(NamedTuple):
 
     def on_grid(self) -> Float[Array, "*grid"]:
         """The log mass of each cell of that grid, with every point mass in its own."""
-        if self.frame is not None:
+        if self.blended:
             return jnp.log(self.blend.cells() + NOTHING)
         if self.atoms is None:
             return self.log_mass
@@ -117,8 +124,9 @@ def _locate(axis: Axis, x: Array, clip: bool = False) -> tuple[Array, Bool[Array
 
 @_batched
 def logpdf(d: Distribution, points: Float[Array, "*shape dim"]) -> Float[Array, "*shape"]:
+    """Continued past an outline, which `beyond_outline` then tells."""
     axes = d.grid.axes
-    if d.frame is None:
+    if not d.blended:
         u, inside = zip(*(_locate(axis, points[..., a]) for a, axis in enumerate(axes)))
         value = d.curve.log_density(list(u)) - sum(a.log_width(one) for a, one in zip(axes, u))
     else:
@@ -138,6 +146,14 @@ def logpdf(d: Distribution, points: Float[Array, "*shape dim"]) -> Float[Array, 
         inside |= held > 0
     outside = jnp.where(jnp.any(jnp.isnan(points), axis=-1), jnp.nan, -jnp.inf)
     return jnp.where(inside, value, outside)
+
+
+@_batched
+def beyond_outline(d: Distribution, points: Float[Array, "*shape dim"]) -> Float[Array, "*shape"]:
+    """1 outside it, and 0 inside."""
+    assert d.outline is not None
+    x = [_held(axis, points[..., a])[0] for a, axis in enumerate(d.grid.axes)]
+    return jnp.where(is_inside(d.outline, d.grid.axes, x), 0, jnp.ones_like(x[0]))
 
 
 def _field_cdf(d: Distribution, cumulative: Cumulative, x: Array) -> Array:
@@ -193,7 +209,7 @@ def sample(
         if d.grid.ndim == 1:
             pick, _ = jax.random.split(key)
             return _ppf(d, jax.random.uniform(pick, (n,), d.log_mass.dtype, minval=1e-9))
-        if d.frame is not None:
+        if d.blended:
             low, high = (jnp.stack(ends) for ends in zip(*((a.low, a.high) for a in d.grid.axes)))
             return jnp.clip(d.blend.draw(key, n), low, high)
         positions = zip(d.grid.axes, d.curve.draw(key, n))

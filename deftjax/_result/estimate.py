@@ -36,7 +36,7 @@ from .._intake import (
 from .._models import Mixture, Model, Result, Scale, fit_grid
 from .._status import Status, is_usable
 from .._tree import is_traced, map_batch, pytree, static, take, transient
-from . import distribution
+from . import confined, distribution
 from .advice import advise
 from .atoms import Atoms, all_counts, draw_masses, in_use, mass_errors
 from .draws import draw_all_clusters, draw_fields
@@ -70,6 +70,8 @@ class Estimate(Statistics[Array]):
     # The fitted fields, which draws and paths start from. They would make the pytree ten times
     # larger, so only an eager fit keeps them. Any other estimate finds them again from its counts.
     _mixture: Mixture | None = transient(default=None)
+    # A support that was given as a function. Without it, its pixels answer.
+    _region: Callable[[Any], Any] | None = transient(default=None)
 
     @property
     def grid(self) -> Grid:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -106,7 +108,10 @@ class Estimate(Statistics[Array]):
 
     @property
     def counts(self) -> Float[Array, "*batch_grid"]:
-        """The histogram on `grid`. It sums to the effective number of samples."""
+        """The histogram on `grid`. It sums to the effective number of samples.
+
+        Intervals, and the bins of a response, are spread roughly over the cells.
+        """
         counts = self._histogram.counts
         if in_use(self._findings.atoms) is not None:
             counts = all_counts(self._histogram, self._findings)
@@ -134,7 +139,7 @@ class Estimate(Statistics[Array]):
 
     @property
     def num_dropped(self) -> Int[Array, "*batch"]:
-        """Samples left out as non-finite or outside the bounds."""
+        """Samples left out as non-finite or outside the bounds, support or selection."""
         return self._histogram.num_dropped
 
     @property
@@ -163,6 +168,10 @@ class Estimate(Statistics[Array]):
     def __getitem__(self, index: Any) -> "Estimate":
         """One member of a batch, or a smaller batch by slice, mask or list of indices."""
         len(self)
+        members = self._members(index)
+        return dataclasses.replace(members, _region=self._region) if self._region else members
+
+    def _members(self, index: Any) -> "Estimate":
         if is_traced((index, self)):
             return take(jax.tree.map(jnp.asarray, self), index)
         # NumPy refuses an index out of range, where JAX would quietly give the last member.
@@ -181,11 +190,13 @@ class Estimate(Statistics[Array]):
     @property
     def _distribution(self) -> distribution.Distribution:
         histogram, result, atoms = self._histogram, self._result, in_use(self._findings.atoms)
-        return distribution.Distribution(
-            histogram.grid, result.log_mass, atoms, histogram.frame, result.clusters
-        )
+        beside = histogram.frame, result.clusters, histogram.observed.outline
+        return distribution.Distribution(histogram.grid, result.log_mass, atoms, *beside)
 
     def _points(self, x: Any) -> Array:
+        return to_origin(self.grid, self._as_points(x))
+
+    def _as_points(self, x: Any) -> Any:
         x, dim = as_floats("x", in_units("x", x, self.units, last=True)), self.grid.ndim
         if dim == 1 and (x.ndim < 2 or x.shape[-1] != 1):
             x = x[..., None]
@@ -194,7 +205,7 @@ class Estimate(Statistics[Array]):
                 f"Points in {dim}D must have shape (..., {dim}); got {x.shape}. "
                 "If they are in SciPy's (D, N) layout, transpose them."
             )
-        return to_origin(self.grid, x)
+        return x
 
     def _require_1d(self, name: str) -> None:
         if self.grid.ndim != 1:
@@ -207,10 +218,17 @@ class Estimate(Statistics[Array]):
 
     def logpdf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
         """The log density at points of shape (..., D), or of any shape in 1D."""
-        return distribution.logpdf(self._distribution, self._result.code, self._points(x))
+        given = self._as_points(x)
+        query = self._distribution, self._result.code, to_origin(self.grid, given)
+        values = distribution.logpdf(*query)
+        if self._region is not None:
+            return confined.cut_off(values, confined.is_beyond(self._region, given))
+        if self._histogram.observed.outline is not None:
+            return confined.cut_off(values, distribution.beyond_outline(*query))
+        return values
 
     def pdf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
-        """The density: smooth, integrating to 1, and 0 outside an open box."""
+        """The density: smooth, integrating to 1, and 0 outside an open box or a support."""
         return _exp(self.logpdf(x))
 
     def cdf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
@@ -229,9 +247,12 @@ class Estimate(Statistics[Array]):
 
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "*batch_n_dim"]:
         """n new points from the density."""
-        points = distribution.sample(
-            self._distribution, self._result.code, self._keys(key), whole_number("n", n, 0)
-        )
+        n, region = whole_number("n", n, 0), self._region
+        drawn = n if region is None else confined.with_spares(n)
+        points = distribution.sample(self._distribution, self._result.code, self._keys(key), drawn)
+        if region is not None:
+            beyond = confined.is_beyond(region, from_origin(self.grid, points))
+            points = confined.first_inside(points, beyond, n)
         return from_origin(self.grid, points, 0 if self.grid.ndim == 1 else None)
 
     def _evaluate(self, evaluate: Callable[[distribution.Distribution], Any]) -> Array:
@@ -253,7 +274,7 @@ class Estimate(Statistics[Array]):
 
         inputs = *inputs, *per_member
         inputs = lax.stop_gradient(inputs) if is_traced(inputs) else inputs
-        if self._model.solver != "spectral":
+        if not self._model.uses_lapack:
             return _blank_failures(code, map_batch(one, code.ndim)(*inputs))
         with one_blas_thread():
             return _blank_failures(code, jax.block_until_ready(map_batch(one, code.ndim)(*inputs)))
@@ -278,7 +299,7 @@ class Estimate(Statistics[Array]):
         clusters = self._result.clusters and draw_all_clusters(
             self._result.clusters, keys, options[1]
         )
-        beside = discrete, self._histogram.frame, clusters
+        beside = discrete, self._histogram.frame, clusters, self._histogram.observed.outline
         return Posterior(
             self.grid, draws.length_scales, draws.effective_size, draws.log_mass, *beside
         )

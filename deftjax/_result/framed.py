@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._counting import Axis, Chart, Frame, Grid, aligned, along, bin_points
+from .._counting import Axis, Chart, Frame, Grid, Outline, aligned, along, bin_points
+from .._indirect import coverage, is_inside
 from .._models import Model, to_log_mass
 from .._tree import select
 from .interpolate import Curve
@@ -40,17 +41,23 @@ def _moved(masses: Array, axis: int, edges: Array) -> Array:
 
 
 class Framed:
-    def __init__(self, frame: Frame, log_mass: Float[Array, "*grid"]):
+    def __init__(
+        self, frame: Frame, log_mass: Float[Array, "*grid"], outline: Outline | None = None
+    ):
         self.frame, self.chart, self.dim = frame, Chart(frame), log_mass.ndim
         self.curve = Curve(log_mass, tuple(axis.periodic for axis in frame.outer))
         self.parts = self.curve.masses.shape[0] // log_mass.shape[0]
         positions = [along(self.curve.positions(a), a, self.dim) for a in range(self.dim)]
         self.spot = self.chart.at_cells(positions)
         self.coverage = self.chart.coverage(self.spot, 0.5 / self.parts)
+        self.outline, self.confined = outline, self.curve.masses
+        if outline is not None:
+            inside = coverage(outline, log_mass.shape, self.parts)
+            self.coverage, self.confined = self.coverage * inside, self.confined * inside
         self.total = jnp.sum(self.curve.masses * self.coverage)
 
     def log_density(self, x: Sequence[Array]) -> Array:
-        """At points inside the box."""
+        """At points inside the box, and continued past any outline."""
         spot, sheared = self.chart.at_x(x), self.frame.sheared
         held = [jnp.clip(u, 0, axis.size) for axis, u in zip(self.frame.outer, spot.cells)]
         beyond = sum(sheared[b] * jnp.abs(u - held[b]) for b, u in enumerate(spot.cells))
@@ -65,7 +72,7 @@ class Framed:
     def cells(self) -> Float[Array, "*grid"]:
         """The mass in each cell of the grid: the shear is undone one axis at a time."""
         frame, chart = self.frame, self.chart
-        masses = jnp.repeat(self.curve.masses, _REPEATS[self.dim], axis=0)
+        masses = jnp.repeat(self.confined, _REPEATS[self.dim], axis=0)
         u = [
             along((jnp.arange(n, dtype=masses.dtype) + 0.5) * (axis.size / n), a, self.dim)
             for a, (axis, n) in enumerate(zip(frame.outer, masses.shape))
@@ -79,8 +86,11 @@ class Framed:
         return masses / jnp.sum(masses)
 
     def is_inside(self, u: Sequence[Array]) -> Array:
-        margins = self.chart.margins(self.chart.at_cells(u))
-        return functools.reduce(jnp.logical_and, (margin >= 0 for margin in margins))
+        spot = self.chart.at_cells(u)
+        inside = [margin >= 0 for margin in self.chart.margins(spot)]
+        if self.outline is not None:
+            inside.append(is_inside(self.outline, self.frame.outer, spot.x, edges=False))
+        return functools.reduce(jnp.logical_and, inside)
 
     def _sheared_pair(self, a: int, b: int) -> tuple[Frame, Array]:
         """A frame for two of three axes, from their regression, and the log masses on it."""

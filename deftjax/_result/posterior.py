@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from .._boundary import kernel, to_host
 from .._clusters import Clusters
-from .._counting import Frame, Grid, PointMasses, from_origin
+from .._counting import Frame, Grid, Outline, PointMasses, from_origin
 from .._intake import array_module, check_level
 from .._tree import holds_values, pytree, static
 from .atoms import Atoms
@@ -80,6 +80,7 @@ class Posterior(Statistics[Summary]):
     _discrete: tuple[Grid, Array, Array, Array] | None = None
     _frame: Frame | None = None  # of `_log_mass`, if it has one
     _clusters: Clusters | None = None  # with an axis of draws
+    _outline: Outline | None = None
 
     @property
     def atoms(self) -> Atoms:
@@ -102,7 +103,8 @@ class Posterior(Statistics[Summary]):
         return self._statistic(Distribution.density).interval(level)
 
     def _evaluate(self, evaluate: Callable[[Distribution], Any]) -> Summary:
-        draws = Distribution(self.grid, self._log_mass, None, self._frame, self._clusters)
+        beside = self._frame, self._clusters, self._outline
+        draws = Distribution(self.grid, self._log_mass, None, *beside)
         if self._discrete is not None:
             own, *parts = self._discrete
             draws = Distribution(own, self._log_mass, PointMasses(*parts, self.grid))  # pyright: ignore

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from .._boundary import always, kernel
 from .._clusters import Candidate
-from .._counting import Histogram, Marks, Rows, Ruler, bin_points, density_of
+from .._counting import Grid, Histogram, Marks, Rows, Ruler, bin_points, density_of
 from .._models import Result, misfit
 from .._status import Status, first_of, is_usable
 from .._tree import Scalar
@@ -45,6 +45,16 @@ def _mean_share(lead: Float[Array, " n"], mass: Float[Array, " n"], head_start: 
     return jnp.sum(shares * jax.nn.softmax(score))
 
 
+@kernel(host=always)
+def unselected(rows: Rows, grid: Grid, log_selection: Float[Array, "*grid"]) -> Rows:
+    """The rows, weighted by the inverse of their chance of being seen, at Kish's effective size."""
+    places = [axis.to_cells(x) - 0.5 for axis, x in zip(grid.axes, rows.points)]
+    chances = map_coordinates(log_selection, places, order=1, mode="nearest")
+    weights = jnp.exp(-jnp.clip(chances, -15, 15))
+    weights *= jnp.sum(rows.mass * weights) / jnp.sum(rows.mass * weights**2)
+    return rows._replace(mass=rows.mass * weights, own=rows.own * weights)
+
+
 def _seen(histogram: Histogram, rows: Rows) -> Float[Array, "*grid"]:
     """The counts to check against. Linear binning would smear what is thinner than a cell."""
     axes = histogram.grid.axes
@@ -68,20 +78,28 @@ def stack(
     frame, clusters, limited = histogram.frame, None, result.code == Status.GRID_LIMITED
     assert frame is not None
     ok, field = is_usable(result.code), Framed(frame, result.log_mass)
-    whole = Blend(field, None, 0)
+    whole, selection = Blend(field, None, 0), histogram.observed.log_selection
     if candidate is not None and variance is not None:
         lead = candidate.held_out - _field_held_out(field, variance[0], rows)
+        boxed, odds = candidate.clusters.within(frame.outer), None
+        if selection is not None:
+            # The rows judge each part by what is seen of it, and the clusters' is this much more.
+            seen = (jnp.sum(part.cells() * jnp.exp(selection)) for part in (boxed, field))
+            odds = jnp.divide(*seen)
+            lead -= jnp.log(odds)
         usable = ok & candidate.usable & jnp.all(jnp.isfinite(lead))
         # A selection of the rows cannot show how much better the field is with all of them.
         thinning = jnp.maximum(jnp.sum(histogram.counts) / candidate.clusters.size, 1)
         lead = jnp.where(usable, lead + _FLATTERY / candidate.clusters.size, 0)
         share = jnp.where(usable, _mean_share(lead, rows.mass, 3 * jnp.log(thinning)), 0)
-        clusters = candidate.clusters._replace(share=share)
-        whole = Blend(field, clusters.within(frame.outer), share)
+        if odds is not None:
+            share = share / (share + (1 - share) * jnp.where(usable, odds, 1))
+        clusters, whole = candidate.clusters._replace(share=share), Blend(field, boxed, share)
         limited = limited & (share < 0.5) | (share * candidate.collapsed > _COLLAPSED)
 
     log_mass = jnp.log(whole.cells() + NOTHING)
-    worst = misfit(log_mass, _seen(*lax.stop_gradient((histogram, rows))), marks)
+    seen = log_mass if selection is None else jax.nn.log_softmax(log_mass + selection, axis=None)
+    worst = misfit(seen, _seen(*lax.stop_gradient((histogram, rows))), marks)
     code = first_of(
         (~ok, result.code), (limited, Status.GRID_LIMITED), (worst.size > 1, Status.POOR_FIT)
     )

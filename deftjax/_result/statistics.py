@@ -31,7 +31,7 @@ def _marginal(log_mass: LogMass, keep: Sequence[int]) -> Array:
 
 
 def _entropy(d: Distribution) -> Array:
-    if d.frame is not None:
+    if d.blended:
         return -d.blend.expect(lambda nodes: nodes.log_density)
     curve, axes = d.curve, enumerate(d.grid.axes)
     widths = sum(along(axis.log_width(curve.positions(a)), a, d.grid.ndim) for a, axis in axes)
@@ -46,7 +46,7 @@ def _entropy(d: Distribution) -> Array:
 
 def _moment(d: Distribution, power: int) -> Float[Array, "*dim"]:
     """Per axis: the mean, the variance, or a standard moment less a Gaussian's."""
-    whole = d.curve if d.frame is None else d.blend.flat()
+    whole = d.blend.flat() if d.blended else d.curve
 
     def of_axis(a: int, axis: Axis) -> Array:
         if isinstance(whole, Curve):
@@ -80,7 +80,7 @@ def _marginal_density(d: Distribution, *keep: int) -> Array:
 
 
 def _information(d: Distribution, a: int, b: int) -> Array:
-    if d.frame is not None:
+    if d.blended:
         pair = d.blend.project(sorted((a, b)))
         first, second = pair.project([0]), pair.project([1])
         return pair.expect(
@@ -105,7 +105,9 @@ def _over_all(
         def of_draw(drawn: tuple[Array, Any, Any]) -> Array:
             atoms = d.atoms and d.atoms._replace(masses=drawn[1][0], rest=drawn[1][1])
             return statistic(
-                Distribution(d.grid, drawn[0], atoms, d.frame, drawn[2], ()), *options, *arrays
+                d._replace(log_mass=drawn[0], atoms=atoms, clusters=drawn[2], drawn=()),
+                *options,
+                *arrays,
             )
 
         drawn = d.log_mass, d.atoms and (d.atoms.masses, d.atoms.rest), d.clusters

@@ -5,8 +5,22 @@
 
 from .banded import Banded
 from .base import FINE, ROUGH, Field, Solver
+from .coupled import Coupled, Exact, Filtered, Origins
 from .spectral import Spectral
 from .tree import OPEN_SOLVERS
 from .varying import Varying
 
-__all__ = ["Banded", "FINE", "Field", "OPEN_SOLVERS", "ROUGH", "Solver", "Spectral", "Varying"]
+__all__ = [
+    "Banded",
+    "Coupled",
+    "Exact",
+    "FINE",
+    "Field",
+    "Filtered",
+    "OPEN_SOLVERS",
+    "Origins",
+    "ROUGH",
+    "Solver",
+    "Spectral",
+    "Varying",
+]

@@ -62,6 +62,15 @@ class Solver(lx.AbstractLinearSolver):
     # Whether P Pᵀ is H⁻¹ itself.
     exact_root: ClassVar[bool] = False
 
+    @property
+    def direct(self) -> "Solver":
+        """The solver for data that are seen directly, which knows the prior's basis."""
+        return self
+
+    def rooted(self, factor: Any) -> Any:
+        """`factor`, with the best root that can be had."""
+        return factor
+
     def factor(self, hessian: Field) -> Any:
         return self.init(lx.DiagonalLinearOperator(hessian), {})
 

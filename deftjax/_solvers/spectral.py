@@ -88,7 +88,7 @@ class Spectral(Solver):
         powers = (np.vander(np.linspace(-1, 1, n), 3, increasing=True) for n in self.shape)
         return jnp.asarray(chosen, dtype), [jnp.asarray(one, dtype) for one in powers]
 
-    def _expand(self, amplitudes: Float[Array, " modes"]) -> Field:
+    def expand(self, amplitudes: Float[Array, " modes"]) -> Field:
         values = self.basis.synthesise(amplitudes[len(self.terms) :])
         if not self.terms:
             return Field(values, amplitudes)
@@ -127,10 +127,14 @@ class Spectral(Solver):
     def root(self, factor: _Factor, noise: Float[Array, " white"]) -> Field:
         low, high = jnp.split(noise, [self.block_size])
         low = solve_lower(factor.upper.T, low, transposed=True)
-        return self._expand(jnp.concatenate([low, high * lax.rsqrt(factor.diagonal)]))
+        return self.expand(jnp.concatenate([low, high * lax.rsqrt(factor.diagonal)]))
 
     def root_transpose(self, factor: _Factor, rhs: Field) -> Float[Array, " white"]:
-        low, high = jnp.split(self.project(rhs.values) + rhs.amplitudes, [self.block_size])
+        return self.whiten(factor, self.project(rhs.values) + rhs.amplitudes)
+
+    def whiten(self, factor: _Factor, pushes: Float[Array, " modes"]) -> Float[Array, " white"]:
+        """`root_transpose`, for a right-hand side that pushes on the amplitudes alone."""
+        low, high = jnp.split(pushes, [self.block_size])
         low = solve_lower(factor.upper.T, low)
         return jnp.concatenate([low, high * lax.rsqrt(factor.diagonal)])
 

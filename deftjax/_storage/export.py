@@ -6,7 +6,19 @@ from typing import Any
 import jax.export
 
 from .._clusters import Clusters
-from .._counting import Axis, Findings, Frame, Grid, Histogram, PointMasses
+from .._counting import (
+    Axis,
+    Findings,
+    Frame,
+    Grid,
+    Groups,
+    Histogram,
+    Levels,
+    Observed,
+    Outline,
+    PointMasses,
+    Response,
+)
 from .._models import Model, Result
 from .._result import Atoms, Estimate, Path, Posterior, Summary
 
@@ -31,7 +43,8 @@ for _class in (Estimate, Grid, Axis, Frame, Posterior, Summary):
         serialize_auxdata=lambda fields: json.dumps(fields).encode(),
         deserialize_auxdata=_estimate_fields if _class is Estimate else _static_fields,
     )
-for _class in (Histogram, Findings, PointMasses, Result, Path, Atoms, Clusters):
+_OBSERVED = Observed, Groups, Response, Levels, Outline
+for _class in (Histogram, Findings, PointMasses, Result, Path, Atoms, Clusters, *_OBSERVED):
     jax.export.register_namedtuple_serialization(
         _class, serialized_name=f"deftjax.{_class.__name__}"
     )

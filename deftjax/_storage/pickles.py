@@ -10,7 +10,7 @@ import jax
 
 from .._boundary import to_host
 from .._clusters import Clusters
-from .._counting import Frame, Grid
+from .._counting import Frame, Grid, Outline
 from .._result import Estimate, Path, Posterior, Summary
 from .._tree import holds_values, is_traced
 from .record import (
@@ -38,10 +38,12 @@ _PLAIN: dict[str, tuple[Any, tuple[str, ...]]] = {
             "_discrete",
             "_frame",
             "_clusters",
+            "_outline",
         ),
     ),
     "Summary": (Summary, ("draws", "_axis")),
     "Path": (Path, Path._fields),
+    "Outline": (Outline, ("pixels", "vertices")),
     "Clusters": (Clusters, ("log_weight", "mean", "root", "warped", "share", "size")),
 }
 
@@ -78,5 +80,5 @@ def restore(kind: str, header: Header, arrays: Arrays, on_device: list[str]) -> 
     return {"Estimate": from_record, "Grid": grid_from, "Frame": frame_from}[kind](header, arrays)
 
 
-for _class in (Estimate, Grid, Posterior, Summary, Path, Frame, Clusters):
+for _class in (Estimate, Grid, Posterior, Summary, Path, Frame, Clusters, Outline):
     copyreg.pickle(_class, _reduce)

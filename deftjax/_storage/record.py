@@ -16,11 +16,12 @@ from .._intake import cast, make_plan, one_of
 from .._models import Model, Result
 from .._result import Estimate, parts_of
 from .._status import Status
+from .observed import observed_arrays, observed_from, observed_shapes
 
 Header = dict[str, Any]
 Arrays = dict[str, Any]
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _BRANCHES = (BRANCHES, len(Branch._fields))
 _AXIS_KEYS = ("low", "high", "center", "scale", "wraps")
 _RESULT_KEYS = (
@@ -72,8 +73,17 @@ def _from_2(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     return header | {"local": False}, arrays
 
 
+def _from_3(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
+    """Version 3 had direct data only."""
+    return header | {"blurred": False}, arrays
+
+
 # From each version to the next.
-_MIGRATIONS: dict[int, Callable[[Header, Arrays], tuple[Header, Arrays]]] = {1: _from_1, 2: _from_2}
+_MIGRATIONS: dict[int, Callable[[Header, Arrays], tuple[Header, Arrays]]] = {
+    1: _from_1,
+    2: _from_2,
+    3: _from_3,
+}
 
 
 class FormatError(ValueError):
@@ -142,6 +152,7 @@ def to_record(estimate: Estimate) -> tuple[Header, Arrays]:
         arrays |= _prefixed(_OUTER, findings.atoms.grid)
     if histogram.frame is not None:
         arrays |= frame_arrays(histogram.frame) | {"frame_counts": histogram.framed}
+    arrays |= observed_arrays(histogram.observed)
     arrays |= dict(zip(_RESULT_KEYS, result[:-1], strict=True))
     arrays |= dict(zip(_CLUSTER_KEYS, result.clusters or ()))
     arrays |= {
@@ -162,6 +173,7 @@ def from_record(header: Header, arrays: Arrays) -> Estimate:
         histogram = histogram._replace(
             frame=frame_from(header, arrays), framed=arrays["frame_counts"]
         )
+    histogram = histogram._replace(observed=observed_from(arrays))
     model = Model(*(header[key] for key in Model._fields))
     atoms = None
     if _ATOM_KEYS[0] in arrays:
@@ -204,14 +216,16 @@ def check_record(header: Header, arrays: Arrays) -> None:
     shapes |= dict.fromkeys(_ATOM_KEYS[:2], np.shape(arrays.get(_ATOM_KEYS[0], 0))[-1:])
     shapes |= dict(zip(_FRAME_KEYS, [(dim,), (dim, dim), (dim,)]))
     shapes |= dict(zip(_CLUSTER_KEYS, [(CLUSTERS,), (CLUSTERS, dim), (CLUSTERS, dim, dim)]))
+    shapes |= observed_shapes(arrays, shape, len(batch))
+    if header["blurred"] is not (observed_from(arrays).blur is not None):
+        raise ValueError("`blurred` does not fit the entries")
     found = to_record(from_record(header, arrays))[1]
     if found.keys() != arrays.keys() or header["entries"] not in (None, len(arrays)):
         raise ValueError("missing or unknown entries")
     for name, array in found.items():
-        if (
-            array.shape != batch + shapes.get(name.removeprefix(_OUTER), ())
-            or array.dtype.kind not in "bif"
-        ):
+        if array.shape != batch + shapes.get(
+            name.removeprefix(_OUTER), ()
+        ) or array.dtype.kind not in ("u" if name == "support_pixels" else "bif"):
             raise ValueError(f"`{name}` has the wrong shape or type")
         if name.endswith("code") and not np.isin(array, list(Status)).all():
             raise ValueError("unknown status")

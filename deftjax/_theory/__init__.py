@@ -5,6 +5,8 @@ differentiates the result, and draws from the posterior. Everything is in cell u
 """
 
 from . import implicit
+from .blur import Matrix, Separable
+from .blurred import Blurred
 from .flow import stride
 from .likelihood import Counts, Likelihood
 from .newton import Point, correct, outset, walk
@@ -23,12 +25,15 @@ from .sampler import CHAINS, draw_laplace, hamiltonian, resample, rungs_of
 
 __all__ = [
     "BEYOND",
+    "Blurred",
     "CHAINS",
     "CLOSE",
     "Counts",
     "Likelihood",
+    "Matrix",
     "Point",
     "Problem",
+    "Separable",
     "Solution",
     "T_START",
     "banded_problem",

@@ -70,14 +70,9 @@ def _ceiling(problem: Problem, point: Point) -> Scalar:
     """The most evidence that a rougher field can have, however the curve dips on the way.
 
     The determinant only grows with t, so the evidence can rise by no more than the action that is
-    left. Noise accounts for part of that, and fitting noise gains nothing. Poisson noise leaves
-    about (1 − exp(−6m))/2 in a cell, and linear binning two thirds of that in 1D, or half in 2D.
+    left. Noise accounts for part of that, and fitting noise gains nothing.
     """
-    m = problem.hessian(point.t, point.field).values
-    unexplained = problem.action(point.t, point.field) + jnp.sum(jnp.expm1(-6 * m)) / (
-        3 if m.ndim == 1 else 4
-    )
-    ceiling = point.evidence + jnp.maximum(_DROP, unexplained)
+    ceiling = point.evidence + jnp.maximum(_DROP, problem.unexplained(point.t, point.field))
     return jnp.where(point.t < problem.t_end - 1e-3, ceiling, -1e30)
 
 
@@ -86,7 +81,7 @@ def _step(problem: Problem, track: Track, s: Scalar) -> tuple[Track, _State, _St
     last, t = track.last, _time(problem, s)
     # Away from a peak, where the evidence is steep or low, a rough field will do.
     steepness = jnp.abs(last.evidence - track.evidence[track.steps - 2])
-    steepness = jnp.minimum(steepness, problem.action(last.t, last.field) / 3)
+    steepness = jnp.minimum(steepness, problem.remaining(last.t, last.field) / 3)
     remoteness = jnp.where(track.steps > 1, steepness + track.best.evidence - last.evidence, 0)
     point, _ = advance(problem, last, t, laxity(problem) * (1 + 0.4 * remoteness), ROUGH)
     correction = point.field - last.field - last.velocity.scale(t - last.t)

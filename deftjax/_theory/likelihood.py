@@ -22,7 +22,9 @@ class Likelihood(abc.ABC):
     counts: Values
     """A histogram that stands for the data. It sets N, and where a search starts."""
     log_exposure: Values | None
-    """ln of the share of each cell in which samples can be seen, if that is not all of it."""
+    """ln of the share of each cell that the density covers, if that is not all of it."""
+    log_selection: Values | None
+    """ln of the chance that a point in each cell is seen, if that varies."""
 
     @abc.abstractmethod
     def action(self, field: Values) -> Scalar:
@@ -57,11 +59,13 @@ class Likelihood(abc.ABC):
 class Counts(Likelihood):
     """Direct observations: Poisson counts n with means m = mean(n)·E·exp(−φ).
 
-    The action is Σ (m − n ln m), the force m − n, and the curvature m. E is the exposure.
+    The action is Σ (m − n ln m), the force m − n, and the curvature m. E is the exposure times the
+    chance of selection.
     """
 
     counts: Values
     log_exposure: Values | None = dataclasses.field(default=None, kw_only=True)
+    log_selection: Values | None = dataclasses.field(default=None, kw_only=True)
 
     def _reference(self) -> tuple[Values, Values]:
         """The counts and their logarithm as constants, both zero where a cell is near empty.
@@ -73,18 +77,21 @@ class Counts(Likelihood):
         occupied = counts > 1e-3
         return jnp.where(occupied, counts, 0), jnp.log(jnp.where(occupied, counts, 1))
 
-    def action(self, field: Values) -> Scalar:
+    def _deviance(self, field: Values, seen: Values) -> Scalar:
         reference, log_reference = self._reference()
         excess = self.log_curvature(field) - log_reference
         surplus = jnp.where(reference > 0, reference * jnp.expm1(excess), jnp.exp(excess))
-        return jnp.sum(surplus - self.counts * excess)
+        return jnp.sum(surplus - seen * excess)
+
+    def action(self, field: Values) -> Scalar:
+        return self._deviance(field, self.counts)
 
     def force(self, field: Values) -> Values:
         return jnp.exp(self.log_curvature(field)) - self.counts
 
     def log_curvature(self, field: Values) -> Values:
-        even = jnp.log(jnp.mean(self.counts)) - field
-        return even if self.log_exposure is None else even + self.log_exposure
+        thinning = (x for x in (self.log_exposure, self.log_selection) if x is not None)
+        return sum(thinning, jnp.log(jnp.mean(self.counts)) - field)
 
     def beyond_linear(
         self, field: Values, curvature: Values, step: Values
@@ -94,10 +101,13 @@ class Counts(Likelihood):
         growth = jnp.where(step > -1, curvature * jnp.expm1(-step), revived)
         return growth + curvature * step, growth
 
-    def baseline(self) -> Scalar:
+    def _perfect(self, seen: Values) -> Scalar:
         reference, log_reference = self._reference()
         log_total = jnp.log(jnp.sum(self.counts))
-        perfect = self.counts * (log_reference - log_total) + (self.counts - reference)
+        perfect = seen * (log_reference - log_total) + (self.counts - reference)
         if self.log_exposure is not None:
-            perfect -= self.counts * self.log_exposure
+            perfect -= seen * self.log_exposure
         return jnp.sum(perfect) + log_total / 2
+
+    def baseline(self) -> Scalar:
+        return self._perfect(self.counts)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._solvers import FINE, Field
+from .._solvers import FINE, Coupled, Field
 from .._tree import Scalar, in_float32, select, zeros_from
 from .problem import Problem
 
@@ -85,7 +85,8 @@ def correct(
         whole = old.field.scale(solver.exact_root & (old.steps == 0) & (tolerance > _LOOSE))
         target, solved = solver.solve(factor, force + hessian * whole, accuracy)
         step = target - whole
-        decrement = step.dot(hessian * step)
+        # Where H may be indefinite, only the force tells what a step promises.
+        decrement = step.dot(force if isinstance(hessian, Coupled) else hessian * step)
         # Rounding sets a limit to the progress, and so does a linear solve that was cut short.
         stalled = (decrement < 1e4 * floor) & (decrement > 0.8 * old.decrement)
         stalled |= ~solved & (decrement < _USABLE / 10)

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._solvers import OPEN_SOLVERS, Banded, Spectral
+from .._solvers import OPEN_SOLVERS, Banded, Solver, Spectral
 from .._tree import Scalar
+from .blurred import Blurred, BlurredProblem
 from .likelihood import Likelihood
 from .problem import Problem
 
@@ -29,7 +30,7 @@ def _log_softest(alpha: ArrayLike, banded: bool) -> Scalar:
 
 def log_length(problem: Problem, t: Scalar) -> Scalar:
     """ln ℓ in units of the box, from β = ℓ^(2α−D)."""
-    softest = _log_softest(problem.alpha, isinstance(problem.solver, Banded))
+    softest = _log_softest(problem.alpha, isinstance(problem.solver.direct, Banded))
     log_beta = jnp.log(jnp.sum(problem.counts)) - t - softest
     return log_beta / (2 * problem.alpha - problem.counts.ndim)
 
@@ -38,6 +39,12 @@ def time_at(problem: Problem, log_ell: Float[Array, "*n"]) -> Float[Array, "*n"]
     """The inverse of `log_length`."""
     power = 2 * problem.alpha - problem.counts.ndim
     return (log_length(problem, jnp.zeros(())) - log_ell) * power
+
+
+def _pose(likelihood: Likelihood, solver: Solver, *prior: Array) -> Problem:
+    if isinstance(likelihood, Blurred):
+        return BlurredProblem(likelihood, likelihood.blur.solver(solver), *prior)
+    return Problem(likelihood, solver, *prior)
 
 
 def banded_problem(
@@ -67,7 +74,7 @@ def banded_problem(
     likelihood = likelihood.with_counts(counts + (jnp.sum(counts > 1e-3) < order) * (1e-3 / size))
     t_end = per_cell + alpha * math.log(4) + MARGIN
     log_stiffness = jnp.broadcast_to(log_stiffness, (size,))
-    return Problem(likelihood, solver, log_stiffness, jnp.zeros(1, dtype), t_end, alpha)
+    return _pose(likelihood, solver, log_stiffness, jnp.zeros(1, dtype), t_end, alpha)
 
 
 def spectral_solver(shape: tuple[int, ...], periodic: tuple[bool, ...], trend: bool) -> Spectral:
@@ -106,4 +113,4 @@ def spectral_problem(
     log_stiffness = jnp.concatenate([unpenalised, alpha * jnp.log(laplacian) - softest])
     pinned = (jnp.arange(log_stiffness.size) < terms) * (_TREND_SIZE**-2 / solver.basis.size)
     t_end = alpha * math.log(np.sum(4.0 * sizes**2)) - softest + MARGIN
-    return Problem(likelihood, solver, log_stiffness, pinned.astype(dtype), t_end, alpha)
+    return _pose(likelihood, solver, log_stiffness, pinned.astype(dtype), t_end, alpha)

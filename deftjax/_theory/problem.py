@@ -50,8 +50,9 @@ class Problem:
     def _operator(self, curvature: Array, precision: Array) -> Field:
         if self.profile is None:
             return Field(curvature, precision)
-        assert isinstance(self.solver, Spectral)
-        return Varying(curvature, precision, self.profile, len(self.solver.terms))
+        solver = self.solver.direct
+        assert isinstance(solver, Spectral)
+        return Varying(curvature, precision, self.profile, len(solver.terms))
 
     def force(self, hessian: Field, field: Field) -> Field:
         """−∂S/∂φ, which the field equation sets to zero."""
@@ -95,8 +96,30 @@ class Problem:
 
         return jax.grad(log_det)(hessian.values)
 
+    def remaining(self, t: Scalar, field: Field) -> Scalar:
+        """The action that a rougher field could still take away."""
+        return self.action(t, field)
+
+    def unexplained(self, t: Scalar, field: Field) -> Scalar:
+        """That, less the action of noise."""
+        return self.remaining(t, field) - left_by_noise(self.hessian(t, field).values)
+
+    def beyond_linear(self, hessian: Field, field: Field, step: Field) -> tuple[Array, Array]:
+        """What `step` adds to the data's action beyond its linear term, and to their force.
+
+        The first is in parts, which are to be summed.
+        """
+        return self.likelihood.beyond_linear(field.values, hessian.values, step.values)
+
     def rise(self, hessian: Field, field: Field, step: Field) -> Scalar:
         """S(field + step) − S(field), less its linear term."""
         energy = jnp.sum(hessian.pull(step.amplitudes) * step.amplitudes)
-        remainder, _ = self.likelihood.beyond_linear(field.values, hessian.values, step.values)
-        return energy / 2 + jnp.sum(remainder)
+        return energy / 2 + jnp.sum(self.beyond_linear(hessian, field, step)[0])
+
+
+def left_by_noise(m: Float[Array, "*grid"]) -> Scalar:
+    """The action of Poisson noise, about (1 − exp(−6m))/2 in a cell.
+
+    Linear binning leaves two thirds of that in 1D, or half in 2D.
+    """
+    return -jnp.sum(jnp.expm1(-6 * m)) / (3 if m.ndim == 1 else 4)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._solvers import Field
+from .._solvers import Coupled, Field
 from .._tree import Scalar, select, take
 from .implicit import solve_tolerance
 from .newton import outset, walk
@@ -51,13 +51,13 @@ class _Rung(NamedTuple):
         if not self.problem.solver.exact_root:
             return self.problem.rise(self.hessian, self.field, step) - jnp.sum(z * z) / 2
         m, x = self.hessian.values, step.values
-        remainder, _ = self.problem.likelihood.beyond_linear(self.field.values, m, x)
+        remainder, _ = self.problem.beyond_linear(self.hessian, self.field, step)
         return jnp.sum(remainder - m * x * x / 2)
 
     def energy(self, z: Array) -> tuple[Scalar, Array]:
         """The excess at z, and its gradient."""
         solver, step, m = self.problem.solver, self.perturb(z), self.hessian.values
-        _, push = self.problem.likelihood.beyond_linear(self.field.values, m, step.values)
+        _, push = self.problem.beyond_linear(self.hessian, self.field, step)
         if solver.exact_root:
             pull = Field(-push - m * step.values, 0 * step.amplitudes)
             return self.excess(z, step), solver.root_transpose(self.factor, pull)
@@ -84,6 +84,7 @@ def rungs_of(
     evidence = jax.nn.log_softmax(jnp.where(points.converged, points.evidence + tilt * ts, -1e30))
 
     def rung(t: Scalar, field: Field, factor: Any, weight: Scalar) -> _Rung:
+        factor = solver.rooted(factor)
         correction = (solver.log_det(factor) - solver.root_log_det(factor)) / 2
         hessian = problem.hessian(t, field)
         return _Rung(problem, field, hessian, factor, lengths_at(t), weight, correction)
@@ -101,6 +102,9 @@ def draw_laplace(ladder: _Rung, key: PRNGKeyArray) -> tuple[Array, Array]:
     keys = jax.random.split(key, 3)
     rung = take(ladder, _pick(ladder, jax.random.uniform(keys[0])))
     m, precision = rung.hessian.values, rung.hessian.amplitudes
+    if isinstance(rung.hessian, Coupled):
+        z = jax.random.normal(keys[1], _white_shape(ladder))
+        return (rung.field + rung.perturb(z)).values, rung.lengths
     noise = Field(
         jnp.sqrt(m) * jax.random.normal(keys[1], m.shape),
         rung.hessian.shake(jax.random.normal(keys[2], precision.shape)),

@@ -1,0 +1,31 @@
+"""Indirect data: noisy, censored, smeared, selected or confined.
+
+Rows become a `Histogram` whose `observed` sums them up in a fixed size. From that come the
+likelihood, and the counts that a fit is checked against.
+"""
+
+from .exposure import fine_points, log_chance, with_outline, with_selection
+from .kernel import efficiency, levels_below, matrix_of, separable_of
+from .outline import coverage, holds, is_inside, is_simple, log_exposure, pixels_of
+from .rows import Noise, count_intervals, count_noisy, count_smeared
+
+__all__ = [
+    "Noise",
+    "count_intervals",
+    "count_noisy",
+    "count_smeared",
+    "coverage",
+    "efficiency",
+    "fine_points",
+    "holds",
+    "is_inside",
+    "is_simple",
+    "levels_below",
+    "log_chance",
+    "log_exposure",
+    "matrix_of",
+    "pixels_of",
+    "separable_of",
+    "with_outline",
+    "with_selection",
+]

@@ -1,0 +1,47 @@
+"""A density that is confined to a support.
+
+A polygon is kept as it is. A function is kept as pixels, and an estimate that still holds the
+function itself asks that instead.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._boundary import always, kernel, to_host
+from .._counting import Histogram
+from .._intake import values_at
+from .._models import Result
+from .._status import is_usable
+from .._tree import is_traced
+from .distribution import NOTHING, Distribution
+
+
+@kernel(host=always)
+def confine(histogram: Histogram, result: Result) -> Result:
+    """The field's result, with the cells' means inside the outline as its density."""
+    whole = Distribution(histogram.grid, result.log_mass, outline=histogram.observed.outline)
+    density = jnp.where(whole.on_grid() > jnp.log(2 * NOTHING), whole.density(), 0)
+    return result._replace(density=jnp.where(is_usable(result.code), density, jnp.nan))
+
+
+@kernel()
+def cut_off(log_density: Float[Array, "*shape"], beyond: Array) -> Float[Array, "*shape"]:
+    return jnp.where((beyond > 0) & ~jnp.isnan(log_density), -jnp.inf, log_density)
+
+
+def is_beyond(region: Callable[[Any], Any], points: Any) -> Any:
+    return ~(values_at("support", region, points if is_traced(points) else to_host(points)) > 0)
+
+
+def with_spares(n: int) -> int:
+    """How many points to draw from the pixels, so that n of them are inside the function."""
+    return n + n // 8 + 32
+
+
+@kernel("n")
+def first_inside(points: Float[Array, "*batch m dim"], beyond: Array, n: int) -> Array:
+    order = jnp.argsort(beyond, axis=-1, stable=True)[..., :n, None]
+    return jnp.take_along_axis(points, order, axis=-2)
