@@ -20,7 +20,7 @@ def _process():
     return subprocess.Popen(["R", "--vanilla", "--no-echo"], text=True, **pipes)
 
 
-def _evaluate(code, x):
+def evaluate(code, x):
     """The numbers that an R expression in the matrix `x` comes to."""
     with tempfile.TemporaryDirectory() as folder:
         given, answer = Path(folder, "x"), Path(folder, "answer")
@@ -40,7 +40,7 @@ def logspline(x, bounds):
     low, high = bounds[0]
     places = f"c(seq({low!s}, {high!s}, length.out=4000), quantile(x, seq(0, 1, length.out=2000)))"
     fit = f"logspline::logspline(x[, 1], lbound={low!s}, ubound={high!s}, error.action=2)"
-    mesh, values = _evaluate(
+    mesh, values = evaluate(
         f"m <- sort({places}); c(m, logspline::dlogspline(m, {fit}))", x
     ).reshape(2, -1)
     return lambda points: np.interp(points[:, 0], mesh, values, 0, 0)
@@ -49,7 +49,7 @@ def logspline(x, bounds):
 def ks(x, bounds):
     """The plug-in bandwidth, a full matrix beyond 1D."""
     dim = x.shape[1]
-    matrix = _evaluate("ks::hpi(x[, 1])^2" if dim == 1 else "ks::Hpi(x)", x)
+    matrix = evaluate("ks::hpi(x[, 1])^2" if dim == 1 else "ks::Hpi(x)", x)
     return Gaussians(np.ones(len(x)), x, matrix.reshape(dim, dim))
 
 
@@ -59,7 +59,7 @@ def mclust(x, bounds):
     models = "'E', 'V'" if dim == 1 else "'EII', 'VII', 'EEE', 'VVV'"
     shapes = "rep_len(p$variance$sigmasq, length(p$pro))" if dim == 1 else "p$variance$sigma"
     fit = f"library(mclust); p <- Mclust(x, 1:16, c({models}), verbose=FALSE)$parameters"
-    found = _evaluate(f"{fit}; c(p$pro, p$mean, {shapes})", x)
+    found = evaluate(f"{fit}; c(p$pro, p$mean, {shapes})", x)
     count = len(found) // (1 + dim + dim * dim)
     weights, means, covariances = np.split(found, [count, count * (1 + dim)])
     return Gaussians(weights, means.reshape(count, dim), covariances.reshape(count, dim, dim))
@@ -70,7 +70,7 @@ def available(*peers):
     found = {}
     for peer in peers:
         probe = f"requireNamespace('{peer.__name__}', quietly=TRUE)"
-        if shutil.which("R") and _evaluate(probe, np.zeros((1, 1)))[0]:
+        if shutil.which("R") and evaluate(probe, np.zeros((1, 1)))[0]:
             found[peer.__name__] = peer
         else:
             print(f"Skipped: {peer.__name__}, which needs R and its package of that name.")

@@ -12,13 +12,27 @@ import numpy as np
 
 try:
     import matplotlib.pyplot as plt
+    from contourpy import contour_generator
     from matplotlib.axes import Axes
     from matplotlib.colors import PowerNorm, to_rgba
+    from matplotlib.patches import PathPatch
+    from matplotlib.path import Path as Curve
 except ImportError as error:
     raise ImportError("Plots need Matplotlib. Install deftjax's `plot` extra.") from error
 
+from ._counting import Response
 from ._intake import check_level
-from ._result import Estimate, Path, continuous_part, distribution_of, outlines, surface
+from ._result import (
+    Estimate,
+    Path,
+    continuous_part,
+    distribution_of,
+    is_censored,
+    outlines,
+    parts_of,
+    support_pixels,
+    surface,
+)
 
 __all__ = ["contours", "corner", "curve", "estimate", "evidence", "flow", "ridge"]
 
@@ -29,6 +43,8 @@ _BARS = 48
 _OFF_SCALE = 0.5
 # The tallest stem fills the frame, unless its mass is below this.
 _SHORT_STEM = 0.2
+# The frame cuts off a band on indirect data at this many times the highest curve.
+_TALLEST_BAND = 2.0
 
 
 def _single(fit: Estimate, *dims: int) -> None:
@@ -121,7 +137,8 @@ def curve(
 ) -> Axes:
     """A 1D estimate over its histogram, with a credible `band` or so many posterior `draws`.
 
-    Point masses are drawn as stems, each labelled with its share.
+    Point masses are drawn as stems, each labelled with its share. The histogram of noisy or
+    selected data is that of the data as observed. Intervals and smeared counts have none.
     """
     _single(fit, 1)
     field, share = continuous_part(fit)
@@ -131,7 +148,8 @@ def curve(
     density = share * np.asarray(field.density)
     (line,) = ax.plot(x, density, color=color, label=label, linewidth=2, zorder=3)
     color = line.get_color()
-    if histogram:
+    observed = jax.device_get(parts_of(fit)[0].observed)
+    if histogram and not (is_censored(observed.blur) or isinstance(observed.blur, Response)):
         heights, edges = _histogram(field)
         ax.stairs(share * heights, edges, fill=True, color="0.5", alpha=0.25, zorder=0)
     if draws and share:
@@ -141,7 +159,15 @@ def curve(
         lower, upper = share * np.asarray(field.band(key, band))
         ax.fill_between(x, lower, upper, color=color, alpha=0.25, linewidth=0)
     _set_up(ax, "x", field, 0)
-    ax.set_ylim(0, 1.05 * ax.dataLim.ymax or 1)
+    top = ax.dataLim.ymax
+    if jax.tree.leaves(observed):
+        # Where the data say nothing, the band would dwarf the rest.
+        top = min(
+            top,
+            _TALLEST_BAND
+            * max(np.max(np.asarray(one.get_ydata())) for one in ax.lines if one.get_zorder() != 2),
+        )
+    ax.set_ylim(0, 1.05 * top or 1)
     if share < 1:
         _stems(ax, fit, color)
     ax.set_xlim(min((*ax.get_xlim(), *earlier)), max((*ax.get_xlim(), *earlier)))
@@ -158,19 +184,46 @@ def _marginals(fit: Estimate) -> list[tuple[np.ndarray, np.ndarray]]:
     return [(x + _origin(fit, a), density) for a, (x, density) in enumerate(found)]
 
 
+def _support(fit: Estimate) -> Curve | None:
+    """The outline of a 2D estimate's support."""
+    whole = distribution_of(fit)
+    if whole.outline is None or fit.grid.ndim != 2:
+        return None
+    if whole.outline.vertices is not None:
+        corners = np.asarray(whole.outline.vertices, float)
+        # Straight edges bend on a warped axis.
+        parts = np.linspace(0, 1, max(2, 2000 // len(corners)))[:, None, None]
+        edges = corners + parts * (np.roll(corners, -1, axis=0) - corners)
+        rings = [edges.swapaxes(0, 1).reshape(-1, 2)]
+    else:
+        edges, inside = jax.device_get(support_pixels(whole))
+        x, y = (np.r_[e[0], (e[1:] + e[:-1]) / 2, e[-1]] for e in edges)
+        rings: Any = contour_generator(x, y, np.pad(inside, 1).T.astype(float)).lines(0.5)
+    origin = np.concatenate([_origin(fit, 0), _origin(fit, 1)])
+    return Curve.make_compound_path(*(Curve(ring + origin, closed=True) for ring in rings))
+
+
 def _filled(ax: Axes, fit: Estimate, a: int, b: int, masses: Sequence[float], color: Any) -> None:
     shares = check_level("masses", sorted(masses, reverse=True))
     (x, y), log_density, levels = jax.device_get(surface(distribution_of(fit), (a, b), shares))
     x, y, log_density = x + _origin(fit, a), y + _origin(fit, b), log_density.astype(float)
     levels, first = np.unique(levels.astype(float), return_index=True)
     shades = [to_rgba(color, alpha) for alpha in np.linspace(0.15, 0.65, len(levels))]
-    ax.contourf(x, y, log_density, [*levels, max(log_density.max(), levels[-1]) + 1], colors=shades)
+    fills = ax.contourf(
+        x, y, log_density, [*levels, max(log_density.max(), levels[-1]) + 1], colors=shades
+    )
     lines = ax.contour(x, y, log_density, levels, colors=[color], linewidths=0.8, linestyles="-")
     texts = {level: f"{100 * shares[i]:.4g}%" for level, i in zip(levels, first)}
     # A label cuts its line on the screen, so the scales come first.
     _set_up(ax, "x", fit, a)
     _set_up(ax, "y", fit, b)
-    ax.clabel(lines, fmt=texts, fontsize=7, colors="0.15")
+    labels = ax.clabel(lines, fmt=texts, fontsize=7, colors="0.15")
+    if (support := _support(fit)) is not None:
+        outline = ax.add_patch(PathPatch(support, fill=False, color="0.2", linewidth=1, zorder=3))
+        fills.set_clip_path(outline)
+        lines.set_clip_path(outline)
+        for label in labels:
+            label.set_visible(bool(fit.pdf(np.array(label.get_position())) > 0))
 
 
 def contours(

@@ -9,6 +9,7 @@ from .binning import bin_points
 from .blocks import from_blocks
 from .chain import chain_sums
 from .chunks import count_chunk, settle_chunks
+from .edges import infer as infer_edges
 from .frame import Chart, Frame, aligned
 from .grid import (
     BRANCHES,
@@ -35,11 +36,11 @@ from .histogram import (
 from .layout import Layout
 from .observed import Groups, Levels, Observed, Outline, Response
 from .ordinary import WHOLE, pared_down, survey_needed
-from .ranks import MAX_ROWS, interpolate, rank, selection
+from .ranks import MAX_ROWS, Ranks, interpolate, rank, selection
 from .rounding import find_step
 from .rows import LEAST_SIZE, Rows, blur_of, in_base, scatter
 from .ruler import Ruler
-from .screening import TOO_FEW, Samples, Screened
+from .screening import TOO_FEW, Extent, Samples, Screened
 from .survey import Marks, Survey, no_marks, sift, survey
 from .ties import distinct
 
@@ -49,6 +50,7 @@ __all__ = [
     "Branch",
     "Chart",
     "Counted",
+    "Extent",
     "Findings",
     "Frame",
     "Grid",
@@ -62,6 +64,7 @@ __all__ = [
     "Observed",
     "Outline",
     "PointMasses",
+    "Ranks",
     "Response",
     "Rows",
     "Ruler",
@@ -88,6 +91,7 @@ __all__ = [
     "from_origin",
     "from_samples",
     "in_base",
+    "infer_edges",
     "interpolate",
     "log_volumes",
     "no_marks",

@@ -5,9 +5,12 @@ likelihood, and the counts that a fit is checked against.
 """
 
 from .exposure import fine_points, log_chance, with_outline, with_selection
+from .intervals import count_intervals
 from .kernel import efficiency, levels_below, matrix_of, separable_of
+from .noisy import count_noisy
 from .outline import coverage, holds, is_inside, is_simple, log_exposure, pixels_of
-from .rows import Noise, count_intervals, count_noisy, count_smeared
+from .rows import Noise
+from .smeared import count_smeared
 
 __all__ = [
     "Noise",

@@ -41,6 +41,9 @@ Parameters = Float[Array, " parameters"]
 # These are the widths for t / α, each coordinate of ln M, the power, and the logit of α.
 _T_WIDTH, _METRIC_WIDTH, _POWER_WIDTH, _ALPHA_WIDTH = 4.0, 1.0, 0.5, 1.0
 _FIRST_POWER = 0.5
+# Inside a support the density may well be flat, so there the trend's size is learned too. It is
+# e to this many times a parameter of this width.
+_TREND_STEP, _TREND_WIDTH = 3.0, 2.0
 _ALPHA_RANGE = (2.0, 4.0)
 # The budget of the ascent. A step whose solves are cut short, as on very sharp data, takes long
 # and says little, so it counts several times over.
@@ -74,16 +77,21 @@ class _Data(NamedTuple):
 
 
 class _Family(NamedTuple):
-    """Priors by their parameters: t / α, ln M, any power, and the logit of α unless α is given."""
+    """Priors by their parameters: t / α, ln M, any size of the trend, any power, and α's logit."""
 
     solver: Spectral
     alpha: int | None
     local: bool
+    shrunk: bool  # whether the trend's size is learned
 
     @property
     def widths(self) -> np.ndarray:
         metric = [_METRIC_WIDTH] * len(_traceless_basis(len(self.solver.shape)))
-        others = [_POWER_WIDTH] * self.local + [_ALPHA_WIDTH] * (self.alpha is None)
+        others = (
+            [_TREND_WIDTH] * self.shrunk
+            + [_POWER_WIDTH] * self.local
+            + [_ALPHA_WIDTH] * (self.alpha is None)
+        )
         return np.array([_T_WIDTH, *metric, *others])
 
     def prior(self, data: _Data, x: Parameters) -> tuple[Problem, Scalar, Array]:
@@ -91,7 +99,8 @@ class _Family(NamedTuple):
         metric = _exp(jnp.sum(x[1 : 1 + len(basis), None, None] * basis, axis=0))
         low, high = _ALPHA_RANGE
         alpha = self.alpha or low + (high - low) * jax.nn.sigmoid(x[-1])
-        problem = spectral_problem(data.likelihood, self.solver, alpha, metric)
+        trend = [jnp.exp(_TREND_STEP * x[1 + len(basis)])] if self.shrunk else []
+        problem = spectral_problem(data.likelihood, self.solver, alpha, metric, *trend)
         if data.roughness is not None:
             profile = jnp.exp(-x[-2] * data.roughness.log_level)
             problem = dataclasses.replace(problem, profile=profile)
@@ -180,6 +189,13 @@ def _tune(family: _Family, data: _Data, start: Solution) -> tuple[Parameters, So
     x = x.at[0].set(start.t / family.prior(data, x)[0].alpha)
     if data.roughness is not None:
         x = x.at[-2].set(_FIRST_POWER * data.roughness.worthwhile)
+    if family.shrunk:
+        # From the size that the first fit has.
+        trend = start.field.amplitudes[: len(family.solver.terms)]
+        size = jnp.sqrt(jnp.mean(trend**2) / family.solver.basis.size) + 1e-3
+        x = x.at[len(_traceless_basis(len(family.solver.shape))) + 1].set(
+            jnp.log(size) / _TREND_STEP
+        )
     top = _ascend(family, data, x, start.field)
     problem, t, _ = family.prior(data, top.x)
     converged = jnp.isfinite(top.loss) & ((jnp.linalg.norm(top.step) <= CLOSE) | ~top.sharp)
@@ -190,10 +206,12 @@ def _tune(family: _Family, data: _Data, start: Solution) -> tuple[Parameters, So
     return jnp.where(converged, top.x, 0), or_placeholder(problem, found)
 
 
-def fit_metric(likelihood: Likelihood, periodic: tuple[bool, ...], model: Model) -> Mixture:
+def fit_metric(
+    likelihood: Likelihood, periodic: tuple[bool, ...], model: Model, confined: bool
+) -> Mixture:
     """With `alpha` given there is no trend: the plain model, with its metric learned."""
     solver = spectral_solver(likelihood.counts.shape, periodic, trend=model.alpha is None)
-    family = _Family(solver, model.alpha, model.local)
+    family = _Family(solver, model.alpha, model.local, confined and bool(solver.terms))
     even = spectral_problem(likelihood, solver, model.alpha or sum(_ALPHA_RANGE) / 2)
     pilot = at_peak(even) if model.local else search(even)
     data = _Data(likelihood, roughness_of(even, pilot, periodic) if model.local else None)

@@ -76,19 +76,20 @@ def _is_valid(scale: Scale) -> Bool[Array, ""]:
 
 def _fit_model(
     likelihood: Likelihood,
-    periodic: tuple[bool, ...],
+    histogram: Histogram,
     model: Model,
     log_lengths: Float[Array, " dim"],
     correlation: Float[Array, "dim dim"],
 ) -> Mixture:
     """The last two arguments, with lengths in units of the box, serve a fixed scale only."""
+    periodic = histogram.grid.periodic
     if model.scale == "fixed":
         return fit_fixed(likelihood, periodic, model, log_lengths, correlation)
     if model.alpha is not None and model.scale == "chosen":
         return fit_plain(likelihood, periodic, model)
     if model.solver != "spectral":
         return fit_local(likelihood, model.solver)
-    return fit_metric(likelihood, periodic, model)
+    return fit_metric(likelihood, periodic, model, histogram.observed.outline is not None)
 
 
 @field_kernel()
@@ -105,7 +106,7 @@ def fit_grid(
     frame = histogram.frame
     likelihood = likelihood_of(histogram, model)
     exposure = likelihood.log_exposure
-    mixture = _fit_model(likelihood, grid.periodic, model, log_lengths, correlation)
+    mixture = _fit_model(likelihood, histogram, model, log_lengths, correlation)
     if frame is not None and not any(grid.periodic):
         one = mixture.best
         variance = one.problem.variance(one.solution.t, one.solution.field)

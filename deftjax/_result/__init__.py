@@ -6,11 +6,12 @@ That is its distribution, its statistics, its posterior draws, its path and its 
 from .atoms import Atoms, in_use, mix
 from .confined import confine
 from .estimate import Estimate, continuous_part, distribution_of, parts_of
+from .observation import is_censored
 from .path import Path
 from .posterior import Posterior, Summary
 from .quadrature import quadrature
 from .stacking import stack, unselected
-from .surface import outlines, surface
+from .surface import outlines, support_pixels, surface
 
 __all__ = [
     "Atoms",
@@ -22,11 +23,13 @@ __all__ = [
     "continuous_part",
     "distribution_of",
     "in_use",
+    "is_censored",
     "mix",
     "outlines",
     "parts_of",
     "quadrature",
     "stack",
+    "support_pixels",
     "surface",
     "unselected",
 ]

@@ -6,9 +6,10 @@ import jax
 import numpy as np
 
 from .._boundary import to_host
-from .._counting import Findings, Histogram
+from .._counting import Findings, Histogram, Response
 from .._models import Model, Result
 from .._status import Status
+from .observation import about_the_blur
 
 # A tied value with this share of the samples is enough to spoil a fit.
 _SPIKE = 0.03
@@ -26,6 +27,9 @@ class _Data:
 
     def __init__(self, histogram: Histogram, findings: Findings):
         self.grid, self.findings = histogram.grid, jax.device_get(findings)
+        self.blurred = about_the_blur(jax.device_get(histogram))
+        self.smeared = isinstance(histogram.observed.blur, Response)
+        self.direct = not jax.tree.leaves(histogram.observed)
         self.counts = to_host(histogram.counts).astype(float)
         self.sheared = histogram.frame is not None and bool(to_host(histogram.frame.sheared).any())
         with jax.ensure_compile_time_eval():
@@ -61,7 +65,7 @@ def _about_ties(data: _Data) -> str | None:
         return None
     (text,) = numbers([value + data.origin[axis]], np.ptp(data.edges[axis]))
     cause = f"{share:.0%} of the values{data.column(axis)} equal {text}."
-    if data.grid.ndim > 1:
+    if data.grid.ndim > 1 or not data.direct:
         return f"{cause} Fit those rows apart from the others."
     if data.findings.atoms is None:
         return f"{cause} Pass `atoms=True` to treat them as a point mass."
@@ -94,8 +98,12 @@ def _about_the_misfit(data: _Data, result: Result, model: Model) -> str:
     axis, start, end = to_host(result.misfit).tolist()
     first, last = data.places(int(axis), [start, end])
     where = f"near {first}" if start == end else f"between {first} and {last}"
+    if data.smeared:
+        where = f"around bin {int(start + end) // 2}"
     if model.scale == "fixed":
         remedy = "Shorten `length_scale`, or leave it out."
+    elif data.blurred:
+        remedy = data.blurred
     elif data.findings.dispersion > 1.5:
         remedy = (
             f"The rows are worth {data.findings.size:.0f} independent samples, so that detail was "
@@ -124,4 +132,6 @@ def advise(histogram: Histogram, findings: Findings, result: Result, model: Mode
         return _about_the_misfit(data, result, model)
     if status == Status.NOT_CONVERGED:
         return f"The fit did not converge. {_about_the_search(data, result, model)}"
+    if data.blurred and not data.smeared and not (_about_ties(data) or _about_the_box(data)):
+        return f"The estimate has a peak that is sharper than its cells. {data.blurred}"
     return f"The grid is too coarse for these data. {_about_ties(data) or _about_the_grid(data)}"

@@ -5,6 +5,7 @@ from jaxtyping import Array, Float
 
 from .._boundary import always, kernel
 from .._counting import along
+from .._indirect import pixels_of
 from .blend import Blend
 from .distribution import Distribution
 
@@ -35,3 +36,12 @@ def outlines(d: Distribution) -> list[tuple[Array, Array]]:
     whole = d.blend
     meshes = (_mesh(whole.project([a])) for a in range(d.grid.ndim))
     return [(x, jnp.exp(log_density)) for (x,), log_density in meshes]
+
+
+@kernel(host=always)
+def support_pixels(d: Distribution) -> tuple[list[Array], Array]:
+    """The edges of a 2D support's pixels along each axis, and which pixels are inside."""
+    assert d.outline is not None
+    inside = pixels_of(d.outline, d.grid.shape)
+    steps = (jnp.linspace(0, a.size, n + 1) for a, n in zip(d.grid.axes, inside.shape))
+    return [axis.from_cells(u) for axis, u in zip(d.grid.axes, steps)], inside

@@ -13,6 +13,7 @@ from .._models import Model, Result
 from .._status import Status, is_usable
 from .._tree import holds_values
 from .advice import advise, numbers
+from .observation import observation_rows
 
 
 def _numbers(values: Any) -> str:
@@ -85,6 +86,11 @@ def describe(
     with jax.ensure_compile_time_eval():
         sides = to_host(shown.bounds).tolist(), grid.periodic, to_host(shown.warped).tolist()
         own = to_host(grid.bounds).astype(float)
+        observed = {}
+        if jax.tree.leaves(histogram.observed):
+            edges = to_host(grid.edges[0]) - np.sum(to_host(grid.origin)[:, 0], dtype=float)
+            mass = to_host(result.density) * to_host(grid.volumes)
+            observed = observation_rows(jax.device_get(histogram), edges, mass)
     histogram, findings, result = jax.device_get((histogram, findings, result))
     box = " × ".join(
         _interval(*ends) + f" {unit}" * bool(unit) + " periodic" * periodic + " warped" * warped
@@ -95,6 +101,7 @@ def describe(
         notes.insert(0, f"effective: each is worth {findings.dispersion:.3g} rows")
     rows = {
         "samples": f"{findings.size:.6g}" + f" ({'; '.join(notes)})" * bool(notes),
+        **observed,
         "box": f"{box}, {cells} cells",
         **_inferred(histogram, findings, own),
         **_beyond_the_grid(histogram, result),

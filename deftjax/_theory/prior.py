@@ -95,6 +95,7 @@ def spectral_problem(
     solver: Spectral,
     alpha: ArrayLike,
     metric: Float[Array, "dim dim"] | None = None,
+    trend_size: ArrayLike = _TREND_SIZE,
 ) -> Problem:
     """Penalise (−∇·metric ∇)^α, with lengths in units of the box and a metric of determinant 1."""
     dim, dtype, terms = likelihood.counts.ndim, likelihood.counts.dtype, len(solver.terms)
@@ -111,6 +112,6 @@ def spectral_problem(
     softest = _log_softest(alpha, banded=False)
     unpenalised = jnp.full(terms + 1, -jnp.inf, dtype)
     log_stiffness = jnp.concatenate([unpenalised, alpha * jnp.log(laplacian) - softest])
-    pinned = (jnp.arange(log_stiffness.size) < terms) * (_TREND_SIZE**-2 / solver.basis.size)
+    pinned = (jnp.arange(log_stiffness.size) < terms) * (trend_size**-2 / solver.basis.size)
     t_end = alpha * math.log(np.sum(4.0 * sizes**2)) - softest + MARGIN
     return _pose(likelihood, solver, log_stiffness, pinned.astype(dtype), t_end, alpha)

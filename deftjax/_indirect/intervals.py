@@ -1,0 +1,159 @@
+"""From censored rows to counts that are safe to fit."""
+
+import math
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._boundary import always, kernel
+from .._counting import (
+    Counted,
+    Extent,
+    Layout,
+    Ranks,
+    Samples,
+    Screened,
+    Survey,
+    Surveyed,
+    bin_points,
+    blur_of,
+    distinct,
+    find_step,
+    infer_edges,
+    rank,
+    selection,
+    sift,
+    survey,
+    usable,
+)
+from .._status import Status, first_of
+from .._tree import Scalar
+from .censoring import stand_ins
+from .groups import REACH, Vague
+from .rows import Noise, finished, folded, screen_noise, true_limits, unless, with_groups
+
+# With fewer exact rows, their ties are not looked at.
+_LEAST_EXACT = 8
+
+
+def _exact_edges(
+    table: Ranks,
+    values: Extent,
+    data: Screened,
+    lower: Array,
+    upper: Array,
+    step: Scalar,
+    origin: Scalar,
+) -> Float[Array, "2"]:
+    """Hard edges of the exact rows, unless censoring made them. Infinite where there is none.
+
+    Intervals that reach across an edge would hide it from the stand-ins.
+    """
+    span, outward = values.span[0], jnp.array([-1, 1])
+    places, hard, abrupt = infer_edges(table, span, step, values.total, origin)
+    # For each end, and measured outwards: the inner and the outer end of every row.
+    inner, outer = jnp.stack([-upper, lower]), jnp.stack([-lower, upper])
+    beyond = data.kept & (lower < upper) & (inner >= (outward * span)[:, None])
+    by_chance = jnp.sum(beyond * data.repeats, axis=1) <= 3 * jnp.sum(data.repeats) / values.repeats
+    hard &= ~abrupt & by_chance & ~jnp.any(beyond & jnp.isinf(outer), axis=1)
+    furthest = jnp.max(jnp.where(beyond, inner, -jnp.inf), axis=1)
+    room = jnp.where(hard, outward * (places - span), 0)
+    moved = jnp.where(furthest >= outward * places, outward * (furthest + room), places)
+    return jnp.where(hard, moved, outward * jnp.inf)
+
+
+def _survey_intervals(
+    data: Screened, lower: Array, upper: Array, samples: Samples, layout: Layout
+) -> tuple[Survey, Array, Array]:
+    """Also the counts that stand in, and what rounding hides of each exact row."""
+    whole, exact = data.extent, data.kept & (lower == upper)
+    enough = jnp.sum(exact * data.repeats) >= _LEAST_EXACT
+    chosen = jnp.where(enough, exact, data.kept)
+    values = data._replace(kept=chosen, repeats=data.repeats * chosen)
+    (ties,) = sift(values.only(selection(len(lower), samples.rows)), values.extent, samples, layout)
+    stated = samples.rounding[0]
+    step = find_step(ties.table, jnp.where(enough, stated, jnp.nan_to_num(stated)))[0]
+    blur = jnp.where(enough, blur_of(data.points[:, 0], ties, step, stated), step / math.sqrt(12))
+    dispersion = 1 + (ties.dispersion - 1) * enough * jnp.sum(exact * data.repeats) / whole.repeats
+
+    given = edges = samples.bounds[0]
+    if layout.infer and not layout.periodic[0]:
+        origin = jnp.sum(samples.origin)
+        edges = _exact_edges(ties.table, values.extent, data, lower, upper, step, origin)
+        usable_edge = enough & jnp.isinf(given) & ((edges > 0) | (layout.warps[0] != "log"))
+        edges = jnp.where(usable_edge, edges, given)
+        lower, upper = jnp.maximum(lower, edges[0]), jnp.minimum(upper, edges[1])
+        data = data._replace(points=jnp.clip(data.points, *edges))
+        samples = samples._replace(bounds=edges[None])
+    points, masses, narrowest = stand_ins(data, lower, upper, samples.rows)
+    some = selection(len(lower), samples.rows)
+    thinning = len(masses[: len(lower)][some]) / jnp.maximum(samples.rows, len(lower[some]))
+    few = [
+        jnp.concatenate([x[: len(lower)][some], x[len(lower) :] * by])
+        for x, by in ((points, 1), (masses, thinning))
+    ]
+    ranks = distinct(rank(few[0], few[1] > 0, few[1], few[1] * (whole.repeats / whole.mass)))
+    ends = (side * jnp.max(jnp.where(masses > 0, side * points, -jnp.inf)) for side in (-1, 1))
+    whole = whole._replace(span=jnp.stack(list(ends))[None])
+    ties = ties._replace(
+        table=ranks, smoothed=ranks, dispersion=dispersion, spike=ties.spike * enough, heaps=None
+    )
+    samples = samples._replace(rounding=jnp.maximum(step, narrowest)[None])
+    found = survey([ties], whole, whole, None, None, samples, layout)
+    (axis,) = found.axes
+    counts = bin_points(
+        found.axes, jnp.clip(points, axis.low, axis.high)[:, None], masses, layout.binning
+    )
+    # Stand-ins that end abruptly show no edge of the density.
+    closed = jnp.stack([jnp.all(jnp.isfinite(x) | ~data.kept) for x in (lower, upper)])
+    return found._replace(edges=found.edges & closed | (edges != given)), counts, blur * exact
+
+
+def _verdict(lower: Array, upper: Array, data: Screened, code: Int[Array, ""]) -> Int[Array, ""]:
+    highest = jnp.max(jnp.where(data.kept, lower, -jnp.inf))
+    common = highest <= jnp.min(jnp.where(data.kept, upper, jnp.inf))
+    censored = common & jnp.any(data.kept & (lower < upper)) & (code == Status.OK)
+    return first_of((censored, Status.ALL_CENSORED), (code != Status.OK, code))
+
+
+@kernel("layout", host=always, blas=always)
+def count_intervals(samples: Samples, noise: Noise | None, layout: Layout) -> Counted:
+    """`samples.points` has two columns: the lower ends, and the upper."""
+    (lower, upper), (low, high) = samples.points.T, true_limits(samples, layout)
+    widths, known, bad = jnp.zeros_like(lower), True, jnp.array(False)
+    if noise is not None:
+        widths, _, known, bad = screen_noise(noise, samples)
+        widths = widths[:, 0] + jnp.zeros_like(lower)
+    known &= (jnp.isfinite(lower) | jnp.isfinite(upper)) & (lower <= upper)
+    known &= (lower == upper) | (upper > low - REACH * widths) & (lower < high + REACH * widths)
+    backwards = screen_noise(Noise(jnp.where(lower > upper, -1.0, 0)[:, None], None), samples)[3]
+
+    # The ends within the bounds, and one point of each row.
+    start, end = (jnp.where(x < low, low, jnp.where(x > high, high, x)) for x in (lower, upper))
+    first, last = (
+        jnp.where(jnp.isfinite(start), start, end),
+        jnp.where(jnp.isfinite(end), end, start),
+    )
+    middle = jnp.where(lower == upper, folded(lower, widths, low, high), first / 2 + last / 2)
+    middle = jnp.where(known, middle, jnp.nan)[:, None]
+    trial = usable(samples._replace(points=middle), layout._replace(survey=True))
+    code = first_of(
+        (backwards, Status.BAD_INTERVALS),
+        (bad, Status.BAD_ERRORS),
+        (
+            (trial[2] == Status.CONSTANT) & jnp.any(known & (lower < upper)),
+            Status.ALL_CENSORED,
+        ),
+        (True, _verdict(start, end, trial[0], trial[2])),
+    )
+    data, samples, _ = usable(unless(code != Status.OK, samples, middle), layout)
+    data = data._replace(num_dropped=trial[0].num_dropped)
+    counting, x = data.kept & (code == Status.OK), data.points[:, 0]
+    start, end = (jnp.where(counting & (lower < upper), one, x) for one in (start, end))
+    lower, upper = (jnp.where(counting, one, x) for one in (lower, upper))
+
+    found, counts, blur = _survey_intervals(data, start, end, samples, layout)
+    counted, mass = finished(Surveyed(samples, code, found, None), data, counts, layout)
+    half = math.sqrt(3) * blur
+    rows = Vague(lower - half, upper + half, widths * counting, mass, lower < upper)
+    return with_groups(counted, rows, layout)
