@@ -5,13 +5,14 @@ nothing, and the stand-ins thin out as the estimate did before, so that the box 
 """
 
 import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._counting import Screened, interpolate, rank, selection
+from .._counting import Axis, Screened, interpolate, rank, selection
 from .._tree import Scalar
 
 Column = Float[Array, " n"]
@@ -19,6 +20,8 @@ Column = Float[Array, " n"]
 _BINS, _STEPS, _POINTS, _MOST_ROWS = 48, 30, 384, 2**13
 # The stand-ins reach at most this many ranges of the data beyond them.
 _FURTHEST = 1.5
+# There is room for mass that thins out within this many ranges, and too little from twice that.
+_AT_EASE = 0.35
 
 _product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
@@ -64,27 +67,45 @@ def _turnbull(start: Column, end: Column, mass: Column, vague: Column) -> tuple[
         found = shares * _product(mass / (_product(overlap, shares) + 1e-9), overlap) + 1e-12
         return found / jnp.sum(found)
 
-    mass, even = mass / (jnp.sum(mass) + 1e-12), jnp.full_like(bins, 1 / bins.size)
-    shares = lax.fori_loop(0, _STEPS, lambda _, shares: shared_out(shares, mass), even)
+    # Mass leaves the outer bins in a few steps, but would take hundreds to get there.
+    mass, first = (
+        mass / (jnp.sum(mass) + 1e-12),
+        jnp.where((bins < 0) | (bins == _BINS), 1, 1 / _BINS),
+    )
+    shares = lax.fori_loop(0, _STEPS, lambda _, shares: shared_out(shares, mass), first)
     return shares, shared_out(shares, mass * vague)
 
 
-def _tail(edges: Array, shares: Array, part: Array) -> Array:
-    """How far beyond the first edge this `part` of the mass beyond it reaches."""
+def _decay(edges: Array, shares: Array) -> Scalar:
+    """The length, in ranges, over which the mass beyond the first edge would thin out."""
     below, distances = jnp.cumsum(shares)[:-1], jnp.abs(edges - edges[0])
     further = jnp.minimum(2 * below[0] + 0.02, (1 + below[0]) / 2)
-    scale = interpolate(further, below, distances / distances[-1]) + 1e-6
-    scale /= jnp.log((further + 1e-6) / (below[0] + 1e-6)) + 1e-6
-    return -distances[-1] * scale * jnp.log1p(part * jnp.expm1(-jnp.minimum(_FURTHEST / scale, 12)))
+    length = interpolate(further, below, distances / distances[-1]) + 1e-6
+    return length / (jnp.log((further + 1e-6) / (below[0] + 1e-6)) + 1e-6)
 
 
-def stand_ins(
-    data: Screened, lower: Column, upper: Column, rows: Array
-) -> tuple[Float[Array, " points"], Float[Array, " points"], Scalar]:
-    """Points, their masses, and the narrowest width of a row. The first points are the rows' own.
+def _tail(decay: Scalar, part: Array) -> Array:
+    """How many ranges this `part` of that mass reaches."""
+    return -decay * jnp.log1p(jnp.maximum(part, 0) * jnp.expm1(-jnp.minimum(_FURTHEST / decay, 12)))
 
-    `data` holds one point of each row, and `rows` says how many are no padding.
-    """
+
+class StandIns(NamedTuple):
+    points: Float[Array, " points"]  # first one of each row, with the mass that is not vague
+    masses: Float[Array, " points"]
+    narrowest: Scalar  # the least width of a row that is its own stand-in
+    ends: Float[Array, "2"]  # the outermost that are finite
+    decays: Float[Array, "2"]
+
+    def cramped(self, axis: Axis) -> Float[Array, "2 cells"]:
+        """For each end, the cells past it, as far as the box has too little room for its mass."""
+        first, last = axis.to_cells(jnp.clip(self.ends, axis.low, axis.high))
+        beyond = jnp.stack([first - axis.middles, axis.middles - last])
+        strain = jnp.clip(self.decays / _AT_EASE - 1, 0, 1)
+        return strain[:, None] * jnp.clip((beyond - 1) / 4, 0, 1)
+
+
+def stand_ins(data: Screened, lower: Column, upper: Column, rows: Array) -> StandIns:
+    """`data` holds one point of each row, and `rows` says how many are no padding."""
     bins = _Bins(data, lower, upper)
     start, end = bins.place(lower), bins.place(upper)
     vague = jnp.clip(2 * (end - start) - 1, 0, 1)
@@ -97,15 +118,18 @@ def stand_ins(
     levels = outermost + (1 - 2 * outermost) * (cuts[1:] + cuts[:-1]) / 2
     edges, below = bins.edges, jnp.cumsum(own)[:-1]
     points = interpolate(levels, below, edges)
-    points -= _tail(edges, shares, jnp.maximum(1 - levels / (own[0] + 1e-9), 0))
-    points += _tail(edges[::-1], shares[::-1], jnp.maximum(1 - (1 - levels) / (own[-1] + 1e-9), 0))
+    decays = jnp.stack([_decay(edges, shares), _decay(edges[::-1], shares[::-1])])
+    points -= (bins.last - bins.first) * _tail(decays[0], 1 - levels / (own[0] + 1e-9))
+    points += (bins.last - bins.first) * _tail(decays[1], 1 - (1 - levels) / (own[-1] + 1e-9))
     # No row may lie wholly outside the box, though the selection missed it.
     extremes = data.extent.span[0]
     total = jnp.sum(data.mass * vague)
     masses = data.mass * (1 - vague), total * np.diff(cuts), jnp.full(2, 1e-9) * total
     narrowest = jnp.min(jnp.where(data.kept & (vague < 1), upper - lower, jnp.inf))
-    return (
+    return StandIns(
         jnp.concatenate([data.points[:, 0], points, extremes]),
         jnp.concatenate(masses),
         jnp.where(jnp.isfinite(narrowest), narrowest, 0),
+        jnp.stack([bins.first, bins.last]),
+        decays,
     )

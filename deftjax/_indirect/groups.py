@@ -172,4 +172,5 @@ def pool(axis: Axis, rows: Vague, binning: str) -> Groups:
         sides > 0,
         exact,
         offset,
+        jnp.zeros((2, axis.size), exact.dtype),
     )

@@ -28,12 +28,14 @@ from .._counting import (
 )
 from .._status import Status, first_of
 from .._tree import Scalar
-from .censoring import stand_ins
+from .censoring import StandIns, stand_ins
 from .groups import REACH, Vague
 from .rows import Noise, finished, folded, screen_noise, true_limits, unless, with_groups
 
 # With fewer exact rows, their ties are not looked at.
 _LEAST_EXACT = 8
+# Rows that come within this share of their mean of zero end there.
+_NEAR_ZERO = 0.05
 
 
 def _exact_edges(
@@ -62,10 +64,28 @@ def _exact_edges(
     return jnp.where(hard, moved, outward * jnp.inf)
 
 
+def _zero_edge(data: Screened, lower: Array, upper: Array, zero: Scalar) -> Scalar:
+    """Zero, if censored rows start at or just above it, as times and amounts do. Else −inf."""
+    least = jnp.min(jnp.where(data.kept, lower, jnp.inf)) - zero
+    typical = jnp.sum(data.mass * (data.points[:, 0] - zero)) / jnp.sum(data.mass)
+    near = (least >= 0) & (least <= _NEAR_ZERO * typical) & jnp.any(data.kept & (lower < upper))
+    return jnp.where(near, zero, -jnp.inf)
+
+
+def _ranked(standing: StandIns, whole: Extent, rows: Array, length: int) -> Ranks:
+    """With a selection of the `length` that are the rows' own."""
+    some = selection(length, rows)
+    points, masses = standing.points[:length][some], standing.masses[:length][some]
+    thinning = points.size / jnp.maximum(rows, points.size)
+    points = jnp.concatenate([points, standing.points[length:]])
+    masses = jnp.concatenate([masses, standing.masses[length:] * thinning])
+    return distinct(rank(points, masses > 0, masses, masses * (whole.repeats / whole.mass)))
+
+
 def _survey_intervals(
     data: Screened, lower: Array, upper: Array, samples: Samples, layout: Layout
-) -> tuple[Survey, Array, Array]:
-    """Also the counts that stand in, and what rounding hides of each exact row."""
+) -> tuple[Survey, StandIns, Array]:
+    """Also what rounding hides of each exact row. Ties are looked for among those alone."""
     whole, exact = data.extent, data.kept & (lower == upper)
     enough = jnp.sum(exact * data.repeats) >= _LEAST_EXACT
     chosen = jnp.where(enough, exact, data.kept)
@@ -80,33 +100,27 @@ def _survey_intervals(
     if layout.infer and not layout.periodic[0]:
         origin = jnp.sum(samples.origin)
         edges = _exact_edges(ties.table, values.extent, data, lower, upper, step, origin)
-        usable_edge = enough & jnp.isinf(given) & ((edges > 0) | (layout.warps[0] != "log"))
-        edges = jnp.where(usable_edge, edges, given)
-        lower, upper = jnp.maximum(lower, edges[0]), jnp.minimum(upper, edges[1])
-        data = data._replace(points=jnp.clip(data.points, *edges))
-        samples = samples._replace(bounds=edges[None])
-    points, masses, narrowest = stand_ins(data, lower, upper, samples.rows)
-    some = selection(len(lower), samples.rows)
-    thinning = len(masses[: len(lower)][some]) / jnp.maximum(samples.rows, len(lower[some]))
-    few = [
-        jnp.concatenate([x[: len(lower)][some], x[len(lower) :] * by])
-        for x, by in ((points, 1), (masses, thinning))
-    ]
-    ranks = distinct(rank(few[0], few[1] > 0, few[1], few[1] * (whole.repeats / whole.mass)))
-    ends = (side * jnp.max(jnp.where(masses > 0, side * points, -jnp.inf)) for side in (-1, 1))
+        edges = jnp.where(enough, edges, jnp.array([-jnp.inf, jnp.inf]))
+        edges = edges.at[0].max(_zero_edge(data, lower, upper, -origin))
+        free = jnp.isinf(given) & ((edges > 0) | (layout.warps[0] != "log"))
+        edges = jnp.where(free, edges, given)
+    closed = jnp.stack([jnp.all(jnp.isfinite(x) | ~data.kept) for x in (lower, upper)])
+    lower, upper = jnp.maximum(lower, edges[0]), jnp.minimum(upper, edges[1])
+    standing = stand_ins(
+        data._replace(points=jnp.clip(data.points, *edges)), lower, upper, samples.rows
+    )
+
+    ranks, points = _ranked(standing, whole, samples.rows, len(lower)), standing.points
+    ends = (s * jnp.max(jnp.where(standing.masses > 0, s * points, -jnp.inf)) for s in (-1, 1))
     whole = whole._replace(span=jnp.stack(list(ends))[None])
     ties = ties._replace(
         table=ranks, smoothed=ranks, dispersion=dispersion, spike=ties.spike * enough, heaps=None
     )
-    samples = samples._replace(rounding=jnp.maximum(step, narrowest)[None])
+    rounding = jnp.maximum(step, standing.narrowest)[None]
+    samples = samples._replace(bounds=edges[None], rounding=rounding)
     found = survey([ties], whole, whole, None, None, samples, layout)
-    (axis,) = found.axes
-    counts = bin_points(
-        found.axes, jnp.clip(points, axis.low, axis.high)[:, None], masses, layout.binning
-    )
     # Stand-ins that end abruptly show no edge of the density.
-    closed = jnp.stack([jnp.all(jnp.isfinite(x) | ~data.kept) for x in (lower, upper)])
-    return found._replace(edges=found.edges & closed | (edges != given)), counts, blur * exact
+    return found._replace(edges=found.edges & closed | (edges != given)), standing, blur * exact
 
 
 def _verdict(lower: Array, upper: Array, data: Screened, code: Int[Array, ""]) -> Int[Array, ""]:
@@ -152,8 +166,11 @@ def count_intervals(samples: Samples, noise: Noise | None, layout: Layout) -> Co
     start, end = (jnp.where(counting & (lower < upper), one, x) for one in (start, end))
     lower, upper = (jnp.where(counting, one, x) for one in (lower, upper))
 
-    found, counts, blur = _survey_intervals(data, start, end, samples, layout)
+    found, standing, blur = _survey_intervals(data, start, end, samples, layout)
+    (axis,) = found.axes
+    points = jnp.clip(standing.points, axis.low, axis.high)[:, None]
+    counts = bin_points(found.axes, points, standing.masses, layout.binning)
     counted, mass = finished(Surveyed(samples, code, found, None), data, counts, layout)
     half = math.sqrt(3) * blur
     rows = Vague(lower - half, upper + half, widths * counting, mass, lower < upper)
-    return with_groups(counted, rows, layout)
+    return with_groups(counted, rows, layout, standing.cramped(axis))

@@ -94,12 +94,13 @@ def with_blur(counted: Counted, blur: Any) -> Counted:
     return counted[0]._replace(observed=Observed(blur)), *counted[1:]  # pyright: ignore[reportReturnType]
 
 
-def with_groups(counted: Counted, rows: Vague, layout: Layout) -> Counted:
+def with_groups(counted: Counted, rows: Vague, layout: Layout, cramped: Any = 0) -> Counted:
     """Unusable data keep their harmless counts, as exact rows."""
     histogram = counted[0]
     ok = histogram.code == Status.OK
     groups = pool(histogram.grid.axes[0], rows._replace(mass=rows.mass * ok), layout.binning)
-    return with_blur(counted, groups._replace(exact=jnp.where(ok, groups.exact, histogram.counts)))
+    exact = jnp.where(ok, groups.exact, histogram.counts)
+    return with_blur(counted, groups._replace(exact=exact, cramped=groups.cramped + cramped))
 
 
 def unless(bad: Bool[Array, ""], samples: Samples, points: Array) -> Samples:

@@ -9,6 +9,7 @@ from .local import occam
 from .masses import to_log_mass
 from .mixture import Mixture
 from .model import Model, Scale
+from .observed import cramped_of, respread
 from .report import Result, fit_grid, lengths_at
 
 __all__ = [
@@ -16,10 +17,12 @@ __all__ = [
     "Model",
     "Result",
     "Scale",
+    "cramped_of",
     "field_kernel",
     "fit_grid",
     "lengths_at",
     "misfit",
     "occam",
+    "respread",
     "to_log_mass",
 ]

@@ -18,7 +18,7 @@ from .masses import to_log_mass
 from .metric import fit_metric
 from .mixture import Mixture
 from .model import Model, Scale
-from .observed import as_observed, disagreement, likelihood_of
+from .observed import as_observed, cramped_of, disagreement, likelihood_of, respread
 from .plain import fit_fixed, fit_plain
 
 
@@ -136,6 +136,8 @@ def fit_grid(
         (worst.size > 1, Status.POOR_FIT),
     )
     ok = is_usable(code)
+    if (cramped := cramped_of(histogram, model)) is not None:
+        log_mass = respread(log_mass, cramped)
     log_mass = jnp.where(ok, log_mass, 0)
     reported = (
         density_of(log_mass, grid),

@@ -39,6 +39,8 @@ from .reach import reach_of, rounded_outwards
 # A support that ends within this many ranges of the data gives the box its end. A selection does
 # so within the margin that the box would have.
 _SUPPORT_REACH, _SELECTION_REACH = 1.0, 0.5
+# Few samples say little of how far the density reaches: this many get about one range more.
+_FEW = 100
 _OUTWARD = np.array([-1, 1])
 
 
@@ -75,12 +77,14 @@ def _ends(
 
 
 def _support_ends(support: Any, points: Any, kept: Any, blurred: bool) -> Any:
+    size = array_module(kept).sum(kept)
+    share = _SUPPORT_REACH + _FEW / (size + _FEW / 5)
     if callable(support):
         is_inside = partial(_inside, support, origin=np.zeros(0))
-        return rounded_outwards(*_ends(is_inside, points, kept, blurred, _SUPPORT_REACH), 6, 0.9)
+        return rounded_outwards(*_ends(is_inside, points, kept, blurred, share), 6, 0.9)
     xp, vertices = array_module(support, points, kept), _fixed(support)
     ends = xp.stack([xp.min(vertices, axis=0), xp.max(vertices, axis=0)], axis=1)
-    near = _OUTWARD * (ends - _widened(_extent(points, kept)[1], _SUPPORT_REACH)) <= 0
+    near = _OUTWARD * (ends - _widened(_extent(points, kept)[1], share)) <= 0
     return xp.where(near, ends, _OUTWARD * np.inf)
 
 

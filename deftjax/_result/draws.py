@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .._boundary import kernel, to_host
 from .._clusters import Clusters, draw_clusters
 from .._counting import Chart, Grid, Histogram, aligned, along
-from .._models import Mixture, Model, field_kernel, lengths_at, to_log_mass
+from .._models import Mixture, Model, cramped_of, field_kernel, lengths_at, respread, to_log_mass
 from .._theory import CHAINS, draw_laplace, hamiltonian, resample, rungs_of
 from .._tree import Scalar, if_needed, is_traced, map_batch, select, take
 
@@ -21,6 +21,8 @@ _RUNGS = 12
 _TILT = 0.8
 # The share of the default's draws that get mass where no sample was seen.
 _UNSEEN = 0.2
+# Past the last censoring, ln Q is a sum of so many cosines. The longest is this many nats high.
+_WAVES, _WAVE_SIZE = 6, 2.0
 
 
 class Draws(NamedTuple):
@@ -87,6 +89,18 @@ def _with_unseen(draws: Draws, log_one: Float[Array, "*grid"], key: PRNGKeyArray
     return draws._replace(log_mass=jnp.where(extra > 0, log_mass, draws.log_mass))
 
 
+@kernel(host=None)
+def _with_any_tails(draws: Draws, cramped: Float[Array, "2 cells"], key: PRNGKeyArray) -> Draws:
+    """Give the mass past the last censoring a random shape, from a sum of cosines."""
+    across = jnp.cumsum(cramped, axis=1) / (jnp.sum(cramped, axis=1, keepdims=True) + 1e-9)
+    k = jnp.arange(1, _WAVES + 1, dtype=across.dtype)[:, None, None]
+    sizes = jax.random.normal(jax.random.fold_in(key, 4), (len(draws.log_mass), _WAVES, 2, 1))
+    log_shapes = jnp.sum(_WAVE_SIZE * sizes * jnp.cos(jnp.pi * k * across) / k, axis=1)
+    return draws._replace(
+        log_mass=jax.vmap(respread, (0, None, 0))(draws.log_mass, cramped, log_shapes)
+    )
+
+
 def draw_fields(
     mixture: Mixture, histogram: Histogram, key: PRNGKeyArray, model: Model, n: int, method: str
 ) -> Draws:
@@ -107,6 +121,8 @@ def draw_fields(
             draws = _markov(*inputs) if to_host(collapsed) else resampled
     if model.alpha is not None:
         return draws
+    if (cramped := cramped_of(histogram, model)) is not None:
+        draws = _with_any_tails(draws, cramped, key)
     return _with_unseen(draws, _around(mixture.problem.counts, histogram), key)
 
 

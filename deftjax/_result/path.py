@@ -8,7 +8,16 @@ from jaxtyping import Array, Float
 
 from .._boundary import kernel
 from .._counting import Histogram
-from .._models import Mixture, Model, field_kernel, lengths_at, occam, to_log_mass
+from .._models import (
+    Mixture,
+    Model,
+    cramped_of,
+    field_kernel,
+    lengths_at,
+    occam,
+    respread,
+    to_log_mass,
+)
 from .._theory import (
     BEYOND,
     T_START,
@@ -65,6 +74,8 @@ def trace_path(
 
     def report(point: Point) -> Path:
         log_mass = to_log_mass(point.field.values, histogram.grid, model, mixture.log_exposure)
+        if (cramped := cramped_of(histogram, model)) is not None:
+            log_mass = respread(log_mass, cramped)
         values = point.evidence + footing, whole._replace(log_mass=log_mass).density()
         return Path(
             lengths_at(best, point.t, histogram),

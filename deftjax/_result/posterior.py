@@ -111,7 +111,7 @@ class Posterior(Statistics[Summary]):
         return Summary(evaluate(draws), len(self.grid.batch_shape))
 
     def __repr__(self) -> str:
-        if not holds_values(self):
+        if not holds_values((self._log_mass, self.effective_sample_size, self.grid.origin)):
             return "Posterior (abstract)"
         n = self._log_mass.shape[len(self.grid.batch_shape)]
         return f"Posterior({n} draws, effective_sample_size={to_host(self.effective_sample_size)})"

@@ -127,6 +127,9 @@ class Banded(Solver):
         nothing = jnp.full_like(self.free, NO_INFORMATION)
         return jnp.where(self.free > 0, nothing, 1 / NO_INFORMATION)
 
+    def effective(self, noise: Float[Array, " white"]) -> Float[Array, " white"]:
+        return noise * jnp.pad(self.free, (0, self.size), constant_values=1)
+
     def drift(self, state: list) -> list:
         """A·state."""
         return [a + self.unit * b for a, b in zip(state, state[1:])] + [state[-1]]

@@ -67,6 +67,10 @@ class Solver(lx.AbstractLinearSolver):
         """The solver for data that are seen directly, which knows the prior's basis."""
         return self
 
+    def effective(self, noise: Float[Array, " white"]) -> Float[Array, " white"]:
+        """`noise`, with 0 in the entries that `root` ignores."""
+        return noise
+
     def rooted(self, factor: Any) -> Any:
         """`factor`, with the best root that can be had."""
         return factor

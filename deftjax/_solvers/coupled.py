@@ -91,6 +91,9 @@ class _Iterative(Solver):
     def start(self, counts: Values) -> Field:
         return self.inner.start(counts)
 
+    def effective(self, noise: White) -> White:
+        return self.inner.effective(noise)
+
     def whitened(self, factor: _Factor, z: White) -> White:
         """Pᵀ H P z."""
         return self.root_transpose(factor, factor.hessian * self.root(factor, z))
@@ -191,7 +194,8 @@ class Exact(_Iterative):
         return self.inner.root(factor.inner, noise)
 
     def root_transpose(self, factor: _Factor, rhs: Field) -> White:
-        white = self.inner.root_transpose(factor.inner, rhs)
+        # An entry that the root ignores has no curvature, and CG would grow it until it counts.
+        white = self.effective(self.inner.root_transpose(factor.inner, rhs))
         return white if factor.lower is None else solve_lower(factor.lower, white)
 
     def log_det(self, factor: _Factor) -> Scalar:
@@ -206,7 +210,8 @@ class Exact(_Iterative):
 @jax.jit
 def _whiten(solver: Exact, factor: _Factor) -> Square:
     like = jax.eval_shape(solver.root_transpose, factor, factor.hessian.direct)
-    return jax.vmap(lambda z: solver.whitened(factor, z))(jnp.eye(like.size, dtype=like.dtype))
+    eye = jnp.eye(like.size, dtype=like.dtype)
+    return jax.vmap(lambda z: solver.whitened(factor, z) + (z - solver.effective(z)))(eye)
 
 
 class Filtered(_Iterative):

@@ -18,6 +18,7 @@ _BLURS: dict[Any, tuple[str, ...]] = {
         "group_one_sided",
         "exact_counts",
         "group_offset",
+        "cramped",
     ),
     Response: ("response_counts", "response_matrix"),
     Levels: ("level_counts", "level_noise", "level_correlation"),
@@ -52,6 +53,7 @@ def observed_shapes(arrays: Arrays, grid: tuple[int, ...], batch: int) -> dict[s
     return {
         **dict.fromkeys(_BLURS[Groups][:6], groups),
         **dict.fromkeys(("exact_counts", *_SELECTION), grid),
+        "cramped": (2, *grid),
         **dict(zip(_BLURS[Response], (bins, bins + grid))),
         **dict(zip(_BLURS[Levels], (levels + grid, (*levels, len(grid)), levels))),
         **dict(zip(_OUTLINE, ((8 * int(np.prod(grid)),), (*length(_OUTLINE[1]), 2)))),

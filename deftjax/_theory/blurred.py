@@ -5,7 +5,7 @@ m − ñ, where ñ = Σ nⱼ pⱼ shares each datum out over the cells that it m
 """
 
 import dataclasses
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -58,6 +58,8 @@ class Blurred(Counts):
 @pytree
 class BlurredProblem(Problem):
     likelihood: Blurred  # pyright: ignore[reportIncompatibleVariableOverride, reportGeneralTypeIssues]
+    # Away from the best field, the determinant is much further off than that of direct data.
+    laxity: ClassVar[float] = 0.05
 
     def hessian(self, t: Scalar, field: Field) -> Coupled:
         direct, data = super().hessian(t, field), self.likelihood

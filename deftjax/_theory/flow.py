@@ -50,7 +50,7 @@ def laxity(problem: Problem) -> Scalar:
     At high α or with few samples, nearly empty cells weigh heavily in the evidence.
     """
     scarcity = jnp.minimum(jnp.sum(problem.counts) / 100, 1) ** 2
-    return scarcity * 0.15 ** jnp.maximum(problem.alpha - 3, 0)
+    return problem.laxity * scarcity * 0.15 ** jnp.maximum(problem.alpha - 3, 0)
 
 
 def _time(problem: Problem, s: Any) -> Scalar:
@@ -85,9 +85,13 @@ def _step(problem: Problem, track: Track, s: Scalar) -> tuple[Track, _State, _St
     remoteness = jnp.where(track.steps > 1, steepness + track.best.evidence - last.evidence, 0)
     point, _ = advance(problem, last, t, laxity(problem) * (1 + 0.4 * remoteness), ROUGH)
     correction = point.field - last.field - last.velocity.scale(t - last.t)
-    error = jnp.sqrt(jnp.mean(jnp.exp(-point.field.values) * correction.values**2))
+    selection = problem.likelihood.log_selection
+    log_seen = -point.field.values if selection is None else selection - point.field.values
+    error = jnp.sqrt(jnp.mean(jnp.exp(log_seen) * correction.values**2))
     # A corrected step is on the path however bad its prediction was, so half a stride always does.
     error = jnp.minimum(error, _STEP_TOLERANCE * (2 * (t - last.t) / stride(problem)) ** 2)
+    # Nor can the step from the start be made much shorter.
+    error = jnp.where(track.steps == 1, jnp.minimum(error, 0.9 * _STEP_TOLERANCE), error)
     error = jnp.where(point.converged, error, jnp.inf)
     best = select(point.evidence > track.best.evidence, point, track.best)
     here = jnp.arange(_MAX_STEPS) == track.steps

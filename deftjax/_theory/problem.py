@@ -9,7 +9,7 @@ spread evenly over the box.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,7 @@ class Problem:
     t_end: Scalar  # where the Nyquist modes have saturated
     alpha: Scalar
     profile: Float[Array, "*padded"] | None = None  # of a spectral prior's stiffness, if it varies
+    laxity: ClassVar[float] = 1.0  # a factor on Newton's tolerance during a search
 
     @property
     def counts(self) -> Float[Array, "*grid"]:

@@ -49,7 +49,8 @@ class _Rung(NamedTuple):
     def excess(self, z: Array, step: Field) -> Scalar:
         """The action above z²/2, where `step` is ±P z."""
         if not self.problem.solver.exact_root:
-            return self.problem.rise(self.hessian, self.field, step) - jnp.sum(z * z) / 2
+            gaussian = jnp.sum(z * self.problem.solver.effective(z)) / 2
+            return self.problem.rise(self.hessian, self.field, step) - gaussian
         m, x = self.hessian.values, step.values
         remainder, _ = self.problem.beyond_linear(self.hessian, self.field, step)
         return jnp.sum(remainder - m * x * x / 2)
@@ -62,7 +63,7 @@ class _Rung(NamedTuple):
             pull = Field(-push - m * step.values, 0 * step.amplitudes)
             return self.excess(z, step), solver.root_transpose(self.factor, pull)
         pull = Field(-push, self.hessian.pull(step.amplitudes))
-        return self.excess(z, step), solver.root_transpose(self.factor, pull) - z
+        return self.excess(z, step), solver.root_transpose(self.factor, pull) - solver.effective(z)
 
 
 def rungs_of(
