@@ -1,6 +1,6 @@
 """Do 90% bands cover the truth 90% of the time?
 
-    python -m bench.calibration [1] [2]
+    python -m bench.calibration [1] [2] [3]
 
 Truths from the prior are made here with NumPy. The length scale is not told to the fit.
 """
@@ -148,9 +148,44 @@ def lines():
     _report("prior, periodic 1D, α = 2", from_prior((100,), 2, True, (0.04, 0.12), 200, 200))
 
 
+def _observed(kind, rng, mass, n, **options):
+    """A fit to n points from `mass` on the unit interval, seen in one of four ways."""
+    size, edges = mass.size, np.linspace(0, 1, mass.size + 1)
+    x, other = (rng.choice(size, (2, n), p=mass) + rng.random((2, n))) / size
+    if kind == "response":
+        matrix = np.diff(stats.norm.cdf(edges[:, None], edges[1:] - 0.5 / size, 0.1), axis=0)
+        seen = matrix @ mass
+        counts = rng.multinomial(n, seen / seen.sum())
+        return deftjax.fit_counts(counts, (0, 1), response=matrix, **options)
+    options |= {"bounds": (0, 1), "grid_size": size, "warp": "none"}
+    if kind == "selection":
+        kept = rng.random(n) < np.maximum(1 - 1.25 * x, 0)
+        return deftjax.fit(x[kept], selection=lambda x: np.maximum(1 - 1.25 * x, 0), **options)
+    if kind == "errors":
+        errors = rng.uniform(0.2, 0.6, n) * x.std()
+        return deftjax.fit(x + errors * rng.normal(size=n), errors=errors, **options)
+    # Nothing is seen past 0.8, and every other row is only known to a tenth.
+    limit, step = np.minimum(other + 0.3, 0.8), np.arange(n) % 2 / 10
+    lower = np.where(step > 0, np.floor(10 * x) / 10, x)
+    ends = np.where(x > limit, limit, lower), np.where(x > limit, np.inf, lower + step)
+    return deftjax.fit_intervals(*ends, **options)
+
+
+def indirect(trials=100, alphas=(3, None)):
+    for alpha, kind in itertools.product(alphas, ("errors", "intervals", "response", "selection")):
+        results = []
+        for seed in range(trials):
+            rng = np.random.default_rng(seed)
+            mass = np.exp(-open_truth(rng, (100,), 3, np.exp(rng.uniform(*np.log([0.08, 1.3])))))
+            mass /= mass.sum()
+            estimate = _observed(kind, rng, mass, 1000, alpha=alpha)
+            results.append(_coverage(estimate, seed, mass * mass.size, mass))
+        _report(f"prior, {kind}, N = 1000, {f'α = {alpha}' if alpha else 'default'}", results)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", deftjax.FitWarning)
     banner()
     print("| truth | coverage of 90% bands | median effective size of 400 draws |\n|---|---|---|")
-    for part in sys.argv[1:] or "12":
-        {"1": lines, "2": planes}[part]()
+    for part in sys.argv[1:] or "123":
+        {"1": lines, "2": planes, "3": indirect}[part]()

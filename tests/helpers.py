@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from scipy import optimize, signal
+from scipy import optimize, signal, stats
 
 import deftjax
 
@@ -139,6 +139,26 @@ def ask_everything(fit, x, key):
     if grid.ndim > 1:
         return [*answers, fit.mutual_information()]
     return [*answers, fit.cdf(x), fit.ppf(0.3), fit.maxent_log_ratio()]
+
+
+def with_noise(x, seed=1):
+    """And its standard deviations."""
+    rng = np.random.default_rng(seed)
+    errors = rng.uniform(0.2, 0.6, np.shape(x)) * np.std(x, axis=0)
+    return x + errors * rng.normal(size=np.shape(x)), errors
+
+
+def as_intervals(x, seed=1):
+    """A third exact, a third open to censoring from the right, and a third in brackets."""
+    rng, kind = np.random.default_rng(seed), np.arange(len(x)) % 3
+    limits, width = rng.permutation(x), rng.uniform(0.3, 1, len(x)) * np.std(x)
+    start = x - width * rng.random(len(x))
+    lower = np.choose(kind, [x, np.minimum(x, limits), start])
+    return lower, np.choose(kind, [x, np.where(x > limits, np.inf, x), start + width])
+
+
+def two_peaks_pdf(x):
+    return (stats.norm.pdf(x, -2, 0.6) + stats.norm.pdf(x, 0.5, 1.0)) / 2
 
 
 def metropolis(r, n, step=2.4):

@@ -14,7 +14,6 @@ class Groups(NamedTuple):
     lower: Float[Array, " groups"]
     upper: Float[Array, " groups"]
     noise: Float[Array, " groups"]  # its standard deviation
-    scatter: Float[Array, " groups"]  # that of the rows' places
     one_sided: Bool[Array, " groups"]  # whether an end lies far outside the box
     exact: Float[Array, " cells"]  # the rows that are no vaguer than a cell
     offset: Scalar  # from the log density of the rows to the log probability of their intervals

@@ -11,16 +11,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._counting import Axis, Groups, bin_points
+from .._counting import Axis, Groups
 from .._tree import Scalar
 
 Column = Float[Array, " n"]
 
 # Noise carries a point this many standard deviations at most.
 REACH = 6.0
-# A row is exact if its standard deviation is below the first of these many cells, and is pooled
-# from the second on.
-_EXACT, _VAGUE = 0.4, 0.7
+# A row is exact while its noise and its width are below the first of these many cells, and is
+# pooled once either reaches the second.
+_NOISY, _WIDE = (0.4, 0.7), (1.0, 1.5)
+# An interval becomes a point below this many cells.
+_POINT = 0.3
 # At the finest, groups are this share of their width apart, and twice that in their log width.
 # One-sided rows are grouped as if they were this share of the box wide.
 _FINEST, _ONE_SIDED = 0.06, 0.06
@@ -105,7 +107,7 @@ def _assign(table: _Table, mass: Column, slots: int) -> tuple[Array, Array]:
     return jnp.clip(groups[entries], 0, slots - 1), masses
 
 
-def _sums(groups: Int[Array, "4 n"], terms: Float[Array, "4 n"], slots: int) -> Array:
+def _sums(groups: Int[Array, "k n"], terms: Float[Array, "k n"], slots: int) -> Array:
     """In up to 1024 parts, since one long sum in float32 would lose its small terms."""
     parts = min(1024, -(-groups.shape[1] // 1024))
     part = jnp.arange(groups.shape[1], dtype=groups.dtype) % parts
@@ -114,63 +116,85 @@ def _sums(groups: Int[Array, "4 n"], terms: Float[Array, "4 n"], slots: int) -> 
 
 
 def _narrow_part(axis: Axis, lower: Column, upper: Column, mass: Column, binning: str) -> Array:
-    """Three points across each row, so that narrow bins make no comb."""
-    points = jnp.concatenate([lower + (upper - lower) * part for part in (1 / 6, 1 / 2, 5 / 6)])
-    points = jnp.clip(axis.wrap(points), axis.low, axis.high)
-    return bin_points((axis,), points[:, None], jnp.tile(mass / 3, 3), binning)
+    """Each row's share of the cells that it overlaps, as its kernel would have it.
+
+    A point is one cell wide, which is linear binning.
+    """
+    middle = axis.wrap(lower / 2 + upper / 2)
+    start, end = (
+        axis.to_cells(jnp.clip(middle + side * (upper / 2 - lower / 2), axis.low, axis.high))
+        for side in (-1, 1)
+    )
+    width = end - start
+    width += jnp.maximum(1 - width / _POINT, 0) * (1 if binning == "linear" else 1e-3)
+    start = (start + end - width) / 2
+    first, steps = jnp.floor(start), jnp.arange(4, dtype=start.dtype)[:, None]
+    shares = jnp.diff(jnp.clip((first - start + steps) / width, 0, 1).at[3].set(1), axis=0)
+    cells = (first + steps[:3]).astype(jnp.int32)
+    cells = cells % axis.size if axis.periodic else jnp.clip(cells, 0, axis.size - 1)
+    return _sums(cells, shares * mass, axis.size)
 
 
-def pool(axis: Axis, rows: Vague, binning: str) -> Groups:
-    slots, noise, length = max(axis.size, 128) + 64, rows.noise, axis.high - axis.low
-    first, last = axis.low - REACH * noise, axis.high + REACH * noise
-    wide = (rows.upper > rows.lower) & ~axis.wraps
-    side = jnp.where(wide & (rows.upper >= last), 2, wide & (rows.lower <= first))
-    lower = jnp.where(wide, jnp.clip(rows.lower, first, last), rows.lower)
-    upper = jnp.where(wide, jnp.clip(rows.upper, first, last), rows.upper)
-    middle = lower / 2 + upper / 2
-    half = hypot(upper / 2 - lower / 2, math.sqrt(3) * noise)
-    start, end = _cells(axis, middle - half), _cells(axis, middle + half)
-    vague = jnp.clip(((end - start) / math.sqrt(12) - _EXACT) / (_VAGUE - _EXACT), 0, 1)
-    # A vague row that is one-sided is a probability. Every other is a density.
-    side = jnp.where(vague == 1, side, 0)
-    widths = jnp.log(jnp.where(upper > lower, upper - lower, 1))
-    offset = jnp.sum(rows.mass * widths * (1.0 * rows.interval - (side > 0)))
-    exact = _narrow_part(axis, lower, upper, rows.mass * (1 - vague), binning)
+def _ramp(x: Column, ends: tuple[float, float]) -> Column:
+    return jnp.clip((x - ends[0]) / (ends[1] - ends[0]), 0, 1)
 
-    middle = jnp.where(side == 0, middle, jnp.where(side == 1, upper, lower))
-    place = jnp.where(side == 0, (start + end) / 2, _cells(axis, middle))
-    table = _Table(axis.size, place, end - start, side)
-    groups, masses = _assign(table, rows.mass * vague, slots)
-    counts = _sums(groups, masses, slots)
+
+def _merged(
+    axis: Axis, rows: Vague, side: Int[Array, " n"], groups: Array, masses: Array, slots: int
+) -> tuple[Array, ...]:
+    """The leading fields of `Groups`. A one-sided row has its finite end as both."""
+    counts, length = _sums(groups, masses, slots), axis.high - axis.low
     used = counts > 1e-12 * jnp.sum(rows.mass)
     shares = masses / jnp.where(used, counts, 1)[groups]
 
     def mean(x: Array) -> Array:
         return _sums(groups, shares * x, slots)
 
-    # Squares are taken in a unit near each group's own width.
-    unit = lax.stop_gradient(mean(half)) + 1e-12 * lax.stop_gradient(length)
-    half = jnp.where(side == 0, upper / 2 - lower / 2, 0)
-    centers, halves = mean(middle), mean(half)
-    moved, stretched, variance = (
-        mean((x / unit[groups]) ** 2)
-        for x in (middle - centers[groups], half - halves[groups], noise)
-    )
-    sides = jnp.round(mean(side))
-    # The means of the groups scatter less than the rows, by `moved`, and the blur of their ends
-    # adds as much again. A narrower kernel takes both back.
-    whole = variance + (halves / unit) ** 2 / 3
-    kept = jnp.where(sides == 0, jnp.maximum(1 - 2 * moved / (whole + 1e-12), 0.3), 1)
-    halves, noise = halves * jnp.sqrt(kept), unit * root(kept * variance + moved + stretched)
+    middle, half = rows.lower / 2 + rows.upper / 2, rows.upper / 2 - rows.lower / 2
+    centers, halves, sides = mean(middle), mean(half), jnp.round(mean(side))
+    # A second pass gives equal rows their own value to the last digit.
+    centers += mean(middle - centers[groups])
+    apart = middle - centers[groups], half - halves[groups], rows.noise
+    # Squares are taken in a unit near each group's own size.
+    unit = lax.stop_gradient(halves + mean(sum(map(jnp.abs, apart))) + 1e-12 * length)
+    moved, stretched, variance = (mean((x / unit[groups]) ** 2) for x in apart)
+    # The scatter of noisy points widens them to boxes that tile, and that of intervals blurs their
+    # ends. Either way the groups leave no comb. Their means scatter less than the rows did, by as
+    # much again, and a narrower kernel takes both back.
+    whole = variance + (halves / unit) ** 2 / 3 + 1e-12
+    boxed = jnp.where(sides == 0, variance / whole, 0)
+    kept = jnp.where(sides == 0, jnp.maximum(1 - 2 * moved / whole, 0.1), 1)
+    halves = hypot(halves * jnp.sqrt(kept), unit * root(3 * boxed * moved))
+    noise = unit * root(kept * variance + (1 - boxed) * moved + stretched)
     far = length + 2 * REACH * noise
-    return Groups(
+    return (
         jnp.where(used, counts, 0),
         jnp.where(used, jnp.where(sides == 1, axis.low - far, centers - halves), axis.low),
         jnp.where(used, jnp.where(sides == 2, axis.high + far, centers + halves), axis.high),
         noise,
-        unit * root(moved),
         sides > 0,
-        exact,
-        offset,
-        jnp.zeros((2, axis.size), exact.dtype),
     )
+
+
+def pool(axis: Axis, rows: Vague, binning: str) -> Groups:
+    first, last = axis.low - REACH * rows.noise, axis.high + REACH * rows.noise
+    wide = (rows.upper > rows.lower) & ~axis.wraps
+    lower, upper = (jnp.where(wide, jnp.clip(x, first, last), x) for x in rows[:2])
+    middle, half = lower / 2 + upper / 2, upper / 2 - lower / 2
+    cell = jnp.exp(axis.log_width(axis.to_cells(jnp.clip(middle, axis.low, axis.high))))
+    noisy = _ramp(rows.noise / cell, _NOISY)
+    vague = jnp.maximum(noisy, _ramp(_cells(axis, upper) - _cells(axis, lower), _WIDE))
+    exact = _narrow_part(axis, lower, upper, rows.mass * (1 - vague), binning)
+
+    # 1 if open below, and 2 if open above. Such a row is a probability, and any other a density.
+    side = jnp.where(wide & (rows.upper >= last), 2, wide & (rows.lower <= first)) * (vague == 1)
+    log_widths = jnp.log(jnp.where(upper > lower, upper - lower, 1))
+    offset = jnp.sum(rows.mass * log_widths * (1.0 * rows.interval - (side > 0)))
+    reach = hypot(half, math.sqrt(3) * rows.noise)
+    lower, upper = jnp.where(side == 1, upper, lower), jnp.where(side == 2, lower, upper)
+    start, end = (_cells(axis, jnp.where(side == 0, middle + s * reach, lower)) for s in (-1, 1))
+
+    slots, table = max(axis.size, 128) + 64, _Table(axis.size, (start + end) / 2, end - start, side)
+    groups, masses = _assign(table, rows.mass * vague, slots)
+    merged = _merged(axis, rows._replace(lower=lower, upper=upper), side, groups, masses, slots)
+    return Groups._make((*merged, exact, offset, jnp.zeros((2, axis.size), exact.dtype)))

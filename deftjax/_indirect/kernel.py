@@ -18,6 +18,8 @@ NEVER = -1e30
 _NEGLIGIBLE = 1e-10
 # Points of the quadrature along the line that correlated noise has in common.
 _TERMS = 7
+# Corners are rounded over this share of a cell.
+_SHARPEST = 1e-3
 
 
 def _above(z: Array) -> Array:
@@ -55,21 +57,39 @@ def _images(axis: Axis) -> list[tuple[Array | float, Array | float]]:
     return [(0.0, 1.0), *((k * period, axis.wraps) for k in (-1, 1, -2, 2) if axis.periodic)]
 
 
+def _beyond(x: Array, box: Array, noise: Array) -> Array:
+    """The chance that noise plus a point that is even across a box about 0 exceeds |x|."""
+
+    def mean_excess(end: Array) -> Array:
+        z = jnp.minimum(_over(end, noise), 30)
+        return jnp.exp(-z * z / 2) / math.sqrt(2 * math.pi) - z * _above(z)
+
+    x = jnp.where(x < 0, -x, x)
+    return (mean_excess(x - box / 2) - mean_excess(x + box / 2)) * _over(noise, box)
+
+
+def _boxed_between(low: Array, high: Array, box: Array, noise: Array) -> Array:
+    below, above = _beyond(low, box, noise), _beyond(high, box, noise)
+    return jnp.where(low >= 0, below - above, jnp.where(high < 0, above - below, 1 - below - above))
+
+
 def _log_kernel(axis: Axis, groups: Groups) -> Float[Array, "groups cells"]:
-    """The wider of cell and interval is a box. The other joins the noise, with its variance."""
-    _, x, cell = _cells(axis)
+    """Cell, interval and noise, convolved. The wider of the first two gives the ends."""
+    edges, _, _ = _cells(axis)
+    x, cell = edges[1:] / 2 + edges[:-1] / 2, jnp.diff(edges)
     lower, upper, noise = (column[:, None] for column in groups[1:4])
     width = upper - lower
-    # A box much narrower than the noise would lose its digits, so it takes a part of the noise.
-    box = hypot(jnp.maximum(cell, width), math.sqrt(0.12) * noise)
-    blur = hypot(jnp.minimum(cell, width) / math.sqrt(12), math.sqrt(0.99) * noise, 1e-3 * cell)
-    grown = (box - width) / 2
+    # A box much narrower than the noise would lose its digits, so each takes a part of the noise.
+    wide, narrow = (
+        hypot(pick(cell, width), math.sqrt(0.12) * noise, _SHARPEST * cell)
+        for pick in (jnp.maximum, jnp.minimum)
+    )
+    noise, grown = hypot(math.sqrt(0.98) * noise, _SHARPEST * cell), (wide - width) / 2
     chance = sum(
-        there
-        * _between(_over(lower - grown - x - shift, blur), _over(upper + grown - x - shift, blur))
+        there * _boxed_between(lower - x - shift - grown, upper - x - shift + grown, narrow, noise)
         for shift, there in _images(axis)
     )
-    return _log(jnp.asarray(chance)) - jnp.where(groups.one_sided[:, None], 0, _log(box))
+    return _log(jnp.asarray(chance)) - jnp.where(groups.one_sided[:, None], 0, _log(wide))
 
 
 def efficiency(response: Response) -> Float[Array, " cells"]:
@@ -90,8 +110,6 @@ def matrix_of(axis: Axis, blur: Groups | Response) -> Matrix:
 def levels_below(axis: Axis, groups: Groups, mass: Float[Array, " cells"]) -> list[Array]:
     """The chance that a datum with each group's noise lies below its lower and its upper end."""
     _, x, cell = _cells(axis)
-    half = (groups.upper - groups.lower) / 2
-    grown = jnp.where(groups.one_sided, 0, hypot(half, math.sqrt(3) * groups.scatter) - half)
     blur = hypot(groups.noise[:, None], cell / math.sqrt(12))
 
     def below(end: Array) -> Array:
@@ -105,7 +123,7 @@ def levels_below(axis: Axis, groups: Groups, mass: Float[Array, " cells"]) -> li
         )
         return jnp.sum(chance * mass, axis=1)
 
-    return [below(groups.lower - grown), below(groups.upper + grown)]
+    return [below(groups.lower), below(groups.upper)]
 
 
 def _factor(axis: Axis, shifts: Array, noise: Array) -> Float[Array, "levels terms seen cells"]:

@@ -14,7 +14,6 @@ _BLURS: dict[Any, tuple[str, ...]] = {
         "group_lower",
         "group_upper",
         "group_noise",
-        "group_scatter",
         "group_one_sided",
         "exact_counts",
         "group_offset",
@@ -51,7 +50,7 @@ def observed_shapes(arrays: Arrays, grid: tuple[int, ...], batch: int) -> dict[s
 
     groups, bins, levels = (length(keys[0]) for keys in _BLURS.values())
     return {
-        **dict.fromkeys(_BLURS[Groups][:6], groups),
+        **dict.fromkeys(_BLURS[Groups][:5], groups),
         **dict.fromkeys(("exact_counts", *_SELECTION), grid),
         "cramped": (2, *grid),
         **dict(zip(_BLURS[Response], (bins, bins + grid))),
