@@ -21,7 +21,7 @@ _BINS, _STEPS, _POINTS, _MOST_ROWS = 48, 30, 384, 2**13
 # The stand-ins reach at most this many ranges of the data beyond them.
 _FURTHEST = 1.5
 # There is room for mass that thins out within this many ranges, and too little from twice that.
-_AT_EASE = 0.35
+_AT_EASE = 0.6
 
 _product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 

@@ -20,6 +20,8 @@ _NEGLIGIBLE = 1e-10
 _TERMS = 7
 # Corners are rounded over this share of a cell.
 _SHARPEST = 1e-3
+# In standard deviations of the noise.
+_NARROWEST = 0.35
 
 
 def _above(z: Array) -> Array:
@@ -79,12 +81,11 @@ def _log_kernel(axis: Axis, groups: Groups) -> Float[Array, "groups cells"]:
     x, cell = edges[1:] / 2 + edges[:-1] / 2, jnp.diff(edges)
     lower, upper, noise = (column[:, None] for column in groups[1:4])
     width = upper - lower
-    # A box much narrower than the noise would lose its digits, so each takes a part of the noise.
-    wide, narrow = (
-        hypot(pick(cell, width), math.sqrt(0.12) * noise, _SHARPEST * cell)
-        for pick in (jnp.maximum, jnp.minimum)
-    )
-    noise, grown = hypot(math.sqrt(0.98) * noise, _SHARPEST * cell), (wide - width) / 2
+    # A box much narrower than the noise would lose its digits, so it takes a part of the noise.
+    given = jnp.maximum(cell, width), jnp.minimum(cell, width)
+    wide, narrow = (jnp.maximum(box, _NARROWEST * noise + _SHARPEST * cell) for box in given)
+    taken = (2 - _over(given[0], wide) ** 2 - _over(given[1], narrow) ** 2) * _NARROWEST**2 / 12
+    noise, grown = hypot(jnp.sqrt(1 - taken) * noise, _SHARPEST * cell), (wide - width) / 2
     chance = sum(
         there * _boxed_between(lower - x - shift - grown, upper - x - shift + grown, narrow, noise)
         for shift, there in _images(axis)

@@ -128,10 +128,12 @@ def fit_grid(
     if frame is None:
         worst = disagreement(log_mass, likelihood, histogram, marks)
     seen = as_observed(log_mass, likelihood)
+    # Blurred data that no density explains also drive the fit to spikes.
     code = first_of(
         (histogram.code != Status.OK, histogram.code),
         (~valid, Status.BAD_SCALE),
         (~converged, Status.NOT_CONVERGED),
+        *[(worst.size > 1, Status.POOR_FIT)] * model.blurred,
         (is_grid_limited(log_mass, seen, grid), Status.GRID_LIMITED),
         (worst.size > 1, Status.POOR_FIT),
     )

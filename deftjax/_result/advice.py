@@ -50,6 +50,15 @@ class _Data:
         running = np.cumsum(self.counts.sum(axis=others)) / self.counts.sum()
         return int(np.searchsorted(running, tail)), int(np.searchsorted(running, 1 - tail)) + 1
 
+    def dwarf(self, log_mass: np.ndarray) -> bool:
+        """Whether they scatter twice as far as the estimate along some axis."""
+        cells = np.indices(self.counts.shape).reshape(self.grid.ndim, -1)
+        own, fitted = (
+            np.diag(np.atleast_2d(np.cov(cells, aweights=x.ravel(), ddof=0)))
+            for x in (self.counts, np.exp(log_mass.astype(float)))
+        )
+        return bool(np.any(own > 4 * fitted))
+
     def are_collinear(self) -> bool:
         cells = np.indices(self.counts.shape).reshape(self.grid.ndim, -1)
         covariance = np.atleast_2d(np.cov(cells, aweights=self.counts.ravel(), ddof=0))
@@ -132,6 +141,6 @@ def advise(histogram: Histogram, findings: Findings, result: Result, model: Mode
         return _about_the_misfit(data, result, model)
     if status == Status.NOT_CONVERGED:
         return f"The fit did not converge. {_about_the_search(data, result, model)}"
-    if data.blurred and not data.smeared and not (_about_ties(data) or _about_the_box(data)):
+    if data.blurred and not data.smeared and data.dwarf(to_host(result.log_mass)):
         return f"The estimate has a peak that is sharper than its cells. {data.blurred}"
     return f"The grid is too coarse for these data. {_about_ties(data) or _about_the_grid(data)}"

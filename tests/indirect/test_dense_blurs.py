@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import Dense, approx, distance, two_blobs, two_peaks
+from helpers import Dense, approx, distance, eager, two_blobs, two_peaks
 from scipy import stats
 
 import deftjax
@@ -101,16 +101,17 @@ def test_the_evidence_is_the_probability_of_the_intervals(r):
     exact = deftjax.fit(x, errors=1e-9, **OPTIONS)
     narrow = deftjax.fit_intervals(x - 1e-6, x + 1e-6, **OPTIONS)
     assert narrow.log_evidence - 400 * np.log(2e-6) == approx(exact.log_evidence, abs=0.01)
-    # Across the width at which rows are no longer counted in cells, but pooled.
+    # Across the width at which rows are no longer counted in cells, but pooled. Counting costs
+    # N·cell²/12 times the Fisher information, which is 2 nats here.
     wide = [deftjax.fit_intervals(x - h, x + h, **OPTIONS).log_evidence for h in (0.012, 0.02)]
-    assert wide[1] - wide[0] == approx(400 * np.log(0.02 / 0.012), abs=2)
+    assert wide[1] - wide[0] == approx(400 * np.log(0.02 / 0.012) + 2, abs=1)
 
 
 def test_correlated_noise_in_the_plane():
     x, size = np.clip((two_blobs(3000) + 3) / 9, 0.01, 0.99), 10
     covariance = 0.1**2 * np.array([[1, 0.6], [0.6, 1.2]])
     options = {"grid_size": size, "length_scale": 0.1, "alpha": 2, "binning": "nearest"}
-    estimate = deftjax.fit(x, (0, 1), errors=covariance, **options)
+    estimate = eager(x, (0, 1), errors=covariance, **options)
     edges = np.r_[-5, np.arange(1, size) / size, 5]
     corners = np.stack(np.meshgrid(edges, edges, indexing="ij"), axis=-1)
     middles = (np.indices((size, size)).reshape(2, -1).T + 0.5) / size

@@ -164,7 +164,7 @@ class TestResponse:
 
     def test_the_identity_is_the_direct_fit(self):
         same, direct = (fit_counts(self.counts, (-5, 5), response=m) for m in (np.eye(40), None))
-        assert apart(same, direct) < 1e-3
+        assert distance(same.density, direct.density) < 1e-4
         assert same.log_evidence == approx(direct.log_evidence, abs=0.1)
 
     def test_the_check_sees_a_wrong_one(self):

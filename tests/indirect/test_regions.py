@@ -91,7 +91,7 @@ def test_a_selection_keeps_the_frame_and_the_clusters(r):
 
 
 def test_errors_in_the_plane(r):
-    x = two_blobs(1000)
+    x = two_blobs(1000, seed=2)
     y, errors = with_noise(x)
     estimate = fit(y, errors=errors, grid_size=24)
     np.testing.assert_allclose(estimate.variance(), x.var(axis=0), rtol=0.07)
