@@ -1,4 +1,4 @@
-"""H for data that leave open which cell each came from, and its solvers.
+"""H for data that leave open which cell each came from, and its solves.
 
 With pⱼ the chances of the cells behind datum j, H = H₀ − Σ nⱼ (diag(pⱼ) − pⱼ pⱼᵀ). H₀ is that of
 direct data, and the sum is the information that was lost. H is never formed between cells. It is
@@ -7,7 +7,6 @@ may be indefinite.
 """
 
 import abc
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -17,23 +16,19 @@ import lineax as lx
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._boundary import own_rules
-from .._tree import Scalar, in_float32, pytree
+from .._tree import Scalar, pytree
 from .base import FINE, Field, Solver
-from .dense import cholesky, solve_lower
-from .spectral import Spectral
 
 Values = Float[Array, "*grid"]
 Data = Float[Array, "*data"]
 White = Float[Array, " white"]
-Square = Float[Array, "white white"]
 
 # Steps of CG, within a search and outside one.
 _SEARCH_STEPS, _MAX_STEPS = 100, 5000
 # Along negative curvature, a step is at most this many times what direct data would give.
 _LONGEST = 30.0
-# Added to H, in units of H₀, if it is indefinite. Each further attempt adds ten times more.
-_FIRST_SHIFT = 0.02
+
+_product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
 class Origins(abc.ABC):
@@ -46,6 +41,24 @@ class Origins(abc.ABC):
     @abc.abstractmethod
     def spread(self, weights: Data) -> Values:
         """Σ weightⱼ pⱼ."""
+
+
+@pytree
+class Table(Origins):
+    """Along one axis: each pⱼ is a row, times its scale."""
+
+    rows: Float[Array, "data cells"]
+    scales: Data
+
+    def mean(self, values: Values) -> Data:
+        return _product(self.rows, values) * self.scales
+
+    def spread(self, weights: Data) -> Values:
+        return _product(weights * self.scales, self.rows)
+
+    def gram(self, weights: Data) -> Float[Array, "cells cells"]:
+        """Σ weightⱼ pⱼ pⱼᵀ."""
+        return _product(self.rows.T * (weights * self.scales**2), self.rows)
 
 
 @pytree
@@ -66,10 +79,12 @@ class Coupled(Field):
         return self.direct.pull(amplitudes)
 
 
-class _Factor(NamedTuple):
+class Factor(NamedTuple):
     hessian: Coupled
     inner: Any
-    lower: Square | None = None  # the Cholesky factor of H, whitened by `inner`
+    lower: Float[Array, "white white"] | None = (
+        None  # the Cholesky factor of H, whitened by `inner`
+    )
 
 
 class _Descent(NamedTuple):
@@ -81,7 +96,7 @@ class _Descent(NamedTuple):
     steps: Int[Array, ""]
 
 
-class _Iterative(Solver):
+class Iterative(Solver):
     inner: Solver
 
     @property
@@ -94,11 +109,11 @@ class _Iterative(Solver):
     def effective(self, noise: White) -> White:
         return self.inner.effective(noise)
 
-    def whitened(self, factor: _Factor, z: White) -> White:
+    def whitened(self, factor: Factor, z: White) -> White:
         """Pᵀ H P z."""
         return self.root_transpose(factor, factor.hessian * self.root(factor, z))
 
-    def compute(self, state: _Factor, vector: Field, options: dict[str, Any]) -> Any:
+    def compute(self, state: Factor, vector: Field, options: dict[str, Any]) -> Any:
         tolerance = options["tolerance"]
         factor = self.rooted(state) if tolerance < FINE else state
         solution, converged = _descend(self, factor, vector, tolerance)
@@ -108,7 +123,7 @@ class _Iterative(Solver):
 
 @functools.partial(jax.jit, static_argnames="tolerance")
 def _descend(
-    solver: _Iterative, factor: _Factor, rhs: Field, tolerance: float
+    solver: Iterative, factor: Factor, rhs: Field, tolerance: float
 ) -> tuple[Field, Bool[Array, ""]]:
     """Conjugate gradients that end with a step downhill where they meet negative curvature.
 
@@ -134,112 +149,3 @@ def _descend(
     first = _Descent(jnp.zeros_like(white), white, white, size, jnp.array(True), jnp.int32(0))
     last = lax.while_loop(lambda d: (d.size > goal) & d.definite & (d.steps < most), step, first)
     return solver.root(factor, last.x * largest), (last.size <= goal) & last.definite
-
-
-def _shifted(matrix: Square, shift: Scalar) -> Square:
-    return cholesky((matrix + shift * jnp.eye(len(matrix), dtype=matrix.dtype)).T)
-
-
-def _definite(matrix: Square) -> tuple[Square, Scalar]:
-    """The Cholesky factor after the least shift that gives one, and that shift."""
-    rounding = 1e-5 if in_float32(matrix) else 1e-12
-
-    def attempt(state: tuple[Square, Scalar]) -> tuple[Square, Scalar]:
-        shift = jnp.where(state[1] == 0, rounding, jnp.maximum(10 * state[1], _FIRST_SHIFT))
-        return _shifted(matrix, shift), shift
-
-    def failed(state: tuple[Square, Scalar]) -> Bool[Array, ""]:
-        return ~(state[0][-1, -1] > 0) & (state[1] < 100)
-
-    return lax.while_loop(failed, attempt, (jnp.zeros_like(matrix), jnp.zeros((), matrix.dtype)))
-
-
-def _of_root(lower: Square) -> Scalar:
-    return 2 * jnp.sum(jnp.log(jnp.diagonal(lower)))
-
-
-@jax.custom_jvp
-def _log_det(matrix: Square) -> Scalar:
-    return _of_root(_definite(matrix)[0])
-
-
-# d ln det A = tr(A⁻¹ dA)
-@_log_det.defjvp
-@own_rules
-def _log_det_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Scalar, Scalar]:
-    lower = _shifted(primals[0], _definite(lax.stop_gradient(primals[0]))[1])
-    root = solve_lower(lower, jnp.eye(len(lower), dtype=lower.dtype))
-    inverse = jnp.matmul(root.T, root, precision=lax.Precision.HIGHEST)
-    return _of_root(lower), jnp.sum(inverse * tangents[0])
-
-
-class Exact(_Iterative):
-    """For one axis. Whitened by H₀, H is a matrix that float32 can factor whole."""
-
-    def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> _Factor:
-        assert isinstance(operator, lx.DiagonalLinearOperator)
-        # ln det H = ln det PᵀHP − 2 ln det P for any P, so P needs no derivative.
-        inner = lax.stop_gradient(self.inner).factor(lax.stop_gradient(operator.diagonal.direct))
-        return _Factor(operator.diagonal, inner)
-
-    def _matrix(self, factor: _Factor) -> Square:
-        return _whiten(lax.stop_gradient(self), factor)
-
-    def rooted(self, factor: _Factor) -> _Factor:
-        return factor._replace(lower=_definite(self._matrix(factor))[0])
-
-    def root(self, factor: _Factor, noise: White) -> Field:
-        if factor.lower is not None:
-            noise = solve_lower(factor.lower, noise, transposed=True)
-        return self.inner.root(factor.inner, noise)
-
-    def root_transpose(self, factor: _Factor, rhs: Field) -> White:
-        # An entry that the root ignores has no curvature, and CG would grow it until it counts.
-        white = self.effective(self.inner.root_transpose(factor.inner, rhs))
-        return white if factor.lower is None else solve_lower(factor.lower, white)
-
-    def log_det(self, factor: _Factor) -> Scalar:
-        lost = _log_det(self._matrix(factor)) if factor.lower is None else _of_root(factor.lower)
-        # The inner factor is a constant, so the prior's own determinant must move here.
-        prior = factor.hessian.amplitudes
-        fixed = lax.stop_gradient(prior)
-        moved = jnp.sum(jnp.log1p((prior - fixed) / jnp.where(fixed > 0, fixed, 1)))
-        return lax.stop_gradient(self.inner.root_log_det(factor.inner)) + lost - moved
-
-
-@jax.jit
-def _whiten(solver: Exact, factor: _Factor) -> Square:
-    like = jax.eval_shape(solver.root_transpose, factor, factor.hessian.direct)
-    eye = jnp.eye(like.size, dtype=like.dtype)
-    return jax.vmap(lambda z: solver.whitened(factor, z) + (z - solver.effective(z)))(eye)
-
-
-class Filtered(_Iterative):
-    """For noise in 2D and 3D, whose determinant and root are those of βΔ + C diag(m) C.
-
-    C² is the share of its information that each mode keeps. That matrix is C (βΔ/C² + m) C, so the
-    inner solver serves it with a stiffer prior. The solves still use H itself.
-    """
-
-    inner: Spectral
-    kept: Float[Array, " modes"]  # C²
-
-    def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> _Factor:
-        assert isinstance(operator, lx.DiagonalLinearOperator)
-        direct = operator.diagonal.direct
-        stiffer = dataclasses.replace(direct, amplitudes=direct.amplitudes / self.kept)
-        return _Factor(operator.diagonal, self.inner.factor(stiffer))
-
-    def root(self, factor: _Factor, noise: White) -> Field:
-        amplitudes = self.inner.root(factor.inner, noise).amplitudes
-        return self.inner.expand(amplitudes * lax.rsqrt(self.kept))
-
-    def root_transpose(self, factor: _Factor, rhs: Field) -> White:
-        pushes = (self.inner.project(rhs.values) + rhs.amplitudes) * lax.rsqrt(self.kept)
-        return self.inner.whiten(factor.inner, pushes)
-
-    def log_det(self, factor: _Factor) -> Scalar:
-        return self.inner.log_det(factor.inner)
-
-    def root_log_det(self, factor: _Factor) -> Scalar:
-        return self.inner.root_log_det(factor.inner)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._solvers import Exact, Filtered, Origins, Solver, Spectral
+from .._solvers import Exact, Filtered, Origins, Solver, Spectral, Table
 from .._tree import pytree
 
 Values = Float[Array, "*grid"]
@@ -38,17 +38,6 @@ class Blur(abc.ABC):
 
 
 @pytree
-class _Chances(Origins):
-    table: Float[Array, "data cells"]
-
-    def mean(self, values: Values) -> Data:
-        return _product(self.table, values)
-
-    def spread(self, weights: Data) -> Values:
-        return _product(weights, self.table)
-
-
-@pytree
 class Matrix(Blur):
     """Along one axis. In logarithms, a datum keeps its pull however far the field is from it."""
 
@@ -57,9 +46,10 @@ class Matrix(Blur):
     def trace(self, log_m: Values) -> tuple[Origins, Data]:
         terms = self.log_kernel + log_m
         top = lax.stop_gradient(jnp.max(terms, axis=1, keepdims=True))
-        terms = jnp.exp(jnp.minimum(terms - top, 1))
-        total = jnp.sum(terms, axis=1, keepdims=True)
-        return _Chances(terms / total), (top + jnp.log(total))[:, 0]
+        # Without the barrier, XLA would take the exponentials again for each use.
+        terms = lax.optimization_barrier(jnp.exp(jnp.minimum(terms - top, 1)))
+        total = _product(terms, jnp.ones_like(log_m))
+        return Table(terms, 1 / total), top[:, 0] + jnp.log(total)
 
     def solver(self, direct: Solver) -> Solver:
         return Exact(direct)

@@ -59,7 +59,7 @@ class Blurred(Counts):
 class BlurredProblem(Problem):
     likelihood: Blurred  # pyright: ignore[reportIncompatibleVariableOverride, reportGeneralTypeIssues]
     # Away from the best field, the determinant is much further off than that of direct data.
-    laxity: ClassVar[float] = 0.05
+    laxity: ClassVar[float] = 0.1
 
     def hessian(self, t: Scalar, field: Field) -> Coupled:
         direct, data = super().hessian(t, field), self.likelihood

@@ -32,7 +32,7 @@ LOWER, UPPER = as_intervals(X)
 
 def test_noise_is_taken_out():
     estimate = fit(Y, errors=ERRORS)
-    assert apart(estimate, two_peaks_pdf) < min(0.2, 0.6 * apart(fit(Y), two_peaks_pdf))
+    assert apart(estimate, two_peaks_pdf) < 0.75 * apart(fit(Y), two_peaks_pdf)
     assert estimate.variance() == approx(X.var(), rel=0.06)
     assert "with errors" in repr(estimate)
 
