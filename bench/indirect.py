@@ -204,7 +204,7 @@ def survival():
         times = table[column].to_numpy(float)
         data = stats.CensoredData.right_censored(times, ~table.eval(event))
         places, theirs = np.linspace(times.min(), times.max(), 500), stats.ecdf(data).sf
-        gaps = np.abs(1 - deftjax.fit_intervals(data).cdf(places) - theirs.evaluate(places))
+        gaps = np.abs(deftjax.fit_intervals(data).sf(places) - theirs.evaluate(places))
         low, high = (
             end.evaluate(places[gaps.argmax()]) for end in theirs.confidence_interval(0.68)
         )

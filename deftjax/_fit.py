@@ -87,7 +87,8 @@ def _why_dropped(how: Observing) -> str:
         "where the `selection` is zero": how.selection is not None,
     }
     listed = ", ".join(reason for reason, applies in reasons.items() if applies)
-    return f"{listed} or outside the bounds; the density is that of the rest."
+    hint = " An open end is -inf or inf, never NaN." * how.intervals
+    return f"{listed} or outside the bounds; the density is that of the rest.{hint}"
 
 
 def _solve(

@@ -27,7 +27,7 @@ def transient(*, default: None) -> Any:
     return dataclasses.field(default=default, repr=False, metadata={"transient": True})
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, transient))
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static, transient))
 def pytree(cls: type[T]) -> type[T]:
     """Make an immutable dataclass that JAX flattens in C++, which keeps eager calls cheap."""
     made: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)

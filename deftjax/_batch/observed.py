@@ -15,20 +15,20 @@ from .._tree import stacked
 from .chunks import cores, run
 
 
-def _fit_one(data: Datasets, how: Observing, home: Any, *member: Any) -> Estimate:
-    *rows, noise = member
-    counted = count(*rows, data.plan, how._replace(noise=noise), home)
+def _fit_one(data: Datasets, how: Observing, home: Any, member: tuple) -> Estimate:
+    points, factors, bounds, noise = member
+    counted = count(points, factors, bounds, data.plan, how._replace(noise=noise), home)
     return assemble(counted, data.plan.scale, data.plan.model)
 
 
-def _member(data: Datasets, index: int) -> tuple:
+def _member(data: Datasets, index: Any) -> tuple:
     return *data.member(index), data.noise and data.noise[index]
 
 
 def fit_observed_traced(data: Datasets, how: Observing) -> Estimate:
     groups = [np.flatnonzero(data.rows == rows) for rows in np.unique(data.rows)]
     each = jax.vmap(partial(_fit_one, data, how, None))
-    parts = [each(*stacked([_member(data, i) for i in group])) for group in groups]
+    parts = [each(stacked([_member(data, i) for i in group])) for group in groups]
     order = np.argsort(np.concatenate(groups))
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[order], *parts)
 
@@ -41,7 +41,7 @@ def fit_observed(
     homes = [None] if local in ([], jax.local_devices()[:1]) else local
 
     def job(index: int) -> Estimate:
-        one = _fit_one(data, how, homes[index % len(homes)], *_member(data, index))
+        one = _fit_one(data, how, homes[index % len(homes)], _member(data, index))
         return jax.tree.map(lambda leaf: np.asarray(leaf)[None], one)
 
     jobs = [(np.array([i]), partial(job, i)) for i in range(len(data))]

@@ -4,7 +4,7 @@ It takes out point masses, chooses the box and the warp, undoes rounding, and di
 rows. Unusable data get a status, never an error.
 """
 
-from .atoms import SLOTS, SPARE
+from .atoms import SLOTS, SPARE, matches
 from .binning import bin_points
 from .blocks import from_blocks
 from .chain import chain_sums
@@ -43,6 +43,7 @@ from .ruler import Ruler
 from .screening import TOO_FEW, Extent, Samples, Screened
 from .survey import Marks, Survey, no_marks, sift, survey
 from .ties import distinct
+from .untie import Ties
 
 __all__ = [
     "Axis",
@@ -75,6 +76,7 @@ __all__ = [
     "Survey",
     "Surveyed",
     "TOO_FEW",
+    "Ties",
     "WHOLE",
     "aligned",
     "along",
@@ -94,6 +96,7 @@ __all__ = [
     "infer_edges",
     "interpolate",
     "log_volumes",
+    "matches",
     "no_marks",
     "pared_down",
     "rank",

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._boundary import always, kernel
 from .._counting import TOO_FEW, Chart, Frame, Grid, Groups, Histogram, Levels, aligned, along
 from .._status import Status, first_of
+from .._tree import select
 from .kernel import matrix_of, separable_of
 from .outline import PARTS, Vertices, collected, filled, is_simple, packed
 
@@ -38,7 +39,7 @@ def _possible(histogram: Histogram, visible: Bool[Array, "*grid"]) -> Array:
     if isinstance(blur, Levels):
         reach = separable_of(grid, blur).forward
         return reach(visible.astype(float)) > _RULED_OUT * reach(jnp.ones(grid.shape))
-    origins, _ = matrix_of(grid.axes[0], blur).trace(jnp.zeros(grid.shape))
+    origins, _ = matrix_of(grid.axes[0], blur, "nearest").trace(jnp.zeros(grid.shape))
     return origins.mean(visible.astype(float)) > _RULED_OUT
 
 
@@ -58,9 +59,7 @@ def _confined(
             left -= jnp.sum(kept.exact * ~visible)
             kept = kept._replace(exact=kept.exact * visible)
         failed = left < TOO_FEW
-        blur = type(blur)(
-            *(b if b is None else jnp.where(failed, b, k) for b, k in zip(blur, kept))
-        )
+        blur = select(failed, blur, kept)
         counts = counts * (left / before)
     failed = ~jnp.any(visible) | (left < TOO_FEW)
     code: Int[Array, ""] = first_of(

@@ -21,8 +21,8 @@ REACH = 6.0
 # A row is exact while its noise and its width are below the first of these many cells, and is
 # pooled once either reaches the second.
 _NOISY, _WIDE = (0.4, 0.7), (1.0, 1.5)
-# An interval becomes a point below this many cells.
-_POINT = 0.3
+# A point reaches this share of a cell either way.
+_POINT = 0.005
 # At the finest, groups are this share of their width apart, and twice that in their log width.
 # One-sided rows are grouped as if they were this share of the box wide.
 _FINEST, _ONE_SIDED = 0.06, 0.06
@@ -115,24 +115,31 @@ def _sums(groups: Int[Array, "k n"], terms: Float[Array, "k n"], slots: int) -> 
     return jnp.sum(sums.reshape(slots, parts), axis=1)
 
 
-def _narrow_part(axis: Axis, lower: Column, upper: Column, mass: Column, binning: str) -> Array:
-    """Each row's share of the cells that it overlaps, as its kernel would have it.
+def _collected(z: Array, binning: str) -> Array:
+    """The share of what a cell collects that lies below z cells from its middle."""
+    if binning == "nearest":
+        return jnp.clip(z + 0.5, 0, 1)
+    z = jnp.clip(z, -1, 1)
+    return 0.5 + z - z * jnp.abs(z) / 2
 
-    A point is one cell wide, which is linear binning.
+
+def _narrow_part(axis: Axis, lower: Column, upper: Column, mass: Column, binning: str) -> Array:
+    """Each row binned as if spread evenly over its interval, exactly as its kernel would have it.
+
+    Any mismatch would let the field explain two neighbouring rows with the same mass.
     """
     middle = axis.wrap(lower / 2 + upper / 2)
     start, end = (
         axis.to_cells(jnp.clip(middle + side * (upper / 2 - lower / 2), axis.low, axis.high))
         for side in (-1, 1)
     )
-    width = end - start
-    width += jnp.maximum(1 - width / _POINT, 0) * (1 if binning == "linear" else 1e-3)
-    start = (start + end - width) / 2
-    first, steps = jnp.floor(start), jnp.arange(4, dtype=start.dtype)[:, None]
-    shares = jnp.diff(jnp.clip((first - start + steps) / width, 0, 1).at[3].set(1), axis=0)
-    cells = (first + steps[:3]).astype(jnp.int32)
+    middle, half = (start + end) / 2, jnp.clip((end - start) / 2, _POINT, 1)
+    cells = jnp.floor(middle - half - 0.5) + jnp.arange(4, dtype=start.dtype)[:, None]
+    z = middle - cells - 0.5
+    shares = _collected(z + half, binning) - _collected(z - half, binning)
+    cells = cells.astype(jnp.int32)
     cells = cells % axis.size if axis.periodic else jnp.clip(cells, 0, axis.size - 1)
-    return _sums(cells, shares * mass, axis.size)
+    return _sums(cells, shares * (mass / jnp.sum(shares, axis=0)), axis.size)
 
 
 def _ramp(x: Column, ends: tuple[float, float]) -> Column:
@@ -156,7 +163,7 @@ def _merged(
     centers += mean(middle - centers[groups])
     apart = middle - centers[groups], half - halves[groups], rows.noise
     # Squares are taken in a unit near each group's own size.
-    unit = lax.stop_gradient(halves + mean(sum(map(jnp.abs, apart))) + 1e-12 * length)
+    unit = lax.stop_gradient(halves + mean(jnp.asarray(sum(map(jnp.abs, apart)))) + 1e-12 * length)
     moved, stretched, variance = (mean((x / unit[groups]) ** 2) for x in apart)
     # The scatter of noisy points widens them to boxes that tile, and that of intervals blurs their
     # ends. Either way the groups leave no comb. Their means scatter less than the rows did, by as

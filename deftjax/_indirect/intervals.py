@@ -1,6 +1,7 @@
 """From censored rows to counts that are safe to fit."""
 
-import math
+import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -16,7 +17,6 @@ from .._counting import (
     Survey,
     Surveyed,
     bin_points,
-    blur_of,
     distinct,
     find_step,
     infer_edges,
@@ -30,6 +30,7 @@ from .._status import Status, first_of
 from .._tree import Scalar
 from .censoring import StandIns, stand_ins
 from .groups import REACH, Vague
+from .rounded import unrounded
 from .rows import Noise, finished, folded, screen_noise, true_limits, unless, with_groups
 
 # With fewer exact rows, their ties are not looked at.
@@ -84,8 +85,8 @@ def _ranked(standing: StandIns, whole: Extent, rows: Array, length: int) -> Rank
 
 def _survey_intervals(
     data: Screened, lower: Array, upper: Array, samples: Samples, layout: Layout
-) -> tuple[Survey, StandIns, Array]:
-    """Also what rounding hides of each exact row. Ties are looked for among those alone."""
+) -> tuple[Survey, StandIns, Callable[[Array, Array], tuple[Array, Array]]]:
+    """Also what undoes the rounding of the exact rows. Ties are looked for among those alone."""
     whole, exact = data.extent, data.kept & (lower == upper)
     enough = jnp.sum(exact * data.repeats) >= _LEAST_EXACT
     chosen = jnp.where(enough, exact, data.kept)
@@ -93,7 +94,8 @@ def _survey_intervals(
     (ties,) = sift(values.only(selection(len(lower), samples.rows)), values.extent, samples, layout)
     stated = samples.rounding[0]
     step = find_step(ties.table, jnp.where(enough, stated, jnp.nan_to_num(stated)))[0]
-    blur = jnp.where(enough, blur_of(data.points[:, 0], ties, step, stated), step / math.sqrt(12))
+    known = jnp.where(enough, stated, 0)
+    undo = functools.partial(unrounded, exact=exact, ties=ties, step=step, stated=known)
     dispersion = 1 + (ties.dispersion - 1) * enough * jnp.sum(exact * data.repeats) / whole.repeats
 
     given = edges = samples.bounds[0]
@@ -120,7 +122,7 @@ def _survey_intervals(
     samples = samples._replace(bounds=edges[None], rounding=rounding)
     found = survey([ties], whole, whole, None, None, samples, layout)
     # Stand-ins that end abruptly show no edge of the density.
-    return found._replace(edges=found.edges & closed | (edges != given)), standing, blur * exact
+    return found._replace(edges=found.edges & closed | (edges != given)), standing, undo
 
 
 def _verdict(lower: Array, upper: Array, data: Screened, code: Int[Array, ""]) -> Int[Array, ""]:
@@ -166,11 +168,10 @@ def count_intervals(samples: Samples, noise: Noise | None, layout: Layout) -> Co
     start, end = (jnp.where(counting & (lower < upper), one, x) for one in (start, end))
     lower, upper = (jnp.where(counting, one, x) for one in (lower, upper))
 
-    found, standing, blur = _survey_intervals(data, start, end, samples, layout)
+    found, standing, undo = _survey_intervals(data, start, end, samples, layout)
     (axis,) = found.axes
     points = jnp.clip(standing.points, axis.low, axis.high)[:, None]
     counts = bin_points(found.axes, points, standing.masses, layout.binning)
     counted, mass = finished(Surveyed(samples, code, found, None), data, counts, layout)
-    half = math.sqrt(3) * blur
-    rows = Vague(lower - half, upper + half, widths * counting, mass, lower < upper)
+    rows = Vague(*undo(lower, upper), widths * counting, mass, lower < upper)
     return with_groups(counted, rows, layout, standing.cramped(axis))

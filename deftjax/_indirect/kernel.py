@@ -21,7 +21,7 @@ _TERMS = 7
 # Corners are rounded over this share of a cell.
 _SHARPEST = 1e-3
 # In standard deviations of the noise.
-_NARROWEST = 0.35
+_NARROWEST = 0.5
 
 
 def _above(z: Array) -> Array:
@@ -59,48 +59,58 @@ def _images(axis: Axis) -> list[tuple[Array | float, Array | float]]:
     return [(0.0, 1.0), *((k * period, axis.wraps) for k in (-1, 1, -2, 2) if axis.periodic)]
 
 
-def _beyond(x: Array, box: Array, noise: Array) -> Array:
-    """The chance that noise plus a point that is even across a box about 0 exceeds |x|."""
+def _beyond(x: Array, cell: Array, noise: Array, binning: str) -> Array:
+    """The chance that noise plus a point that a cell about 0 collects exceeds |x|.
 
-    def mean_excess(end: Array) -> Array:
+    That is a difference of the normal tail's first integral, or for linear binning of its second.
+    """
+
+    def integral(end: Array) -> Array:
         z = jnp.minimum(_over(end, noise), 30)
-        return jnp.exp(-z * z / 2) / math.sqrt(2 * math.pi) - z * _above(z)
+        bell = jnp.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+        if binning == "nearest":
+            return bell - z * _above(z)
+        return ((z * z + 1) * _above(z) - z * bell) / 2
 
-    x = jnp.where(x < 0, -x, x)
-    return (mean_excess(x - box / 2) - mean_excess(x + box / 2)) * _over(noise, box)
+    x, ratio = jnp.where(x < 0, -x, x), _over(noise, cell)
+    if binning == "nearest":
+        return (integral(x - cell / 2) - integral(x + cell / 2)) * ratio
+    return (integral(x - cell) - 2 * integral(x) + integral(x + cell)) * ratio**2
 
 
-def _boxed_between(low: Array, high: Array, box: Array, noise: Array) -> Array:
-    below, above = _beyond(low, box, noise), _beyond(high, box, noise)
-    return jnp.where(low >= 0, below - above, jnp.where(high < 0, above - below, 1 - below - above))
-
-
-def _log_kernel(axis: Axis, groups: Groups) -> Float[Array, "groups cells"]:
-    """Cell, interval and noise, convolved. The wider of the first two gives the ends."""
-    edges, _, _ = _cells(axis)
-    x, cell = edges[1:] / 2 + edges[:-1] / 2, jnp.diff(edges)
+def _log_kernel(axis: Axis, groups: Groups, binning: str) -> Float[Array, "groups cells"]:
+    """Cell, interval and noise, convolved."""
+    _, x, cell = _cells(axis)
     lower, upper, noise = (column[:, None] for column in groups[1:4])
-    width = upper - lower
-    # A box much narrower than the noise would lose its digits, so it takes a part of the noise.
-    given = jnp.maximum(cell, width), jnp.minimum(cell, width)
-    wide, narrow = (jnp.maximum(box, _NARROWEST * noise + _SHARPEST * cell) for box in given)
-    taken = (2 - _over(given[0], wide) ** 2 - _over(given[1], narrow) ** 2) * _NARROWEST**2 / 12
-    noise, grown = hypot(jnp.sqrt(1 - taken) * noise, _SHARPEST * cell), (wide - width) / 2
+    # What is much narrower than the noise would lose its digits, so it takes a part of the noise.
+    given, least = (upper - lower, cell), _NARROWEST * noise + _SHARPEST * cell
+    width, cell = (jnp.maximum(one, least) for one in given)
+    boxes = 2 if binning == "linear" else 1
+    taken = 1 - _over(given[0], width) ** 2 + boxes * (1 - _over(given[1], cell) ** 2)
+    noise = hypot(jnp.sqrt(1 - taken * _NARROWEST**2 / 12) * noise, _SHARPEST * cell)
+    grown = (width - given[0]) / 2
+
+    def between(low: Array, high: Array) -> Array:
+        below, above = (_beyond(end, cell, noise, binning) for end in (low, high))
+        return jnp.where(
+            low >= 0, below - above, jnp.where(high < 0, above - below, 1 - below - above)
+        )
+
     chance = sum(
-        there * _boxed_between(lower - x - shift - grown, upper - x - shift + grown, narrow, noise)
+        there * between(lower - x - shift - grown, upper - x - shift + grown)
         for shift, there in _images(axis)
     )
-    return _log(jnp.asarray(chance)) - jnp.where(groups.one_sided[:, None], 0, _log(wide))
+    return _log(jnp.asarray(chance)) - jnp.where(groups.one_sided[:, None], 0, _log(width))
 
 
 def efficiency(response: Response) -> Float[Array, " cells"]:
     return jnp.sum(response.matrix, axis=0)
 
 
-def matrix_of(axis: Axis, blur: Groups | Response) -> Matrix:
+def matrix_of(axis: Axis, blur: Groups | Response, binning: str) -> Matrix:
     """For data that were seen: a response's efficiency is a selection."""
     if isinstance(blur, Groups):
-        log_kernel = _log_kernel(axis, blur)
+        log_kernel = _log_kernel(axis, blur, binning)
     else:
         seen = efficiency(blur)
         log_kernel = _log(_over(blur.matrix, jnp.where(seen > 0, seen, 1)))

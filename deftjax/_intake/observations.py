@@ -192,6 +192,7 @@ def values_at(name: str, function: Function, points: Any) -> Any:
     # With fewer, the answer for one point could pass for that of all.
     count, flat = len(flat), array_module(flat).resize(flat, (max(len(flat), 4), *flat.shape[1:]))
     shapes = (len(flat),), (len(flat), 1)
+    values: Any
     with np.errstate(all="ignore"), jax.transfer_guard("allow"):
         try:
             values, error = function(flat), None

@@ -268,5 +268,6 @@ def make_plan(
     atoms = stated if layout.atoms else None
     given = atoms is not None or options["rounding"] is not None
     plan = Plan(layout, _model(options, tuned), scale, rounding, atoms, given)
-    direct = observing is None or observing.direct
-    return plan if direct else _as_observed(plan, options["atoms"], observing)
+    if observing is None or observing.direct:
+        return plan
+    return _as_observed(plan, options["atoms"], observing)

@@ -52,15 +52,18 @@ def likelihood_of(histogram: Histogram, model: Model) -> Counts:
     if isinstance(data, Levels):
         blur, offset = _indirect.separable_of(grid, data), jnp.zeros_like(total)
     elif isinstance(data, Groups):
-        blur, exact = _indirect.matrix_of(grid.axes[0], data), exact + (1 - share) * data.exact
+        blur, exact = (
+            _indirect.matrix_of(grid.axes[0], data, model.binning),
+            exact + (1 - share) * data.exact,
+        )
         # The kernel is a density already, where the cells are probabilities.
         offset = (1 - share) * data.offset + jnp.sum((counts - exact) * volumes)
     else:
-        blur = _indirect.matrix_of(grid.axes[0], data)
+        blur = _indirect.matrix_of(grid.axes[0], data, model.binning)
         offset = total * jnp.log(data.counts.size / counts.size)
     reference = lax.stop_gradient(blur).trace(jnp.log(lax.stop_gradient(counts) + 1e-3))[1]
-    parts = exact, (1 - share) * data.counts, blur, reference, offset
-    return Blurred(counts, *parts, log_exposure=exposure, log_selection=selection)
+    thinning = {"log_exposure": exposure, "log_selection": selection}
+    return Blurred(counts, exact, (1 - share) * data.counts, blur, reference, offset, **thinning)
 
 
 def respread(

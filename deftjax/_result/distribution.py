@@ -175,6 +175,19 @@ def cdf(d: Distribution, points: Float[Array, "*shape 1"]) -> Float[Array, "*sha
     return jnp.where(x >= wide.high, 1, jnp.minimum(d.atoms.rest * value + passed, 1))
 
 
+@_batched
+def sf(d: Distribution, points: Float[Array, "*shape 1"]) -> Float[Array, "*shape"]:
+    x, (axis,), (wide,) = points[..., 0], d.grid.axes, d.shown.axes
+    u, inside = _locate(axis, x)
+    outside = jnp.where(jnp.isnan(x), jnp.nan, x <= axis.low)
+    value = jnp.where(inside & (x != axis.high), Cumulative(d.curve).sf(u), outside)
+    if d.atoms is None:
+        return value
+    x = jnp.where(jnp.isfinite(x) & (x != wide.high), wide.wrap(x), x)
+    ahead = jnp.sum(d.atoms.masses * (x[..., None] < d.atoms.locations), axis=-1)
+    return jnp.where(x >= wide.high, 0, jnp.minimum(d.atoms.rest * value + ahead, 1))
+
+
 def _ppf(d: Distribution, q: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """For levels strictly between 0 and 1."""
     (axis,), cumulative = d.grid.axes, Cumulative(d.curve)

@@ -236,6 +236,11 @@ class Estimate(Statistics[Array]):
         self._require_1d("cdf")
         return distribution.cdf(self._distribution, self._result.code, self._points(x))
 
+    def sf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
+        """The mass above x, which is the survival function."""
+        self._require_1d("sf")
+        return distribution.sf(self._distribution, self._result.code, self._points(x))
+
     def ppf(self, q: ArrayLike) -> Float[Array, "*batch_shape"]:
         """The inverse of `cdf`; NaN outside [0, 1]."""
         self._require_1d("ppf")

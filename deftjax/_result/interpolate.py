@@ -189,6 +189,11 @@ class Cumulative:
         piece, part = self._split(u)
         return jnp.minimum((self.table[piece] + part) / self.table[-1], 1)
 
+    def sf(self, u: Array) -> Array:
+        """Summed from the upper end, which keeps its precision."""
+        piece, part = self._split(u)
+        return jnp.clip((jnp.cumsum(self.masses[::-1])[::-1][piece] - part) / self.table[-1], 0, 1)
+
     def between(self, u: Float[Array, " edges"]) -> Float[Array, " cells"]:
         """The mass between ascending positions, with its precision in both tails."""
         piece, part = self._split(u)

@@ -1,5 +1,6 @@
 """The solver for blurred data along one axis, with the true determinant and an exact root."""
 
+import functools
 from typing import Any
 
 import jax
@@ -13,11 +14,14 @@ from .._tree import Scalar, in_float32
 from .base import Field
 from .coupled import Coupled, Factor, Iterative, Table, White
 from .dense import cholesky, solve_lower
+from .spectral import Spectral
 
 Square = Float[Array, "white white"]
 
 # Added to H, in units of H₀, if it is indefinite. Each further attempt adds ten times more.
 _FIRST_SHIFT = 0.02
+
+_product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
 def _shifted(matrix: Square, shift: Scalar) -> Square:
@@ -78,11 +82,22 @@ def _units(solver: Exact, factor: Factor) -> Square:
     return jnp.eye(like.size, dtype=like.dtype)
 
 
-def _by_products(solver: Exact, factor: Factor) -> Square:
-    def column(z: White) -> White:
-        return solver.whitened(factor, z) + (z - solver.effective(z))
+def _columns(solver: Exact, factor: Factor) -> Field:
+    """Those of P, one in each row."""
+    columns = jax.vmap(lambda z: solver.root(factor, z))(_units(solver, factor))
+    if not isinstance(solver.inner, Spectral):
+        return columns
+    # XLA fails on a batch of FFTs that a product of matrices has laid out by columns.
+    return Field(_product(columns.amplitudes, solver.inner.matrix()), columns.amplitudes)
 
-    return jax.vmap(column)(_units(solver, factor))
+
+def _by_products(solver: Exact, factor: Factor) -> Square:
+    hessian, columns, units = factor.hessian, _columns(solver, factor), _units(solver, factor)
+    pushes = jax.vmap(lambda column: hessian * column)(columns)
+    products = _product(columns.values, pushes.values.T) + _product(
+        columns.amplitudes, pushes.amplitudes.T
+    )
+    return products + (units - jax.vmap(solver.effective)(units))
 
 
 @jax.custom_jvp
@@ -123,7 +138,7 @@ def _log_det_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     solver, factor = lax.stop_gradient(primals[0]), primals[1]
     matrix = _whiten(solver, factor)
     lower = _shifted(matrix, _definite(lax.stop_gradient(matrix))[1])
-    rough = jax.vmap(lambda z: solver.root(factor, z))(_units(solver, factor))
+    rough = _columns(solver, factor)
     values, amplitudes = (solve_lower(lower, x) for x in (rough.values, rough.amplitudes))
 
     def trace(hessian: Coupled) -> Scalar:

@@ -20,7 +20,7 @@ class Filtered(Iterative):
     inner solver serves it with a stiffer prior. The solves still use H itself.
     """
 
-    inner: Spectral
+    inner: Spectral  # pyright: ignore[reportIncompatibleVariableOverride]
     kept: Float[Array, " modes"]  # C²
 
     def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> Factor:

@@ -96,6 +96,11 @@ class Spectral(Solver):
         trend = _contract(amplitudes[: len(self.terms)], chosen).reshape((3,) * len(powers))
         return Field(values + functools.reduce(_contract, (p.T for p in powers), trend), amplitudes)
 
+    def matrix(self) -> Float[Array, "modes cells"]:
+        """`expand` written out, for one axis."""
+        waves = self.basis.rows((jnp.arange(self.shape[0]),), self.basis.size)
+        return jnp.vstack([*self.polynomials(), waves.T])
+
     def project(self, values: Float[Array, "*grid"]) -> Float[Array, " modes"]:
         if not self.terms:
             return self.basis.analyse(values)

@@ -39,7 +39,7 @@ def observed_from(arrays: Arrays) -> Observed:
         return kind(*map(arrays.get, keys)) if keys[0] in arrays else None
 
     blur = next(filter(None, (part(*pair) for pair in _BLURS.items())), None)
-    return Observed(blur, *map(arrays.get, _SELECTION), part(Outline, _OUTLINE))
+    return Observed._make((blur, *map(arrays.get, _SELECTION), part(Outline, _OUTLINE)))
 
 
 def observed_shapes(arrays: Arrays, grid: tuple[int, ...], batch: int) -> dict[str, tuple]:

@@ -74,7 +74,11 @@ def test_a_response_with_losses_and_other_bins(r):
 def test_errors_that_differ_by_row(r):
     errors = r.uniform(0.03, 0.09, 400)
     y = unit_samples() + errors * r.normal(size=400)
-    kernel = by_cell(stats.norm.pdf(y[:, None], FINE, errors[:, None]))
+    # Linear binning collects from a cell either way.
+    places, tent = FINE[10::20, None] + np.linspace(-1, 1, 21) / CELLS, np.bartlett(21) / 10
+    kernel = (
+        stats.norm.pdf(y[:, None, None], places - 0.5 / (20 * CELLS), errors[:, None, None]) @ tent
+    )
     dense = DenseBlurred(np.ones(400), kernel, np.ones(CELLS))
     agrees(deftjax.fit(y, errors=errors, **OPTIONS), dense, 3e-3)
 
@@ -83,7 +87,9 @@ def test_uneven_and_open_bins():
     edges = np.array([-np.inf, 0.14, 0.21, 0.283, 0.35, 0.47, 0.55, 0.66, 0.8, np.inf])
     counts = np.histogram(unit_samples(2000), edges)[0].astype(float)
     kernel = np.diff(np.clip((edges[:, None] - EDGES[:-1]) * CELLS, 0, 1), axis=0)
-    estimate = deftjax.fit_intervals(edges[:-1], edges[1:], repeats=counts, **OPTIONS)
+    estimate = deftjax.fit_intervals(
+        edges[:-1], edges[1:], repeats=counts, binning="nearest", **OPTIONS
+    )
     agrees(estimate, DenseBlurred(counts, kernel, np.ones(CELLS)), 1e-4)
 
 
