@@ -140,7 +140,7 @@ def levels_below(axis: Axis, groups: Groups, mass: Float[Array, " cells"]) -> li
 def _factor(axis: Axis, shifts: Array, noise: Array) -> Float[Array, "levels terms seen cells"]:
     """From the middle of each cell into each cell. Those at open ends take all beyond them too."""
     edges, x, cell = _cells(axis)
-    noise = hypot(noise[:, None, None, None], 0.05 * cell)
+    noise = jnp.maximum(noise[:, None, None, None], 0.05 * cell)
     outermost = np.pad(np.zeros(axis.size - 1, edges.dtype), 1, constant_values=(-1, 1))[:, None]
     chance = 0
     for image, there in _images(axis):

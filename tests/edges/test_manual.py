@@ -16,6 +16,7 @@ OUTCOMES = {
     "tour": "assert flippers.ok and wind.ok and bills.ok and amount.pdf(-1.0) == 0",
     "paper": "assert medians[1000]['α = 2'] < medians[1000]['KDE (Scott)']",
     "many": "assert fits.ok.all() and np.corrcoef(gaps, fits.variance())[0, 1] > 0.9",
+    "indirect": "assert abs(limited.mean() - radon.mean()) < 0.2 and composition.pdf([9, 50]) == 0",
     "training": "assert losses[-1] < 0.02 < losses[0] / 10 and abs(angle - true_angle) < 0.05",
 }
 

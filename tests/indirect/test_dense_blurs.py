@@ -94,7 +94,7 @@ def test_uneven_and_open_bins():
 
 
 def test_noisy_intervals_with_a_selection():
-    edges, chance = np.r_[-np.inf, np.linspace(0.1, 0.8, 9), np.inf], 0.2 + FINE[10::20]
+    edges, chance = np.r_[-np.inf, np.linspace(0.1, 0.8, 9), np.inf], 0.2 + EDGES[1:] - 0.5 / CELLS
     counts = np.histogram(unit_samples(2000), edges)[0].astype(float)
     kernel = by_cell(np.diff(stats.norm.cdf(edges[:, None], FINE, 0.04), axis=0)) * chance
     options = OPTIONS | {"errors": 0.04, "selection": lambda x: 0.2 + x, "binning": "nearest"}
@@ -107,10 +107,8 @@ def test_the_evidence_is_the_probability_of_the_intervals(r):
     exact = deftjax.fit(x, errors=1e-9, **OPTIONS)
     narrow = deftjax.fit_intervals(x - 1e-6, x + 1e-6, **OPTIONS)
     assert narrow.log_evidence - 400 * np.log(2e-6) == approx(exact.log_evidence, abs=0.01)
-    # Across the width at which rows are no longer counted in cells, but pooled. Counting costs
-    # N·cell²/12 times the Fisher information, which is 2 nats here.
-    wide = [deftjax.fit_intervals(x - h, x + h, **OPTIONS).log_evidence for h in (0.012, 0.02)]
-    assert wide[1] - wide[0] == approx(400 * np.log(0.02 / 0.012) + 2, abs=1)
+    wide = [deftjax.fit_intervals(x - h, x + h, **OPTIONS).log_evidence for h in (0.02, 0.025)]
+    assert wide[1] - wide[0] == approx(400 * np.log(0.025 / 0.02), abs=0.5)
 
 
 def test_correlated_noise_in_the_plane():

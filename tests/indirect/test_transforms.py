@@ -103,4 +103,5 @@ def test_polygons_can_be_mapped_over(r):
     each = jax.vmap(lambda p: deftjax.fit(x, support=p, alpha=2, grid_size=10))
     fits = jax.jit(each)(np.stack([square, square[[0, 2, 1, 3]]]))
     assert fits.status.tolist() == [0, Status.BAD_SUPPORT]
-    np.testing.assert_allclose(fits[0].pdf(x), 1, rtol=0.1)
+    alone = deftjax.fit(x, (0, 1), alpha=2, grid_size=10)
+    np.testing.assert_allclose(fits[0].pdf(x), alone.pdf(x), rtol=1e-2)

@@ -6,13 +6,14 @@ from pathlib import Path
 import pytest
 
 import deftjax
-from deftjax._intake.options import OPTIONS
+from deftjax._intake.options import OBSERVATIONS, OPTIONS
 from deftjax.sklearn import DeftDensity
 
 # Each call, with the options that it leaves out or gives another default.
 CALLS = {
     deftjax.fit: "",
     deftjax.fit_many: "",
+    deftjax.fit_intervals: "correlation",
     DeftDensity: "weights repeats",
     deftjax.tune: "alpha length_scale correlation solver",
     deftjax.fit_counts: "bounds binning grid_size weights repeats rounding warp atoms chain",
@@ -34,3 +35,5 @@ def test_the_manual_and_the_docstrings_follow_the_table():
         default = repr(option.default).replace("'", '"')
         assert f"| `{name}` | `{default}` | {option.meaning} |" in manual
         assert f"{name}: {option.meaning}" in " ".join(deftjax.fit.__doc__.split())
+    for name, meaning in OBSERVATIONS.items():
+        assert f"| `{name}` | `None` | {meaning} |" in manual
