@@ -17,7 +17,7 @@ NEVER = -1e30
 # Chances below this are none in 2D and 3D.
 _NEGLIGIBLE = 1e-10
 # Points of the quadrature along the line that correlated noise has in common.
-_TERMS = 7
+_TERMS = 9
 # Corners are rounded over this share of a cell.
 _SHARPEST = 1e-3
 # In standard deviations of the noise.
