@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._boundary import always, kernel
 from .._counting import TOO_FEW, Chart, Frame, Grid, Groups, Histogram, Levels, aligned, along
 from .._status import Status, first_of
-from .._tree import select
+from .._tree import select, steady_log
 from .kernel import matrix_of, separable_of
 from .outline import PARTS, Vertices, collected, filled, is_simple, packed
 
@@ -65,11 +65,11 @@ def _confined(
     code: Int[Array, ""] = first_of(
         (histogram.code != Status.OK, histogram.code), (failed, failure)
     )
+    dropped = jnp.where(code == Status.OK, jnp.ceil(before - left - 0.1), 0).astype(jnp.int32)
     return histogram._replace(
         counts=jnp.where(failed, histogram.counts, counts),
         code=code,
-        num_dropped=histogram.num_dropped
-        + jnp.ceil(before - left - 0.1).astype(jnp.int32) * (code == 0),
+        num_dropped=histogram.num_dropped + dropped,
         observed=histogram.observed._replace(blur=blur),
     )
 
@@ -77,8 +77,7 @@ def _confined(
 def log_chance(chance: Values, counts: Values) -> Values:
     """Relative to where the data typically are, and finite."""
     visible = chance > 1e-30 * jnp.max(chance)
-    fixed = lax.stop_gradient(jnp.where(visible, chance, 1))
-    log = jnp.log(fixed) + jnp.log1p(visible * (chance - fixed) / fixed)
+    log = steady_log(jnp.where(visible, chance, 1))
     shares = counts * visible / (jnp.sum(counts * visible) + 1e-12)
     log -= jnp.sum(shares * log)
     worst = jnp.min(jnp.where(visible & (counts > 0.01), log, 0))
@@ -118,7 +117,9 @@ def with_outline(
     if vertices is not None:
         if binned:
             usable &= is_simple(vertices)
-            code = first_of((histogram.code != 0, histogram.code), (~usable, Status.BAD_SUPPORT))
+            code = first_of(
+                (histogram.code != Status.OK, histogram.code), (~usable, Status.BAD_SUPPORT)
+            )
             histogram = histogram._replace(code=code)
         vertices = lax.stop_gradient(jnp.where(usable, vertices, 0))
         inside = filled(vertices, axes)

@@ -31,7 +31,16 @@ from .._tree import Scalar
 from .censoring import StandIns, stand_ins
 from .groups import REACH, Vague
 from .rounded import unrounded
-from .rows import Noise, finished, folded, screen_noise, true_limits, unless, with_groups
+from .rows import (
+    Noise,
+    finished,
+    folded,
+    present_rows,
+    screen_noise,
+    true_limits,
+    unless,
+    with_groups,
+)
 
 # With fewer exact rows, their ties are not looked at.
 _LEAST_EXACT = 8
@@ -142,7 +151,7 @@ def count_intervals(samples: Samples, noise: Noise | None, layout: Layout) -> Co
         widths = widths[:, 0] + jnp.zeros_like(lower)
     known &= (jnp.isfinite(lower) | jnp.isfinite(upper)) & (lower <= upper)
     known &= (lower == upper) | (upper > low - REACH * widths) & (lower < high + REACH * widths)
-    backwards = screen_noise(Noise(jnp.where(lower > upper, -1.0, 0)[:, None], None), samples)[3]
+    backwards = jnp.any(present_rows(samples) & (lower > upper))
 
     # The ends within the bounds, and one point of each row.
     start, end = (jnp.where(x < low, low, jnp.where(x > high, high, x)) for x in (lower, upper))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._counting import Axis, Grid, Groups, Levels, Response, along
 from .._theory import Matrix, Separable
+from .._tree import steady_log
 from .groups import hypot
 
 # The logarithm of no chance at all.
@@ -41,10 +42,8 @@ def _over(x: Array, width: Array) -> Array:
 
 
 def _log(chance: Array) -> Array:
-    """Safe to differentiate repeatedly at any magnitude."""
     some = chance > 1e-30
-    fixed = lax.stop_gradient(jnp.where(some, chance, 1))
-    return jnp.where(some, jnp.log(fixed) + jnp.log1p(some * (chance - fixed) / fixed), NEVER)
+    return jnp.where(some, steady_log(jnp.where(some, chance, 1)), NEVER)
 
 
 def _cells(axis: Axis) -> tuple[Float[Array, " edges"], Array, Array]:

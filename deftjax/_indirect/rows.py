@@ -33,13 +33,19 @@ class Noise(NamedTuple):
     covariances: Float[Array, "#n dim dim"] | None
 
 
+def present_rows(samples: Samples) -> Bool[Array, " n"]:
+    """Those that are neither padding nor masked."""
+    present = jnp.arange(len(samples.points)) < samples.rows
+    for factor in (samples.weights, samples.repeats):
+        present &= True if factor is None else factor != 0
+    return present
+
+
 def screen_noise(
     noise: Noise, samples: Samples
 ) -> tuple[Array, Array | None, Array, Bool[Array, ""]]:
     """Widths and correlations that are safe to use, which rows have any, and if some are bad."""
-    present = jnp.arange(len(samples.points)) < samples.rows
-    for factor in (samples.weights, samples.repeats):
-        present &= True if factor is None else factor != 0
+    present = present_rows(samples)
     given = noise.covariances if noise.widths is None else noise.widths
     assert given is not None
     known = jnp.all(jnp.isfinite(given.reshape(len(given), -1)), axis=1)

@@ -52,10 +52,8 @@ def likelihood_of(histogram: Histogram, model: Model) -> Counts:
     if isinstance(data, Levels):
         blur, offset = _indirect.separable_of(grid, data), jnp.zeros_like(total)
     elif isinstance(data, Groups):
-        blur, exact = (
-            _indirect.matrix_of(grid.axes[0], data, model.binning),
-            exact + (1 - share) * data.exact,
-        )
+        blur = _indirect.matrix_of(grid.axes[0], data, model.binning)
+        exact += (1 - share) * data.exact
         # The kernel is a density already, where the cells are probabilities.
         offset = (1 - share) * data.offset + jnp.sum((counts - exact) * volumes)
     else:

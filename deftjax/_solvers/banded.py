@@ -22,6 +22,7 @@ from jaxtyping import Array, Float
 
 from .._boundary import own_rules
 from .._compile import one_kernel
+from .._tree import steady_log
 from .base import Field, Solver
 
 # The pivots before any cell is seen: zero, but safe to divide by in float32.
@@ -55,12 +56,6 @@ def _ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
     (x, y), (dx, dy) = primals, tangents
     value = ratio(x, y)
     return value, (dx - value * dy) * ratio(lax.full_like(y, 1), y)
-
-
-def _log(x: Array) -> Array:
-    """ln x, safe to differentiate repeatedly at any magnitude."""
-    size = lax.stop_gradient(x)
-    return jnp.log(size) + jnp.log1p((x - size) / size)
 
 
 def whole_rows(upper: list[list[Array]]) -> list[list]:
@@ -154,8 +149,10 @@ class Banded(Solver):
     def log_det(self, factor: _Factor) -> Float[Array, ""]:
         # The flat prior on the polynomials is in units of the box, whatever the grid.
         to_box = 2 * jnp.arange(self.order) * math.log(self.unit * self.size)
-        free = jnp.sum(lax.stop_gradient(self.free) * (_log(jnp.stack(factor.diagonal)) - to_box))
-        return jnp.sum(_log(ratio(factor.pivots, factor.hessian.amplitudes))) + free
+        free = jnp.sum(
+            lax.stop_gradient(self.free) * (steady_log(jnp.stack(factor.diagonal)) - to_box)
+        )
+        return jnp.sum(steady_log(ratio(factor.pivots, factor.hessian.amplitudes))) + free
 
     def start(self, counts: Float[Array, " cells"]) -> Field:
         zeros = jnp.zeros_like(counts)
