@@ -205,9 +205,9 @@ def survival():
         data = stats.CensoredData.right_censored(times, ~table.eval(event))
         places, theirs = np.linspace(times.min(), times.max(), 500), stats.ecdf(data).sf
         gaps = np.abs(deftjax.fit_intervals(data).sf(places) - theirs.evaluate(places))
-        low, high = (
-            end.evaluate(places[gaps.argmax()]) for end in theirs.confidence_interval(0.68)
-        )
+        with warnings.catch_warnings(action="ignore"):
+            interval = theirs.confidence_interval(0.68)
+        low, high = (end.evaluate(places[gaps.argmax()]) for end in interval)
         early = gaps[places <= np.sort(times)[-100]].max()
         figures = f"{gaps.max():.3f} | {(high - low) / 2:.3f} | {early:.3f}"
         print(f"| {name} {rows} | {len(times)} | {figures} |", flush=True)

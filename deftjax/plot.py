@@ -128,7 +128,7 @@ def curve(
     fit: Estimate,
     ax: Axes | None = None,
     *,
-    key: jax.Array | None = None,
+    key: Any = None,
     band: float | None = 0.9,
     draws: int = 0,
     histogram: bool = True,
@@ -143,7 +143,6 @@ def curve(
     _single(fit, 1)
     field, share = continuous_part(fit)
     ax, x = _axes(ax), np.asarray(field.grid.centers[0])
-    key = jax.random.key(0) if key is None else key
     earlier = ax.get_xlim() if ax.lines else ()
     density = share * np.asarray(field.density)
     (line,) = ax.plot(x, density, color=color, label=label, linewidth=2, zorder=3)

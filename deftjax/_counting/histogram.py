@@ -56,6 +56,7 @@ class Findings(NamedTuple):
     size: Scalar  # the effective number of samples, point masses included
     dispersion: Scalar  # rows per effective sample, for repeated rows and chains
     spikes: Float[Array, "dim 2"]  # a tied value that towers in the density, and its share or 0
+    stated: Bool[Array, "dim 2"]  # which ends were given
     atoms: PointMasses | None
 
 
@@ -133,7 +134,8 @@ def _finish(
 
     grid = Grid(axes, samples.origin)
     atoms = _point_masses(grid, samples.bounds[0], discrete) if layout.atoms else None
-    findings = Findings(edges, whole.total / dispersion, dispersion, spikes, atoms)
+    stated = jnp.isfinite(samples.bounds)
+    findings = Findings(edges, whole.total / dispersion, dispersion, spikes, stated, atoms)
     histogram, rows = Histogram(grid, counts, code, whole.num_dropped), None
     if few is not None:
         histogram = histogram._replace(frame=aligned(axes), framed=counts)
@@ -210,5 +212,5 @@ def from_counts(
     grid = even_grid(jnp.where(ok, bounds, jnp.arange(2)), origin, layout)
     histogram = Histogram(grid, jnp.where(ok, counts, 1), code, jnp.int32(0))
     edges, size = jnp.zeros((counts.ndim, 2), bool), jnp.sum(histogram.counts)
-    findings = Findings(edges, size, jnp.ones_like(size), jnp.zeros_like(bounds), None)
+    findings = Findings(edges, size, jnp.ones_like(size), jnp.zeros_like(bounds), ~edges, None)
     return histogram, findings, no_marks(counts.ndim), None

@@ -74,6 +74,7 @@ _SAME = {
     "max": np.maximum,
     "min": np.minimum,
     "rem": np.fmod,
+    "atan2": np.arctan2,
     "asinh": np.arcsinh,
     "is_finite": np.isfinite,
     "pow": _power,

@@ -29,7 +29,7 @@ from .options import (
 )
 from .packing import choose_origin, given_box, least_survey, pack, pad, padded_length, reader, shift
 from .ragged import Datasets
-from .samples import as_bounds, as_factors, as_points, column_names
+from .samples import as_bounds, as_factors, as_points, as_query, column_names
 from .units import Units, in_units, plain_arguments, units_of, units_of_box
 
 __all__ = [
@@ -52,6 +52,7 @@ __all__ = [
     "as_noise",
     "as_observing",
     "as_points",
+    "as_query",
     "as_response",
     "cast",
     "chances_at",

@@ -14,11 +14,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._boundary import kernel
 from .._clusters import Clusters
-from .._counting import Axis, Frame, Grid, Outline, PointMasses, aligned, density_of
+from .._counting import Axis, Frame, Grid, Outline, PointMasses, aligned, along, density_of
 from .._indirect import is_inside
 from .._status import is_usable
 from .._tree import map_batch
-from .blend import Blend
+from .blend import Blend, Nodes
 from .framed import Framed
 from .interpolate import Cumulative, Curve
 
@@ -61,6 +61,25 @@ class Distribution(NamedTuple):
     def shown(self) -> Grid:
         """The grid that users see."""
         return self.grid if self.atoms is None else self.atoms.grid
+
+    def nodes(self) -> list[Nodes]:
+        """Of the density, without any point masses."""
+        if self.blended:
+            return list(self.blend.nodes())
+        curve, axes = self.curve, self.grid.axes
+        u = [along(curve.positions(a), a, len(axes)) for a in range(len(axes))]
+        widths = sum(axis.log_width(one) for axis, one in zip(axes, u))
+        x = [axis.from_cells(one) for axis, one in zip(axes, u)]
+        return [Nodes(x, curve.masses, curve.log_values - widths)]
+
+    def weighted(self) -> tuple[Float[Array, "dim n"], Float[Array, " n"]]:
+        """Points and masses over which a sum is an expectation."""
+        parts = [jnp.stack(jnp.broadcast_arrays(*x, mass)) for x, mass, _ in self.nodes()]
+        table = jnp.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
+        if self.atoms is None:
+            return table[:-1], table[-1]
+        masses = jnp.concatenate([self.atoms.rest * table[-1], self.atoms.masses])
+        return jnp.concatenate([table[0], self.atoms.locations])[None], masses
 
     def on_grid(self) -> Float[Array, "*grid"]:
         """The log mass of each cell of that grid, with every point mass in its own."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._boundary import kernel, own_rules, to_host, working_dtype
 from .._counting import (
@@ -20,12 +20,10 @@ from .._counting import (
     density_of,
     from_origin,
     no_marks,
-    to_origin,
 )
 from .._eager import one_blas_thread
 from .._intake import (
     Units,
-    array_module,
     as_floats,
     cast,
     check_level,
@@ -36,14 +34,15 @@ from .._intake import (
 from .._models import Mixture, Model, Result, Scale, fit_grid
 from .._status import Status, is_usable
 from .._tree import is_traced, map_batch, pytree, static, take, transient
-from . import confined, distribution
+from . import distribution
 from .advice import advise
 from .atoms import Atoms, all_counts, draw_masses, in_use, mass_errors
 from .draws import draw_all_clusters, draw_fields
+from .keys import Key, keys_for
 from .path import Path, maxent_log_ratio, trace_path
 from .posterior import Posterior
-from .statistics import Statistics
-from .text import describe
+from .queries import Queries, blank_failures
+from .text import as_html, describe
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,7 +51,7 @@ Method = Literal["exact", "laplace"]
 
 
 @pytree
-class Estimate(Statistics[Array]):
+class Estimate(Queries):
     """A fitted density: an immutable pytree.
 
     A batch has leading axes on every array, and its methods act on all of its members at once.
@@ -84,10 +83,10 @@ class Estimate(Statistics[Array]):
         atoms, code = self._findings.atoms, self._result.code
         if atoms is None:
             none: Any = np.zeros((*self.batch_shape, SLOTS + SPARE), working_dtype())
-            return _blank_failures(code, Atoms(*jax.device_put((none,) * 3)))
+            return blank_failures(code, Atoms(*jax.device_put((none,) * 3)))
         errors = mass_errors(atoms.masses, self._findings.size)
         locations = from_origin(self.grid, atoms.locations, 0)
-        return _blank_failures(code, Atoms(locations, atoms.masses, errors))
+        return blank_failures(code, Atoms(locations, atoms.masses, errors))
 
     @property
     def hard_edges(self) -> Bool[Array, "*batch dim 2"]:
@@ -115,7 +114,7 @@ class Estimate(Statistics[Array]):
         counts = self._histogram.counts
         if in_use(self._findings.atoms) is not None:
             counts = all_counts(self._histogram, self._findings)
-        return _blank_failures(self._result.code, counts)
+        return blank_failures(self._result.code, counts)
 
     @property
     def length_scale(self) -> Float[Array, "*batch_dim"]:
@@ -123,9 +122,14 @@ class Estimate(Statistics[Array]):
         return self._result.length_scale
 
     @property
-    def correlation(self) -> Float[Array, "*batch dim dim"]:
-        """The tilt of the smoothness between axes: the identity unless learned or given."""
+    def smoothness_tilt(self) -> Float[Array, "*batch dim dim"]:
+        """How the prior's smoothness leans between axes: the identity unless learned or given."""
         return self._result.correlation
+
+    @property
+    def correlation(self) -> Float[Array, "*batch dim dim"]:
+        """`smoothness_tilt`. It is not the data's correlation: see `covariance` for that."""
+        return self.smoothness_tilt
 
     @property
     def alpha(self) -> Float[Array, "*batch"]:
@@ -187,81 +191,22 @@ class Estimate(Statistics[Array]):
     def __repr__(self) -> str:
         return describe(*parts_of(self), self.names, self.units)
 
+    def _repr_html_(self) -> str:
+        return as_html(*parts_of(self), self.names, self.units)
+
+    @property
+    def _code(self) -> Int[Array, "*batch"]:
+        return self._result.code
+
+    @property
+    def _stated(self) -> Bool[Array, "*batch dim 2"]:
+        return self._findings.stated
+
     @property
     def _distribution(self) -> distribution.Distribution:
         histogram, result, atoms = self._histogram, self._result, in_use(self._findings.atoms)
         beside = histogram.frame, result.clusters, histogram.observed.outline
         return distribution.Distribution(histogram.grid, result.log_mass, atoms, *beside)
-
-    def _points(self, x: Any) -> Array:
-        return to_origin(self.grid, self._as_points(x))
-
-    def _as_points(self, x: Any) -> Any:
-        x, dim = as_floats("x", in_units("x", x, self.units, last=True)), self.grid.ndim
-        if dim == 1 and (x.ndim < 2 or x.shape[-1] != 1):
-            x = x[..., None]
-        if x.shape[-1:] != (dim,):
-            raise ValueError(
-                f"Points in {dim}D must have shape (..., {dim}); got {x.shape}. "
-                "If they are in SciPy's (D, N) layout, transpose them."
-            )
-        return x
-
-    def _require_1d(self, name: str) -> None:
-        if self.grid.ndim != 1:
-            raise ValueError(f"`{name}` is for 1D estimates. Fit one column, or see `marginal`.")
-
-    def _keys(self, key: PRNGKeyArray) -> PRNGKeyArray:
-        if isinstance(key, int):
-            raise TypeError(f"Expected a JAX random key, such as jax.random.key({key}).")
-        return _split(key, self.batch_shape) if self.batch_shape else key
-
-    def logpdf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
-        """The log density at points of shape (..., D), or of any shape in 1D."""
-        given = self._as_points(x)
-        query = self._distribution, self._result.code, to_origin(self.grid, given)
-        values = distribution.logpdf(*query)
-        if self._region is not None:
-            return confined.cut_off(values, confined.is_beyond(self._region, given))
-        if self._histogram.observed.outline is not None:
-            return confined.cut_off(values, distribution.beyond_outline(*query))
-        return values
-
-    def pdf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
-        """The density: smooth, integrating to 1, and 0 outside an open box or a support."""
-        return _exp(self.logpdf(x))
-
-    def cdf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
-        """The mass between the lower bound and x."""
-        self._require_1d("cdf")
-        return distribution.cdf(self._distribution, self._result.code, self._points(x))
-
-    def sf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
-        """The mass above x, which is the survival function."""
-        self._require_1d("sf")
-        return distribution.sf(self._distribution, self._result.code, self._points(x))
-
-    def ppf(self, q: ArrayLike) -> Float[Array, "*batch_shape"]:
-        """The inverse of `cdf`; NaN outside [0, 1]."""
-        self._require_1d("ppf")
-        levels = cast(as_floats("q", q))
-        levels = array_module(levels).broadcast_to(levels, self.batch_shape + levels.shape)
-        return from_origin(
-            self.grid, distribution.ppf(self._distribution, self._result.code, levels), 0
-        )
-
-    def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "*batch_n_dim"]:
-        """n new points from the density."""
-        n, region = whole_number("n", n, 0), self._region
-        drawn = n if region is None else confined.with_spares(n)
-        points = distribution.sample(self._distribution, self._result.code, self._keys(key), drawn)
-        if region is not None:
-            beyond = confined.is_beyond(region, from_origin(self.grid, points))
-            points = confined.first_inside(points, beyond, n)
-        return from_origin(self.grid, points, 0 if self.grid.ndim == 1 else None)
-
-    def _evaluate(self, evaluate: Callable[[distribution.Distribution], Any]) -> Array:
-        return _blank_failures(self._result.code, evaluate(self._distribution))
 
     @own_rules
     def _from_fields(self, function: Callable[..., Any], *per_member: Any) -> Any:
@@ -280,24 +225,24 @@ class Estimate(Statistics[Array]):
         inputs = *inputs, *per_member
         inputs = lax.stop_gradient(inputs) if is_traced(inputs) else inputs
         if not self._model.uses_lapack:
-            return _blank_failures(code, map_batch(one, code.ndim)(*inputs))
+            return blank_failures(code, map_batch(one, code.ndim)(*inputs))
         with one_blas_thread():
-            return _blank_failures(code, jax.block_until_ready(map_batch(one, code.ndim)(*inputs)))
+            return blank_failures(code, jax.block_until_ready(map_batch(one, code.ndim)(*inputs)))
 
-    def posterior(self, key: PRNGKeyArray, n: int = 400, *, method: Method = "exact") -> Posterior:
+    def posterior(self, key: Key = None, n: int = 400, *, method: Method = "exact") -> Posterior:
         """n draws of the density, over both the length scale and the field.
 
         `"exact"` draws from the true posterior. `"laplace"` gives the paper's Gaussian draws, which
         are independent and cheaper, but grow false spikes where there are no data.
         """
         options = self._model, whole_number("n", n, 1), one_of("method", method, "exact", "laplace")
-        atoms, keys = in_use(self._findings.atoms), self._keys(key)
+        atoms, keys = in_use(self._findings.atoms), keys_for(key, self.batch_shape)
         draws = self._from_fields(
             lambda mixture, histogram, key: draw_fields(mixture, histogram, key, *options), keys
         )
         discrete = None
         if atoms is not None:
-            shares = _blank_failures(
+            shares = blank_failures(
                 self._result.code, draw_masses(atoms, self._findings.size, keys, options[1])
             )
             discrete = self._histogram.grid, atoms.locations, *shares
@@ -310,13 +255,13 @@ class Estimate(Statistics[Array]):
         )
 
     def sample_densities(
-        self, key: PRNGKeyArray, n: int, *, method: Method = "exact"
+        self, key: Key = None, n: int = 400, *, method: Method = "exact"
     ) -> Float[Array, "*batch_n_grid"]:
         """n equally weighted posterior densities on the grid. See `posterior`."""
         return self.posterior(key, n, method=method).densities
 
     def band(
-        self, key: PRNGKeyArray, level: float = 0.9, *, n: int = 400, method: Method = "exact"
+        self, key: Key = None, level: float = 0.9, *, n: int = 400, method: Method = "exact"
     ) -> tuple[Float[Array, "*batch_grid"], Float[Array, "*batch_grid"]]:
         """The pointwise credible (lower, upper) of the density, from n draws."""
         check_level("level", level)
@@ -384,29 +329,8 @@ def _given_scale(result: Result, model: Model) -> Scale | None:
     return Scale(jnp.ravel(result.length_scale), result.correlation)
 
 
-def _blank_failures(code: Int[Array, "*batch"], tree: Any) -> Any:
-    if not is_traced(code) and np.all(is_usable(to_host(code))):
-        return tree
-    return jax.tree.map(
-        lambda x: (
-            _blank(to_host(code), x, np)
-            if isinstance(x, np.ndarray)
-            else _blank_on_device(code, x, jnp)
-        ),
-        tree,
-    )
-
-
-def _blank(code: Any, x: Any, module: Any) -> Any:
-    ok = is_usable(code).reshape(code.shape + (1,) * (x.ndim - code.ndim))
-    return module.where(ok, x, np.nan)
-
-
-_blank_on_device = kernel("module")(_blank)
-_exp = kernel()(lax.exp)
 _density = kernel()(density_of)
 _is_usable = kernel()(is_usable)
-_split = kernel("num", host=None)(jax.random.split)
 
 
 @kernel()

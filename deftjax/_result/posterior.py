@@ -3,17 +3,19 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._boundary import kernel, to_host
 from .._clusters import Clusters
-from .._counting import Frame, Grid, Outline, PointMasses, from_origin
-from .._intake import array_module, check_level
+from .._counting import Frame, Grid, Outline, PointMasses, from_origin, to_origin
+from .._intake import array_module, as_floats, as_query, cast, check_level
+from .._status import Status
 from .._tree import holds_values, pytree, static
 from .atoms import Atoms
-from .distribution import Distribution
-from .statistics import Statistics
+from .distribution import Distribution, cdf, ppf
+from .statistics import Statistics, for_each, over_all
 
 
 @pytree
@@ -68,6 +70,19 @@ def _on_device(function: Callable[..., Any], draws: Array, axis: int, *args: Any
     return function(draws, axis, *args)
 
 
+def _status(d: Distribution) -> Array:
+    """The draws of a failed fit are NaN."""
+    return jnp.where(jnp.isnan(d.log_mass[0]), Status.NOT_CONVERGED.value, Status.OK.value)
+
+
+def _cdf(d: Distribution, points: Array) -> Array:
+    return cdf(d, _status(d), points)
+
+
+def _ppf(d: Distribution, levels: Array) -> Array:
+    return ppf(d, _status(d), levels)
+
+
 @pytree
 class Posterior(Statistics[Summary]):
     """Equally weighted draws of the density. Its statistics come with error bars."""
@@ -101,6 +116,22 @@ class Posterior(Statistics[Summary]):
     def band(self, level: float = 0.9) -> tuple[Array, Array]:
         """The pointwise credible (lower, upper) of the density."""
         return self._statistic(Distribution.density).interval(level)
+
+    def cdf(self, x: ArrayLike) -> Summary:
+        """The mass up to x, in 1D."""
+        self._require_1d("cdf")
+        points = to_origin(self.grid, as_query(x, 1, None, None))
+        return self._evaluate(lambda d: over_all(d, _cdf, (), points))
+
+    def ppf(self, q: ArrayLike) -> Summary:
+        """The inverse of `cdf`."""
+        self._require_1d("ppf")
+        levels = for_each(self.grid, cast(as_floats("q", q)))
+        return self._evaluate(lambda d: from_origin(d.grid, over_all(d, _ppf, (), levels), 0))
+
+    def median(self) -> Summary:
+        self._require_1d("median")
+        return self.ppf(0.5)
 
     def _evaluate(self, evaluate: Callable[[Distribution], Any]) -> Summary:
         beside = self._frame, self._clusters, self._outline

@@ -12,10 +12,11 @@ from jaxtyping import Array, Float
 
 from .._boundary import kernel
 from .._counting import Axis, Grid, along, from_origin, log_volumes
-from .._intake import check_level
+from .._intake import array_module, check_level
 from .._tree import map_batch
 from .distribution import Distribution
 from .interpolate import Curve
+from .peak import mode
 
 LogMass = Float[Array, "*grid"]
 Statistic = Callable[..., Array]
@@ -71,6 +72,29 @@ def _moment(d: Distribution, power: int) -> Float[Array, "*dim"]:
     return values[0] if d.grid.ndim == 1 else jnp.stack(values)
 
 
+def _deviation(d: Distribution) -> Float[Array, "*dim"]:
+    return jnp.sqrt(_moment(d, 2))
+
+
+def _covariance(d: Distribution) -> Float[Array, "dim dim"]:
+    x, mass = d.weighted()
+    x = x - lax.stop_gradient(x[:, jnp.argmax(mass), None])
+    x -= jnp.sum(mass * x, axis=1, keepdims=True)
+    return jnp.sum(mass * x * x[:, None], axis=2)
+
+
+def _circular_mean(d: Distribution) -> Float[Array, "*dim"]:
+    (points, mass), values = d.weighted(), []
+    for axis, x in zip(d.shown.axes, points):
+        turns = (x - axis.low) / (axis.high - axis.low)
+        mean = jnp.sum(mass * turns)
+        if axis.periodic:
+            sine, cosine = (jnp.sum(mass * f(2 * jnp.pi * turns)) for f in (jnp.sin, jnp.cos))
+            mean = jnp.arctan2(sine, cosine) / (2 * jnp.pi) % 1
+        values.append(axis.low + mean * (axis.high - axis.low))
+    return values[0] if d.grid.ndim == 1 else jnp.stack(values)
+
+
 def _marginal_density(d: Distribution, *keep: int) -> Array:
     log, grid = _marginal(d.on_grid(), keep), d.shown
     for a in keep:
@@ -93,12 +117,15 @@ def _information(d: Distribution, a: int, b: int) -> Array:
 
 
 @kernel("statistic", "options")
-def _over_all(
+def over_all(
     d: Distribution, statistic: Statistic, options: tuple[int, ...], *arrays: Array
 ) -> Array:
-    """`statistic` of each member of a batch, and of each draw if there is an axis of them."""
+    """`statistic` of each member of a batch, and of each draw if there is an axis of them.
 
-    def of_member(d: Distribution) -> Array:
+    The `arrays` have the batch's axes too.
+    """
+
+    def of_member(d: Distribution, *arrays: Array) -> Array:
         if d.log_mass.ndim == d.grid.ndim:
             return statistic(d, *options, *arrays)
 
@@ -117,7 +144,12 @@ def _over_all(
             of_draw, drawn, batch_size=max(n for n in range(1, most + 1) if count % n == 0)
         )
 
-    return map_batch(of_member, len(d.grid.batch_shape))(d)
+    return map_batch(of_member, len(d.grid.batch_shape))(d, *arrays)
+
+
+def for_each(grid: Grid, shared: Any) -> Any:
+    """An array, repeated for each member of a batch."""
+    return array_module(shared).broadcast_to(shared, grid.batch_shape + shared.shape)
 
 
 class Statistics(abc.ABC, Generic[T]):
@@ -133,16 +165,18 @@ class Statistics(abc.ABC, Generic[T]):
         """Wrap the result of `evaluate` on the distribution, or on all its draws."""
 
     def _statistic(self, statistic: Statistic, *options: int) -> T:
-        return self._evaluate(lambda d: _over_all(d, statistic, options))
+        return self._evaluate(lambda d: over_all(d, statistic, options))
 
-    def _moment(self, power: int) -> T:
+    def _position(self, statistic: Statistic, *options: int) -> T:
         def evaluate(d: Distribution) -> Any:
-            grid, values = d.grid, _over_all(d, _moment, (power,))
-            return (
-                from_origin(grid, values, 0 if grid.ndim == 1 else None) if power == 1 else values
-            )
+            values = over_all(d, statistic, options)
+            return from_origin(d.grid, values, 0 if d.grid.ndim == 1 else None)
 
         return self._evaluate(evaluate)
+
+    def _require_1d(self, name: str) -> None:
+        if self.grid.ndim != 1:
+            raise ValueError(f"`{name}` is for 1D estimates. Fit one column, or see `marginal`.")
 
     def _axis(self, axis: int) -> int:
         if not -self.grid.ndim <= axis < self.grid.ndim:
@@ -157,7 +191,7 @@ class Statistics(abc.ABC, Generic[T]):
             return map_batch(lambda one: jnp.asarray(function(one, grid)), draws)(density)
 
         def evaluate(d: Distribution) -> Array:
-            densities = _over_all(d, Distribution.density, ())
+            densities = over_all(d, Distribution.density, ())
             return map_batch(of_member, len(d.grid.batch_shape))(densities, d.shown)
 
         return self._evaluate(evaluate)
@@ -167,17 +201,34 @@ class Statistics(abc.ABC, Generic[T]):
         return self._statistic(_entropy)
 
     def mean(self) -> T:
-        return self._moment(1)
+        return self._position(_moment, 1)
 
     def variance(self) -> T:
-        return self._moment(2)
+        return self._statistic(_moment, 2)
+
+    def std(self) -> T:
+        return self._statistic(_deviation)
+
+    def covariance(self) -> T:
+        """Of shape (D, D), in 1D too."""
+        return self._statistic(_covariance)
+
+    def mode(self) -> T:
+        """Where the density is highest, or the heaviest point mass if there is one."""
+        return self._position(mode)
+
+    def circular_mean(self) -> T:
+        """The mean direction along each periodic axis, and the mean along any other."""
+        if not any(self.grid.periodic):
+            raise ValueError("`circular_mean` needs a periodic axis. Fit with `periodic=True`.")
+        return self._position(_circular_mean)
 
     def skewness(self) -> T:
-        return self._moment(3)
+        return self._statistic(_moment, 3)
 
     def kurtosis(self) -> T:
         """The excess kurtosis, which is 0 for a Gaussian."""
-        return self._moment(4)
+        return self._statistic(_moment, 4)
 
     def marginal(self, *axes: int) -> T:
         """The density of the given axes, in that order, on their `grid.centers`."""
@@ -194,8 +245,8 @@ class Statistics(abc.ABC, Generic[T]):
 
     def contour_levels(self, masses: float | Sequence[float] = (0.5, 0.9)) -> T:
         """The densities whose contours enclose these shares of the mass."""
-        shares = check_level("masses", masses)
-        return self._evaluate(lambda d: _over_all(d, _contour_levels, (), shares))
+        shares = for_each(self.grid, check_level("masses", masses))
+        return self._evaluate(lambda d: over_all(d, _contour_levels, (), shares))
 
 
 def _contour_levels(d: Distribution, shares: Array) -> Array:

@@ -1,6 +1,8 @@
 """What an estimate prints as."""
 
 import collections
+import html
+import itertools
 from typing import Any
 
 import jax
@@ -57,35 +59,59 @@ def _beyond_the_grid(histogram: Histogram, result: Result) -> dict[str, str]:
     return rows
 
 
-def describe(
+def _correlations(counts: Any, cells: list, model: Model) -> dict[str, str]:
+    """Pearson's, of the data as they were counted. `cells` holds each axis's centres and edges."""
+    if not cells:
+        return {}
+    shares = counts.ravel().astype(float)
+    x, widths = (
+        np.reshape(np.meshgrid(*each, indexing="ij"), (len(cells), -1))
+        for each in zip(*((c.astype(float), np.diff(e.astype(float))) for c, e in cells))
+    )
+    covariance = np.cov(x, aweights=shares, ddof=0)
+    binned = np.average(widths**2, 1, shares) / (6 if model.binning == "linear" else 12)
+    spread = np.sqrt(np.maximum(np.diag(covariance) - binned, np.diag(covariance) / 2))
+    r = np.clip(covariance / np.outer(spread, spread), -1, 1)
+    pairs = itertools.combinations(range(len(cells)), 2)
+    texts = (f"{r[a, b]:+.2f}" + f" (columns {a}, {b})" * (len(cells) > 2) for a, b in pairs)
+    return {"correlation": ", ".join(texts) + " in the data"}
+
+
+def _summary(
     histogram: Histogram,
     findings: Findings,
     result: Result,
     model: Model,
     names: tuple[str, ...] | None,
     units: Units,
-) -> str:
+) -> tuple[str, dict[str, str]]:
+    """A title, and any rows below it."""
     grid = histogram.grid
     if grid is None or not all(isinstance(axis, Axis) for axis in grid.axes):
-        return "Estimate (abstract)"
+        return "Estimate (abstract)", {}
     cells = "×".join(map(str, grid.shape))
     # What a fit does not use is None, and so is what `equinox.partition` took out.
     needed = histogram[1:4], findings[:-1], result[:-1], [(a.low, a.wraps) for a in grid.axes]
     if not holds_values([*needed, result.clusters or ()]) or result.code.dtype != np.int32:
-        return f"Estimate on {cells} cells (abstract)"
+        return f"Estimate on {cells} cells (abstract)", {}
     if result.code.ndim:
         tally = collections.Counter(to_host(result.code).ravel().tolist())
         outcomes = ", ".join(f"{n} {Status(code).name}" for code, n in sorted(tally.items()))
         size = "×".join(map(str, result.code.shape))
-        return f"Batch of {size} estimates on {cells} cells: {outcomes}"
+        return f"Batch of {size} estimates on {cells} cells: {outcomes}", {}
     status = Status(int(to_host(result.code)))
     outcome = f"{status.name}: {advise(histogram, findings, result, model)}"
     if not is_usable(status):
-        return f"Estimate that failed. {outcome}"
+        return f"Estimate that failed. {outcome}", {}
     shown = grid if findings.atoms is None else findings.atoms.grid
     with jax.ensure_compile_time_eval():
         sides = to_host(shown.bounds).tolist(), grid.periodic, to_host(shown.warped).tolist()
         own = to_host(grid.bounds).astype(float)
+        cells_of = (
+            [(to_host(x), to_host(e)) for x, e in zip(grid.centers, grid.edges)]
+            if grid.ndim > 1
+            else []
+        )
         observed = {}
         if jax.tree.leaves(histogram.observed):
             edges = to_host(grid.edges[0]) - np.sum(to_host(grid.origin)[:, 0], dtype=float)
@@ -104,10 +130,22 @@ def describe(
         **observed,
         "box": f"{box}, {cells} cells",
         **_inferred(histogram, findings, own),
+        **_correlations(histogram.counts, cells_of, model),
         **_beyond_the_grid(histogram, result),
         "length scale": f"{_numbers(result.length_scale)} (α = {result.alpha:.2g})",
         "log evidence": f"{result.log_evidence:.1f}",
         "status": outcome,
     }
-    title = "Estimate" + (f" of {', '.join(names)}" if names else "")
+    return "Estimate" + (f" of {', '.join(names)}" if names else ""), rows
+
+
+def describe(*parts: Any) -> str:
+    title, rows = _summary(*parts)
     return "\n".join([title, *(f"  {name:<13} {value}" for name, value in rows.items())])
+
+
+def as_html(*parts: Any) -> str:
+    title, rows = _summary(*parts)
+    cell = '<{0} style="text-align: left; padding: 1px 8px">{1}</{0}>'.format
+    lines = (f"<tr>{cell('th', name)}{cell('td', html.escape(x))}</tr>" for name, x in rows.items())
+    return f"<div><b>{html.escape(title)}</b><table>{''.join(lines)}</table></div>"

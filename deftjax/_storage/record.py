@@ -34,7 +34,7 @@ _RESULT_KEYS = (
     "code",
     "misfit",
 )
-_FINDINGS_KEYS = ("hard_edges", "size", "dispersion", "spikes")
+_FINDINGS_KEYS = ("hard_edges", "size", "dispersion", "spikes", "stated_ends")
 _ATOM_KEYS = ("atom_locations", "atom_masses", "atom_rest")
 # Before the keys of the grid that holds the point masses too.
 _OUTER = "outer_"
@@ -54,7 +54,7 @@ _CLUSTER_KEYS = (
 def _from_1(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     """Version 1 inferred nothing. What `equinox.partition` left as None stays None."""
     dim, counts = len(header["shape"]), arrays["counts"]
-    added = dict.fromkeys((*_FINDINGS_KEYS, "misfit"))
+    added = dict.fromkeys((*_FINDINGS_KEYS[:4], "misfit"))
     if counts is not None:
         counts = np.asarray(counts)
         batch = counts.shape[:-dim]
@@ -74,8 +74,12 @@ def _from_2(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
 
 
 def _from_3(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
-    """Version 3 had direct data only."""
-    return header | {"blurred": False}, arrays
+    """Version 3 had direct data only, and did not say which ends were given. All may have been."""
+    edges, entries = arrays["hard_edges"], header["entries"]
+    stated = None if edges is None else ~np.asarray(edges)
+    return header | {"blurred": False, "entries": entries and entries + 1}, arrays | {
+        "stated_ends": stated
+    }
 
 
 # From each version to the next.
@@ -153,7 +157,7 @@ def to_record(estimate: Estimate) -> tuple[Header, Arrays]:
     if histogram.frame is not None:
         arrays |= frame_arrays(histogram.frame) | {"frame_counts": histogram.framed}
     arrays |= observed_arrays(histogram.observed)
-    arrays |= dict(zip(_RESULT_KEYS, result[:-1], strict=True))
+    arrays = dict(zip(_RESULT_KEYS, result[:-1], strict=True)) | arrays
     arrays |= dict(zip(_CLUSTER_KEYS, result.clusters or ()))
     arrays |= {
         "counts": histogram.counts,
@@ -211,7 +215,7 @@ def check_record(header: Header, arrays: Arrays) -> None:
         raise ValueError("`local` does not fit the model")
     shapes = dict.fromkeys(("log_mass", "density", "counts", "frame_counts"), shape)
     shapes |= {"length_scale": (dim,) * (dim > 1), "correlation": (dim, dim), "origin": (2, dim)}
-    shapes |= {"hard_edges": (dim, 2), "spikes": (dim, 2), "misfit": (3,)}
+    shapes |= dict.fromkeys(("hard_edges", "spikes", "stated_ends"), (dim, 2)) | {"misfit": (3,)}
     shapes |= {f"branches_{a}": _BRANCHES for a in range(dim)}
     shapes |= dict.fromkeys(_ATOM_KEYS[:2], np.shape(arrays.get(_ATOM_KEYS[0], 0))[-1:])
     shapes |= dict(zip(_FRAME_KEYS, [(dim,), (dim, dim), (dim,)]))

@@ -50,7 +50,7 @@ def laxity(problem: Problem) -> Scalar:
     At high α or with few samples, nearly empty cells weigh heavily in the evidence.
     """
     scarcity = jnp.minimum(jnp.sum(problem.counts) / 100, 1) ** 2
-    return problem.laxity * scarcity * 0.15 ** jnp.maximum(problem.alpha - 3, 0)
+    return scarcity * 0.15 ** jnp.maximum(problem.alpha - 3, 0)
 
 
 def _time(problem: Problem, s: Any) -> Scalar:
@@ -83,7 +83,8 @@ def _step(problem: Problem, track: Track, s: Scalar) -> tuple[Track, _State, _St
     steepness = jnp.abs(last.evidence - track.evidence[track.steps - 2])
     steepness = jnp.minimum(steepness, problem.remaining(last.t, last.field) / 3)
     remoteness = jnp.where(track.steps > 1, steepness + track.best.evidence - last.evidence, 0)
-    point, _ = advance(problem, last, t, laxity(problem) * (1 + 0.4 * remoteness), ROUGH)
+    tolerance = problem.laxity * laxity(problem) * (1 + 0.4 * remoteness)
+    point, _ = advance(problem, last, t, tolerance, ROUGH)
     correction = point.field - last.field - last.velocity.scale(t - last.t)
     selection = problem.likelihood.log_selection
     log_seen = -point.field.values if selection is None else selection - point.field.values

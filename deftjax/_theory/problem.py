@@ -32,7 +32,7 @@ class Problem:
     t_end: Scalar  # where the Nyquist modes have saturated
     alpha: Scalar
     profile: Float[Array, "*padded"] | None = None  # of a spectral prior's stiffness, if it varies
-    laxity: ClassVar[float] = 1.0  # a factor on Newton's tolerance during a search
+    laxity: ClassVar[float] = 1.0  # a factor on Newton's tolerance along the flow
 
     @property
     def counts(self) -> Float[Array, "*grid"]:

@@ -1,0 +1,158 @@
+"""What an estimate answers about its one distribution: at points, at levels, and by sampling."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from .._boundary import kernel, to_host
+from .._counting import from_origin, to_origin
+from .._intake import (
+    Units,
+    as_floats,
+    as_query,
+    cast,
+    check_level,
+    whole_number,
+)
+from .._status import is_usable
+from .._tree import is_traced
+from . import confined, distribution
+from .distribution import Distribution
+from .keys import Key, keys_for
+from .shortest import shortest_sets
+from .statistics import Statistics, for_each
+from .tails import with_tails
+
+
+class Queries(Statistics[Array]):
+    names: tuple[str, ...] | None
+    units: Units
+    _region: Callable[[Any], Any] | None
+
+    @property
+    @abc.abstractmethod
+    def _distribution(self) -> Distribution: ...
+
+    @property
+    @abc.abstractmethod
+    def _code(self) -> Int[Array, "*batch"]: ...
+
+    @property
+    @abc.abstractmethod
+    def _stated(self) -> Bool[Array, "*batch dim 2"]: ...
+
+    def _as_points(self, x: Any) -> Any:
+        return as_query(x, self.grid.ndim, self.names, self.units)
+
+    def _points(self, x: Any) -> Array:
+        return to_origin(self.grid, self._as_points(x))
+
+    def logpdf(self, x: ArrayLike, *, tails: bool = False) -> Float[Array, "*batch_shape"]:
+        """The log density at points of shape (..., D), or of any shape in 1D.
+
+        With `tails` it is continued past the automatic ends of the box, so that one far point
+        does not make a score infinite. It is still −inf past stated bounds and outside a support.
+        """
+        given = self._as_points(x)
+        query = self._distribution, self._code, to_origin(self.grid, given)
+        values = with_tails(*query, self._stated) if tails else distribution.logpdf(*query)
+        if self._region is not None:
+            return confined.cut_off(values, confined.is_beyond(self._region, given))
+        if self._distribution.outline is not None:
+            return confined.cut_off(values, distribution.beyond_outline(*query))
+        return values
+
+    def pdf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
+        """The density: smooth, integrating to 1, and 0 outside an open box or a support."""
+        return _exp(self.logpdf(x))
+
+    def __call__(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
+        """`pdf`."""
+        return self.pdf(x)
+
+    def cdf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
+        """The mass between the lower bound and x."""
+        self._require_1d("cdf")
+        return distribution.cdf(self._distribution, self._code, self._points(x))
+
+    def sf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
+        """The mass above x, which is the survival function."""
+        self._require_1d("sf")
+        return distribution.sf(self._distribution, self._code, self._points(x))
+
+    def ppf(self, q: ArrayLike) -> Float[Array, "*batch_shape"]:
+        """The inverse of `cdf`; NaN outside [0, 1]."""
+        self._require_1d("ppf")
+        levels = for_each(self.grid, cast(as_floats("q", q)))
+        return from_origin(self.grid, distribution.ppf(self._distribution, self._code, levels), 0)
+
+    def median(self) -> Float[Array, "*batch"]:
+        self._require_1d("median")
+        return self.ppf(0.5)
+
+    def interval(self, level: float = 0.9) -> tuple[Array, Array]:
+        """The (lower, upper) that hold this share of the mass, and leave equal tails."""
+        self._require_1d("interval")
+        level = check_level("level", level)
+        return self.ppf((1 - level) / 2), self.ppf((1 + level) / 2)
+
+    def hdi(self, level: float = 0.9) -> Float[Array, "*batch k 2"]:
+        """The shortest set with this share of the mass, as ascending intervals.
+
+        A point mass is an interval of no width. In a batch or when traced, rows of NaN follow.
+        """
+        self._require_1d("hdi")
+        share = cast(check_level("level", level))
+        if share.ndim:
+            raise ValueError("`hdi` takes one `level`, since each gives its own number of rows.")
+        ends = from_origin(self.grid, shortest_sets(self._distribution, self._code, share), 0)
+        if is_traced(ends):
+            return ends
+        kept = to_host(ends)
+        kept = kept[..., : np.max(np.sum(~np.isnan(kept[..., 0]), axis=-1), initial=1), :]
+        return kept if isinstance(ends, np.ndarray) else jax.device_put(kept)  # pyright: ignore[reportReturnType]
+
+    def sample(self, key: Key = None, n: int | None = None) -> Float[Array, "*batch_n_dim"]:
+        """n new points from the density. Without a `key`, they are the same each time."""
+        if n is None:
+            raise TypeError("Say how many points to draw, as in sample(n=100) or sample(key, 100).")
+        n, region = whole_number("n", n, 0), self._region
+        drawn = n if region is None else confined.with_spares(n)
+        points = distribution.sample(
+            self._distribution, self._code, keys_for(key, self._code.shape), drawn
+        )
+        if region is not None:
+            beyond = confined.is_beyond(region, from_origin(self.grid, points))
+            points = confined.first_inside(points, beyond, n)
+        return from_origin(self.grid, points, 0 if self.grid.ndim == 1 else None)
+
+    def _evaluate(self, evaluate: Callable[[Distribution], Any]) -> Array:
+        return blank_failures(self._code, evaluate(self._distribution))
+
+
+def blank_failures(code: Int[Array, "*batch"], tree: Any) -> Any:
+    if not is_traced(code) and np.all(is_usable(to_host(code))):
+        return tree
+    return jax.tree.map(
+        lambda x: (
+            _blank(to_host(code), x, np)
+            if isinstance(x, np.ndarray)
+            else _blank_on_device(code, x, jnp)
+        ),
+        tree,
+    )
+
+
+def _blank(code: Any, x: Any, module: Any) -> Any:
+    ok = is_usable(code).reshape(code.shape + (1,) * (x.ndim - code.ndim))
+    return module.where(ok, x, np.nan)
+
+
+_blank_on_device = kernel("module")(_blank)
+_exp = kernel()(lax.exp)
