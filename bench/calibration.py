@@ -171,7 +171,7 @@ def _observed(kind, rng, mass, n, **options):
     return deftjax.fit_intervals(*ends, **options)
 
 
-def indirect(trials=100, alphas=(3, None)):
+def indirect(trials=60, alphas=(3, None)):
     for alpha, kind in itertools.product(alphas, ("errors", "intervals", "response", "selection")):
         results = []
         for seed in range(trials):

@@ -25,7 +25,7 @@ os.environ["MPLBACKEND"] = "agg"
 # Tracing makes millions of objects, and collecting less often saves a tenth of the time.
 gc.set_threshold(200_000, 50, 100)
 # These files share the 2D default's compilations, so one worker takes them all.
-_PLANES = {"test_blend", "test_clusters", "test_frames"}
+_PLANES = {"test_blend", "test_clusters", "test_frames", "test_regions"}
 # Groups that take minutes start first, so that no worker is left alone with one at the end.
 _LONGEST = ["planes", "test_gradients", "test_manual", "test_devices"]
 

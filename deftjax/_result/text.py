@@ -1,6 +1,7 @@
 """What an estimate prints as."""
 
 import collections
+import contextlib
 import html
 import itertools
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from .._boundary import to_host
 from .._counting import Axis, Findings, Histogram
+from .._eager import is_staging
 from .._intake import Units
 from .._models import Model, Result
 from .._status import Status, is_usable
@@ -104,7 +106,8 @@ def _summary(
     if not is_usable(status):
         return f"Estimate that failed. {outcome}", {}
     shown = grid if findings.atoms is None else findings.atoms.grid
-    with jax.ensure_compile_time_eval():
+    # Inside a trace, constants must be worked out at once. Outside, that would compile each step.
+    with jax.ensure_compile_time_eval() if is_staging() else contextlib.nullcontext():
         sides = to_host(shown.bounds).tolist(), grid.periodic, to_host(shown.warped).tolist()
         own = to_host(grid.bounds).astype(float)
         cells_of = (

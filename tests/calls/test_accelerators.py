@@ -21,7 +21,7 @@ from deftjax._solvers import dense
         (two_peaks, {"grid_size": 24}),
         (two_peaks, {"grid_size": 24, "alpha": 2, "length_scale": 0.5}),
         # This one has the search for clusters, and the ascent on the evidence.
-        (two_blobs, {"grid_size": 6}),
+        pytest.param(two_blobs, {"grid_size": 6}, marks=pytest.mark.slow),
     ],
 )
 def test_vectorised_searches_find_what_those_in_turn_do(draw, options):

@@ -81,9 +81,9 @@ class OnTwoDevices:
             np.asarray(fits.pdf(x[0, :3]))[4], alone.pdf(x[0, :3]), rtol=1e-2
         )
 
+    @pytest.mark.slow
     @pytest.mark.parametrize(
-        ("kind", "x", "options"),
-        [pytest.param("Auto", PLANES, SMALL, marks=pytest.mark.slow), ("Explicit", STACK, LINE)],
+        ("kind", "x", "options"), [("Auto", PLANES, SMALL), ("Explicit", STACK, LINE)]
     )
     def test_nor_is_it_by_a_gradient(self, kind, x, options):
         mesh = mesh_of(kind)

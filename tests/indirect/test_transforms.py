@@ -16,16 +16,16 @@ FIXED = {"length_scale": 1.0, "alpha": 2, "grid_size": 24}
 slow = pytest.mark.slow
 
 
-def check_gradient(function, arguments, r, tolerance=1e-5):
+def check_gradient(function, arguments, r, tolerance=1e-5, step=1e-6):
     both = jax.jit(jax.value_and_grad(function))
     gradients = both(arguments)[1]
     for i, gradient in enumerate(gradients):
         direction = r.normal(size=gradient.shape)
         ahead, behind = (
             both([x + h * direction if j == i else x for j, x in enumerate(arguments)])[0]
-            for h in (1e-6, -1e-6)
+            for h in (step, -step)
         )
-        assert np.sum(gradient * direction) == approx((ahead - behind) / 2e-6, rel=tolerance)
+        assert np.sum(gradient * direction) == approx((ahead - behind) / (2 * step), rel=tolerance)
         assert np.any(gradient != 0)
 
 
@@ -41,7 +41,9 @@ def test_gradients_reach_ends_errors_and_selection(options, x64, r):
         more = {"errors": errors, "selection": lambda x: jax.nn.sigmoid(slope * x)}
         return deftjax.fit_intervals(lower, upper, **more, **options).entropy()
 
-    check_gradient(entropy, [0 * X, 0 * X, ERRORS / 2, np.array(0.5)], r)
+    # On the coarse grid, a step of 1e-6 would cross a kink.
+    step = 1e-7 if options is FIXED else 1e-6
+    check_gradient(entropy, [0 * X, 0 * X, ERRORS / 2, np.array(0.5)], r, step=step)
 
 
 @slow

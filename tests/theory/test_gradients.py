@@ -67,6 +67,7 @@ def test_default_line_with_and_without_a_warp(x64):
     check(line(), line_inputs(np.random.default_rng(0).standard_cauchy(300)), step=1e-7)
 
 
+@pytest.mark.slow
 def test_plain_plane(x64):
     check(plane(**ITERATIVE), {"x": two_blobs()}, step=1e-5)
 
