@@ -1,5 +1,8 @@
 """Bayesian density estimation by field theory (DEFT), in JAX."""
 
+import importlib
+import types
+
 from ._batch import fit_many
 from ._counting import Grid
 from ._distance import geodesic_distance
@@ -9,6 +12,14 @@ from ._result import Atoms, Estimate, Path, Posterior, Summary
 from ._status import DataError, FitWarning, Status
 from ._storage import FormatError, load, save
 from ._streaming import Accumulator
+
+
+def __getattr__(name: str) -> types.ModuleType:
+    """The modules that need an extra are imported when first used."""
+    if name not in ("numpyro", "plot", "sklearn"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module(f".{name}", __name__)
+
 
 __version__ = "0.1.0"
 

@@ -18,6 +18,7 @@ from ._intake import (
     Binning,
     GridSize,
     Lengths,
+    Names,
     Observing,
     Periodic,
     Plan,
@@ -32,8 +33,8 @@ from ._intake import (
     as_observing,
     as_points,
     as_response,
+    by_position,
     cast,
-    column_names,
     documents_options,
     floating,
     given_box,
@@ -44,6 +45,7 @@ from ._intake import (
     plain_arguments,
     reader,
     simplest,
+    split_columns,
     units_of,
     units_of_box,
 )
@@ -91,9 +93,7 @@ def _why_dropped(how: Observing) -> str:
     return f"{listed} or outside the bounds; the density is that of the rest.{hint}"
 
 
-def _solve(
-    counted: Counted, plan: Plan, how: Observing, names: tuple[str, ...] | None, units: Units
-) -> Estimate:
+def _solve(counted: Counted, plan: Plan, how: Observing, names: Names, units: Units) -> Estimate:
     """Fit, then raise or warn about the data unless the call is traced."""
     estimate = assemble(counted, plan.scale, plan.model)
     if names or units or how.region:
@@ -138,6 +138,7 @@ def count(
 def _fit_rows(
     points: Any,
     source: Any,
+    names: Names,
     units: Units,
     arguments: dict[str, Any],
     intervals: bool = False,
@@ -146,7 +147,7 @@ def _fit_rows(
     """`points` were converted from `source`."""
     rows, dim = len(points), 1 if intervals else points.shape[1]
     units = units and (units * dim)[:dim]
-    arguments = plain_arguments(arguments, units)
+    arguments = plain_arguments(by_position(arguments, names, dim), units)
     noise = simplest(as_noise(arguments.get("errors"), rows, dim, units))
     how = as_observing(arguments, dim, units)._replace(noise=noise, intervals=intervals)
     plan = make_plan(dim, arguments, how, tuned=tuned)
@@ -154,15 +155,15 @@ def _fit_rows(
     factors = tuple(as_factors(name, arguments[name], (rows,)) for name in given)
     home = home_of(source, *(arguments[name] for name in given))
     counted = count(points, factors, bounds, plan, how, home)
-    return _solve(counted, plan, how, column_names(source), units)
+    return _solve(counted, plan, how, names, units)
 
 
 @own_rules
 def _fit_samples(arguments: dict[str, Any], *, tuned: bool = False) -> Estimate:
-    samples = arguments["samples"]
+    samples, names, taken = split_columns(arguments["samples"], arguments)
     units = units_of(samples)
     points = as_points(in_units("samples", samples, units, last=True))
-    return _fit_rows(points, samples, units, arguments, tuned=tuned)
+    return _fit_rows(points, samples, names, units, arguments | taken, tuned=tuned)
 
 
 @documents_options
@@ -228,7 +229,7 @@ def _fit_intervals(arguments: dict[str, Any]) -> Estimate:
     exact = not is_traced(ends) and np.array_equal(ends[:, 0], ends[:, 1], equal_nan=True)
     # The name of one end is not that of the quantity.
     source = lower if isinstance(lower, jax.Array) else None
-    return _fit_rows(ends[:, :1] if exact else ends, source, units, arguments, not exact)
+    return _fit_rows(ends[:, :1] if exact else ends, source, None, units, arguments, not exact)
 
 
 @documents_options
@@ -273,6 +274,7 @@ def _fit_counts(arguments: dict[str, Any]) -> Estimate:
             f"`counts` must have from 1 to the limit of {MAX_DIMENSIONS} axes; got shape "
             f"{counts.shape}. Use `jax.vmap` for a stack of histograms."
         )
+    arguments = by_position(arguments, None, counts.ndim)
     units = units_of_box(arguments["bounds"], counts.ndim)
     arguments = plain_arguments(arguments, units)
     matrix = None if arguments["response"] is None else as_response(arguments["response"], counts)

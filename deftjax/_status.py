@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     BAD_RESPONSE = 14
     BAD_SELECTION = 15
     BAD_SUPPORT = 16
+    BAD_CONDITION = 17
 
     @property
     def message(self) -> str:
@@ -99,6 +100,10 @@ _MESSAGES = {
         "The `support` holds none of the samples, or is a polygon that crosses itself, has no area "
         "or has a non-finite vertex. List the vertices in order around the outline, in the "
         "samples' units."
+    ),
+    Status.BAD_CONDITION: (
+        "The density is zero at the value that is `given`, so it has no conditional there. Give a "
+        "finite value inside the box and any support."
     ),
 }
 

@@ -1,5 +1,6 @@
 """Counts for data that do not fit in memory."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -12,12 +13,16 @@ from ._intake import (
     MAX_DIMENSIONS,
     Binning,
     GridSize,
+    Names,
     Periodic,
     Units,
     as_bounds,
     as_factors,
     as_floats,
     as_points,
+    by_name,
+    by_position,
+    column_names,
     documents_options,
     floating,
     given_box,
@@ -25,7 +30,9 @@ from ._intake import (
     make_plan,
     pack,
     plain_arguments,
+    split_columns,
     units_of_box,
+    unwrap,
 )
 from ._result import Estimate, parts_of
 from ._status import DataError, Status
@@ -39,6 +46,7 @@ class Accumulator:
     """
 
     _units: Units = None
+    _names: Names = None
 
     @documents_options
     def __init__(
@@ -51,6 +59,11 @@ class Accumulator:
         rounding: Any = None,
     ):
         """Start with no counts."""
+        options = dict(locals())
+        if isinstance(bounds, Mapping):
+            self._names = column_names(unwrap(bounds))
+            options = by_position(options, self._names, len(bounds))
+            bounds, rounding = options["bounds"], options["rounding"]
         self._units = units_of_box(bounds, 1)
         bounds, rounding = (
             in_units(*item, self._units) for item in (("bounds", bounds), ("rounding", rounding))
@@ -59,7 +72,9 @@ class Accumulator:
         self._units = self._units and (self._units * dim)[:dim]
         if not 1 <= dim <= MAX_DIMENSIONS:
             raise ValueError(f"`bounds` has {dim} axes, and the limit is {MAX_DIMENSIONS}.")
-        self._layout, _, _, steps, *_ = make_plan(dim, locals() | {"warp": "none"})
+        self._layout, _, _, steps, *_ = make_plan(
+            dim, options | {"rounding": rounding, "warp": "none"}
+        )
         self._box, self._origin = given_box(bounds, self._layout)
         self._rounding: Any = np.where(np.isnan(steps), 0, steps)
         self.bounds: np.ndarray = np.array(as_bounds(bounds, dim))
@@ -83,12 +98,15 @@ class Accumulator:
 
     def add(self, samples: Any, *, repeats: Any = None) -> "Accumulator":
         """Count one chunk, and return the accumulator. A refused chunk leaves it as it was."""
-        points = floating(as_points(in_units("samples", samples, self._units, last=True)))
+        table, names, taken = split_columns(samples, {"repeats": repeats})
+        if {*(self._names or ())} <= {*(names or ())}:
+            table = by_name(table, self._names)
+        points = floating(as_points(in_units("samples", table, self._units, last=True)))
         if points.shape[1] != len(self.bounds):
             raise ValueError(
                 f"The chunk has {points.shape[1]} columns, and the bounds {len(self.bounds)} axes."
             )
-        repeats = as_factors("repeats", repeats, points.shape[:1])
+        repeats = as_factors("repeats", taken.get("repeats", repeats), points.shape[:1])
         packed = pack(
             points, (None, repeats), self.bounds, self._rounding, self._layout, self._origin
         )
@@ -99,7 +117,7 @@ class Accumulator:
         if bad and np.any(repeats):
             raise DataError(Status.BAD_WEIGHTS)
         self._tally = np.asarray(counts, np.float64) + (0 if self._tally is None else self._tally)
-        self._anchor = anchor
+        self._anchor, self._names = anchor, self._names or names
         self.num_dropped += int(dropped)
         return self
 
@@ -107,13 +125,13 @@ class Accumulator:
         """`fit_counts` on what has been counted so far, with any of its further options."""
         layout = self._layout
         binning: Any = layout.binning
-        options = plain_arguments(options, self._units)
+        options = plain_arguments(by_position(options, self._names, len(self.bounds)), self._units)
         estimate = fit_counts(
             self.counts, self.bounds, periodic=layout.periodic, binning=binning, **options
         )
         histogram, *others = parts_of(estimate)
         dropped = jax.device_put(np.int32(min(self.num_dropped, np.iinfo(np.int32).max)))
-        return Estimate(histogram._replace(num_dropped=dropped), *others, units=self._units)  # pyright: ignore
+        return Estimate(histogram._replace(num_dropped=dropped), *others, self._names, self._units)  # pyright: ignore
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain values only, so that a pickle names no private class."""

@@ -22,7 +22,6 @@ from .._intake import (
     as_observing,
     documents_options,
     make_plan,
-    plain_arguments,
     whole_number,
 )
 from .._platform import is_cpu
@@ -74,9 +73,10 @@ def fit_many(
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
 ) -> Estimate:
-    """Fit each of `datasets`: a list of any lengths, or an array with the batch axis first.
+    """Fit each of `datasets`: a list, a mapping, a groupby, or an array with the batch axis first.
 
-    The result equals separate calls of `fit`, stacked. A dataset that cannot be fitted has `ok`
+    The result equals separate calls of `fit`, stacked, and keeps any labels.
+    A dataset that cannot be fitted has `ok`
     false and leaves the others untouched. `bounds`, `weights` and `repeats` may be shared or given
     per dataset; bounds of shape (D, 2) are always read as shared. So may `errors`, and a list of
     D or N numbers is read as shared. `selection` and `support` are shared.
@@ -90,19 +90,19 @@ def fit_many(
             the same call and gets the whole result.
         progress: whether to show a bar. By default, for long runs in a terminal or notebook.
     """
-    data = Datasets(datasets, upper)
-    arguments = plain_arguments(locals(), data.units)
-    data.describe_noise(errors)
+    data = Datasets(datasets, dict(locals()))
+    arguments = data.arguments
+    data.describe_noise(arguments["errors"])
     how = as_observing(arguments, data.dim, data.units)
     how = how._replace(noise=data.noise and data.noise[0], intervals=data.intervals)
     plan = make_plan(data.dim, arguments, how)
-    data.describe(plan, arguments["bounds"], weights, repeats)
+    data.describe(plan, *(arguments[name] for name in ("bounds", "weights", "repeats")))
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
+    tags = {"names": data.names, "units": data.units, "_region": how.region, "_labels": data.labels}
     if not how.direct and (data.traced or is_staging()):
-        batch = fit_observed_traced(data, how)
-        return dataclasses.replace(batch, units=data.units, _region=how.region)
+        return dataclasses.replace(fit_observed_traced(data, how), **tags)
     if data.traced or _is_recorded():
-        return dataclasses.replace(_fit_traced(data), units=data.units)
+        return dataclasses.replace(_fit_traced(data), **tags)
     home = home_of(datasets)
     devices = devices if devices is not None else [home] if home else jax.devices()
     if len(devices) == 1 and devices[0] != jax.devices()[0]:
@@ -119,10 +119,8 @@ def fit_many(
             f"{batch}. Samples were dropped from {dropping}. See `ok`, `status` and `num_dropped`, "
             "or print a member."
         )
-    leaves, structure = jax.tree.flatten(
-        dataclasses.replace(batch, names=data.names, units=data.units)
-    )
+    leaves, structure = jax.tree.flatten(batch)
     del batch
     # Moving them one by one holds a second copy of one array at most.
     batch = structure.unflatten([jax.device_put(leaves.pop(0), home) for _ in range(len(leaves))])
-    return dataclasses.replace(batch, _region=how.region)
+    return dataclasses.replace(batch, **tags)

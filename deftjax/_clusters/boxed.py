@@ -20,7 +20,7 @@ _REACH = 5.7
 # Gauss points per axis, by dimension: for smooth functions, steps, and the mass inside the box.
 _NODES, _STEP_NODES, _FINE_NODES = {2: 28, 3: 16}, {2: 100, 3: 30}, {1: 1, 2: 192, 3: 40}
 # The parts that a cell is cut into, along all axes but the last.
-_PARTS = {2: 4, 3: 2}
+_PARTS = {1: 1, 2: 4, 3: 2}
 
 
 def _between(low: Array, high: Array) -> Array:

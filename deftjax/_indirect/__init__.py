@@ -8,7 +8,16 @@ from .exposure import fine_points, log_chance, with_outline, with_selection
 from .intervals import count_intervals
 from .kernel import efficiency, levels_below, matrix_of, separable_of
 from .noisy import count_noisy
-from .outline import coverage, holds, is_inside, is_simple, log_exposure, pixels_of
+from .outline import (
+    coverage,
+    crossings,
+    holds,
+    is_inside,
+    is_simple,
+    log_exposure,
+    pixels_of,
+    swapped,
+)
 from .rows import Noise
 from .smeared import count_smeared
 
@@ -18,6 +27,7 @@ __all__ = [
     "count_noisy",
     "count_smeared",
     "coverage",
+    "crossings",
     "efficiency",
     "fine_points",
     "holds",
@@ -29,6 +39,7 @@ __all__ = [
     "matrix_of",
     "pixels_of",
     "separable_of",
+    "swapped",
     "with_outline",
     "with_selection",
 ]

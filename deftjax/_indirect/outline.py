@@ -73,6 +73,19 @@ def _crossing(edge: Array, x: Array) -> tuple[Array, Array]:
     return (x0 <= x) != (x1 <= x), y0 + (x - x0) / jnp.where(x0 == x1, 1, x1 - x0) * (y1 - y0)
 
 
+def crossings(vertices: Vertices, axis: int, value: Array) -> tuple[Array, Array]:
+    """For each edge: its direction over the line on which an axis has `value`, or 0; and where."""
+    edges = jnp.moveaxis(_edges(vertices[:, ::-1] if axis else vertices), 0, -1)
+    passes, place = _crossing(edges, value)
+    return passes * jnp.sign(edges[1, 0] - edges[0, 0]), place
+
+
+def swapped(outline: Outline, shape: tuple[int, ...]) -> Outline:
+    """With its two axes exchanged."""
+    vertices = None if outline.vertices is None else outline.vertices[:, ::-1]
+    return packed(pixels_of(outline, shape).T, vertices)
+
+
 def filled(vertices: Vertices, axes: tuple[Axis, ...]) -> Bool[Array, "rows columns"]:
     """The pixels whose middles a polygon holds, by counting the edges below each."""
     (across, up), parts = axes, PARTS[2]

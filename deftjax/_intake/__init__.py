@@ -5,6 +5,8 @@ It runs on the host, and is the only stage that raises on what it is given.
 
 from .arrays import array_module, as_floats, cast, floating
 from .checks import MAX_DIMENSIONS, check_level, one_of, whole_number
+from .groups import Labels
+from .naming import axis_number, axis_numbers, by_position, split_columns
 from .observations import (
     Observing,
     as_intervals,
@@ -24,46 +26,79 @@ from .options import (
     Plan,
     SolverName,
     Warps,
+    as_grid_size,
     documents_options,
     make_plan,
 )
 from .packing import choose_origin, given_box, least_survey, pack, pad, padded_length, reader, shift
 from .ragged import Datasets
-from .samples import as_bounds, as_factors, as_points, as_query, column_names
-from .units import Units, in_units, plain_arguments, units_of, units_of_box
+from .samples import as_bounds, as_factors, as_points, as_query
+from .tables import Names, Table, by_name, column_names, unwrap
+from .times import (
+    DATES,
+    DAY,
+    DURATIONS,
+    Times,
+    dates_in,
+    duration_scale,
+    is_date,
+    is_time,
+    time_text,
+    to_numbers,
+    to_times,
+    zone_of,
+)
+from .units import Units, as_given, in_units, plain_arguments, units_of, units_of_box
 
 __all__ = [
     "Binning",
+    "DATES",
+    "DAY",
+    "DURATIONS",
     "Datasets",
     "GridSize",
+    "Labels",
     "Lengths",
     "MAX_DIMENSIONS",
+    "Names",
     "Observing",
     "Periodic",
     "Plan",
     "SolverName",
+    "Table",
+    "Times",
     "Units",
     "Warps",
     "array_module",
     "as_bounds",
     "as_factors",
     "as_floats",
+    "as_given",
+    "as_grid_size",
     "as_intervals",
     "as_noise",
     "as_observing",
     "as_points",
     "as_query",
     "as_response",
+    "axis_number",
+    "axis_numbers",
+    "by_name",
+    "by_position",
     "cast",
     "chances_at",
     "check_level",
     "choose_origin",
     "column_names",
+    "dates_in",
     "documents_options",
+    "duration_scale",
     "floating",
     "given_box",
     "in_units",
     "is_censored",
+    "is_date",
+    "is_time",
     "least_survey",
     "make_plan",
     "one_of",
@@ -74,8 +109,14 @@ __all__ = [
     "reader",
     "shift",
     "simplest",
+    "split_columns",
+    "time_text",
+    "to_numbers",
+    "to_times",
     "units_of",
     "units_of_box",
+    "unwrap",
     "values_at",
     "whole_number",
+    "zone_of",
 ]

@@ -9,6 +9,7 @@ import numpy as np
 from .._boundary import to_host, working_dtype
 from .._tree import is_traced
 from .checks import MAX_DIMENSIONS
+from .tables import Table, unwrap
 from .units import as_masked, has_units, in_units
 
 
@@ -37,7 +38,8 @@ def floating(array: Any) -> Any:
 
 def as_numbers(name: str, value: Any) -> Any:
     """As `as_floats`, but integers stay as they are, so that a memory-mapped array is not read."""
-    if type(value) is not np.ndarray and has_units(value):
+    value = unwrap(value)
+    if isinstance(value, Table) or has_units(value):
         # Whatever may have units was converted before, so this must be a pure number.
         value = in_units(name, value, None)
     value = as_masked(value)
@@ -60,10 +62,7 @@ def as_numbers(name: str, value: Any) -> Any:
             "use `fit_many` for datasets of different lengths."
         ) from None
     if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
-        raise ValueError(
-            f"`{name}` must be real numbers; got {array.dtype}. Convert them first: dates and "
-            "durations, for instance, to seconds."
-        )
+        raise ValueError(f"`{name}` must be real numbers; got {array.dtype}. Convert them first.")
     if isinstance(value, np.ma.MaskedArray):
         array = np.where(np.ma.getmaskarray(value), np.nan, floating(array))
     return array

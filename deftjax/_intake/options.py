@@ -7,6 +7,7 @@ import inspect
 import math
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
+from datetime import timedelta
 from typing import Any, Literal, NamedTuple, TypeVar, get_args
 
 import numpy as np
@@ -21,10 +22,11 @@ from .samples import as_atoms, as_rounding, as_scale
 Binning = Literal["linear", "nearest"]
 Warp = Literal["auto", "none", "log", "asinh"]
 SolverName = Literal["auto", "banded", "tree", "spectral"]
-GridSize = int | Sequence[int] | None
-Periodic = bool | Sequence[bool]
-Lengths = ArrayLike | Sequence[ArrayLike] | None
-Warps = Warp | Sequence[Warp | None] | None
+GridSize = int | Sequence[int] | Mapping[Any, int] | None
+Periodic = bool | Sequence[bool] | Sequence[str] | Mapping[Any, bool]
+Length = ArrayLike | timedelta | np.timedelta64
+Lengths = Length | Sequence[Length] | Mapping[Any, Length] | None
+Warps = Warp | Sequence[Warp | None] | Mapping[Any, Warp] | None
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -39,7 +41,7 @@ _FIXED_ALPHA = 3
 _GRID_SIZE = {1: 192, 2: 64, 3: 32}
 
 
-def _grid_size(value: Any, dim: int) -> tuple[int, ...]:
+def as_grid_size(value: Any, dim: int) -> tuple[int, ...]:
     sizes = per_axis("grid_size", _GRID_SIZE[dim] if value is None else value, dim)
     shape = tuple(whole_number("grid_size", n, _MIN_CELLS) for n in sizes)
     if math.prod(shape) > _MAX_CELLS:
@@ -98,7 +100,7 @@ OPTIONS = {
         None,
         "Cells inside the bounds, in all or per axis: 192, 64² or 32³ by default. It sets the "
         "resolution, not the prior.",
-        _grid_size,
+        as_grid_size,
     ),
     "alpha": Option(
         None,
@@ -185,6 +187,17 @@ def documents_options(function: F) -> F:
     )
     function.__doc__ = "\n".join([inspect.cleandoc(function.__doc__ or ""), "\nOptions:", *entries])
     return function
+
+
+def default_along(name: str, dim: int, arguments: Mapping[str, Any]) -> Any:
+    """For an axis that an option leaves out when it names others."""
+    if name == "length_scale":
+        raise ValueError(
+            "`length_scale` must name every axis, since the evidence chooses all or none."
+        )
+    plain = any(arguments.get(option) is not None for option in ("alpha", "length_scale"))
+    defaults = {"grid_size": _GRID_SIZE[dim], "warp": "none" if plain else "auto", "errors": 0.0}
+    return (defaults | {"periodic": False, "bounds": (None, None)}).get(name)
 
 
 class Plan(NamedTuple):

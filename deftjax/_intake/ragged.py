@@ -10,29 +10,40 @@ from .._boundary import to_host
 from .._counting import Layout, Samples
 from .._tree import is_traced, stacked
 from .arrays import array_module, floating
+from .groups import in_order, labelled
+from .naming import by_position, split_columns
 from .observations import alike, as_intervals, as_noise, is_censored
 from .options import Plan
 from .packing import least_survey, pack, padded_length
-from .samples import as_bounds, as_factors, as_points, column_names
-from .units import in_units, units_of
+from .samples import as_bounds, as_factors, as_points
+from .tables import Table, by_name
+from .times import Times
+from .units import in_units, plain_arguments, units_of
 
 # A stack is looked at about this many samples at a time, which stay in the processor's cache.
 _AT_ONCE = 2**16
 
 
+def _is_one_number(value: Any) -> bool:
+    return not isinstance(value, Table | Times) and np.ndim(value) == 0
+
+
 class Datasets:
     """A stacked array or a list of datasets, with what belongs to each."""
 
-    def __init__(self, datasets: Any, upper: Any = None):
-        if isinstance(datasets, Mapping) or hasattr(datasets, "columns"):
+    def __init__(self, datasets: Any, arguments: dict[str, Any]):
+        """`arguments` are those of the call, and `self.arguments` their plain form."""
+        datasets, self.labels = labelled(datasets)
+        if hasattr(datasets, "columns"):
             raise ValueError(
-                "`datasets` must be a list, or an array with the batch axis first. For a table, "
-                "pass its columns or groups: [table[name] for name in table]."
+                "`datasets` must be a list, a mapping, a groupby, or an array with the batch axis "
+                "first. For a table, pass its groups, or a dict of its columns."
             )
-        self.names = None
+        self.names, self.points, taken = None, [], {}
         self.points: Any
         self.stacked = hasattr(datasets, "shape") and datasets.dtype != object
         datasets = datasets if self.stacked else list(datasets)
+        upper = in_order("upper", arguments["upper"], self.labels)
         self.intervals = upper is not None or not self.stacked and any(map(is_censored, datasets))
         if self.intervals:
             uppers = [None] * len(datasets) if upper is None else upper
@@ -47,20 +58,40 @@ class Datasets:
             self.rows = np.full(len(self.points), self.points.shape[1])
             dims = {self.points.shape[2]}
         else:
+            datasets, taken = self._columns(datasets, arguments)
             self.units = units_of(datasets[0]) if datasets else None
             plain = (in_units("datasets", one, self.units, last=True) for one in datasets)
             self.points = [as_points(one) for one in plain]
             self.rows = np.array([len(one) for one in self.points])
             dims = {one.shape[1] for one in self.points if len(one)} or {1}
             self.points = [one if len(one) else np.empty((0, min(dims))) for one in self.points]
-            names = {column_names(one) for one in datasets}
-            self.names = names.pop() if len(names) == 1 else None
         if not len(self):
             raise ValueError("`datasets` is empty. Pass at least one.")
         if len(dims) > 1:
             raise ValueError(f"The datasets must have one number of columns; got {sorted(dims)}.")
         self.dim = dims.pop()
         self.units = self.units and (self.units * self.dim)[: self.dim]
+        self.arguments = self._plain(arguments | taken)
+
+    def _columns(
+        self, datasets: list[Any], arguments: dict[str, Any]
+    ) -> tuple[list[Any], dict[str, Any]]:
+        """The datasets with their columns in one order, and the columns that arguments name."""
+        parts = [split_columns(one, arguments) for one in datasets]
+        names = {names for _, names, _ in parts}
+        if len({one and tuple(sorted(one)) for one in names}) == 1:
+            self.names = parts[0][1]
+        taken = {name: [own[name] for *_, own in parts] for name in (parts[0][2] if parts else ())}
+        return [by_name(one, self.names) for one, *_ in parts], taken
+
+    def _plain(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        for name in ("bounds", "weights", "repeats", "errors"):
+            arguments[name] = in_order(name, arguments[name], self.labels, self.names)
+        for name in ("bounds", "errors"):
+            each = arguments[name]
+            if isinstance(each, list) and any(isinstance(one, Mapping) for one in each):
+                arguments[name] = [by_position({name: x}, self.names, self.dim)[name] for x in each]
+        return plain_arguments(by_position(arguments, self.names, self.dim), self.units)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -81,7 +112,7 @@ class Datasets:
         )
         listed = hasattr(errors, "__len__") and getattr(errors, "ndim", 1) > 0
         shared = not listed or len(errors) != len(self)
-        if listed and not shared and np.ndim(next(iter(errors))) == 0:
+        if listed and not shared and _is_one_number(next(iter(errors))):
             shared = len(self) > 1 and (
                 len(self) == self.dim or bool(np.all(self.rows == len(self)))
             )
@@ -101,7 +132,7 @@ class Datasets:
         if isinstance(value, jax.Array) and not is_traced(value):
             value = to_host(value)
         first = next(iter(value), None) if hasattr(value, "__iter__") else 0
-        shared = first is not None and np.ndim(first) == 0
+        shared = first is not None and _is_one_number(first)
         if not shared and len(value) != len(self):
             raise ValueError(f"`{name}` must be shared, or given for each of {len(self)} datasets.")
         if self.stacked and (shared or hasattr(value, "shape")):

@@ -11,14 +11,10 @@ from .._models import Scale
 from .._tree import is_traced
 from .arrays import array_module, as_floats, as_numbers, cast
 from .checks import MAX_DIMENSIONS, per_axis
+from .tables import by_name, unwrap
 from .units import Units, has_units, in_units, units_of
 
 _MAX_ATOMS = 64
-
-
-def column_names(samples: Any) -> tuple[str, ...] | None:
-    names: Any = list(getattr(samples, "columns", [getattr(samples, "name", None)]))
-    return tuple(names) if all(isinstance(name, str) for name in names) else None
 
 
 def as_points(samples: Any, batch: int = 0) -> Any:
@@ -45,25 +41,9 @@ def as_points(samples: Any, batch: int = 0) -> Any:
     return points
 
 
-def _by_name(table: Any, names: tuple[str, ...] | None) -> Any:
-    """A table's columns in the order of `names`. Anything else stays as it is."""
-    found = getattr(table, "column_names", None) or getattr(table, "colnames", None)
-    found = list[Any](found or getattr(table, "columns", ()))
-    if not (names and found and all(isinstance(name, str) for name in found)):
-        return table
-    if found == list(names) or len(found) == len(names) == 1:
-        return table
-    if any(found.count(name) != 1 or names.count(name) != 1 for name in names):
-        raise ValueError(
-            f"The estimate is of the columns {list(names)}, and the table has {found}. Rename "
-            "them, or pass an array to match them by position."
-        )
-    return table.select(list(names)) if hasattr(table, "column_names") else table[list(names)]
-
-
 def as_query(x: Any, dim: int, names: tuple[str, ...] | None, units: Units) -> Any:
     """Points of shape (..., D) at which to ask an estimate."""
-    x = as_floats("x", in_units("x", _by_name(x, names), units, last=True))
+    x = as_floats("x", in_units("x", by_name(x, names), units, last=True))
     if dim == 1 and (x.ndim < 2 or x.shape[-1] != 1):
         x = x[..., None]
     if x.shape[-1:] != (dim,):
@@ -78,6 +58,7 @@ def as_factors(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     """Weights or repeats, one per sample."""
     if value is None:
         return None
+    value = unwrap(value)
     if name == "weights" and has_units(value):
         value = in_units(name, value, units_of(value))  # only their ratios matter
     factors = as_floats(name, value)

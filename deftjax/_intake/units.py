@@ -1,4 +1,4 @@
-"""Quantities with units, as astropy, Pint and unyt make them. None of those is imported.
+"""Quantities with units, as astropy, Pint and unyt make them, and times. None is imported.
 
 A fit works in the units of its samples. Any other quantity is converted to them, and a plain
 number is taken to be in them already.
@@ -8,19 +8,26 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+
+from .._boundary import to_host
+from .._tree import is_traced
+from .tables import Table, unwrap
+from .times import first_item, is_time, time_unit, to_numbers, to_times
 
 Units = tuple[str | None, ...] | None
 
 # The arguments that are positions or lengths.
 _WITH_UNITS = ("bounds", "length_scale", "rounding", "atoms")
+_LENGTHS = ("length_scale", "length_scales", "rounding", "errors")
 
 
 def unit_of(value: Any) -> Any:
     """The unit of one quantity, or None."""
     kind = type(value)
     if kind is np.ndarray or isinstance(value, jax.Array) or not hasattr(kind, "to"):
-        return None
+        return time_unit(value)
     unit = getattr(value, "unit", None)
     return getattr(value, "units", None) if unit is None else unit
 
@@ -40,14 +47,10 @@ def magnitude(quantity: Any) -> Any:
     return quantity.magnitude if hasattr(type(quantity), "magnitude") else quantity.value
 
 
-def _columns(table: Any) -> list[Any] | None:
-    """Those of an astropy table."""
-    return list(table.columns.values()) if hasattr(type(table), "colnames") else None
-
-
 def units_of(samples: Any) -> Units:
     """One name per column, or one for all, or None if the samples are plain numbers."""
-    parts = _columns(samples) or [samples]
+    samples = unwrap(samples)
+    parts = samples.columns if isinstance(samples, Table) else [samples]
     if isinstance(samples, list | tuple) and samples and isinstance(samples[0], list | tuple):
         parts = samples[0][:3]
     found = [_first_unit(part) for part in parts]
@@ -69,8 +72,11 @@ def units_of_box(bounds: Any, dim: int) -> Units:
 
 def _convert(name: str, value: Any, unit: str | None) -> Any:
     if isinstance(value, list | tuple):
-        return [_convert(name, item, unit) for item in value] if has_units(value) else value
+        needed = has_units(value) or is_time(unit)
+        return [_convert(name, item, unit) for item in value] if needed else value
     own = unit_of(value)
+    if is_time(own) or own is None and value is not None and is_time(unit):
+        return to_numbers(name, value, unit, name in _LENGTHS)
     if own is None:
         return value
     if str(own) == unit:
@@ -87,23 +93,70 @@ def _convert(name: str, value: Any, unit: str | None) -> Any:
         ) from None
 
 
+def _stacked(name: str, table: Table, units: Units) -> Any:
+    """With the columns along a last axis."""
+    if units is None or len(set(units)) == 1:
+        units = (units and units[0],) * len(table.columns)
+    if not units or len(units) != len(table.columns):
+        raise ValueError(
+            f"`{name}` has {len(table.columns)} columns, not {len(units) or '1 to 3'}."
+        )
+    parts = [as_masked(_convert(name, *pair)) for pair in zip(table.columns, units)]
+    xp: Any = jnp if is_traced(parts) else np
+    parts = [
+        x if np.ma.isMaskedArray(x) else (to_host if xp is np else xp.asarray)(x) for x in parts
+    ]
+    for label, x in zip(table.labels, parts):
+        if x.dtype.kind in "OUS" and isinstance(first_item(x), str | bytes):
+            raise ValueError(
+                f"Column {label!r} holds text, not real numbers. Convert it, or leave it out."
+            )
+    shapes = {x.shape for x in parts} - {()}
+    if len(shapes) > 1:
+        raise ValueError(
+            f"The columns of `{name}` have different shapes, {sorted(shapes)}. Use `fit_many` for "
+            "separate datasets."
+        )
+    if any(map(np.ma.isMaskedArray, parts)):
+        return np.ma.stack(parts, axis=-1)
+    return parts[0][..., None] if len(parts) == 1 else xp.stack(xp.broadcast_arrays(*parts), -1)
+
+
 def in_units(name: str, value: Any, units: Units, last: bool = False) -> Any:
     """`value` as plain numbers. Its first axis runs over the columns, or else its `last`."""
-    columns = _columns(value)
-    if columns is None and not has_units(value):
+    value = unwrap(value)
+    if isinstance(value, Table):
+        return _stacked(name, value, units)
+    listed = isinstance(value, list | tuple)
+    if not has_units(value) and not any(map(is_time, units or ())):
         return value
     if units is None or len(set(units)) == 1:
-        units = (units[0] if units else None,) * len(columns or [0])
-        if columns is None:
-            return _convert(name, value, units[0])
-    if columns is not None:
-        parts = [_convert(name, column, unit) for column, unit in zip(columns, units, strict=True)]
-        return np.ma.column_stack([as_masked(part) for part in parts])
-    if last and isinstance(value, list | tuple) and isinstance(value[0], list | tuple):
+        return _convert(name, value, units and units[0])
+    if isinstance(value, np.ndarray) and value.dtype.kind == "O":
+        value, listed = value.tolist(), value.ndim > 0
+    if not listed and not has_units(value):
+        return value
+    if last and listed and len(value) and isinstance(value[0], list | tuple):
         return [in_units(name, row, units, last) for row in value]
-    if not isinstance(value, list | tuple) or len(value) != len(units):
+    if not listed or len(value) != len(units):
         raise ValueError(f"The columns have different units, {units}. Give `{name}` for each.")
     return [_convert(name, item, unit) for item, unit in zip(value, units)]
+
+
+def as_given(numbers: Any, units: Units, length: bool = False) -> Any:
+    """Results along axes of times, as times again. In 2D and 3D the last axis runs over them."""
+    if not units or not any(map(is_time, units)) or is_traced(numbers):
+        return numbers
+    numbers = to_host(numbers)
+    if len(set(units)) == 1:
+        return to_times(numbers, str(units[0]), length)
+    mixed = np.empty(numbers.shape, object)
+    for a, unit in enumerate(units):
+        one = to_times(numbers[..., a], str(unit), length) if is_time(unit) else numbers[..., a]
+        # NumPy would turn nanoseconds into integers.
+        one = one.astype("timedelta64[us]") if np.asarray(one).dtype.kind == "m" else one
+        mixed[..., a] = np.asarray(one).astype(object)
+    return mixed
 
 
 def as_masked(value: Any) -> Any:

@@ -5,7 +5,8 @@ That is its distribution, its statistics, its posterior draws, its path and its 
 
 from .atoms import Atoms, in_use, mix
 from .confined import confine
-from .estimate import Estimate, continuous_part, distribution_of, parts_of
+from .derived import Source, View
+from .estimate import Estimate, continuous_part, distribution_of, in_numbers, parts_of, ties_of
 from .observation import is_censored
 from .path import Path
 from .posterior import Posterior, Summary
@@ -18,10 +19,13 @@ __all__ = [
     "Estimate",
     "Path",
     "Posterior",
+    "Source",
     "Summary",
+    "View",
     "confine",
     "continuous_part",
     "distribution_of",
+    "in_numbers",
     "in_use",
     "is_censored",
     "mix",
@@ -31,5 +35,6 @@ __all__ = [
     "stack",
     "support_pixels",
     "surface",
+    "ties_of",
     "unselected",
 ]

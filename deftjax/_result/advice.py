@@ -7,6 +7,7 @@ import numpy as np
 
 from .._boundary import to_host
 from .._counting import Findings, Histogram, Response
+from .._intake import Units, is_time, time_text
 from .._models import Model, Result
 from .._status import Status
 from .observation import about_the_blur
@@ -16,8 +17,15 @@ _SPIKE = 0.03
 _COLLINEAR = 0.98
 
 
-def numbers(values: Any, span: float) -> list[str]:
+TOO_SHARP = (
+    "The conditional has a peak that is sharper than its cells. Raise `grid_size` in `given`."
+)
+
+
+def numbers(values: Any, span: float, unit: str | None = None) -> list[str]:
     """With enough digits to tell apart places that are a small part of `span` apart."""
+    if is_time(unit):
+        return [time_text(float(x), str(unit), float(span)) for x in values]
     digits = 4 + max(0, int(np.log10(max(np.max(np.abs(values)) / span, 1))))
     return [f"{x + 0.0:.{digits}g}" for x in values]
 
@@ -25,8 +33,9 @@ def numbers(values: Any, span: float) -> list[str]:
 class _Data:
     """The counts of one fit, on the host."""
 
-    def __init__(self, histogram: Histogram, findings: Findings):
+    def __init__(self, histogram: Histogram, findings: Findings, units: Units):
         self.grid, self.findings = histogram.grid, jax.device_get(findings)
+        self.units = units or (None,) * self.grid.ndim
         self.blurred = about_the_blur(jax.device_get(histogram))
         self.smeared = isinstance(histogram.observed.blur, Response)
         self.direct = not jax.tree.leaves(histogram.observed)
@@ -39,7 +48,7 @@ class _Data:
     def places(self, axis: int, cells: Any) -> list[str]:
         edges = self.edges[axis]
         values = np.interp(cells, np.arange(edges.size), edges)
-        return numbers(values, 10 * max(np.ptp(values), np.min(np.diff(edges))))
+        return numbers(values, 10 * max(np.ptp(values), np.min(np.diff(edges))), self.units[axis])
 
     def column(self, axis: int) -> str:
         return f" of column {axis}" if self.grid.ndim > 1 else ""
@@ -72,7 +81,7 @@ def _about_ties(data: _Data) -> str | None:
     value, share = data.findings.spikes[axis].tolist()
     if share < _SPIKE:
         return None
-    (text,) = numbers([value + data.origin[axis]], np.ptp(data.edges[axis]))
+    (text,) = numbers([value + data.origin[axis]], np.ptp(data.edges[axis]), data.units[axis])
     cause = f"{share:.0%} of the values{data.column(axis)} equal {text}."
     if data.grid.ndim > 1 or not data.direct:
         return f"{cause} Fit those rows apart from the others."
@@ -132,11 +141,21 @@ def _about_the_search(data: _Data, result: Result, model: Model) -> str:
     return _about_the_box(data) or "Halve `grid_size`."
 
 
-def advise(histogram: Histogram, findings: Findings, result: Result, model: Model) -> str:
+def advise(
+    histogram: Histogram,
+    findings: Findings,
+    result: Result,
+    model: Model,
+    units: Units,
+    source: Any,
+) -> str:
+    """A marginal or a conditional has a `source`."""
     status = Status(int(to_host(result.code)))
     if status not in (Status.GRID_LIMITED, Status.POOR_FIT, Status.NOT_CONVERGED):
         return status.message
-    data = _Data(histogram, findings)
+    if source is not None:
+        return source.parent.message if source.parent.status == status else TOO_SHARP
+    data = _Data(histogram, findings, units)
     if status == Status.POOR_FIT:
         return _about_the_misfit(data, result, model)
     if status == Status.NOT_CONVERGED:

@@ -124,7 +124,7 @@ def _batched(function: Callable[[Distribution, Any], Array]) -> Callable[..., Ar
     return kernel(settled=2)(query)
 
 
-def _held(axis: Axis, x: Array) -> tuple[Array, Bool[Array, "*shape"]]:
+def held(axis: Axis, x: Array) -> tuple[Array, Bool[Array, "*shape"]]:
     """x, wrapped, and whether it is in the box. Outside, the lower bound."""
     finite = jnp.isfinite(x)
     x = axis.wrap(jnp.where(finite, x, axis.low))
@@ -149,20 +149,20 @@ def logpdf(d: Distribution, points: Float[Array, "*shape dim"]) -> Float[Array, 
         u, inside = zip(*(_locate(axis, points[..., a]) for a, axis in enumerate(axes)))
         value = d.curve.log_density(list(u)) - sum(a.log_width(one) for a, one in zip(axes, u))
     else:
-        x, inside = zip(*(_held(axis, points[..., a]) for a, axis in enumerate(axes)))
+        x, inside = zip(*(held(axis, points[..., a]) for a, axis in enumerate(axes)))
         value = d.blend.log_density(x)
     inside = functools.reduce(jnp.logical_and, inside)
     if d.atoms is not None:
         (wide,), rest = d.shown.axes, d.atoms.rest
         place, covered = _locate(wide, points[..., 0])
         cell = jnp.clip(place, 0, wide.size - 1).astype(jnp.int32)
-        held = atoms_by_cell(d.atoms)[cell] * covered
+        mass = atoms_by_cell(d.atoms)[cell] * covered
         edges = wide.from_cells(jnp.stack([cell, cell + 1]).astype(place.dtype))
-        spike = jnp.log(jnp.where(held > 0, held, 1)) - jnp.log(edges[1] - edges[0])
+        spike = jnp.log(jnp.where(mass > 0, mass, 1)) - jnp.log(edges[1] - edges[0])
         inside &= rest > 0
         value = value + jnp.log(jnp.where(rest > 0, rest, 1))
-        value = jnp.where(held > 0, jnp.where(inside, jnp.logaddexp(value, spike), spike), value)
-        inside |= held > 0
+        value = jnp.where(mass > 0, jnp.where(inside, jnp.logaddexp(value, spike), spike), value)
+        inside |= mass > 0
     outside = jnp.where(jnp.any(jnp.isnan(points), axis=-1), jnp.nan, -jnp.inf)
     return jnp.where(inside, value, outside)
 
@@ -171,7 +171,7 @@ def logpdf(d: Distribution, points: Float[Array, "*shape dim"]) -> Float[Array, 
 def beyond_outline(d: Distribution, points: Float[Array, "*shape dim"]) -> Float[Array, "*shape"]:
     """1 outside it, and 0 inside."""
     assert d.outline is not None
-    x = [_held(axis, points[..., a])[0] for a, axis in enumerate(d.grid.axes)]
+    x = [held(axis, points[..., a])[0] for a, axis in enumerate(d.grid.axes)]
     return jnp.where(is_inside(d.outline, d.grid.axes, x), 0, jnp.ones_like(x[0]))
 
 

@@ -1,7 +1,7 @@
 """The result of a fit."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 import jax
@@ -23,8 +23,11 @@ from .._counting import (
 )
 from .._eager import one_blas_thread
 from .._intake import (
+    Labels,
     Units,
     as_floats,
+    as_grid_size,
+    axis_numbers,
     cast,
     check_level,
     in_units,
@@ -33,15 +36,19 @@ from .._intake import (
 )
 from .._models import Mixture, Model, Result, Scale, fit_grid
 from .._status import Status, is_usable
-from .._tree import is_traced, map_batch, pytree, static, take, transient
+from .._tree import is_traced, map_batch, pytree, static, transient
 from . import distribution
 from .advice import advise
 from .atoms import Atoms, all_counts, draw_masses, in_use, mass_errors
+from .conditionals import GRID_SIZE
+from .derived import Source, View, as_conditions, derive, derive_draws, repeated, report_conditions
 from .draws import draw_all_clusters, draw_fields
 from .keys import Key, keys_for
+from .members import as_positions, labels_at, members_at
 from .path import Path, maxent_log_ratio, trace_path
-from .posterior import Posterior
+from .posterior import Posterior, draws_of
 from .queries import Queries, blank_failures
+from .summaries import as_frame
 from .text import as_html, describe
 
 if TYPE_CHECKING:
@@ -66,11 +73,16 @@ class Estimate(Queries):
     """The columns' names, if the samples had any."""
     units: Units = static(default=None)
     """The columns' units, if the samples had any. All numbers are in them."""
+    _source: Source | None = None  # of a marginal or a conditional
     # The fitted fields, which draws and paths start from. They would make the pytree ten times
     # larger, so only an eager fit keeps them. Any other estimate finds them again from its counts.
     _mixture: Mixture | None = transient(default=None)
     # A support that was given as a function. Without it, its pixels answer.
     _region: Callable[[Any], Any] | None = transient(default=None)
+    # The source as it was, with its fields, and not repeated for each value that was given.
+    _parent: "Estimate | None" = transient(default=None)
+    # A transform may reorder a batch, so it drops the labels.
+    _labels: Labels | None = transient(default=None)
 
     @property
     def grid(self) -> Grid:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -98,7 +110,7 @@ class Estimate(Queries):
         """What the status means for these data, and the one thing to do about it."""
         if self.batch_shape:
             raise ValueError("A batch has a message for each member. Index it first.")
-        return advise(self._histogram, self._findings, self._result, self._model)
+        return advise(*parts_of(self), self.units, self._source)
 
     @property
     def density(self) -> Float[Array, "*batch_grid"]:
@@ -169,30 +181,33 @@ class Estimate(Queries):
     def __bool__(self) -> bool:
         return True
 
-    def __getitem__(self, index: Any) -> "Estimate":
-        """One member of a batch, or a smaller batch by slice, mask or list of indices."""
-        len(self)
-        members = self._members(index)
-        return dataclasses.replace(members, _region=self._region) if self._region else members
+    @property
+    def labels(self) -> tuple[Any, ...] | None:
+        """Those of a batch that was fitted to a mapping or a groupby."""
+        return self._labels and self._labels.values
 
-    def _members(self, index: Any) -> "Estimate":
-        if is_traced((index, self)):
-            return take(jax.tree.map(jnp.asarray, self), index)
-        # NumPy refuses an index out of range, where JAX would quietly give the last member.
-        if isinstance(index, int | np.integer):
-            np.broadcast_to(0, self.batch_shape)[index]
-            return _members(self, (np.int32(int(index) % len(self)),))
-        index = jax.device_get(index)
-        return _members(self, tuple(along[index] for along in np.indices(self.batch_shape)))
+    def __getitem__(self, index: Any) -> "Estimate":
+        """One member of a batch by position or label, or several by slice, mask or list."""
+        len(self)
+        return self._at(as_positions(index, self._labels))
+
+    def _at(self, index: Any) -> "Estimate":
+        shared = None if self._parent is None or self._parent.batch_shape else self._parent
+        kept = {
+            "_region": self._region,
+            "_parent": shared,
+            "_labels": labels_at(self._labels, index),
+        }
+        return dataclasses.replace(members_at(self, self.batch_shape, index), **kept)
 
     def __iter__(self) -> Iterator["Estimate"]:
-        return (self[i] for i in range(len(self)))
+        return (self._at(i) for i in range(len(self)))
 
     def __repr__(self) -> str:
-        return describe(*parts_of(self), self.names, self.units)
+        return describe(*parts_of(self), self.names, self.units, self._source, self._labels)
 
     def _repr_html_(self) -> str:
-        return as_html(*parts_of(self), self.names, self.units)
+        return as_html(*parts_of(self), self.names, self.units, self._source, self._labels)
 
     @property
     def _code(self) -> Int[Array, "*batch"]:
@@ -211,6 +226,10 @@ class Estimate(Queries):
     @own_rules
     def _from_fields(self, function: Callable[..., Any], *per_member: Any) -> Any:
         """`function(mixture, histogram, ...)` for each member, with no derivative."""
+        if self._source is not None:
+            raise ValueError(
+                "A marginal or a conditional has no flow. Ask the fit that it is from."
+            )
         code, inputs = self._result.code, (self._histogram, self._result, self._mixture)
         if self.density.dtype != working_dtype():
             # The precision was changed after the fit, and the fields are good to the old one only.
@@ -236,6 +255,8 @@ class Estimate(Queries):
         are independent and cheaper, but grow false spikes where there are no data.
         """
         options = self._model, whole_number("n", n, 1), one_of("method", method, "exact", "laplace")
+        if self._source is not None:
+            return self._derived_posterior(self._source, key, n, method)
         atoms, keys = in_use(self._findings.atoms), keys_for(key, self.batch_shape)
         draws = self._from_fields(
             lambda mixture, histogram, key: draw_fields(mixture, histogram, key, *options), keys
@@ -250,9 +271,70 @@ class Estimate(Queries):
             self._result.clusters, keys, options[1]
         )
         beside = discrete, self._histogram.frame, clusters, self._histogram.observed.outline
-        return Posterior(
-            self.grid, draws.length_scales, draws.effective_size, draws.log_mass, *beside
+        drawn = draws.length_scales, draws.effective_size, draws.log_mass
+        return Posterior(self.grid, *drawn, *beside, self.names, self.units)
+
+    def _derived_posterior(self, source: Source, key: Key, n: int, method: Method) -> Posterior:
+        whole, own = (
+            (self._parent or source.parent).posterior(key, n, method=method),
+            self._histogram,
         )
+        drawn = draws_of(whole), whole.length_scales, whole.effective_sample_size
+        *drawn, clusters = derive_draws(*drawn, own, source.values, source.view)
+        beside = None, own.frame, clusters, own.observed.outline, self.names, self.units
+        return Posterior(self.grid, *blank_failures(self._code, drawn), *beside)  # pyright: ignore
+
+    @own_rules
+    def _derived(self, view: View, values: Any, shape: tuple[int, ...] | None) -> "Estimate":
+        rank, parts = len(self.batch_shape), parts_of(self)[:3]
+        parts = derive(self._distribution, parts, values, view, shape)
+        names, units = (x and tuple(x[a] for a in view.keep) for x in (self.names, self.units))
+        own = values.shape[rank:-1]
+        source = Source(repeated(self, rank, own) if own else self, values, view)
+        tags = names, units if any(units or ()) else None, source
+        kept = {"_parent": self, "_labels": self._labels}
+        return Estimate(*parts, self._model._replace(blurred=False), *tags, **kept)
+
+    def project(self, *axes: int | str) -> "Estimate":
+        """The marginal of these axes, in that order, as an estimate with its own error bars."""
+        keep, dim = axis_numbers(axes, self.names, self.grid.ndim), self.grid.ndim
+        if keep == tuple(range(dim)):
+            return self
+        if not 0 < len(keep) < 3:
+            raise ValueError("Name one or two axes to keep, as in project(0) or project(0, 2).")
+        return self._derived(View(keep), np.zeros((*self.batch_shape, 0), working_dtype()), None)
+
+    def given(self, values: Mapping[Any, Any], *, grid_size: Any = None) -> "Estimate":
+        """The density of the other axes where some have these values: `given({"x": 1.5})`.
+
+        It has its own error bars, and is differentiable in the values. Arrays of values give a
+        batch. Its box is narrowed to its mass, and has 512 or 96² cells unless `grid_size` says.
+        """
+        view, places = as_conditions(values, self.grid, self.names, self.units)
+        dim = len(view.keep)
+        shape = as_grid_size(GRID_SIZE[dim] if grid_size is None else grid_size, dim)
+        estimate = self._derived(view, places, shape)
+        if not is_traced(estimate):
+            report_conditions(to_host(self._code), to_host(estimate.status))
+        return estimate
+
+    def to_scipy(self) -> Any:
+        """One 1D estimate as a frozen SciPy distribution, in plain numbers."""
+        from .as_scipy import Fitted
+
+        self._require_1d("to_scipy")
+        if self.batch_shape or not self.ok:
+            raise ValueError("`to_scipy` takes one usable estimate. Index a batch, and check `ok`.")
+        return Fitted(in_numbers(self))()
+
+    def to_frame(self, backend: str | None = None) -> Any:
+        """One row of summaries for each member of a batch, in "pandas", "polars" or "pyarrow".
+
+        By default it is the first of those that is installed. pandas has the labels as its index.
+        """
+        if len(self.batch_shape) != 1:
+            raise ValueError("`to_frame` takes a batch with one axis, as `fit_many` gives.")
+        return as_frame(in_numbers(self), self._findings.size, self.units, self._labels, backend)
 
     def sample_densities(
         self, key: Key = None, n: int = 400, *, method: Method = "exact"
@@ -313,6 +395,16 @@ def distribution_of(estimate: Estimate) -> distribution.Distribution:
     return estimate._distribution  # noqa: SLF001
 
 
+def ties_of(estimate: Estimate) -> tuple[Source | None, Labels | None]:
+    """What ties an estimate to another that it is derived from, and a batch to its datasets."""
+    return estimate._source, estimate._labels  # noqa: SLF001
+
+
+def in_numbers(estimate: Estimate) -> Estimate:
+    """The same estimate, answering in numbers where it would give dates or durations."""
+    return dataclasses.replace(estimate, units=None)
+
+
 def continuous_part(estimate: Estimate) -> tuple[Estimate, float]:
     """One estimate without its point masses, on the field's own grid, and its share of the mass."""
     histogram, findings, result, _ = parts_of(estimate)
@@ -331,8 +423,3 @@ def _given_scale(result: Result, model: Model) -> Scale | None:
 
 _density = kernel()(density_of)
 _is_usable = kernel()(is_usable)
-
-
-@kernel()
-def _members(batch: Estimate, index: tuple[Any, ...]) -> Estimate:
-    return take(batch, index)

@@ -92,46 +92,61 @@ class Framed:
             inside.append(is_inside(self.outline, self.frame.outer, spot.x, edges=False))
         return functools.reduce(jnp.logical_and, inside)
 
-    def _sheared_pair(self, a: int, b: int) -> tuple[Frame, Array]:
-        """A frame for two of three axes, from their regression, and the log masses on it."""
-        axes, warped = (self.frame.outer[a], self.frame.outer[b]), self.frame.warped
+    def pair_frame(self, a: int, b: int) -> Frame:
+        """The cells for the marginal of two axes."""
+        axes = self.frame.outer[a], self.frame.outer[b]
+        base = self.spot.base
+        return frame_for(axes, [base[a], base[b]], self.nodes()[1], self.frame.warped)
+
+    def _moved_to(self, frame: Frame, keep: Sequence[int]) -> Array:
+        """The log masses of two axes on a sheared frame."""
         x, masses, _ = self.nodes()
-        x, base = (
-            jnp.stack([jnp.broadcast_to(each[c], masses.shape).ravel() for c in (a, b)])
-            for each in (x, self.spot.base)
-        )
-        masses = masses.ravel()
-        middle = jnp.sum(masses * base, axis=1)
-        first, second = base - middle[:, None]
-        slope = jnp.sum(masses * first * second) / jnp.sum(masses * first * first)
-        residual = second - slope * first
-        thin = jnp.sum(masses * residual**2) < (1 - _CORRELATED**2) * jnp.sum(masses * second**2)
-        scale = 2 * jnp.sum(masses * jnp.abs(residual))
-        reach = jnp.maximum(jnp.max(jnp.where(masses > 1e-8, jnp.abs(residual), 0)), 3 * scale)
-        inner = Axis(-reach, reach, 0 * scale, scale, jnp.array(False), axes[1].size, False, "auto")
-        frame = aligned(axes)
-        frame = dataclasses.replace(
-            frame,
-            inner=(frame.inner[0], inner),
-            sheared=frame.sheared.at[1].set(thin),
-            slopes=frame.slopes.at[1, 0].set(slope * thin),
-            middle=middle,
-            warped=warped,
-        )
-        chart = Chart(frame)
+        x = jnp.stack([jnp.broadcast_to(x[c], masses.shape).ravel() for c in keep])
+        chart, axes = Chart(frame), frame.outer
         counts, exposure = (
-            bin_points(axes, chart.unsheared(x.T), masses, "linear"),
+            bin_points(axes, chart.unsheared(x.T), masses.ravel(), "linear"),
             chart.log_exposure("linear"),
         )
         grid, model = Grid(axes, jnp.zeros((2, 2))), Model(None, "spectral", "chosen", "linear")
-        return frame, to_log_mass(exposure - jnp.log(counts + 1e-18), grid, model, exposure)
+        return to_log_mass(exposure - jnp.log(counts + 1e-18), grid, model, exposure)
+
+    def marginal_on(self, frame: Frame, keep: Sequence[int]) -> Array:
+        """The log masses of one or two axes, in that order, on the cells of a frame."""
+        log_mass = jnp.log(summed(self.cells(), keep) + 1e-18)
+        if len(keep) == 1 or any(axis.periodic for axis in frame.outer):
+            return log_mass
+        return select(frame.sheared[1], self._moved_to(frame, keep), log_mass)
 
     def project(self, keep: Sequence[int]) -> "Framed":
-        """The marginal of one axis, or of two in ascending order."""
-        axes = tuple(self.frame.outer[a] for a in keep)
-        others = tuple(a for a in range(self.dim) if a not in keep)
-        log_mass = jnp.log(jnp.sum(self.cells(), others) + 1e-18)
-        if len(keep) == 1 or any(axis.periodic for axis in axes):
-            return Framed(aligned(axes), log_mass)
-        frame, sheared = self._sheared_pair(*keep)
-        return Framed(frame, select(frame.sheared[1], sheared, log_mass))
+        frame = self.pair_frame(*keep) if len(keep) == 2 else aligned((self.frame.outer[keep[0]],))
+        return Framed(frame, self.marginal_on(frame, keep))
+
+
+def summed(cells: Float[Array, "*grid"], keep: Sequence[int]) -> Array:
+    """Over all other axes, with the kept ones in their given order."""
+    moved = jnp.moveaxis(cells, tuple(keep), tuple(range(len(keep))))
+    return jnp.sum(moved, tuple(range(len(keep), cells.ndim)))
+
+
+def frame_for(axes: tuple[Axis, ...], base: list[Array], masses: Array, warped: Array) -> Frame:
+    """A frame for two axes, from the regression of masses at these base coordinates."""
+    frame = dataclasses.replace(aligned(axes), warped=warped)
+    if any(axis.periodic for axis in axes):
+        return frame
+    points = jnp.stack([jnp.broadcast_to(one, masses.shape).ravel() for one in base])
+    masses = masses.ravel()
+    middle = jnp.sum(masses * points, axis=1)
+    first, second = points - middle[:, None]
+    slope = jnp.sum(masses * first * second) / (jnp.sum(masses * first * first) + 1e-18)
+    residual = second - slope * first
+    thin = jnp.sum(masses * residual**2) < (1 - _CORRELATED**2) * jnp.sum(masses * second**2)
+    scale = 2 * jnp.sum(masses * jnp.abs(residual)) + 1e-7
+    reach = jnp.maximum(jnp.max(jnp.where(masses > 1e-8, jnp.abs(residual), 0)), 3 * scale)
+    inner = Axis(-reach, reach, 0 * scale, scale, jnp.array(False), axes[1].size, False, "auto")
+    return dataclasses.replace(
+        frame,
+        inner=(frame.inner[0], inner),
+        sheared=frame.sheared.at[1].set(thin),
+        slopes=frame.slopes.at[1, 0].set(slope * thin),
+        middle=middle,
+    )

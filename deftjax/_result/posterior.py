@@ -1,5 +1,6 @@
 """Posterior draws of the density, and what can be read from them."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,17 @@ from jaxtyping import Array, ArrayLike, Float
 from .._boundary import kernel, to_host
 from .._clusters import Clusters
 from .._counting import Frame, Grid, Outline, PointMasses, from_origin, to_origin
-from .._intake import array_module, as_floats, as_query, cast, check_level
+from .._intake import (
+    Names,
+    Units,
+    array_module,
+    as_floats,
+    as_given,
+    as_query,
+    cast,
+    check_level,
+    is_time,
+)
 from .._status import Status
 from .._tree import holds_values, pytree, static
 from .atoms import Atoms
@@ -24,18 +35,23 @@ class Summary:
 
     draws: Float[Array, "*batch_n_shape"]
     _axis: int = static()
+    # For dates and durations, which `draws` holds as numbers: their units, and if it is a length.
+    _units: Units = static(default=None)
+    _length: bool = static(default=False)
 
     @property
     def mean(self) -> Float[Array, "*batch_shape"]:
-        return self._reduce(_mean)
+        return as_given(self._reduce(_mean), self._units, self._length)
 
     @property
     def std(self) -> Float[Array, "*batch_shape"]:
-        return self._reduce(_std)
+        return as_given(self._reduce(_std), self._units, length=True)
 
     def interval(self, level: float = 0.9) -> tuple[Array, Array]:
         """The central credible interval, as (lower, upper)."""
-        return self._reduce(_interval, check_level("level", level))
+        ends = self._reduce(_interval, check_level("level", level))
+        lower, upper = (as_given(end, self._units, self._length) for end in ends)
+        return lower, upper
 
     def _reduce(self, function: Callable[..., Any], *args: Any) -> Any:
         # Positions far from zero are NumPy's float64, which a kernel would round.
@@ -96,6 +112,8 @@ class Posterior(Statistics[Summary]):
     _frame: Frame | None = None  # of `_log_mass`, if it has one
     _clusters: Clusters | None = None  # with an axis of draws
     _outline: Outline | None = None
+    names: Names = static(default=None)
+    units: Units = static(default=None)
 
     @property
     def atoms(self) -> Atoms:
@@ -120,29 +138,42 @@ class Posterior(Statistics[Summary]):
     def cdf(self, x: ArrayLike) -> Summary:
         """The mass up to x, in 1D."""
         self._require_1d("cdf")
-        points = to_origin(self.grid, as_query(x, 1, None, None))
+        points = to_origin(self.grid, as_query(x, 1, self.names, self.units))
         return self._evaluate(lambda d: over_all(d, _cdf, (), points))
 
     def ppf(self, q: ArrayLike) -> Summary:
         """The inverse of `cdf`."""
         self._require_1d("ppf")
         levels = for_each(self.grid, cast(as_floats("q", q)))
-        return self._evaluate(lambda d: from_origin(d.grid, over_all(d, _ppf, (), levels), 0))
+        return self._as_given(
+            self._evaluate(lambda d: from_origin(d.grid, over_all(d, _ppf, (), levels), 0))
+        )
 
     def median(self) -> Summary:
         self._require_1d("median")
         return self.ppf(0.5)
 
     def _evaluate(self, evaluate: Callable[[Distribution], Any]) -> Summary:
-        beside = self._frame, self._clusters, self._outline
-        draws = Distribution(self.grid, self._log_mass, None, *beside)
-        if self._discrete is not None:
-            own, *parts = self._discrete
-            draws = Distribution(own, self._log_mass, PointMasses(*parts, self.grid))  # pyright: ignore
-        return Summary(evaluate(draws), len(self.grid.batch_shape))
+        return Summary(evaluate(self._draws), len(self.grid.batch_shape))
+
+    def _as_given(self, value: Summary, length: bool = False) -> Summary:
+        timed = any(map(is_time, self.units or ()))
+        return dataclasses.replace(value, _units=self.units, _length=length) if timed else value
+
+    @property
+    def _draws(self) -> Distribution:
+        if self._discrete is None:
+            beside = self._frame, self._clusters, self._outline
+            return Distribution(self.grid, self._log_mass, None, *beside)
+        own, *parts = self._discrete
+        return Distribution(own, self._log_mass, PointMasses(*parts, self.grid))  # pyright: ignore
 
     def __repr__(self) -> str:
         if not holds_values((self._log_mass, self.effective_sample_size, self.grid.origin)):
             return "Posterior (abstract)"
         n = self._log_mass.shape[len(self.grid.batch_shape)]
         return f"Posterior({n} draws, effective_sample_size={to_host(self.effective_sample_size)})"
+
+
+def draws_of(posterior: Posterior) -> Distribution:
+    return posterior._draws  # noqa: SLF001

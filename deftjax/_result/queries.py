@@ -15,6 +15,7 @@ from .._counting import from_origin, to_origin
 from .._intake import (
     Units,
     as_floats,
+    as_given,
     as_query,
     cast,
     check_level,
@@ -31,7 +32,6 @@ from .tails import with_tails
 
 
 class Queries(Statistics[Array]):
-    names: tuple[str, ...] | None
     units: Units
     _region: Callable[[Any], Any] | None
 
@@ -90,7 +90,8 @@ class Queries(Statistics[Array]):
         """The inverse of `cdf`; NaN outside [0, 1]."""
         self._require_1d("ppf")
         levels = for_each(self.grid, cast(as_floats("q", q)))
-        return from_origin(self.grid, distribution.ppf(self._distribution, self._code, levels), 0)
+        places = distribution.ppf(self._distribution, self._code, levels)
+        return self._as_given(from_origin(self.grid, places, 0))
 
     def median(self) -> Float[Array, "*batch"]:
         self._require_1d("median")
@@ -116,7 +117,7 @@ class Queries(Statistics[Array]):
             return ends
         kept = to_host(ends)
         kept = kept[..., : np.max(np.sum(~np.isnan(kept[..., 0]), axis=-1), initial=1), :]
-        return kept if isinstance(ends, np.ndarray) else jax.device_put(kept)  # pyright: ignore[reportReturnType]
+        return self._as_given(kept if isinstance(ends, np.ndarray) else jax.device_put(kept))
 
     def sample(self, key: Key = None, n: int | None = None) -> Float[Array, "*batch_n_dim"]:
         """n new points from the density. Without a `key`, they are the same each time."""
@@ -130,7 +131,10 @@ class Queries(Statistics[Array]):
         if region is not None:
             beyond = confined.is_beyond(region, from_origin(self.grid, points))
             points = confined.first_inside(points, beyond, n)
-        return from_origin(self.grid, points, 0 if self.grid.ndim == 1 else None)
+        return self._as_given(from_origin(self.grid, points, 0 if self.grid.ndim == 1 else None))
+
+    def _as_given(self, value: Any, length: bool = False) -> Any:
+        return as_given(value, self.units, length)
 
     def _evaluate(self, evaluate: Callable[[Distribution], Any]) -> Array:
         return blank_failures(self._code, evaluate(self._distribution))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._boundary import kernel
 from .._counting import Axis, Grid, along, from_origin, log_volumes
-from .._intake import array_module, check_level
+from .._intake import Names, array_module, axis_number, check_level
 from .._tree import map_batch
 from .distribution import Distribution
 from .interpolate import Curve
@@ -117,9 +117,7 @@ def _information(d: Distribution, a: int, b: int) -> Array:
 
 
 @kernel("statistic", "options")
-def over_all(
-    d: Distribution, statistic: Statistic, options: tuple[int, ...], *arrays: Array
-) -> Array:
+def over_all(d: Distribution, statistic: Statistic, options: tuple[Any, ...], *arrays: Any) -> Any:
     """`statistic` of each member of a batch, and of each draw if there is an axis of them.
 
     The `arrays` have the batch's axes too.
@@ -159,10 +157,15 @@ class Statistics(abc.ABC, Generic[T]):
     """
 
     grid: Grid
+    names: Names
 
     @abc.abstractmethod
     def _evaluate(self, evaluate: Callable[[Distribution], Any]) -> T:
         """Wrap the result of `evaluate` on the distribution, or on all its draws."""
+
+    @abc.abstractmethod
+    def _as_given(self, value: T, length: bool = False) -> T:
+        """Positions or lengths as dates or durations, if the samples were."""
 
     def _statistic(self, statistic: Statistic, *options: int) -> T:
         return self._evaluate(lambda d: over_all(d, statistic, options))
@@ -172,16 +175,16 @@ class Statistics(abc.ABC, Generic[T]):
             values = over_all(d, statistic, options)
             return from_origin(d.grid, values, 0 if d.grid.ndim == 1 else None)
 
-        return self._evaluate(evaluate)
+        return self._as_given(self._evaluate(evaluate))
 
     def _require_1d(self, name: str) -> None:
         if self.grid.ndim != 1:
-            raise ValueError(f"`{name}` is for 1D estimates. Fit one column, or see `marginal`.")
+            raise ValueError(
+                f"`{name}` is for 1D estimates. Take one axis by `project` or `given`."
+            )
 
-    def _axis(self, axis: int) -> int:
-        if not -self.grid.ndim <= axis < self.grid.ndim:
-            raise ValueError(f"There is no axis {axis}: the estimate has {self.grid.ndim}.")
-        return axis % self.grid.ndim
+    def _axis(self, axis: int | str) -> int:
+        return axis_number(axis, self.names, self.grid.ndim)
 
     def summarize(self, function: Callable[[Float[Array, "*grid"], Grid], Array]) -> T:
         """Any statistic `function(density, grid)`, written with JAX. See `Grid.volumes`."""
@@ -207,7 +210,7 @@ class Statistics(abc.ABC, Generic[T]):
         return self._statistic(_moment, 2)
 
     def std(self) -> T:
-        return self._statistic(_deviation)
+        return self._as_given(self._statistic(_deviation), length=True)
 
     def covariance(self) -> T:
         """Of shape (D, D), in 1D too."""
@@ -230,14 +233,14 @@ class Statistics(abc.ABC, Generic[T]):
         """The excess kurtosis, which is 0 for a Gaussian."""
         return self._statistic(_moment, 4)
 
-    def marginal(self, *axes: int) -> T:
+    def marginal(self, *axes: int | str) -> T:
         """The density of the given axes, in that order, on their `grid.centers`."""
         keep = [self._axis(a) for a in axes]
         if not keep or len(set(keep)) < len(keep):
             raise ValueError("Name each axis to keep once, as in marginal(0) or marginal(0, 2).")
         return self._statistic(_marginal_density, *keep)
 
-    def mutual_information(self, first: int = 0, second: int = 1) -> T:
+    def mutual_information(self, first: int | str = 0, second: int | str = 1) -> T:
         """Between two axes, in nats."""
         if self.grid.ndim == 1 or self._axis(first) == self._axis(second):
             raise ValueError("Mutual information needs two different axes. Fit 2D or 3D samples.")

@@ -12,7 +12,7 @@ import numpy as np
 from .._boundary import to_host
 from .._counting import Axis, Findings, Histogram
 from .._eager import is_staging
-from .._intake import Units
+from .._intake import Labels, Units, is_time, time_text, zone_of
 from .._models import Model, Result
 from .._status import Status, is_usable
 from .._tree import holds_values
@@ -20,20 +20,47 @@ from .advice import advise, numbers
 from .observation import observation_rows
 
 
-def _numbers(values: Any) -> str:
-    return ", ".join(f"{x:.4g}" for x in np.ravel(values))
+def _lengths(values: Any, units: tuple[Any, ...]) -> str:
+    return ", ".join(
+        time_text(x, unit, x, length=True) if is_time(unit) and np.isfinite(x) else f"{x:.4g}"
+        for x, unit in zip(np.ravel(values).tolist(), units)
+    )
 
 
-def _interval(low: float, high: float) -> str:
-    return f"[{', '.join(numbers([low, high], high - low))}]"
+def _interval(low: float, high: float, unit: str | None) -> str:
+    shown = zone_of(unit) if is_time(unit) else unit
+    return f"[{', '.join(numbers([low, high], high - low, unit))}]" + f" {shown}" * bool(shown)
 
 
-def _inferred(histogram: Histogram, findings: Findings, box: np.ndarray) -> dict[str, str]:
+def _descent(source: Any) -> str:
+    """How a marginal or a conditional came from a fit."""
+    parent, fixed = source.parent, source.view.fixed
+    dim, origin = parent.grid.ndim, np.sum(to_host(parent.grid.origin), axis=0, dtype=float)
+    names, units = (
+        parent.names or [f"column {a}" for a in range(dim)],
+        parent.units or (None,) * dim,
+    )
+    spans = [float(to_host(axis.high) - to_host(axis.low)) for axis in parent.grid.axes]
+    conditions = " and ".join(
+        f"{names[a]} = {numbers([x + origin[a]], spans[a], units[a])[0]}"
+        for a, x in zip(fixed, to_host(source.values).tolist())
+    )
+    others = " and ".join(names[a] for a in range(dim) if a not in source.view.keep)
+    own = (
+        f"given {conditions}" if fixed else f"over all {others}" if others else "with axes swapped"
+    )
+    earlier = parent._source  # noqa: SLF001
+    return f"{_descent(earlier)}, {own}" if earlier else f"from a {dim}D fit, {own}"
+
+
+def _inferred(
+    histogram: Histogram, findings: Findings, box: np.ndarray, units: Any
+) -> dict[str, str]:
     """The rows for hard edges and point masses. `box` is the field's."""
     rows, names = {}, []
     for (a, side), hard in np.ndenumerate(findings.edges):
         column = f" in column {a}" if len(box) > 1 else ""
-        end = numbers(box[a], np.ptp(box[a]))[side]
+        end = numbers(box[a], np.ptp(box[a]), units[a])[side]
         names += [f"{('lower', 'upper')[side]} at {end}{column}"] * bool(hard)
     if names:
         rows["hard edges"] = f"{', '.join(names)} (inferred; `bounds` overrides)"
@@ -44,7 +71,7 @@ def _inferred(histogram: Histogram, findings: Findings, box: np.ndarray) -> dict
         spans = np.maximum(np.ptp(box) / 100, np.abs(locations.astype(float)) / 1e3)
         errors = np.sqrt(masses * (1 - masses) / (findings.size + 1))
         rows["point masses"] = ", ".join(
-            f"{100 * mass:.3g} ± {100 * error:.2g}% at {numbers([x + origin], span)[0]}"
+            f"{100 * mass:.3g} ± {100 * error:.2g}% at {numbers([x + origin], span, units[0])[0]}"
             for x, span, mass, error in zip(locations.tolist(), spans, masses, errors)
             if mass > 0
         )
@@ -63,7 +90,7 @@ def _beyond_the_grid(histogram: Histogram, result: Result) -> dict[str, str]:
 
 def _correlations(counts: Any, cells: list, model: Model) -> dict[str, str]:
     """Pearson's, of the data as they were counted. `cells` holds each axis's centres and edges."""
-    if not cells:
+    if not cells or not counts.any():
         return {}
     shares = counts.ravel().astype(float)
     x, widths = (
@@ -79,6 +106,12 @@ def _correlations(counts: Any, cells: list, model: Model) -> dict[str, str]:
     return {"correlation": ", ".join(texts) + " in the data"}
 
 
+def _listed(labels: Labels | None) -> dict[str, str]:
+    if labels is None:
+        return {}
+    return {"labels": ", ".join(map(str, labels.values[:8])) + ", …" * (len(labels.values) > 8)}
+
+
 def _summary(
     histogram: Histogram,
     findings: Findings,
@@ -86,6 +119,8 @@ def _summary(
     model: Model,
     names: tuple[str, ...] | None,
     units: Units,
+    source: Any,
+    labels: Labels | None,
 ) -> tuple[str, dict[str, str]]:
     """A title, and any rows below it."""
     grid = histogram.grid
@@ -100,9 +135,9 @@ def _summary(
         tally = collections.Counter(to_host(result.code).ravel().tolist())
         outcomes = ", ".join(f"{n} {Status(code).name}" for code, n in sorted(tally.items()))
         size = "×".join(map(str, result.code.shape))
-        return f"Batch of {size} estimates on {cells} cells: {outcomes}", {}
+        return f"Batch of {size} estimates on {cells} cells: {outcomes}", _listed(labels)
     status = Status(int(to_host(result.code)))
-    outcome = f"{status.name}: {advise(histogram, findings, result, model)}"
+    outcome = f"{status.name}: {advise(histogram, findings, result, model, units, source)}"
     if not is_usable(status):
         return f"Estimate that failed. {outcome}", {}
     shown = grid if findings.atoms is None else findings.atoms.grid
@@ -121,21 +156,23 @@ def _summary(
             mass = to_host(result.density) * to_host(grid.volumes)
             observed = observation_rows(jax.device_get(histogram), edges, mass)
     histogram, findings, result = jax.device_get((histogram, findings, result))
+    units = units or (None,) * grid.ndim
     box = " × ".join(
-        _interval(*ends) + f" {unit}" * bool(unit) + " periodic" * periodic + " warped" * warped
-        for ends, periodic, warped, unit in zip(*sides, units or [None] * grid.ndim)
+        _interval(low, high, unit) + " periodic" * periodic + " warped" * warped
+        for (low, high), periodic, warped, unit in zip(*sides, units)
     )
     notes = [f"{histogram.num_dropped} dropped"] * bool(histogram.num_dropped)
     if findings.dispersion > 1:
         notes.insert(0, f"effective: each is worth {findings.dispersion:.3g} rows")
     rows = {
+        **({} if source is None else {"derived": _descent(source)}),
         "samples": f"{findings.size:.6g}" + f" ({'; '.join(notes)})" * bool(notes),
         **observed,
         "box": f"{box}, {cells} cells",
-        **_inferred(histogram, findings, own),
+        **_inferred(histogram, findings, own, units),
         **_correlations(histogram.counts, cells_of, model),
         **_beyond_the_grid(histogram, result),
-        "length scale": f"{_numbers(result.length_scale)} (α = {result.alpha:.2g})",
+        "length scale": f"{_lengths(result.length_scale, units)} (α = {result.alpha:.2g})",
         "log evidence": f"{result.log_evidence:.1f}",
         "status": outcome,
     }

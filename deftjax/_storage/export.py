@@ -20,7 +20,7 @@ from .._counting import (
     Response,
 )
 from .._models import Model, Result
-from .._result import Atoms, Estimate, Path, Posterior, Summary
+from .._result import Atoms, Estimate, Path, Posterior, Source, Summary, View
 
 
 def _tuples(value: Any) -> Any:
@@ -36,12 +36,13 @@ def _estimate_fields(data: bytes) -> Any:
     return Model(*model), *labels
 
 
-for _class in (Estimate, Grid, Axis, Frame, Posterior, Summary):
+_READERS = {Estimate: _estimate_fields, Source: lambda data: (View(*_static_fields(data)[0]),)}
+for _class in (Estimate, Grid, Axis, Frame, Posterior, Summary, Source):
     jax.export.register_pytree_node_serialization(
         _class,
         serialized_name=f"deftjax.{_class.__name__}",
         serialize_auxdata=lambda fields: json.dumps(fields).encode(),
-        deserialize_auxdata=_estimate_fields if _class is Estimate else _static_fields,
+        deserialize_auxdata=_READERS.get(_class, _static_fields),
     )
 _OBSERVED = Observed, Groups, Response, Levels, Outline
 for _class in (Histogram, Findings, PointMasses, Result, Path, Atoms, Clusters, *_OBSERVED):

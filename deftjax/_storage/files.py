@@ -74,7 +74,7 @@ def load(path: str | os.PathLike[str]) -> Estimate:
             check_record(header, arrays)
             check_precision(arrays, source=str(path))
             arrays = {name: cast(x) if x.dtype.kind == "f" else x for name, x in arrays.items()}
-            estimate = from_record(header, arrays)
+            return from_record(header, jax.device_put(arrays))
         except (FormatError, MemoryError):
             raise
         # Damage can surface as almost any error, from zipfile, NumPy or Python's own tokenizer.
@@ -83,4 +83,3 @@ def load(path: str | os.PathLike[str]) -> Estimate:
                 f"{path} is damaged, or was not written by `deftjax.save`. Restore it from a copy, "
                 "or fit the data again."
             ) from error
-    return jax.device_put(estimate)

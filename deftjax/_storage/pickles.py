@@ -17,8 +17,8 @@ from .record import (
     Arrays,
     Header,
     check_precision,
-    frame_arrays,
     frame_from,
+    frame_record,
     from_record,
     grid_from,
     grid_record,
@@ -39,9 +39,11 @@ _PLAIN: dict[str, tuple[Any, tuple[str, ...]]] = {
             "_frame",
             "_clusters",
             "_outline",
+            "names",
+            "units",
         ),
     ),
-    "Summary": (Summary, ("draws", "_axis")),
+    "Summary": (Summary, ("draws", "_axis", "_units", "_length")),
     "Path": (Path, Path._fields),
     "Outline": (Outline, ("pixels", "vertices")),
     "Clusters": (Clusters, ("log_weight", "mean", "root", "warped", "share", "size")),
@@ -60,7 +62,8 @@ def _reduce(result: Any) -> tuple[Any, ...]:
         header, arrays = {}, {name: getattr(result, name) for name in _PLAIN[kind][1]}
     elif kind == "Frame":
         header, arrays = grid_record(Grid(result.outer, result.middle))
-        arrays |= frame_arrays(result)
+        added, inner = frame_record(result)
+        header, arrays = header | added, arrays | inner
     else:
         header, arrays = (to_record if kind == "Estimate" else grid_record)(result)
     return restore, (kind, header, *off_device(arrays))

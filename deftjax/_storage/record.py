@@ -14,8 +14,9 @@ from .._clusters import Clusters
 from .._counting import BRANCHES, Axis, Branch, Findings, Frame, Grid, Histogram, PointMasses
 from .._intake import cast, make_plan, one_of
 from .._models import Model, Result
-from .._result import Estimate, parts_of
+from .._result import Estimate, Source, View, parts_of, ties_of
 from .._status import Status
+from .labels import labels_entry, labels_from
 from .observed import observed_arrays, observed_from, observed_shapes
 
 Header = dict[str, Any]
@@ -40,6 +41,8 @@ _ATOM_KEYS = ("atom_locations", "atom_masses", "atom_rest")
 _OUTER = "outer_"
 # Before the keys of a frame's own axes.
 _INNER = "inner_"
+# Before the keys of the estimate that a marginal or a conditional is from.
+_SOURCE = "source_"
 _FRAME_KEYS = ("frame_sheared", "frame_slopes", "frame_middle", "frame_warped")
 _CLUSTER_KEYS = (
     "cluster_log_weight",
@@ -133,15 +136,17 @@ def _unprefixed(prefix: str, arrays: Arrays) -> Arrays:
     return {key.removeprefix(prefix): x for key, x in arrays.items() if key.startswith(prefix)}
 
 
-def frame_arrays(frame: Frame) -> Arrays:
+def frame_record(frame: Frame) -> tuple[Header, Arrays]:
     """What a frame adds to the record of its grid."""
     inner = _prefixed(_INNER, Grid(frame.inner, frame.middle))
     del inner[_INNER + "origin"]
-    return inner | dict(zip(_FRAME_KEYS, (frame.sheared, frame.slopes, frame.middle, frame.warped)))
+    own = dict(zip(_FRAME_KEYS, (frame.sheared, frame.slopes, frame.middle, frame.warped)))
+    return {"inner_warps": [axis.warp for axis in frame.inner]}, inner | own
 
 
 def frame_from(header: Header, arrays: Arrays) -> Frame:
     warps = ["none" if warp == "none" else "auto" for warp in header["warps"]]
+    warps = header.get("inner_warps", warps)
     own = header | {"warps": warps, "periodic": [False] * len(warps)}
     inner = grid_from(own, _unprefixed(_INNER, arrays) | {"origin": None})
     return Frame(grid_from(header, arrays).axes, inner.axes, *(arrays[key] for key in _FRAME_KEYS))
@@ -155,7 +160,8 @@ def to_record(estimate: Estimate) -> tuple[Header, Arrays]:
         arrays |= dict(zip(_ATOM_KEYS, findings.atoms))
         arrays |= _prefixed(_OUTER, findings.atoms.grid)
     if histogram.frame is not None:
-        arrays |= frame_arrays(histogram.frame) | {"frame_counts": histogram.framed}
+        added, inner = frame_record(histogram.frame)
+        header, arrays = header | added, arrays | inner | {"frame_counts": histogram.framed}
     arrays |= observed_arrays(histogram.observed)
     arrays = dict(zip(_RESULT_KEYS, result[:-1], strict=True)) | arrays
     arrays |= dict(zip(_CLUSTER_KEYS, result.clusters or ()))
@@ -164,6 +170,13 @@ def to_record(estimate: Estimate) -> tuple[Header, Arrays]:
         "data_code": histogram.code,
         "num_dropped": histogram.num_dropped,
     }
+    source, labels = ties_of(estimate)
+    if source is not None:
+        header["source"], inner = to_record(source.parent)
+        header["view"], arrays["given"] = tuple(source.view), source.values
+        arrays |= {_SOURCE + key: x for key, x in inner.items()}
+    if labels is not None:
+        header["labels"] = labels_entry(labels)
     # Some entries are optional, so their number shows whether one was lost.
     header |= {"names": estimate.names, "units": estimate.units, "entries": len(arrays)}
     return header | model._asdict(), arrays
@@ -188,7 +201,12 @@ def from_record(header: Header, arrays: Arrays) -> Estimate:
     result = Result(*(arrays[key] for key in _RESULT_KEYS))
     if _CLUSTER_KEYS[0] in arrays:
         result = result._replace(clusters=Clusters._make(arrays[key] for key in _CLUSTER_KEYS))
-    return Estimate(histogram, findings, result, model, names, units)
+    source = None
+    if "source" in header:
+        parent = from_record(header["source"], _unprefixed(_SOURCE, arrays))
+        source = Source(parent, arrays["given"], View(*map(tuple, header["view"])))
+    labels = labels_from(header.get("labels"))
+    return Estimate(histogram, findings, result, model, names, units, source, _labels=labels)
 
 
 def upgrade(header: Header, arrays: Arrays, source: str) -> tuple[Header, Arrays]:
@@ -223,10 +241,20 @@ def check_record(header: Header, arrays: Arrays) -> None:
     shapes |= observed_shapes(arrays, shape, len(batch))
     if header["blurred"] is not (observed_from(arrays).blur is not None):
         raise ValueError("`blurred` does not fit the entries")
+    if "source" in header:
+        check_record(header["source"], _unprefixed(_SOURCE, arrays))
+        keep, fixed = header["view"]
+        shapes["given"], axes = (len(fixed),), range(len(header["source"]["shape"]))
+        if len({*keep, *fixed} & {*axes}) != dim + len(fixed):
+            raise ValueError("`view` does not fit the source")
+    if "labels" in header and (len(header["labels"]["values"]),) != batch[:1]:
+        raise ValueError("`labels` do not fit the batch")
     found = to_record(from_record(header, arrays))[1]
     if found.keys() != arrays.keys() or header["entries"] not in (None, len(arrays)):
         raise ValueError("missing or unknown entries")
     for name, array in found.items():
+        if name.startswith(_SOURCE):
+            continue
         if array.shape != batch + shapes.get(
             name.removeprefix(_OUTER), ()
         ) or array.dtype.kind not in ("u" if name == "support_pixels" else "bif"):

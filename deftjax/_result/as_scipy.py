@@ -1,0 +1,52 @@
+"""A 1D estimate as one of SciPy's distributions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from .._boundary import to_host
+from .._intake import padded_length
+
+
+def _at(function: Callable[[Any], Any], x: Any) -> np.ndarray:
+    """SciPy asks at arrays of ever new sizes, each of which would be traced."""
+    flat = np.ravel(x)
+    padded = flat if flat.size < 2 else np.resize(flat, padded_length(flat.size))
+    return to_host(function(padded)).astype(float)[: flat.size].reshape(np.shape(x))
+
+
+class Fitted(stats.rv_continuous):
+    def __init__(self, estimate: Any, **options: Any):
+        self.estimate = estimate
+        low, high = to_host(estimate.grid.bounds)[0].tolist()
+        super().__init__(**{"a": low, "b": high, "name": "deft"} | options)
+
+    def _updated_ctor_param(self) -> dict[str, Any]:
+        """What freezing passes to the constructor."""
+        return super()._updated_ctor_param() | {"estimate": self.estimate}
+
+    def _pdf(self, x: Any, *_: Any) -> Any:
+        return _at(self.estimate.pdf, x)
+
+    def _logpdf(self, x: Any, *_: Any) -> Any:
+        return _at(self.estimate.logpdf, x)
+
+    def _cdf(self, x: Any, *_: Any) -> Any:
+        return _at(self.estimate.cdf, x)
+
+    def _sf(self, x: Any, *_: Any) -> Any:
+        return _at(self.estimate.sf, x)
+
+    def _ppf(self, q: Any, *_: Any) -> Any:
+        return _at(self.estimate.ppf, q)
+
+    def _stats(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        fit = self.estimate
+        return tuple(
+            float(to_host(f())) for f in (fit.mean, fit.variance, fit.skewness, fit.kurtosis)
+        )
+
+    def _entropy(self, *_: Any) -> Any:
+        return float(to_host(self.estimate.entropy()))

@@ -1,0 +1,185 @@
+"""The parts of an estimate that is a marginal or a conditional of another.
+
+It is a distribution like any other. For its error bars it keeps its source, whose posterior draws
+are laid on its cells in the same way.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._boundary import kernel
+from .._counting import Findings, Frame, Grid, Histogram, Observed, to_origin
+from .._indirect import swapped
+from .._intake import Names, Units, array_module, as_floats, axis_numbers, in_units
+from .._models import Result
+from .._status import DataError, Status, first_of, is_usable, warn
+from .._tree import map_batch, pytree, static
+from . import conditionals, marginals
+from .advice import TOO_SHARP
+from .distribution import Distribution
+from .framed import summed
+from .statistics import over_all
+
+Parts = tuple[Histogram, Findings, Result]
+
+# By dimension: with more of the mass in one cell, a conditional's peak is under 1.5 cells wide.
+_SHARPEST = {1: 0.27, 2: 0.07}
+
+
+class View(NamedTuple):
+    """The axes that are kept, in order, and those that are given. Any other is summed over."""
+
+    keep: tuple[int, ...]
+    fixed: tuple[int, ...] = ()
+
+
+@pytree
+class Source:
+    parent: Any  # an `Estimate`
+    values: Float[Array, "*batch fixed"]  # from the parent's origin
+    view: View = static()
+
+
+def as_conditions(given: Any, grid: Grid, names: Names, units: Units) -> tuple[View, Any]:
+    """The values have the batch's axes, then their own, and last one for the given axes."""
+    if not isinstance(given, Mapping):
+        raise TypeError("`given` takes a dict from axes to values, as in given({0: 1.5}).")
+    fixed = axis_numbers(given, names, grid.ndim)
+    if not 0 < len(fixed) < grid.ndim:
+        raise ValueError(
+            f"Give a value for at least one axis, and leave at least one of the {grid.ndim} free."
+        )
+    values = {
+        a: as_floats("value", in_units("value", value, units and units[a : a + 1]))
+        for a, value in zip(fixed, given.values())
+    }
+    xp, fixed = array_module(values), tuple(sorted(fixed))
+    points = xp.stack(xp.broadcast_arrays(*(values.get(a, 0.0) for a in range(grid.ndim))), -1)
+    view = View(tuple(a for a in range(grid.ndim) if a not in fixed), fixed)
+    return view, _columns(to_origin(grid, points), fixed)
+
+
+def report_conditions(parent: np.ndarray, own: np.ndarray) -> None:
+    """Raise or warn about the statuses that the source of a conditional did not have."""
+    new = own != parent.reshape(parent.shape + (1,) * (own.ndim - parent.ndim))
+    if own.ndim == 0 and own == Status.BAD_CONDITION:
+        raise DataError(Status.BAD_CONDITION)
+    if undefined := np.sum(new & (own == Status.BAD_CONDITION)):
+        warn(f"{undefined} of {own.size} conditionals failed. {Status.BAD_CONDITION.message}")
+    if np.any(new & (own == Status.GRID_LIMITED)):
+        warn(TOO_SHARP)
+
+
+@kernel("axes")
+def _columns(array: Array, axes: tuple[int, ...]) -> Array:
+    return jnp.stack([array[..., a] for a in axes], axis=-1)
+
+
+def _counts(counts: Array, view: View, shape: tuple[int, ...]) -> Array:
+    """No sample lies exactly on a cut."""
+    if view.fixed:
+        return jnp.zeros(shape, counts.dtype)
+    counts = summed(counts, view.keep)
+    finer = shape[0] // counts.shape[0]
+    return jnp.repeat(counts, finer, axis=0) / finer
+
+
+def _one(d: Distribution, blend: Any, parts: Parts, values: Array, view: View, shape: Any) -> Parts:
+    (histogram, findings, result), keep = parts, np.array(view.keep)
+    code, clusters, outline, stated = result.code, None, None, findings.stated[keep]
+    edges = findings.edges[keep]
+    if view.fixed:
+        cut, inside = conditionals.cut(d, blend, view.fixed, values)
+        axes, frame, (confined, moved) = conditionals.cells_for(cut, shape)
+        log_mass, met = conditionals.lay(cut, axes, frame)
+        stated, edges = (stated | confined) & ~moved, edges & ~confined & ~moved
+        code = first_of(
+            (~is_usable(code), code),
+            (~(inside & met), Status.BAD_CONDITION),
+            (code != Status.OK, code),
+            (jnp.max(log_mass) > np.log(_SHARPEST[len(axes)]), Status.GRID_LIMITED),
+        )
+    else:
+        axes, frame = marginals.cells_for(d, view.keep)
+        log_mass, clusters = marginals.lay(d, view.keep, axes, frame)
+        if d.outline is not None and len(axes) == d.grid.ndim:
+            outline = swapped(d.outline, d.grid.shape)
+    grid = Grid(axes, d.grid.origin[:, keep])
+    counts = _counts(histogram.counts, view, grid.shape)
+    reported = (
+        Distribution(grid, log_mass, None, frame, clusters, outline).density(),
+        result.length_scale[keep if len(keep) > 1 else keep[0]],
+        result.correlation[keep][:, keep],
+        result.alpha,
+        result.log_evidence,
+    )
+    reported = (jnp.where(is_usable(code), x, jnp.nan) for x in reported)
+    beside = frame, frame and jnp.zeros_like(counts), Observed(outline=outline)
+    return (
+        Histogram(grid, counts, histogram.code, histogram.num_dropped, *beside),
+        findings._replace(edges=edges, spikes=findings.spikes[keep], stated=stated),
+        Result._make([log_mass, *reported, code, jnp.zeros_like(result.misfit), clusters]),
+    )
+
+
+@kernel("view", "shape")
+def derive(d: Distribution, parts: Parts, values: Any, view: View, shape: Any) -> Parts:
+    """`shape` is that of a conditional's grid."""
+
+    def of_member(d: Distribution, parts: Parts, values: Array) -> Parts:
+        blend = d.blend if view.fixed else None
+        return map_batch(lambda one: _one(d, blend, parts, one, view, shape), values.ndim - 1)(
+            values
+        )
+
+    return map_batch(of_member, parts[2].code.ndim)(d, parts, values)
+
+
+@kernel("rank", "shape")
+def repeated(tree: Any, rank: int, shape: tuple[int, ...]) -> Any:
+    """With further axes of this `shape` after the first `rank`."""
+
+    def repeat(x: Array) -> Array:
+        wide = x.reshape(x.shape[:rank] + (1,) * len(shape) + x.shape[rank:])
+        return jnp.broadcast_to(wide, x.shape[:rank] + shape + x.shape[rank:])
+
+    return jax.tree.map(repeat, tree)
+
+
+def _lay(d: Distribution, view: View, grid: Grid, frame: Frame | None, values: Array) -> Any:
+    """One draw, on the cells that belong to each of the values."""
+    if not view.fixed:
+        return marginals.lay(d, view.keep, grid.axes, frame)
+    blend = d.blend
+
+    def one(grid: Grid, frame: Frame | None, values: Array) -> tuple[Array, None]:
+        cut, _ = conditionals.cut(d, blend, view.fixed, values)
+        return conditionals.lay(cut, grid.axes, frame)[0], None
+
+    return map_batch(one, values.ndim - 1)(grid, frame, values)
+
+
+@kernel("view", host=None)
+def derive_draws(
+    draws: Distribution,
+    lengths: Array,
+    size: Array,
+    histogram: Histogram,
+    values: Array,
+    view: View,
+) -> tuple[Array, Array, Array, Any]:
+    """From the source's draws: length scales, effective size, log masses and clusters.
+
+    The derived estimate may have more batch axes than the source, if it is given many values.
+    """
+    rank, own = size.ndim, histogram.code.shape[size.ndim :]
+    laid = over_all(draws, _lay, (view,), histogram.grid, histogram.frame, values)
+    laid = jax.tree.map(lambda x: jnp.moveaxis(x, rank, rank + len(own)), laid)
+    lengths = lengths[..., np.array(view.keep) if len(view.keep) > 1 else view.keep[0]]
+    return lax.stop_gradient((*repeated((lengths, size), rank, own), *laid))
