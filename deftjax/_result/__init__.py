@@ -12,7 +12,7 @@ from .path import Path
 from .posterior import Posterior, Summary
 from .quadrature import quadrature
 from .stacking import stack, unselected
-from .surface import outlines, support_pixels, surface
+from .surface import support_pixels, surface
 
 __all__ = [
     "Atoms",
@@ -29,7 +29,6 @@ __all__ = [
     "in_use",
     "is_censored",
     "mix",
-    "outlines",
     "parts_of",
     "quadrature",
     "stack",

@@ -85,9 +85,10 @@ class Blend(NamedTuple):
         clusters = self.clusters and self.clusters.project(keep)
         return self._replace(field=self.field.project(keep), clusters=clusters)
 
-    def levels(self, shares: Array) -> Array:
-        """The log densities whose contours enclose these shares of the mass."""
-        parts = [(part.log_density.ravel(), part.mass.ravel()) for part in self.nodes(fine=True)]
+    def levels(self, shares: Array, added: Callable[[list[Array]], Any] = lambda _: 0) -> Array:
+        """The values of ln density + `added` whose contours enclose these shares of the mass."""
+        nodes = self.nodes(fine=True)
+        parts = [((part.log_density + added(part.x)).ravel(), part.mass.ravel()) for part in nodes]
         log_density, mass = map(jnp.concatenate, zip(*parts))
         order = jnp.argsort(-log_density)
         return jnp.interp(shares, jnp.cumsum(mass[order]) - mass[order] / 2, log_density[order])

@@ -6,36 +6,35 @@ from jaxtyping import Array, Float
 from .._boundary import always, kernel
 from .._counting import along
 from .._indirect import pixels_of
-from .blend import Blend
 from .distribution import Distribution
 
 _POINTS = 384
 
 
-def _mesh(part: Blend) -> tuple[list[Array], Array]:
-    """Points that follow the frame, and the log density at them."""
-    frame, dim = part.field.frame, part.field.dim
-    steps = jnp.linspace(0, 1, _POINTS, dtype=frame.middle.dtype)
-    u = [along(steps * axis.size, a, dim) for a, axis in enumerate(frame.outer)]
-    x = jnp.broadcast_arrays(*part.field.chart.at_cells(u).x)
-    return x, part.log_density(x)
-
-
 @kernel("pair", host=always)
 def surface(
-    d: Distribution, pair: tuple[int, int], shares: Float[Array, " levels"]
+    d: Distribution,
+    pair: tuple[int, int],
+    shares: Float[Array, " levels"],
+    origin: Float[Array, "2"],
+    widths: Float[Array, "2"],
 ) -> tuple[list[Array], Array, Array]:
-    """For two axes in ascending order: a mesh, the log density, and the levels for `shares`."""
+    """For two axes in ascending order: a mesh, the log density, and the levels for `shares`.
+
+    The density is per unit of the picture. Along an axis with a finite width, that unit spans
+    hypot(x, width) of x.
+    """
+
+    def log_stretch(x: list[Array]) -> Array:
+        spans = (jnp.hypot(x[a] + origin[a], widths[a]) + 1e-30 for a in range(2))
+        first, second = (jnp.where(jnp.isinf(w), 0, jnp.log(s)) for w, s in zip(widths, spans))
+        return first + second
+
     part = d.blend.project(pair)
-    return *_mesh(part), part.levels(shares)
-
-
-@kernel(host=always)
-def outlines(d: Distribution) -> list[tuple[Array, Array]]:
-    """For each axis, points and the marginal density at them."""
-    whole = d.blend
-    meshes = (_mesh(whole.project([a])) for a in range(d.grid.ndim))
-    return [(x, jnp.exp(log_density)) for (x,), log_density in meshes]
+    steps = jnp.linspace(0, 1, _POINTS, dtype=d.log_mass.dtype)
+    u = [along(steps * axis.size, a, 2) for a, axis in enumerate(part.field.frame.outer)]
+    x = jnp.broadcast_arrays(*part.field.chart.at_cells(u).x)
+    return x, part.log_density(x) + log_stretch(x), part.levels(shares, log_stretch)
 
 
 @kernel(host=always)

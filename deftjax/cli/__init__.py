@@ -2,14 +2,38 @@
 
 import argparse
 import os
+import re
 import sys
 from collections.abc import Sequence
+
+from .. import __version__
+from ._unpack import MAX_SIZE
 
 __all__ = ["main"]
 
 
-def _end(text: str) -> float | None:
-    return None if text.lower() in ("none", "auto") else float(text)
+# Abbreviations that other options have come to share.
+_SHORT = {
+    "--c": "--column",
+    "--e": "--encoding",
+    "--w": "--warp",
+    "--n": "--na",
+    "--h": "--help",
+    "--he": "--help",
+    "--no": "--no-cache",
+    "--no-": "--no-cache",
+}
+
+
+def _end(text: str) -> float | str | None:
+    if text.lower() in ("none", "auto"):
+        return None
+    return text if re.match(r"\d+(-\d|:\d)", text) else float(text)
+
+
+def _spelled_out(argument: str) -> str:
+    option, equals, value = argument.partition("=")
+    return _SHORT.get(option, option) + equals + value
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -22,7 +46,7 @@ def _parser() -> argparse.ArgumentParser:
         nargs="?",
         default="-",
         metavar="FILE",
-        help="CSV, TSV, plain columns or .npy; - reads standard input",
+        help="CSV, TSV, plain columns, .xlsx, Parquet or .npy; - reads standard input",
     )
     add(
         "-c",
@@ -33,7 +57,19 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--by", metavar="GROUP", help="fit separately for each value of this column")
     add("--plot", metavar="OUT.png", help="write a figure")
-    add("--output", metavar="OUT.csv", help="write the density on its grid")
+    add(
+        "--output",
+        metavar="OUT.csv",
+        help="write the density, its band and cdf; - is standard output",
+    )
+    add(
+        "--band",
+        type=float,
+        default=0.9,
+        metavar="LEVEL",
+        help="of the credible band: 0.9, or 0 for none",
+    )
+    add("--version", action="version", version=f"deftjax {__version__}")
     add("--no-cache", action="store_true", help="neither read nor write compiled code on disk")
     add = parser.add_argument_group("the fit").add_argument
     add(
@@ -44,6 +80,15 @@ def _parser() -> argparse.ArgumentParser:
         metavar=("LOW", "HIGH"),
         help="once, or once per column; 'auto' for an end that the data choose",
     )
+    add("--weights", metavar="NAME", help="a column of relative weights")
+    add(
+        "--errors",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a column of standard errors, or one such as 0.5 for all rows; once, or once per column",
+    )
+    add("--chain", action="store_true", help="the rows are one Markov chain, in order")
     add("--periodic", action="store_true", help="the columns wrap around at their bounds")
     add("--alpha", type=int, help="use the plain model of this order")
     add("--grid-size", type=int, help="cells per axis")
@@ -69,12 +114,23 @@ def _parser() -> argparse.ArgumentParser:
         metavar="TEXT",
         help="a further marker of missing values",
     )
+    add("--header", action=argparse.BooleanOptionalAction, help="whether the first row holds names")
+    add("--date-order", choices=["dmy", "mdy"], help="for dates such as 01/02/2024")
+    add("--no-quotes", action="store_false", dest="quotes", help='read " as an ordinary character')
+    add("--sheet", metavar="NAME", help="of a workbook; by default the first that holds anything")
+    add(
+        "--max-size",
+        type=float,
+        default=MAX_SIZE,
+        metavar="MB",
+        help=f"the limit on the decompressed input: {MAX_SIZE}",
+    )
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
-    options = parser.parse_args(argv)
+    options = parser.parse_args(list(map(_spelled_out, sys.argv[1:] if argv is None else argv)))
     if options.file == "-" and sys.stdin.isatty():
         parser.error("give a FILE, or pipe a table to standard input")
     if hasattr(sys.stdout, "reconfigure"):
@@ -92,6 +148,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         message = f"{error.filename}: {error.strerror}." if error.filename else str(error)
     except ValueError as error:
         message = str(error)
+    except MemoryError:
+        message = "There is not enough memory for this table. Take a sample of its rows."
     except KeyboardInterrupt:
         return 130
     print(f"deftjax: {message}", file=sys.stderr)

@@ -1,9 +1,7 @@
 """Bytes to text."""
 
 import codecs
-import gzip
 import re
-import zlib
 
 import charset_normalizer
 
@@ -14,20 +12,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or zip archive",
-    b"\xd0\xcf\x11\xe0": "a workbook",
-    b"PAR1": "Parquet",
-}
-
-
-def unpack(data: bytes) -> bytes:
-    if not data.startswith(b"\x1f\x8b"):
-        return data
-    try:
-        return gzip.decompress(data)
-    except (EOFError, OSError, zlib.error) as error:
-        raise ValueError(f"The gzip file is damaged ({error}).") from None
+_ASCII = bytes(range(32, 127)).replace(b"\\", b"").replace(b"~", b"") + b"\t\n"
 
 
 def _guess(data: bytes, wanted: list[str]) -> str:
@@ -46,6 +31,8 @@ def _guess(data: bytes, wanted: list[str]) -> str:
     # Rows of numbers would drown the few letters that tell encodings apart.
     letters = b"\n".join(line for line in data.splitlines() if not line.isascii())
     likely = [match.encoding for match in charset_normalizer.from_bytes(letters[:100_000])]
+    # A few letters can pass for EBCDIC or UTF-16, in which the numbers would be lost.
+    likely = [name for name in likely if _ASCII.decode(name, "replace") == _ASCII.decode()]
     # Western European text has no long runs of accented letters.
     western = [] if re.search(rb"[\x80-\xff]{4}", letters) else ["cp1252"]
     for name in [*western, *likely, "mac_roman", "cp850", "cp1250", "cp1251", "cp932", "gb18030"]:
@@ -57,9 +44,8 @@ def _guess(data: bytes, wanted: list[str]) -> str:
 
 def decode(data: bytes, encoding: str | None, wanted: list[str]) -> tuple[str, str | None]:
     """The text, and its encoding if that was a guess. `wanted` are names that it should hold."""
-    for mark, kind in _NOT_TEXT.items():
-        if data.startswith(mark):
-            raise ValueError(f"The file is {kind}. Export the table as CSV.")
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("The file is an old or encrypted workbook. Save it as .xlsx or CSV.")
     encoding = encoding or next(
         (name for mark, name in _MARKS.items() if data.startswith(mark)), None
     )

@@ -1,48 +1,78 @@
-"""How a text file is laid out: its delimiter, its rows, and where its table starts."""
+"""How a text file is laid out: its delimiter and its rows."""
 
 import argparse
 import collections
-import contextlib
 import csv
 import io
 import itertools
 import re
 from collections.abc import Iterator
 
-from . import _numbers
+from ._column import is_value
+from ._dates import is_time
+from ._numbers import MISSING, as_number, tidy
 
 Row = tuple[int, list[str]]  # a line number and its cells
 
 # Earlier ones win a tie: a table with semicolons may well hold commas, but seldom the reverse.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
+# A delimiter scores the share of rows that it gives one width, and this much for a header of that
+# width too. Closer scores than the second are a tie.
+_HEADED, _TIE = 0.3, 0.11
 # The layout is judged from this many rows.
 PREVIEW = 300
 
 
-def split_rows(text: str, delimiter: str) -> Iterator[Row]:
-    """Every row that holds something."""
-    lines = io.StringIO(text, newline=None)
-    stripped = (
-        (line.replace("\t", " ").strip() + "\n" for line in lines) if delimiter == " " else lines
-    )
-    reader = csv.reader(stripped, delimiter=delimiter, skipinitialspace=True)
+def _swallows_rows(lines: list[str], cells: list[str], delimiter: str) -> bool:
+    """Whether a quoted cell over these lines comes from stray quotes, and is no long text."""
     try:
-        line = 1
+        list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return True
+    return any(
+        cell.count(delimiter) >= (len(cells) - 1) * len(re.findall("\n+", cell)) > 0
+        and any(is_value(tidy(part)) for part in cell.replace("\n", delimiter).split(delimiter))
+        for cell in cells
+    )
+
+
+def split_rows(text: str, delimiter: str, quotes: bool = True) -> Iterator[Row]:
+    """Every row that holds something."""
+    held: list[str] = []
+
+    def lines() -> Iterator[str]:
+        for line in io.StringIO(text, newline=None):
+            line = line.replace("\t", " ").strip() + "\n" if delimiter == " " else line
+            # A quote in a comment opens no cell.
+            opens = not held and line.startswith("#") and line.count('"') % 2
+            held.append(line.replace('"', "”") if opens else line)
+            yield held[-1]
+
+    quoting = csv.QUOTE_MINIMAL if quotes else csv.QUOTE_NONE
+    reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True, quoting=quoting)
+    line = 1
+    try:
         for cells in reader:
-            if len(cells) and cells[-1].endswith("\n") and reader.line_num > line:
-                raise csv.Error("a quote is never closed")
-            if any(cells := [_numbers.tidy(cell) for cell in cells]):
+            if len(held) > 1 and _swallows_rows(held, cells, delimiter):
+                raise csv.Error(
+                    f"a quote opens there and takes in the rows up to line {reader.line_num}"
+                )
+            if any(cells := [tidy(cell) for cell in cells]):
                 yield line, cells
             line = reader.line_num + 1
+            held.clear()
     except csv.Error as error:
-        raise ValueError(f"Line {line} cannot be read: {error}. Check its quotes.") from None  # pyright: ignore
+        raise ValueError(
+            f"Line {line} cannot be read: {error}. Check its quotes, or pass --no-quotes if they "
+            "are ordinary characters."
+        ) from None
 
 
 def is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith("#") and cells[0].lower() not in _numbers.MISSING
+    return cells[0].startswith("#") and cells[0].lower() not in MISSING
 
 
-def _uncomment(cells: list[str]) -> list[str]:
+def uncomment(cells: list[str]) -> list[str]:
     """A header as `np.savetxt` writes it."""
     if not cells[0].startswith("# ") and cells[0] != "#":
         return cells
@@ -51,14 +81,27 @@ def _uncomment(cells: list[str]) -> list[str]:
 
 def _fitness(text: str, delimiter: str, wanted: list[str]) -> tuple[bool, float, bool]:
     """How well a delimiter explains the file. Higher is better."""
-    rows = []
-    # A broken row is reported once the delimiter is chosen.
-    with contextlib.suppress(ValueError):
-        rows.extend(cells for _, cells in itertools.islice(split_rows(text, delimiter), PREVIEW))
-    named = any(all(name in _uncomment(cells) for name in wanted) for cells in rows)
-    data = [len(cells) for cells in rows if any(map(_numbers.is_number, cells))]
+    try:
+        rows = [cells for _, cells in itertools.islice(split_rows(text, delimiter), PREVIEW)]
+    except ValueError:
+        # A broken row is reported once the delimiter is chosen.
+        rows = [
+            [tidy(c).strip('"') for c in line.split(delimiter)]
+            for line in text.splitlines()[:PREVIEW]
+        ]
+    named = any(all(name in uncomment(cells) for name in wanted) for cells in rows)
+    data = [len(cells) for cells in rows if any(map(is_value, cells))]
     width, count = (collections.Counter(data).most_common(1) or [(0, 0)])[0]
-    return named, round(count / max(len(rows), 1), 1), width > 1
+    texts = (uncomment(cells) for cells in rows[:10] if not any(map(is_value, cells)))
+    headed = width > 1 and any(len(cells) == width for cells in texts)
+    return named, count / max(len(rows), 10) + _HEADED * headed, width > 1
+
+
+def _likeliest(text: str, names: list[str]) -> str:
+    scores = {delimiter: _fitness(text, delimiter, names) for delimiter in _DELIMITERS}
+    named, best, _ = max(scores.values())
+    close = [d for d, score in scores.items() if score[0] == named and score[1] > best - _TIE]
+    return max(close, key=lambda delimiter: scores[delimiter][2])
 
 
 def choose_delimiter(text: str, options: argparse.Namespace, wanted: list[str]) -> tuple[str, str]:
@@ -69,68 +112,25 @@ def choose_delimiter(text: str, options: argparse.Namespace, wanted: list[str]) 
     given = options.delimiter or (declared and declared[1])
     if given:
         delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(given, given)
-        if len(delimiter) != 1:
+        if len(delimiter) != 1 or delimiter in '"\r\n':
             raise ValueError("--delimiter must be one character, 'tab' or 'space'.")
         return text, delimiter
     head = [line.strip() for line in text[:100_000].splitlines()[:PREVIEW] if line.strip()]
+    head = [line for line in head if line.lower() not in MISSING]
     names = [name for name in wanted if not name.isdecimal()]
     # Lines such as 3,14 are one column with a decimal comma, or two of integers. A header tells.
-    numbers = [line for line in head if _numbers.is_number(_numbers.tidy(line))]
+    numbers = [line for line in head if as_number(tidy(line))]
     above = head[: head.index(numbers[0])] if numbers else []
+    grouped = all(number and number.symbol for number in map(as_number, map(tidy, numbers)))
     if len(numbers) > 0.7 * (len(head) - len(above)) and any("," in line for line in numbers):
-        if options.decimal == "," or (above and "," not in above[-1]):
-            return text, ";"
+        if options.decimal == "," or grouped or (above and "," not in above[-1]):
+            return text, "\t" if grouped else ";"
         if not above and not options.decimal:
             raise ValueError(
                 f"Lines such as {next(n for n in numbers if ',' in n)} could be two columns or "
                 "one. Pass --delimiter , for two, or --decimal , for one."
             )
-    return text, max(_DELIMITERS, key=lambda delimiter: _fitness(text, delimiter, names))
-
-
-def _is_word(cell: str, missing: set[str]) -> bool:
-    return cell.lower() not in missing and not _numbers.is_number(cell)
-
-
-def _is_data(rows: list[list[str]], missing: set[str]) -> bool:
-    """Whether the first row holds a number, and no word above a column of numbers."""
-    first, below = rows[0], rows[1:21]
-    words = [a for a, cell in enumerate(first) if _is_word(cell, missing)]
-    numeric = (sum(a < len(row) and _numbers.is_number(row[a]) for row in below) for a in words)
-    return any(map(_numbers.is_number, first)) and all(n <= len(below) / 2 for n in numeric)
-
-
-def find_header(
-    rows: list[Row], wanted: list[str], missing: set[str], spaced: bool
-) -> tuple[list[str], int, int]:
-    """The columns' names, the number of rows above the table, and the index of its first data."""
-    preview = [cells for _, cells in rows[:PREVIEW]]
-    headers = [_uncomment(cells) for cells in preview]
-    headers = [cells[1:] if spaced and not cells[0] else cells for cells in headers]
-    numeric = [
-        i
-        for i, cells in enumerate(preview)
-        if any(map(_numbers.is_number, cells)) and not is_comment(cells)
-    ]
-    if not numeric:
-        return headers[0], 0, 1
-    width = collections.Counter(len(preview[i]) for i in numeric).most_common(1)[0][0]
-    # A header may lack the name of a trailing empty column.
-    wide = [i for i, cells in enumerate(headers) if len(cells) >= width - 1]
-
-    # By name. A number counts as one, such as a year, only if it can be no column's position, and
-    # only at the top, where it is not just a value that occurs.
-    names = {name for name in wanted if not (name.isdecimal() and int(name) <= width)}
-    candidates = wide[:1] if all(name.isdecimal() for name in names) else wide
-    if matches := [i for i in candidates if names and names <= {*headers[i]}]:
-        i = next((i for i in matches if len(headers[i]) >= width), matches[0])
-        return headers[i], i, i + 1
-
-    # By shape: the row above the data, which may begin with missing values.
-    data = (i for i in numeric if len(preview[i]) == width and _is_data(preview[i:], missing))
-    start = next(data, numeric[0])
-    while start and not any(_is_word(cell, missing) for cell in preview[start - 1]):
-        start -= 1
-    if start - 1 in wide and sum(map(bool, headers[start - 1])) > (width > 2):
-        return headers[start - 1], start - 1, start
-    return [str(a + 1) for a in range(len(preview[start]))], start, start
+    # A date may hold a space or a comma, and is still one cell.
+    if sum(map(is_time, head[1:])) > 0.7 * len(head[1:]):
+        return text, "\t"
+    return text, _likeliest(text[:1_000_000], names)

@@ -1,28 +1,65 @@
-"""Cells to numbers. A cell is a number, a marker of a missing value, or an error."""
+"""What a cell of text holds: a number, with any sign of currency or limit, or a missing value."""
 
+import functools
 import re
 import unicodedata
-
-import numpy as np
+from typing import NamedTuple
 
 MISSING = {
-    *("", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "<na>", "missing", "\\n"),
+    *("", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "<na>", "missing", "\\n", "nat"),
     *("#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!"),
     *(".", "..", "-", "--", "–", "—", "?"),
 }  # fmt: skip
 _PLAIN = str.maketrans(
-    "\xa0\u202f\u2009\u2212－＋．０１２３４５６７８９", "   --+.0123456789", "\u200b"
+    "\xa0\u202f\u2009\u2212－＋．０１２３４５６７８９％＜＞", "   --+.0123456789%<>", "\u200b"
+)
+_SYMBOL = r"(?:US|[ACR])?\$|[€£¥₹₩₽₺₪%‰]|USD|EUR|GBP|CHF|JPY"
+_DRESSED = re.compile(
+    rf"(?P<limit>[<>]=?|[≤≥])? *(?P<open>\()?(?P<sign>[+-])?(?:(?P<before>{_SYMBOL}) ?)?"
+    rf"(?P<digits>[+-]?[0-9.,][0-9.,'’ ]*(?:(?<! )[eE][+-]?[0-9]+)?)(?<! )(?: ?(?P<after>{_SYMBOL}))?(?(open)\))"
 )
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
+_ORDINARY = re.compile(r"[+-]?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]+)?")
+# No number is this long, and the patterns need not try.
+_LONGEST = 400
 
 
 def _pattern(decimal: str) -> re.Pattern[str]:
     point, group = (r"\.", ",") if decimal == "." else (",", r"\.")
-    whole = rf"(\d+|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+)"
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}})"
     return re.compile(rf"[+-]?({whole}({point}\d*)?|{point}\d+)([eE][+-]?\d+)?", re.ASCII)
 
 
 _NUMBER = {mark: _pattern(mark) for mark in ".,"}
+_GROUPING = {
+    mark: str.maketrans({".": None, ",": None, " ": None, "'": None, "’": None, mark: "."})
+    for mark in ".,"
+}
+
+
+class Number(NamedTuple):
+    digits: str  # with any sign, as they were written
+    symbol: str = ""  # of a currency or a share
+    side: int = 0  # −1 for a value below this limit, and 1 for one above it
+
+    def value(self, mark: str) -> float | None:
+        if _INFINITE.fullmatch(self.digits):
+            return float(self.digits)
+        return (
+            float(self.digits.translate(_GROUPING[mark]))
+            if _NUMBER[mark].fullmatch(self.digits)
+            else None
+        )
+
+    @property
+    def marks(self) -> list[str]:
+        """The decimal marks that it can be read with."""
+        fitting = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(self.digits)]
+        return (
+            ["."]
+            if self.symbol in ("$", "£") and "." in fitting and "," in self.digits
+            else fitting
+        )
 
 
 def tidy(cell: str) -> str:
@@ -31,47 +68,39 @@ def tidy(cell: str) -> str:
     return cell.strip()
 
 
-def is_number(cell: str) -> bool:
-    return any(p.fullmatch(cell) for p in (*_NUMBER.values(), _INFINITE))
+@functools.lru_cache(2**14)
+def as_number(cell: str) -> Number | None:
+    if _ORDINARY.fullmatch(cell) or _INFINITE.fullmatch(cell):
+        return Number(cell)
+    if len(cell) > _LONGEST or not (found := _DRESSED.fullmatch(cell)):
+        return None
+    # Accounts put what is negative in brackets.
+    digits = "-" * bool(found["open"]) + (found["sign"] or "") + found["digits"]
+    side = 0 if not found["limit"] else -1 if found["limit"][0] in "<≤" else 1
+    number = Number(digits, (found["before"] or "") + (found["after"] or ""), side)
+    return number if number.marks else None
 
 
-def marks(cells: list[str]) -> set[str]:
+def _marks(cells: list[str]) -> set[str]:
     """The decimal marks that some cell cannot be read without."""
-    fitting = ([m for m, p in _NUMBER.items() if p.fullmatch(cell)] for cell in set(cells))
-    return {fits[0] for fits in fitting if len(fits) == 1}
+    numbers = filter(None, map(as_number, {cell for cell in cells if "." in cell or "," in cell}))
+    return {fits[0] for number in numbers if len(fits := number.marks) == 1}
 
 
 def choose_mark(column: list[str], others: list[str], delimiter: str | None, name: str) -> str:
     """By the column, or failing that by the rest of the table. 1,234 alone is never guessed."""
-    found = marks(column)
+    found = _marks(column)
     if len(found) == 2:
         raise ValueError(f"Column {name!r} mixes decimal points and decimal commas. Use one.")
-    found = found or marks(others)
+    found = found or _marks(others)
     if len(found) == 1:
         return found.pop()
     # A point is a decimal point, unless semicolons suggest a locale where it groups thousands.
     doubtful = ",." if delimiter == ";" else ","
-    example = next((c for c in column if is_number(c) and any(m in c for m in doubtful)), None)
+    example = next((c for c in column if any(m in c for m in doubtful) and as_number(c)), None)
     if example is not None:
         raise ValueError(
             f"In column {name!r}, the mark in {example} could be decimal or could group thousands. "
             "Name the decimal mark with --decimal . or --decimal ,"
         )
     return "."
-
-
-def parse(
-    column: list[str], lines: list[int], mark: str, missing: set[str], name: str
-) -> np.ndarray:
-    grouping = str.maketrans({".": None, ",": None, " ": None, "'": None, "’": None, mark: "."})
-    values = np.full(len(column), np.nan)
-    for row, cell in enumerate(column):
-        if cell.lower() in missing:
-            continue
-        if not (_NUMBER[mark].fullmatch(cell) or _INFINITE.fullmatch(cell)):
-            raise ValueError(
-                f"Line {lines[row]}: {cell!r} in column {name!r} is not a number. Correct it, or "
-                f"pass --na {cell!r} if it marks a missing value."
-            )
-        values[row] = float(cell.translate(grouping))
-    return values

@@ -1,29 +1,31 @@
 """Read, fit, print, and write what was asked for."""
 
 import argparse
-import csv
 import dataclasses
+import functools
+import re
 import sys
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from .. import DataError, Estimate, FitWarning, fit
+from .. import DataError, Estimate, FitWarning, fit, fit_intervals
 from .._eager import keep_in, never_mind
+from .._intake import DAY, DURATIONS, check_level, in_units, is_time
+from ._output import MAX_DRAWN, Fits, summary, write_csv, write_plot
 from ._table import Table, read
-
-Fits = dict[str | None, Estimate]  # by group
+from ._unpack import load
 
 # More groups than this are identifiers, or a column of measurements given by mistake.
 _MAX_GROUPS = 10_000
-_MAX_PANELS = 36
 
 
 def _check_paths(options: argparse.Namespace) -> None:
     """Before any work, so that none is lost."""
     taken = {Path(options.file).resolve()}
-    for name in filter(None, (options.output, options.plot)):
+    for name in filter(None, (options.output != "-" and options.output, options.plot)):
         path = Path(name).resolve()
         if path in taken:
             raise ValueError(f"Writing {name} would overwrite another file of this run. Rename it.")
@@ -32,118 +34,108 @@ def _check_paths(options: argparse.Namespace) -> None:
         taken.add(path)
 
 
-def _split(table: Table) -> dict[str | None, np.ndarray]:
-    usable = np.isfinite(table.values).all(axis=1)
+def _split(table: Table) -> dict[str | None, list[int]]:
+    """The usable rows of each group. Groups keep the file's order, unless they are numbers."""
+    beside = [x for x in (table.weights, table.errors) if x is not None]
+    usable = np.isfinite(np.column_stack([table.values, *beside])).all(axis=1)
     if table.groups is not None:
         usable &= np.array([group is not None for group in table.groups], bool)
-    print(f"{usable.sum()} rows used, {(~usable).sum()} skipped for missing or infinite values.")
-    if not usable.any():
-        raise ValueError("No row has a number in every chosen column.")
-    members: dict[str | None, list[int]] = {}
+    table.notes.append(
+        f"{usable.sum()} rows used, {(~usable).sum()} skipped for missing or infinite values."
+    )
+    if table.sides is not None:
+        below, above = (np.sum(usable & (table.sides == side)) for side in (-1, 1))
+        table.notes.append(f"Of those, {below} are censored below a limit and {above} above one.")
+    members: dict[Any, list[int]] = {}
     for row in np.flatnonzero(usable).tolist():
-        members.setdefault(table.groups and table.groups[row], []).append(row)  # pyright: ignore
+        members.setdefault(table.groups and table.groups[row], []).append(row)
     if len(members) > _MAX_GROUPS:
         raise ValueError(f"--by gives {len(members)} groups, over the limit of {_MAX_GROUPS}.")
-    return {group: table.values[rows] for group, rows in members.items()}
+    if all(group and re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", group) for group in members):
+        return dict(sorted(members.items(), key=lambda item: float(item[0])))
+    return members
 
 
-def _fit_all(table: Table, options: argparse.Namespace) -> tuple[Fits, int]:
-    """The fits that succeeded, and how many did not."""
-    keys = ("alpha", "grid_size", "periodic", "rounding", "warp")
-    settings = {key: getattr(options, key) for key in keys}
-    bounds = options.bounds[0] if options.bounds and len(options.bounds) == 1 else options.bounds
-    fits, groups = {}, _split(table)
-    for group, values in groups.items():
-        title = "" if group is None else f"{options.by} = {group}\n"
+def _bounds(table: Table, options: argparse.Namespace) -> Any:
+    """As numbers. Times of day that are periodic go round the clock."""
+    units, given = table.units or (None,) * len(table.names), options.bounds
+    if not given:
+        clock = (
+            options.periodic
+            and set(units) == {DURATIONS}
+            and 0 <= np.nanmin(table.values) <= np.nanmax(table.values) <= DAY
+        )
+        return (0, DAY) if clock else None
+    if len(given) not in (1, len(units)):
+        raise ValueError("Give --bounds once, or once for each --column.")
+    pairs = list(zip(given * len(units) if len(given) == 1 else given, units))
+    for pair, unit in pairs:
+        if not is_time(unit) and any(isinstance(end, str) for end in pair):
+            raise ValueError("--bounds must be numbers for a column of numbers.")
+    return [in_units("--bounds", pair, (unit,)) for pair, unit in pairs]
+
+
+def _fit_rows(table: Table, rows: list[int], settings: dict[str, Any]) -> Estimate:
+    values, given = table.values[rows], {"weights": table.weights, "errors": table.errors}
+    settings = settings | {name: x[rows] for name, x in given.items() if x is not None}
+    # What a warning would say is in the summary.
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        if table.sides is None:
+            estimate = fit(values, **settings)
+        else:
+            x, sides = values[:, 0], table.sides[rows]
+            estimate = fit_intervals(
+                np.where(sides < 0, -np.inf, x), np.where(sides > 0, np.inf, x), **settings
+            )
+    if not estimate.ok:
+        raise DataError(estimate.status, estimate.message)  # pyright: ignore[reportArgumentType]
+    return dataclasses.replace(estimate, names=tuple(table.names), units=table.units)
+
+
+def _fit_all(
+    table: Table, groups: dict[str | None, list[int]], options: argparse.Namespace
+) -> Fits:
+    """Those that succeed."""
+    keys = ("alpha", "grid_size", "periodic", "rounding", "warp", "chain")
+    settings = {key: getattr(options, key) for key in keys} | {"bounds": _bounds(table, options)}
+    fits = {}
+    for group, rows in groups.items():
         try:
-            # What a warning would say is in the summary.
-            with warnings.catch_warnings(action="ignore", category=FitWarning):
-                estimate = fit(values, bounds, **settings)
-            if not estimate.ok:
-                raise DataError(estimate.status, estimate.message)  # pyright: ignore[reportArgumentType]
+            fits[group] = _fit_rows(table, rows, settings)
         except DataError as error:
             if group is None:
                 raise
-            print(f"deftjax: {options.by} = {group} is left out. {error}", file=sys.stderr)
-            continue
-        fits[group] = estimate = dataclasses.replace(estimate, names=tuple(table.names))
-        mean, spread = np.ravel(estimate.mean()), np.sqrt(np.ravel(estimate.variance()))
-        digits = 4 + np.log10(np.maximum(np.abs(mean) / spread, 1)).astype(int)
-        moments = ", ".join(f"{m:.{d}g} ± {s:.4g}" for m, s, d in zip(mean, spread, digits))
-        print(f"\n{title}{estimate}\n  {'mean ± sd':<13} {moments}")
+            print(
+                f"deftjax: {options.by} = {group} is left out ({len(rows)} rows). {error}",
+                file=sys.stderr,
+            )
     if not fits:
         raise ValueError("No group could be fitted.")
-    return fits, len(groups) - len(fits)
-
-
-def _as_text(name: str) -> str:
-    """Keep a spreadsheet from running a name as a formula."""
-    plain_number = name[1:].replace(".", "", 1).isdecimal() and name[0] in "+-"
-    return "'" + name if name.startswith(tuple("=+-@\t\r")) and not plain_number else name
-
-
-def _write_csv(fits: Fits, names: list[str], options: argparse.Namespace) -> None:
-    header = [options.by] * (options.by is not None) + names
-    last = "density"
-    while last in header:
-        last += "_"
-    with open(options.output, "w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(map(_as_text, [*header, last]))
-        for group, estimate in fits.items():
-            columns = [
-                *np.meshgrid(*map(np.asarray, estimate.grid.centers), indexing="ij"),
-                estimate.density,
-            ]
-            label = [] if group is None else [_as_text(group)]
-            writer.writerows(
-                [*label, *map(str, row)] for row in zip(*(np.asarray(c).ravel() for c in columns))
-            )
-
-
-def _write_plot(fits: Fits, dim: int, options: argparse.Namespace) -> None:
-    import matplotlib
-
-    matplotlib.use("agg")
-    import matplotlib.pyplot as plt
-
-    if None in fits:
-        figure = np.ravel(fits[None].plot())[0].figure
-    elif dim == 1:
-        figure, ax = plt.subplots(layout="constrained")
-        lines = [e.plot(ax, histogram=False).lines[-1] for e in fits.values()]
-        legend = ax.legend(lines, [""] * len(lines), title=options.by, ncols=-(-len(lines) // 18))
-        # Set afterwards, so that neither a dollar sign nor a leading underscore means anything.
-        for text, name in zip([legend.get_title(), *legend.get_texts()], [options.by, *fits]):
-            text.set(text=name, parse_math=False)
-    else:
-        across = int(np.ceil(np.sqrt(len(fits))))
-        down = -(-len(fits) // across)
-        figure = plt.figure(figsize=(3.6 * across, 3.4 * down), layout="constrained")
-        for index, (group, estimate) in enumerate(fits.items(), start=1):
-            ax = estimate.plot(figure.add_subplot(down, across, index), marginals=False)
-            ax.set_title(f"{options.by} = {group}", parse_math=False)
-    figure.savefig(options.plot, dpi=150, format=Path(options.plot).suffix[1:] or "png")
-    plt.close(figure)
+    return fits
 
 
 def run(options: argparse.Namespace) -> int:
     _check_paths(options)
+    if options.band:
+        check_level("--band", options.band)
     never_mind()
     if not options.no_cache:
         keep_in(None)
-    data = sys.stdin.buffer.read() if options.file == "-" else Path(options.file).read_bytes()
-    table = read(data, options)
-    dim = len(table.names)
-    if options.plot and table.groups and (dim > 2 or len(set(table.groups)) > _MAX_PANELS):
+    say = functools.partial(print, file=sys.stderr if options.output == "-" else sys.stdout)
+    table = read(load(options.file, options.max_size), options)
+    groups, dim = _split(table), len(table.names)
+    say(*table.notes, sep="\n")
+    if not groups:
+        raise ValueError("No row has a number in every chosen column.")
+    if options.plot and len(groups) > MAX_DRAWN.get(dim, np.inf):
         raise ValueError(
-            f"--plot with --by takes up to two columns and {_MAX_PANELS} groups. Use --output."
+            f"--plot draws up to {MAX_DRAWN[dim]} groups in {dim}D, and there are {len(groups)}. "
+            "Use --output."
         )
-    for note in table.notes:
-        print(note)
-    fits, failures = _fit_all(table, options)
+    fits = _fit_all(table, groups, options)
+    say(f"\n{summary(fits, options.by)}")
     if options.output:
-        _write_csv(fits, table.names, options)
+        write_csv(fits, table.names, options)
     if options.plot:
-        _write_plot(fits, dim, options)
-    return 1 if failures else 0
+        write_plot(fits, dim, options)
+    return int(len(fits) < len(groups))

@@ -1,17 +1,20 @@
 """From the bytes of a file to the columns that were asked for."""
 
 import argparse
-import collections
-import io
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import _numbers
-from ._decode import decode, unpack
-from ._layout import PREVIEW, Row, choose_delimiter, find_header, is_comment, split_rows
-
-_TOTALS = {"total", "totals", "sum", "grand total", "subtotal"}
+from .._intake import DURATIONS, Times, Units, is_time, time_unit, to_numbers, to_times
+from ._binary import Typed, typed_table, workbook_rows
+from ._body import counted, data_rows, split_units, without_row_names
+from ._column import Cells, Column, missing_texts, parse, without_markers
+from ._decode import decode
+from ._header import find_header
+from ._layout import PREVIEW, Row, choose_delimiter, split_rows
+from ._numbers import as_number, tidy
+from ._unpack import ZIP, unpack
 
 
 class Table(NamedTuple):
@@ -19,9 +22,27 @@ class Table(NamedTuple):
     values: np.ndarray  # (rows, columns), with NaN where missing
     groups: list[str | None] | None
     notes: list[str]
+    units: Units = None
+    sides: np.ndarray | None = None  # −1 or 1 where the value is a limit
+    weights: np.ndarray | None = None
+    errors: np.ndarray | None = None  # like `values`
+
+
+class Choice(NamedTuple):
+    """The positions of the columns that the options name."""
+
+    columns: list[int]
+    by: int | None
+    weights: int | None
+    errors: list[int | float]  # a column, or one value for all rows
+
+    @property
+    def measured(self) -> list[int]:
+        return [a for a in (*self.columns, self.weights, *self.errors) if isinstance(a, int)]
 
 
 def _locate(name: str, header: list[str]) -> int:
+    name = tidy(name)
     same = [a for a, cell in enumerate(header) if cell == name]
     same = same or [a for a, cell in enumerate(header) if cell.casefold() == name.casefold()]
     if len(same) > 1:
@@ -34,98 +55,154 @@ def _locate(name: str, header: list[str]) -> int:
 
 
 def _listing(header: list[str]) -> str:
-    return ", ".join(map(repr, header[:30])) + ", …" * (len(header) > 30)
+    return ", ".join(repr(name[:60]) for name in header[:30]) + ", …" * (len(header) > 30)
 
 
-def _select(header: list[str], options: argparse.Namespace) -> tuple[list[int], int | None]:
-    by = None if options.by is None else _locate(_numbers.tidy(options.by), header)
-    columns = [_locate(_numbers.tidy(name), header) for name in options.column or ()]
-    others = [a for a in range(len(header)) if a != by]
+def _is_constant(error: str) -> bool:
+    """A whole number is a column's, as everywhere else."""
+    number = as_number(error)
+    return (
+        number is not None
+        and number.value(".") is not None
+        and not error.isdecimal()
+        and not number.symbol
+    )
+
+
+def _choose(header: list[str], options: argparse.Namespace) -> Choice:
+    by, weights = (None if x is None else _locate(x, header) for x in (options.by, options.weights))
+    errors = [float(x) if _is_constant(x) else _locate(x, header) for x in options.errors]
+    columns = [_locate(name, header) for name in options.column or ()]
+    taken = [a for a in (by, weights, *set(errors)) if isinstance(a, int)]
+    others = [a for a in range(len(header)) if a not in taken]
+    # pandas writes its index without a name.
+    others = others[1:] if len(others) == 2 and others[0] == 0 and not header[0] else others
     if not columns and len(others) != 1:
         raise ValueError(f"Choose with --column. The columns are: {_listing(header)}.")
-    if len({*columns, by}) <= len(columns):
-        raise ValueError("A column is named twice. Give each once, in --column or in --by.")
-    return columns or others, by
+    if len({*columns, *taken}) < len(columns) + len(taken):
+        raise ValueError(
+            "A column is named twice. Give each once, in --column or in another option."
+        )
+    if len(errors) not in (0, 1, len(columns)):
+        raise ValueError("Give --errors once, or once for each --column.")
+    return Choice(columns or others, by, weights, errors)
 
 
-def _read_array(data: bytes, options: argparse.Namespace) -> Table:
-    try:
-        array = np.load(io.BytesIO(data), allow_pickle=False)
-    except (ValueError, EOFError, SyntaxError) as error:
-        raise ValueError(f"The .npy file is damaged, or holds Python objects ({error}).") from None
-    if array.ndim not in ((1,) if array.dtype.names else (1, 2)):
-        raise ValueError(f"The array has shape {array.shape}. Save one row per sample.")
-    header: list[str] = list(array.dtype.names or ())
-    cells = [array[name] for name in header] or list(array.T if array.ndim == 2 else [array])
-    header = header or [str(a + 1) for a in range(len(cells))]
-    columns, by = _select(header, options)
-    for a in columns:
-        if cells[a].dtype.kind not in "biuf":
-            raise ValueError(f"Column {header[a]!r} holds {cells[a].dtype}, not real numbers.")
-    groups = None if by is None else [None if g != g else str(g) for g in cells[by].tolist()]
-    values = np.column_stack([cells[a] for a in columns]).astype(float)
-    return Table([header[a] for a in columns], values, groups, [])
-
-
-def _body(rows: list[Row], header: list[str], spaced: bool, notes: list[str]) -> list[Row]:
-    """The rows of data, each as wide as the header."""
-    width, body, other = len(header), [], collections.Counter()
-    for index, (line, cells) in enumerate(rows):
-        lone = sum(map(bool, cells)) == 1 and bool(cells[0]) and not _numbers.is_number(cells[0])
-        if cells[:width] == header:
-            other["repeated header"] += 1
-        elif is_comment(cells) and (len(cells) != width or cells[0].startswith("# ") and lone):
-            other["comment"] += 1
-        elif lone and len(cells) == 1 < width and index >= len(rows) - 5:
-            other["footer"] += 1
-        elif (
-            index == len(rows) - 1
-            and cells[0].lower().rstrip(":") in _TOTALS
-            and all(cells[0] != c[0] for _, c in body)
-        ):
-            other["totals"] += 1
-        elif any(cells[width:]) or len(cells) < width:
-            hint = (
-                "Empty cells need a marker such as NA"
-                if spaced
-                else "Quote cells that hold the delimiter"
-            )
+def _assemble(
+    header: list[str], choice: Choice, read: Callable[[int], Column], groups: Any, notes: list[str]
+) -> Table:
+    found = {a: read(a) for a in choice.measured}
+    own = [found[a] for a in choice.columns]
+    for a, column in found.items():
+        if column.sides is not None and choice.columns != [a]:
             raise ValueError(
-                f"Line {line} has {len(cells)} cells where the table has {width} columns. "
-                f"{hint}, or name the --delimiter."
+                f"Column {header[a]!r} holds limits such as <0.5. Those can be fitted only as the "
+                "one --column. Fit it alone, or correct them."
             )
-        else:
-            body.append((line, cells))
-    notes += [f"Skipped {n} {kind} row{'s' * (n > 1)}." for kind, n in other.items()]
-    return body
+    values = np.column_stack([column.values for column in own]).astype(float)
+    errors = np.empty_like(values) if choice.errors else None
+    for i, a in enumerate(choice.errors * len(own) if len(choice.errors) == 1 else choice.errors):
+        error = found[a] if isinstance(a, int) else Column(np.array(a))
+        if error.unit == DURATIONS:
+            error = Column(to_numbers("errors", Times(error.values, DURATIONS), own[i].unit, True))
+        elif error.unit in ("%", "‰") and error.unit != own[i].unit:
+            raise ValueError(
+                f"--errors must be in the units of the values, and not in {error.unit}."
+            )
+        errors[:, i] = error.values  # pyright: ignore[reportOptionalSubscript]
+    units = tuple(column.unit for column in own)
+    weights = None if choice.weights is None else found[choice.weights].values
+    names = [header[a] for a in choice.columns]
+    return Table(
+        names, values, groups, notes, units if any(units) else None, own[0].sides, weights, errors
+    )
+
+
+def _texts(values: Any) -> list[str]:
+    if isinstance(values, Times):
+        values = to_times(values.numbers, values.unit)
+    items = [x.decode(errors="replace") if isinstance(x, bytes) else x for x in values.tolist()]
+    return ["" if x is None or x != x else tidy(str(x)) for x in items]
+
+
+def _groups(labels: list[str], options: argparse.Namespace) -> list[str | None]:
+    """NA may be a real group, such as North America, unless --na says otherwise."""
+    absent = {"", *options.na}
+    return [None if label in absent else label for label in labels]
+
+
+def _from_typed(table: Typed, options: argparse.Namespace) -> Table:
+    header = list(map(tidy, table.names))
+    choice = _choose(header, options)
+
+    def read(a: int) -> Column:
+        values = table.column(a)
+        if unit := time_unit(values):
+            return Column(to_numbers(header[a], values, unit), unit)
+        if values.ndim > 1 or values.dtype.kind not in "biufOUS":
+            raise ValueError(f"Column {header[a]!r} holds {values.dtype}, not real numbers.")
+        if values.dtype.kind in "OUS":
+            return parse(
+                Cells(header[a], _texts(values), range(1, len(values) + 1)), [], None, options
+            )
+        return without_markers(
+            Column(values if values.dtype.kind == "f" else 1.0 * values), options
+        )
+
+    groups = None if choice.by is None else _groups(_texts(table.column(choice.by)), options)
+    return _assemble(header, choice, read, groups, [])
+
+
+def _wanted(options: argparse.Namespace) -> list[str]:
+    errors = (x for x in options.errors if not _is_constant(x))
+    return [tidy(x) for x in (*(options.column or ()), options.by, options.weights, *errors) if x]
+
+
+def _from_rows(
+    rows: list[Row], delimiter: str | None, options: argparse.Namespace, notes: list[str]
+) -> Table:
+    if not rows:
+        raise ValueError("The file is empty.")
+    missing, spaced = missing_texts(options), delimiter == " "
+    wanted = [x for x in _wanted(options) if x != options.by or not x.isdecimal()]
+    header, above, start, given = find_header(rows, wanted, missing, spaced, options.header)
+    notes += [f"Skipped {counted(above, 'line')} above the table."] * (above > 0)
+    if given and options.header is None and all(map(as_number, filter(None, header))):
+        notes.append(
+            f"Line {rows[above][0]} is taken for the header; --no-header reads it as data."
+        )
+    rows = without_row_names(rows[start:], len(header), notes) if given else rows[start:]
+    while (
+        len(header) > 1 and not header[-1] and not any(any(c[len(header) - 1 :]) for _, c in rows)
+    ):
+        header = header[:-1]
+    choice = _choose(header, options)
+    units = split_units(rows, choice.measured, missing) if given else None
+    notes += [f"Skipped line {rows[0][0]} as a row of units."] if units else []
+    body = data_rows(rows[bool(units) :], header if given else [""] * len(header), spaced, notes)
+    lines, others = [line for line, _ in body], [x for _, cells in body[:PREVIEW] for x in cells]
+
+    def read(a: int) -> Column:
+        column = parse(
+            Cells(header[a], [cells[a] for _, cells in body], lines), others, delimiter, options
+        )
+        unit = units[a].strip("()[] ") if units and units[a].lower() not in missing else None
+        unit = "s" if unit == DURATIONS else None if is_time(unit) else unit
+        return column._replace(unit=column.unit or unit)
+
+    groups = None if choice.by is None else _groups([c[choice.by] for _, c in body], options)
+    return _assemble(header, choice, read, groups, notes)
 
 
 def read(data: bytes, options: argparse.Namespace) -> Table:
-    data = unpack(data)
-    if data.startswith(b"\x93NUMPY"):
-        return _read_array(data, options)
-    wanted = [_numbers.tidy(name) for name in (*(options.column or ()), options.by) if name]
-    text, guess = decode(data, options.encoding, wanted)
-    notes = [f"Read as {guess}; pass --encoding if names look wrong."] if guess else []
-    text, delimiter = choose_delimiter(text, options, wanted)
-    rows, spaced = list(split_rows(text, delimiter)), delimiter == " "
-    if not rows:
-        raise ValueError("The file is empty.")
-    missing = _numbers.MISSING | {marker.lower() for marker in options.na}
-    header, above, start = find_header(rows, wanted, missing, spaced)
-    notes += [f"Skipped {above} line{'s' * (above > 1)} above the table."] * (above > 0)
-    rows = rows[start:]
-    while not header[-1] and not any(any(cells[len(header) - 1 :]) for _, cells in rows):
-        header = header[:-1]
-    columns, by = _select(header, options)
-    body = _body(rows, header, spaced, notes)
-    lines, values = [line for line, _ in body], []
-    others = [cell for _, cells in body[:PREVIEW] for cell in cells]
-    for a in columns:
-        cells = [cells[a] for _, cells in body]
-        mark = options.decimal or _numbers.choose_mark(cells, others, delimiter, header[a])
-        values.append(_numbers.parse(cells, lines, mark, missing, header[a]))
-    # NA may be a real group, such as North America, unless --na says otherwise.
-    absent = {"", *options.na}
-    groups = None if by is None else [None if c[by] in absent else c[by] for _, c in body]
-    return Table([header[a] for a in columns], np.column_stack(values), groups, notes)
+    data, notes = unpack(data, options.max_size), []
+    if typed := typed_table(data, options.max_size):
+        return _from_typed(typed, options)
+    if data.startswith(ZIP):
+        return _from_rows(
+            workbook_rows(data, options.sheet, options.max_size, notes), None, options, notes
+        )
+    text, guess = decode(data, options.encoding, _wanted(options))
+    notes += [f"Read as {guess}; pass --encoding if names look wrong."] if guess else []
+    text, delimiter = choose_delimiter(text, options, _wanted(options))
+    return _from_rows(list(split_rows(text, delimiter, options.quotes)), delimiter, options, notes)

@@ -1,0 +1,206 @@
+"""Plots of 1D estimates."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib import cbook
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from .._counting import Response
+from .._intake import is_time, time_text
+from .._result import Estimate, continuous_part, is_censored, parts_of, ties_of
+from ._canvas import axes_for, members, show_legend, single
+from ._scales import Scale
+
+# A histogram for the eye has about this many bars, however fine the grid.
+_BARS = 48
+# A point mass further than this many boxes from the density is marked at the frame.
+_OFF_SCALE = 0.5
+# The share of the frame that a stem for all the mass would fill.
+_FULL_STEM = 0.9
+# The frame cuts off a band on indirect data at this many times the highest curve.
+_TALLEST_BAND = 2.0
+# A ridge plot names at most so many rows.
+_NAMED_ROWS = 64
+
+
+def _histogram(fit: Estimate, scale: Scale) -> tuple[np.ndarray, np.ndarray] | None:
+    blur, counts = jax.device_get(parts_of(fit)[0].observed.blur), np.asarray(fit.counts, float)
+    if is_censored(blur) or isinstance(blur, Response) or not counts.any():
+        return None
+    # A marginal may have finer cells than the counts that it comes from.
+    source, step = ties_of(fit)[0], max(1, counts.size // _BARS)
+    finer = counts.size // source.parent.grid.shape[source.view.keep[0]] if source else 1
+    starts, edges = np.arange(0, counts.size, max(step // finer, 1) * finer), fit.grid.edges[0]
+    spans = np.diff(np.asarray(edges, float)) / scale.stretch(fit.grid.centers[0])
+    heights = np.add.reduceat(counts, starts) / counts.sum() / np.add.reduceat(spans, starts)
+    return heights, scale.place(np.asarray(edges)[[*starts, -1]])
+
+
+def _atoms(fit: Estimate) -> list[tuple[float, float, float]]:
+    """The location, mass and error of each point mass."""
+    return [
+        atom for atom in zip(*(np.asarray(x, float).tolist() for x in fit.atoms)) if atom[1] > 0
+    ]
+
+
+def _make_room(ax: Axes, places: np.ndarray) -> np.ndarray:
+    """Widen the frame until these places are clear of it. Returns two places just inside it."""
+    transform = ax.xaxis.get_transform()
+    ends, places = transform.transform(np.array(ax.get_xlim())), transform.transform(places)
+    pad = 0.03 * np.ptp(ends)
+    ends = np.array([min([ends[0], *places - pad]), max([ends[1], *places + pad])])
+    ax.set_xlim(*transform.inverted().transform(ends))
+    return transform.inverted().transform(ends + [pad / 3, -pad / 3])
+
+
+def _stems(scale: Scale, fit: Estimate, color: Any) -> None:
+    """A mass is no density, so stems have a scale of their own: they grow as its square root."""
+    ax, atoms = scale.ax, _atoms(fit)
+    (low, high), places = ax.get_xlim(), scale.place([x for x, *_ in atoms])
+    reach, span = _OFF_SCALE * (high - low), (high - low) / scale.factor
+    near = (low - reach <= places) & (places <= high + reach) | scale.polar
+    near &= (places > 0) | (ax.get_xscale() != "log")
+    if not scale.polar:
+        frame = _make_room(ax, np.where(near, places, np.clip(places, low, high)))
+        places = np.where(near, places, frame[(places > high).astype(int)])
+    style = {"color": color, "transform": ax.get_xaxis_transform(), "zorder": 4}
+    for (x, mass, error), place, shown in zip(atoms, places, near):
+        lower, top, upper = _FULL_STEM * np.sqrt(np.clip([mass - error, mass, mass + error], 0, 1))
+        ax.vlines(place, 0, top, linestyles="-" if shown else ":", **style)
+        ax.vlines(place, lower, upper, lw=5, alpha=0.35, **style)
+        ax.scatter(place, top, s=25, **style)
+        where = time_text(x, scale.unit, span) if is_time(scale.unit) else f"{x + 0.0:.6g}"
+        _note(ax, f"{100 * mass:.3g}% at {where}", (place, top), color)
+
+
+def _note(ax: Axes, text: str, point: tuple[float, float], color: Any) -> None:
+    """Beside a stem's head, and clear of any note that is already there."""
+    along, taken = ax.get_xaxis_transform(), [other.get_window_extent() for other in ax.texts]
+    side = 1 if (along - ax.transAxes).transform(point)[0] < 0.5 else -1
+    style: Any = {"ha": "left" if side > 0 else "right", "fontsize": 8, "color": color}
+    note = ax.annotate(text, point, (6 * side, 4), along, "offset points", **style)
+    for rise in (14, -6, 24, -16, 34, -26, -36, -46):
+        if not note.get_window_extent().count_overlaps(taken):
+            break
+        note.xyann = 6 * side, rise
+
+
+def _set_height(ax: Axes, fit: Estimate) -> None:
+    top = ax.dataLim.ymax
+    if jax.tree.leaves(parts_of(fit)[0].observed):
+        # Where the data say nothing, the band would dwarf the rest.
+        curves = (np.asarray(one.get_ydata()) for one in ax.lines if one.get_gid() != "draw")
+        top = min(top, _TALLEST_BAND * max(np.max(y, initial=0) for y in curves))
+    if ax.name == "polar":
+        # The area of a sector grows as the square of its radius.
+        ax.set_yscale("function", functions=(lambda r: np.sqrt(np.abs(r)), np.square))
+        ax.set_yticks(MaxNLocator(3).tick_values(0, top)[1:-1])
+        ax.tick_params(axis="y", labelsize=7, labelcolor="0.3")
+    ax.set_ylim(0, 1.05 * top or 1)
+
+
+def curve(
+    fit: Estimate,
+    ax: Axes | None = None,
+    *,
+    key: Any = None,
+    band: float | None = 0.9,
+    draws: int = 0,
+    histogram: bool = True,
+    color: Any = None,
+    label: str | None = None,
+    scale: str | None = None,
+    polar: bool = False,
+    legend: bool = True,
+    **style: Any,
+) -> Axes:
+    """A 1D estimate over its histogram, with a credible `band` or so many posterior `draws`.
+
+    Point masses are drawn as stems, each labelled with its share. The histogram of noisy or
+    selected data is that of the data as observed. Intervals, smeared counts and conditionals have
+    none. `scale` is "linear", "log" or "asinh", and further keywords style the line.
+    """
+    single(fit, 1)
+    field, share = continuous_part(fit)
+    ax = axes_for(ax, polar)
+    earlier, along = ax.has_data(), Scale(ax, "x", [(field, 0)], scale)
+    x, cells = np.asarray(field.grid.centers[0], float), np.arange(field.grid.shape[0])
+    if along.polar:
+        x, cells = np.append(x, x[0] + 2 * np.pi / along.factor), np.append(cells, 0)
+    x, factor = along.place(x), share * along.stretch(x)
+    style = {"color": color, "linewidth": 2, "zorder": 3} | cbook.normalize_kwargs(style, Line2D)
+    (line,) = ax.plot(x, factor * np.asarray(field.density)[cells], label=label, **style)
+    color = line.get_color()
+    if histogram and (bars := _histogram(field, along)):
+        heights, edges = share * bars[0], bars[1]
+        ax.stairs(heights, edges, fill=True, color="0.5", alpha=0.25, zorder=0, label="data")
+    if draws and share:
+        densities = factor * np.asarray(field.sample_densities(key, draws))[:, cells]
+        lines = ax.plot(x, densities.T, color=color, alpha=0.3, lw=0.7, zorder=2, gid="draw")
+        lines[0].set_label("posterior draws")
+    elif band is not None and share:
+        lower, upper = factor * np.asarray(field.band(key, band))[:, cells]
+        name = f"{100 * band:.4g}% credible band"
+        ax.fill_between(x, lower, upper, color=color, alpha=0.25, linewidth=0, label=name)
+    _set_height(ax, fit)
+    if share < 1:
+        _stems(along, fit, color)
+    if not along.polar:
+        ax.set(**{"ylabel": along.per} if share or earlier else {"yticks": []})
+    if legend:
+        show_legend(ax)
+    return ax
+
+
+def ridge(
+    fits: Any,
+    ax: Axes | None = None,
+    *,
+    labels: Sequence[Any] | None = None,
+    overlap: float = 1.5,
+    color: Any = "C0",
+    scale: str | None = None,
+    **style: Any,
+) -> Axes:
+    """1D estimates, first on top, on one scale. The tallest is `overlap` rows high.
+
+    They are a batch, a list or a dict. Further keywords style the lines.
+    """
+    rows = members(fits, labels)
+    if rows[0][0].grid.ndim != 1:
+        raise ValueError("A ridge plot takes a batch of 1D estimates. For others, see `overlay`.")
+    ax = axes_for(ax, figsize=(6.4, min(2.5 + 0.2 * len(rows), 14)))
+    fields = {row: continuous_part(fit) for row, (fit, _) in enumerate(rows) if fit.ok}
+    if fields:
+        along = Scale(ax, "x", [(field, 0) for field, _ in fields.values()], scale)
+        curves = {
+            row: (field.grid.centers[0], share * np.asarray(field.density))
+            for row, (field, share) in fields.items()
+        }
+        curves = {row: (along.place(x), y * along.stretch(x)) for row, (x, y) in curves.items()}
+        height = overlap / (max(y.max() for _, y in curves.values()) or 1)
+        style = {"color": color, "linewidth": 1} | cbook.normalize_kwargs(style, Line2D)
+        for row, (x, y) in curves.items():
+            ax.fill_between(x, -row, height * y - row, color=color, alpha=0.45, lw=0, zorder=row)
+            ax.plot(x, height * y - row, **{"zorder": row} | style)
+            if fields[row][1] < 1:
+                places, masses, _ = np.transpose(_atoms(rows[row][0]))
+                stems, places = (
+                    {"color": color, "zorder": row, "clip_on": False},
+                    along.place(places),
+                )
+                ax.set_xlim(min(ax.get_xlim()[0], *places), max(ax.get_xlim()[1], *places))
+                ax.vlines(places, -row, overlap * masses - row, **stems)
+                ax.scatter(places, overlap * masses - row, s=12, **stems)
+    names = [
+        (name or "0") + " (failed)" * (row not in fields) for row, (_, name) in enumerate(rows)
+    ]
+    shown = slice(None, None, -(-len(rows) // _NAMED_ROWS))
+    ax.set_yticks(-np.arange(len(rows))[shown], names[shown], parse_math=False)
+    ax.set_ylim(0.7 - len(rows), overlap + 0.2)
+    return ax
