@@ -2,7 +2,7 @@
 PYTHON ?= python3
 PYTEST = -m pytest -n auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: demo test test-all test-lowest lint notebooks bench
+.PHONY: demo test test-all test-lowest lint notebooks gallery bench
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python notebooks/demo.py
@@ -24,6 +24,9 @@ lint: .venv-dev/ready
 
 notebooks: .venv-dev/ready
 	.venv-dev/bin/python notebooks/run.py
+
+gallery: .venv-dev/ready
+	.venv-dev/bin/python notebooks/gallery.py
 
 bench: .venv-bench/ready
 	for part in speed accuracy hard columns held_out indirect calibration sweep; do .venv-bench/bin/python -m bench.$$part || exit; done

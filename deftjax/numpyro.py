@@ -62,7 +62,7 @@ class Density(Distribution):
         return jnp.moveaxis(points, len(self.batch_shape), 0).reshape(self.shape(sample_shape))
 
     @validate_sample
-    def log_prob(self, value: ArrayLike) -> Float[Array, "*shape"]:
+    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Float[Array, "*shape"]:
         return self._paired(Estimate.logpdf, value)
 
     def cdf(self, value: ArrayLike) -> Float[Array, "*shape"]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._boundary import home_of, own_rules
+from .._boundary import own_rules
 from .._eager import is_staging
 from .._intake import (
     Binning,
@@ -103,7 +103,7 @@ def fit_many(
         return dataclasses.replace(fit_observed_traced(data, how), **tags)
     if data.traced or _is_recorded():
         return dataclasses.replace(_fit_traced(data), **tags)
-    home = home_of(datasets)
+    home = data.home
     devices = devices if devices is not None else [home] if home else jax.devices()
     if len(devices) == 1 and devices[0] != jax.devices()[0]:
         home = home or devices[0]

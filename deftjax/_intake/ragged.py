@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._boundary import to_host
+from .._boundary import home_of, to_host
 from .._counting import Layout, Samples
 from .._tree import is_traced, stacked
 from .arrays import array_module, floating
@@ -43,6 +43,7 @@ class Datasets:
         self.points: Any
         self.stacked = hasattr(datasets, "shape") and datasets.dtype != object
         datasets = datasets if self.stacked else list(datasets)
+        self.home = home_of(datasets)
         upper = in_order("upper", arguments["upper"], self.labels)
         self.intervals = upper is not None or not self.stacked and any(map(is_censored, datasets))
         if self.intervals:

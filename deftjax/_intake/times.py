@@ -125,9 +125,8 @@ def _check(name: str, own: str, unit: str | None, length: bool) -> None:
         kind = "dates" if is_date(own) else "durations"
         raise ValueError(f"`{name}` holds {kind}, where the samples do not. Give real numbers.")
     if is_date(own) != (is_date(unit) and not length):
-        raise ValueError(
-            f"`{name}` must hold {'durations, not dates' if is_date(own) else 'dates, not durations'}."
-        )
+        wanted = "durations, not dates" if is_date(own) else "dates, not durations"
+        raise ValueError(f"`{name}` must hold {wanted}.")
     if is_date(own) and (own == DATES) != (unit == DATES):
         theirs = "none" if unit == DATES else f"the zone {zone_of(unit)}"
         raise ValueError(
@@ -184,8 +183,8 @@ def to_times(numbers: Any, unit: str, length: bool = False) -> Any:
     dates, zone = np.datetime64(0, "s") + spans, zone_of(unit)
     if zone is None:
         return dates
-    held = np.clip(dates, np.datetime64(_FIRST, "D"), np.datetime64(_LAST, "D"))
-    items = [x and x.replace(tzinfo=dt.UTC).astimezone(zone) for x in np.ravel(held).tolist()]
+    held: Any = np.clip(dates, np.datetime64(_FIRST, "D"), np.datetime64(_LAST, "D"))
+    items = [x and x.replace(tzinfo=dt.UTC).astimezone(zone) for x in held.ravel().tolist()]
     return np.array(items, object).reshape(seconds.shape)[()]
 
 

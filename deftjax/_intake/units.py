@@ -75,8 +75,10 @@ def _convert(name: str, value: Any, unit: str | None) -> Any:
         needed = has_units(value) or is_time(unit)
         return [_convert(name, item, unit) for item in value] if needed else value
     own = unit_of(value)
-    if is_time(own) or own is None and value is not None and is_time(unit):
-        return to_numbers(name, value, unit, name in _LENGTHS)
+    if is_time(own) or own is None and is_time(unit):
+        # None is an automatic end among bounds, and becomes NaN anywhere else.
+        absent: Any = value is None
+        return None if absent else to_numbers(name, value, unit, name in _LENGTHS)
     if own is None:
         return value
     if str(own) == unit:
@@ -96,11 +98,11 @@ def _convert(name: str, value: Any, unit: str | None) -> Any:
 def _stacked(name: str, table: Table, units: Units) -> Any:
     """With the columns along a last axis."""
     if units is None or len(set(units)) == 1:
-        units = (units and units[0],) * len(table.columns)
-    if not units or len(units) != len(table.columns):
-        raise ValueError(
-            f"`{name}` has {len(table.columns)} columns, not {len(units) or '1 to 3'}."
-        )
+        units = (units[0] if units else None,) * len(table.columns)
+    if not table.columns:
+        raise ValueError(f"`{name}` has no columns. Select at least one.")
+    if len(units) != len(table.columns):
+        raise ValueError(f"`{name}` has {len(table.columns)} columns, and must have {len(units)}.")
     parts = [as_masked(_convert(name, *pair)) for pair in zip(table.columns, units)]
     xp: Any = jnp if is_traced(parts) else np
     parts = [
@@ -131,7 +133,7 @@ def in_units(name: str, value: Any, units: Units, last: bool = False) -> Any:
     if not has_units(value) and not any(map(is_time, units or ())):
         return value
     if units is None or len(set(units)) == 1:
-        return _convert(name, value, units and units[0])
+        return _convert(name, value, units[0] if units else None)
     if isinstance(value, np.ndarray) and value.dtype.kind == "O":
         value, listed = value.tolist(), value.ndim > 0
     if not listed and not has_units(value):

@@ -114,7 +114,7 @@ def _one(d: Distribution, blend: Any, parts: Parts, values: Array, view: View, s
     counts = _counts(histogram.counts, view, grid.shape)
     reported = (
         Distribution(grid, log_mass, None, frame, clusters, outline).density(),
-        result.length_scale[keep if len(keep) > 1 else keep[0]],
+        result.length_scale[np.squeeze(keep)],
         result.correlation[keep][:, keep],
         result.alpha,
         result.log_evidence,
@@ -181,5 +181,5 @@ def derive_draws(
     rank, own = size.ndim, histogram.code.shape[size.ndim :]
     laid = over_all(draws, _lay, (view,), histogram.grid, histogram.frame, values)
     laid = jax.tree.map(lambda x: jnp.moveaxis(x, rank, rank + len(own)), laid)
-    lengths = lengths[..., np.array(view.keep) if len(view.keep) > 1 else view.keep[0]]
+    lengths = lengths[..., np.squeeze(view.keep)]
     return lax.stop_gradient((*repeated((lengths, size), rank, own), *laid))

@@ -291,7 +291,7 @@ class Estimate(Queries):
         names, units = (x and tuple(x[a] for a in view.keep) for x in (self.names, self.units))
         own = values.shape[rank:-1]
         source = Source(repeated(self, rank, own) if own else self, values, view)
-        tags = names, units if any(units or ()) else None, source
+        tags: tuple[Any, Any, Source] = names, units if any(units or ()) else None, source
         kept = {"_parent": self, "_labels": self._labels}
         return Estimate(*parts, self._model._replace(blurred=False), *tags, **kept)
 

@@ -43,7 +43,7 @@ def as_frame(
         found |= dict(zip(_LEVELS, to_host(fits.ppf(list(_LEVELS.values()))).T))
     for title, values in (found | {"length_scale": fits.length_scale}).items():
         for a, name in enumerate(fits.names or [f"x{a + 1}" for a in range(dim)]):
-            column, unit = title + f"_{name}" * (dim > 1), units and units[a]
+            column, unit = title + f"_{name}" * (dim > 1), units[a] if units else None
             length = title in ("std", "length_scale")
             if is_date(unit) and not length and zone_of(unit):
                 zones[column], unit = str(zone_of(unit)), DATES

@@ -86,7 +86,7 @@ def _parser() -> argparse.ArgumentParser:
         action="append",
         default=[],
         metavar="NAME",
-        help="a column of standard errors, or one such as 0.5 for all rows; once, or once per column",
+        help="a column of standard errors, or one value such as 0.5; once, or once per column",
     )
     add("--chain", action="store_true", help="the rows are one Markov chain, in order")
     add("--periodic", action="store_true", help="the columns wrap around at their bounds")

@@ -8,16 +8,19 @@ from typing import Any
 from dateutil import parser
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_TIME = r"(?:,?[ T]+\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?(?: ?(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?))?)?"
+_ZONE = r"(?: ?(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?))?"
+_TIME = rf"(?:,?[ T]+\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?{_ZONE})?"
 _ISO = re.compile(rf"\d{{4}}(?:([-/.])\d\d?\1\d\d?{_TIME}|-\d\d)", re.I | re.ASCII)
 _WORDED = re.compile(
-    rf"(?:[a-z]+, )?(?:\d\d?[- ]{_MONTH}[- ,]+(?:\d\d){{1,2}}|{_MONTH} (?:\d\d?(?:st|nd|rd|th)?,? )?\d{{4}}){_TIME}",
+    rf"(?:[a-z]+, )?(?:\d\d?[- ]{_MONTH}[- ,]+(?:\d\d){{1,2}}|"
+    rf"{_MONTH} (?:\d\d?(?:st|nd|rd|th)?,? )?\d{{4}}){_TIME}",
     re.I | re.ASCII,
 )
 # The year comes last, and the order of day and month depends on the country.
 _LOCAL = re.compile(rf"(\d\d?)([-/.])(\d\d?)\2(?:\d\d){{1,2}}{_TIME}", re.I | re.ASCII)
 _CLOCK = re.compile(
-    r"(?:(-?\d{1,6}) days?,? \+?)?(-?)(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?(?: ?([ap])\.?m\.?)?",
+    r"(?:(-?\d{1,6}) days?,? \+?)?(-?)(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?"
+    r"(?: ?([ap])\.?m\.?)?",
     re.I | re.ASCII,
 )
 _LONGEST = 64

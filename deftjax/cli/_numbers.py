@@ -6,8 +6,8 @@ import unicodedata
 from typing import NamedTuple
 
 MISSING = {
-    *("", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "<na>", "missing", "\\n", "nat"),
-    *("#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!"),
+    *("", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "<na>", "missing", "\\n"),
+    *("#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "nat"),
     *(".", "..", "-", "--", "–", "—", "?"),
 }  # fmt: skip
 _PLAIN = str.maketrans(
@@ -16,7 +16,8 @@ _PLAIN = str.maketrans(
 _SYMBOL = r"(?:US|[ACR])?\$|[€£¥₹₩₽₺₪%‰]|USD|EUR|GBP|CHF|JPY"
 _DRESSED = re.compile(
     rf"(?P<limit>[<>]=?|[≤≥])? *(?P<open>\()?(?P<sign>[+-])?(?:(?P<before>{_SYMBOL}) ?)?"
-    rf"(?P<digits>[+-]?[0-9.,][0-9.,'’ ]*(?:(?<! )[eE][+-]?[0-9]+)?)(?<! )(?: ?(?P<after>{_SYMBOL}))?(?(open)\))"
+    rf"(?P<digits>[+-]?[0-9.,][0-9.,'’ ]*(?:(?<! )[eE][+-]?[0-9]+)?)(?<! )"
+    rf"(?: ?(?P<after>{_SYMBOL}))?(?(open)\))"
 )
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 _ORDINARY = re.compile(r"[+-]?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]+)?")

@@ -109,6 +109,8 @@ def write_csv(fits: Fits, names: list[str], options: argparse.Namespace) -> None
             if piped
             else stack.enter_context(open(options.output, "w", newline="", encoding="utf-8"))
         )
+        if piped and hasattr(file, "reconfigure"):
+            file.reconfigure(encoding="utf-8")  # pyright: ignore
         writer = csv.writer(file, lineterminator="\n" if piped else "\r\n")
         writer.writerow(map(_as_text, header))
         for group, columns in tables.items():
@@ -147,7 +149,8 @@ def write_plot(fits: Fits, dim: int, options: argparse.Namespace) -> None:
 
     from .. import plot
 
-    band = {"band": options.band or None} if dim == 1 else {}
+    figure: Any
+    band: Any = {"band": options.band or None} if dim == 1 else {}
     if None in fits:
         figure = np.ravel(fits[None].plot(**band))[0].figure
     elif len(fits) <= _OVERLAID[dim]:

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import re
 import sys
+import unicodedata
 import warnings
 from pathlib import Path
 from typing import Any
@@ -51,8 +52,13 @@ def _split(table: Table) -> dict[str | None, list[int]]:
         members.setdefault(table.groups and table.groups[row], []).append(row)
     if len(members) > _MAX_GROUPS:
         raise ValueError(f"--by gives {len(members)} groups, over the limit of {_MAX_GROUPS}.")
+    spellings: dict[str, Any] = {}
+    for group in filter(None, members):
+        key = unicodedata.normalize("NFKC", group).casefold().rstrip(".")
+        if (first := spellings.setdefault(key, group)) != group:
+            table.notes.append(f"{first!r} and {group!r} look alike, and are kept as two groups.")
     if all(group and re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", group) for group in members):
-        return dict(sorted(members.items(), key=lambda item: float(item[0])))
+        return dict(sorted(members.items(), key=lambda item: float(str(item[0]))))
     return members
 
 

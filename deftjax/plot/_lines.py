@@ -83,6 +83,7 @@ def _note(ax: Axes, text: str, point: tuple[float, float], color: Any) -> None:
     along, taken = ax.get_xaxis_transform(), [other.get_window_extent() for other in ax.texts]
     side = 1 if (along - ax.transAxes).transform(point)[0] < 0.5 else -1
     style: Any = {"ha": "left" if side > 0 else "right", "fontsize": 8, "color": color}
+    style |= {"zorder": 5, "bbox": {"fc": "white", "lw": 0, "alpha": 0.8, "pad": 0.5}}
     note = ax.annotate(text, point, (6 * side, 4), along, "offset points", **style)
     for rise in (14, -6, 24, -16, 34, -26, -36, -46):
         if not note.get_window_extent().count_overlaps(taken):
@@ -187,7 +188,7 @@ def ridge(
         style = {"color": color, "linewidth": 1} | cbook.normalize_kwargs(style, Line2D)
         for row, (x, y) in curves.items():
             ax.fill_between(x, -row, height * y - row, color=color, alpha=0.45, lw=0, zorder=row)
-            ax.plot(x, height * y - row, **{"zorder": row} | style)
+            ax.plot(x, height * y - row, **dict[str, Any](zorder=row) | style)
             if fields[row][1] < 1:
                 places, masses, _ = np.transpose(_atoms(rows[row][0]))
                 stems, places = (

@@ -42,12 +42,13 @@ def overlay(
     if dim == 2:
         return draw_planes(shown, ax, colors, **options)
     ax, legend = axes_for(ax, options.pop("polar", False)), options.pop("legend", True)
+    options.setdefault("histogram", False)
     Scale(ax, "x", fields, options.pop("scale", None))
     # With this on them the axes are in use, and so keep the scale and the limits that suit all.
     ax.add_collection(LineCollection([]), autolim=False)
     for (fit, label), color in zip(shown, colors):
         if fit.ok:
-            curve(fit, ax, color=color, label=label, legend=False, **{"histogram": False} | options)
+            curve(fit, ax, color=color, label=label, legend=False, **options)
         else:
             ax.add_line(Line2D([], [], color="none", label=f"{label} (failed)"))
     if legend:
@@ -56,7 +57,7 @@ def overlay(
 
 
 def estimate(fit: Estimate, ax: Axes | None = None, **options: Any) -> Any:
-    """What `Estimate.plot` draws: `curve`, `contours` or `corner`; `ridge` or `overlay` for a batch."""
+    """What `Estimate.plot` draws: the plot that suits its dimension, and whether it is a batch."""
     if fit.batch_shape:
         return (ridge if fit.grid.ndim == 1 else overlay)(fit, ax, **options)
     if fit.grid.ndim < 3:

@@ -79,7 +79,7 @@ def _draw_pair(
 ) -> None:
     """The contours of two axes, in the style of a line."""
     ax, color, order = scales[0].ax, like.get_color(), np.argsort(pair).tolist()
-    ascending = tuple(sorted(pair))
+    ascending = min(pair), max(pair)
     origin, widths = _origin(fit)[list(ascending)], np.array([scales[i].width for i in order])
     found = surface(distribution_of(fit), ascending, shares, cast(origin), cast(widths))
     mesh, log_density, levels = jax.device_get(found)
@@ -111,15 +111,12 @@ def _entry(ax: Axes, label: str | None, color: Any, style: dict[str, Any]) -> Li
 
 def _legend(ax: Axes, drawn_on: Axes, shares: Any, filled: bool, **options: Any) -> None:
     """The masses are named here, since labels on close contours would collide."""
-    texts, entries = [f"{100 * share:.4g}%" for share in shares], labelled(drawn_on)
-    if filled:
-        color = drawn_on.lines[0].get_color() if len(drawn_on.lines) == 1 else "0.3"
-        shades = list(zip(_shades(color, len(texts)), texts))[::-1]
+    texts, entries = [f"{100 * share:.4g}%" for share in shares[::-1]], labelled(drawn_on)
+    if filled and len(drawn_on.lines) == 1:
+        shades = zip(_shades(drawn_on.lines[0].get_color(), len(texts))[::-1], texts)
         entries += [Patch(facecolor=shade, label=f"{text} of the mass") for shade, text in shades]
     else:
-        entries.append(
-            Line2D([], [], color="0.3", lw=0.9, label=f"{', '.join(texts[::-1])} of the mass")
-        )
+        entries.append(Patch(fill=False, color="0.5", label=f"{', '.join(texts)} of the mass"))
     show_legend(ax, entries, **options)
 
 

@@ -178,6 +178,5 @@ class Scale:
             return "density per decade"
         if not is_time(self.unit) or self.polar:
             return "density"
-        return (
-            f"density per {'day' if is_date(self.unit) else self.unit_name.replace('days', 'day')}"
-        )
+        dated = is_date(self.unit)
+        return f"density per {'day' if self.unit_name == 'days' or dated else self.unit_name}"

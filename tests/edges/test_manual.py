@@ -1,4 +1,4 @@
-"""The README's code and the notebooks run, the notebooks at reduced size."""
+"""The README's code, the gallery and the notebooks run, the notebooks at reduced size."""
 
 import re
 import subprocess
@@ -8,6 +8,7 @@ from pathlib import Path
 import nbformat
 import pytest
 
+from notebooks.gallery import redraw
 from notebooks.run import execute
 
 ROOT = Path(__file__).parents[2]
@@ -28,6 +29,16 @@ def test_readme(tmp_path, monkeypatch):
     code = "".join(blocks) + "assert est.ok and (lower <= upper).all()"
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
     assert (tmp_path / "density.png").stat().st_size > 0
+
+
+def test_gallery(tmp_path):
+    names = redraw(tmp_path)
+    drawn, kept = (
+        {x.name for x in home.glob("gallery/*.png")} for home in (tmp_path, ROOT / "docs")
+    )
+    assert drawn == kept and len(drawn) >= 6
+    assert names["dry"] == pytest.approx(0.574, abs=0.005) and names["halfway"].item().year == 2014
+    assert names["sharp"].pdf(0.0) < names["sharp"].pdf(1.0) / 2
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)

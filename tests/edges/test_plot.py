@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import PLANE, approx, two_blobs, two_peaks
+from matplotlib import dates
 
 import deftjax
 from deftjax import plot
@@ -13,6 +14,18 @@ from deftjax import plot
 def close_figures():
     yield
     plt.close("all")
+
+
+def area(line):
+    """Under a curve, in units of its axis: decades, if that is not linear."""
+    x, y = line.get_data()
+    transform = line.axes.xaxis.get_transform()
+    unit = np.log(10) * transform.linear_width if hasattr(transform, "linear_width") else 1
+    return np.trapezoid(y, transform.transform(x) / unit)
+
+
+def legend_of(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
 
 
 def test_curve_uses_the_given_axes_and_keeps_names_as_text():
@@ -51,5 +64,72 @@ def test_point_masses_are_stems_beside_the_density(r):
     ax = deftjax.fit(x).plot()
     assert [text.get_text() for text in ax.texts] == ["10% at -999", "30% at 0"]
     assert ax.get_xlim()[0] > -2
-    assert np.trapezoid(ax.lines[0].get_ydata(), ax.lines[0].get_xdata()) == approx(0.6, rel=0.05)
+    assert area(ax.lines[0]) == approx(0.6, rel=0.05)
     ax.figure.canvas.draw()
+
+
+@pytest.mark.parametrize("scale", [None, "log", "asinh"])
+def test_area_is_mass_on_any_scale(r, scale):
+    ax = deftjax.fit(r.lognormal(0, 2, 1000)).plot(scale=scale, band=None)
+    x, y = ax.lines[0].get_data()
+    assert ax.get_ylabel() == "density per decade" and area(ax.lines[0]) == approx(1, abs=0.02)
+    assert 0.4 < x[np.argmax(y)] < 2.5
+    assert y.max() == approx(np.log(10) / 2 / np.sqrt(2 * np.pi), rel=0.15)
+
+
+def test_contours_on_log_axes_are_those_of_the_logarithms(r):
+    fit = deftjax.fit(np.exp(r.normal(0, 1.5, (2000, 2))), alpha=3, warp="log", **PLANE)
+    (ring,) = fit.plot(masses=[0.5]).collections[1].get_paths()
+    np.testing.assert_allclose(
+        np.hypot(*np.log(ring.vertices).T), 1.5 * np.sqrt(np.log(4)), rtol=0.15
+    )
+
+
+def test_curves_overlay():
+    fits = {"_near": deftjax.fit(two_peaks()), "$far": deftjax.fit(two_peaks() + 50)}
+    ax = plot.overlay(fits, colors=["red", "blue"], ls="--", lw=3)
+    assert legend_of(ax) == ["_near", "$far", "90% credible band"]
+    assert ax.get_xlim()[0] < -3 and ax.get_xlim()[1] > 53
+    assert [(x.get_color(), x.get_ls(), x.get_lw()) for x in ax.lines] == [
+        ("red", "--", 3),
+        ("blue", "--", 3),
+    ]
+    again = fits["$far"].plot(fits["_near"].plot(label="_near"), label="$far")
+    assert again.get_xlim() == ax.get_xlim() and legend_of(again)[:2] == list(fits)
+    ax.figure.canvas.draw()
+
+
+def test_planes_overlay_with_their_axes_matched_by_name():
+    frame = pd.DataFrame(two_blobs(), columns=["a", "b"])
+    fits = [deftjax.fit(x, alpha=3, **PLANE) for x in (frame, (frame + [0, 50])[["b", "a"]])]
+    ax, axes = plot.overlay(fits, labels="pq"), plot.corner(fits, labels="pq", filled=False)
+    assert legend_of(ax)[:2] == legend_of(axes[0, 1])[:2] == ["p", "q"] and len(ax.child_axes) == 2
+    for one in (ax, axes[1, 0]):
+        assert one.get_xlim()[1] < 20 and one.get_ylim()[0] < 0 < 50 < one.get_ylim()[1]
+        assert one.collections[-1].get_paths()[0].vertices[:, 1].min() > 40
+    assert [area(line) for line in axes[1, 1].lines] == [approx(1, abs=0.01)] * 2
+
+
+def test_dates_on_an_axis(r):
+    days = 20 * two_peaks()
+    when = pd.Timestamp("2024-03-31", tz="Asia/Tokyo") + pd.to_timedelta(days, "D")
+    frame = pd.DataFrame({"when": when, "y": r.normal(size=days.size)})
+    line, plane = (
+        deftjax.fit(frame.when).plot(band=None),
+        deftjax.fit(frame, alpha=3, **PLANE).plot(),
+    )
+    for ax, x in (
+        (line, line.lines[0].get_xdata()),
+        (plane, plane.collections[1].get_paths()[0].vertices[:, 0]),
+    ):
+        ax.figure.canvas.draw()
+        assert {"Mar", "May"} <= {text.get_text() for text in ax.get_xticklabels()}
+        assert dates.num2date(np.median(x)).year == 2024 and "Asia/Tokyo" in ax.get_xlabel()
+
+
+def test_a_periodic_axis_can_be_polar(r):
+    fit = deftjax.fit(r.normal(18, 2, 500), (0, 24), periodic=True, alpha=3, grid_size=48)
+    angles, heights = fit.plot(polar=True, band=None).lines[0].get_data()
+    assert angles[np.argmax(heights)] == approx(1.5 * np.pi, abs=0.2) and heights[0] == heights[-1]
+    with pytest.raises(ValueError, match="periodic"):
+        deftjax.fit(two_peaks()).plot(polar=True)
