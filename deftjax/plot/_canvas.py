@@ -61,6 +61,11 @@ def labelled(ax: Axes) -> list[Any]:
     return [x for x in artists if x.get_label() and not str(x.get_label()).startswith(_UNNAMED)]
 
 
+def once(ax: Axes, label: str) -> str:
+    """The label, unless something already has it."""
+    return "_nolegend_" if any(artist.get_label() == label for artist in labelled(ax)) else label
+
+
 def show_legend(ax: Axes, artists: list[Any] | None = None, **options: Any) -> Legend | None:
     """Of everything that has a label, each label once."""
     entries: dict[str, Any] = {}

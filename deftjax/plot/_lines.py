@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from .._counting import Response
 from .._intake import is_time, time_text
 from .._result import Estimate, continuous_part, is_censored, parts_of, ties_of
-from ._canvas import axes_for, members, show_legend, single
+from ._canvas import axes_for, members, once, show_legend, single
 from ._scales import Scale
 
 # A histogram for the eye has about this many bars, however fine the grid.
@@ -139,14 +139,16 @@ def curve(
     color = line.get_color()
     if histogram and (bars := _histogram(field, along)):
         heights, edges = share * bars[0], bars[1]
-        ax.stairs(heights, edges, fill=True, color="0.5", alpha=0.25, zorder=0, label="data")
+        ax.stairs(
+            heights, edges, fill=True, color="0.5", alpha=0.25, zorder=0, label=once(ax, "data")
+        )
     if draws and share:
         densities = factor * np.asarray(field.sample_densities(key, draws))[:, cells]
         lines = ax.plot(x, densities.T, color=color, alpha=0.3, lw=0.7, zorder=2, gid="draw")
-        lines[0].set_label("posterior draws")
+        lines[0].set_label(once(ax, "posterior draws"))
     elif band is not None and share:
         lower, upper = factor * np.asarray(field.band(key, band))[:, cells]
-        name = f"{100 * band:.4g}% credible band"
+        name = once(ax, f"{100 * band:.4g}% credible band")
         ax.fill_between(x, lower, upper, color=color, alpha=0.25, linewidth=0, label=name)
     _set_height(ax, fit)
     if share < 1:
