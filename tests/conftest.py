@@ -24,8 +24,16 @@ os.environ["MPLBACKEND"] = "agg"
 
 # Tracing makes millions of objects, and collecting less often saves a tenth of the time.
 gc.set_threshold(200_000, 50, 100)
-# These files share the 2D default's compilations, so one worker takes them all.
-_PLANES = {"test_blend", "test_clusters", "test_frames", "test_regions"}
+# These files and tests share the 2D default's compilations, so one worker takes them all.
+_PLANES = {
+    "test_blend",
+    "test_clusters",
+    "test_derived",
+    "test_frames",
+    "test_regions",
+    "test_gallery",
+    "test_the_plane_by_name",
+}
 # Groups that take minutes start first, so that no worker is left alone with one at the end.
 _LONGEST = ["planes", "test_gradients", "test_manual", "test_devices"]
 
@@ -33,7 +41,7 @@ _LONGEST = ["planes", "test_gradients", "test_manual", "test_devices"]
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     def group(item):
-        return "planes" if item.path.stem in _PLANES else item.path.stem
+        return "planes" if _PLANES & {item.path.stem, item.name} else item.path.stem
 
     for item in items:
         item.add_marker(pytest.mark.xdist_group(group(item)))

@@ -8,6 +8,7 @@ import tracemalloc
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import LINE, approx, distance, eager, two_peaks
 
@@ -64,7 +65,9 @@ def test_a_large_batch_of_all_kinds_equals_separate_fits():
         assert fits.log_evidence[i] == approx(alone.log_evidence, abs=0.02)
 
 
-@pytest.mark.parametrize("datasets", [[], [np.zeros((9, 2)), np.zeros(9)], np.zeros(9), {"a": [1]}])
+@pytest.mark.parametrize(
+    "datasets", [[], [np.zeros((9, 2)), np.zeros(9)], np.zeros(9), pd.DataFrame({"a": [1]})]
+)
 def test_malformed_batches(datasets):
     with pytest.raises(ValueError, match="datasets|shape"):
         deftjax.fit_many(datasets)
@@ -128,6 +131,7 @@ def test_sharded_results_equal_separate_fits(hosts, tmp_path):
         np.testing.assert_allclose(np.load(path), expected, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_a_memory_mapped_array_of_integers_is_read_in_chunks(tmp_path, r):
     np.save(tmp_path / "stack.npy", r.integers(0, 100, (1200, 1000), np.int8))
     stack = np.load(tmp_path / "stack.npy", mmap_mode="r")

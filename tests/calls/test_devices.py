@@ -45,11 +45,18 @@ class OnTwoDevices:
                 deftjax.fit_counts(counts, (0, 1), alpha=3),
                 deftjax.fit(x, (-9, None), weights=weights, **LINE),
             ]
-            results.append(jax.jit(jax.grad(lambda x: deftjax.fit(x, **LINE).entropy()))(x))
             assert fit.status == deftjax.Status.OK
         assert devices(results) == {second}
         assert distance(fit.density, fits[0].density) < 1e-3
 
+    @pytest.mark.slow
+    def test_so_does_a_gradient(self):
+        x = jax.device_put(STACK[0], jax.devices()[1])
+        with jax.transfer_guard("disallow"):
+            gradient = jax.jit(jax.grad(lambda x: deftjax.fit(x, **LINE).entropy()))(x)
+        assert devices(gradient) == devices(x)
+
+    @pytest.mark.slow
     def test_under_a_mesh(self):
         expected = deftjax.fit_many(STACK, **LINE)
         with jax.set_mesh(mesh_of("Explicit")):

@@ -57,6 +57,7 @@ def test_strict_checks_under_grad_and_vmap(x, options):
     np.testing.assert_allclose(np.nansum(gradient * stack, axis=1), 1, atol=0.01)
 
 
+@pytest.mark.slow
 def test_strict_checks_on_ragged_data():
     datasets = [two_peaks(n, n) for n in (50, 1500, 300)]
     expected = deftjax.fit_many(datasets, **LINE)
@@ -96,7 +97,7 @@ def test_an_exported_fit_can_be_serialised():
     assert distance(found[0].density, expected[0].density) < 1e-3
 
 
-@pytest.mark.parametrize("double", [False, True])
+@pytest.mark.parametrize("double", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_precision_may_change_after_the_fit(double):
     x = two_peaks()
     with jax.enable_x64(double):

@@ -73,6 +73,9 @@ def test_error_bars_are_those_of_a_beta(r):
     )
 
 
+@pytest.mark.parametrize(
+    "fit", ["eager", pytest.param("jitted", marks=pytest.mark.slow)], indirect=True
+)
 def test_on_a_lattice_only_the_excess_is_a_point_mass(fit, r):
     estimate = fit(np.where(r.random(8000) < 0.3, 40, np.round(r.normal(42, 9, 8000))))
     assert atoms_of(estimate) == {40: approx(0.3, abs=0.015)}
@@ -144,6 +147,7 @@ def test_in_a_batch_and_a_file(r, tmp_path):
         assert mean == approx(x.mean(), abs=0.01)
 
 
+@pytest.mark.slow
 def test_gradients_reach_locations_and_masses(r):
     x = np.r_[r.normal(size=400), np.full(100, -30.0)].astype("f")
 

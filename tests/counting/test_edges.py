@@ -38,6 +38,9 @@ def test_normal_samples_seldom_get_one(r):
 
 
 @pytest.mark.parametrize("p", [0.1, 0.8])
+@pytest.mark.parametrize(
+    "fit", ["eager", pytest.param("jitted", marks=pytest.mark.slow)], indirect=True
+)
 def test_counts_start_at_zero_and_keep_their_probabilities(fit, r, p):
     x = r.geometric(p, 5000) - 1
     estimate = fit(x)

@@ -36,7 +36,13 @@ def run(code):
     assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.parametrize("call", ["deftjax.Estimate.mean", "jax.jit(deftjax.Estimate.mean)"])
+@pytest.mark.parametrize(
+    "call",
+    [
+        pytest.param("deftjax.Estimate.mean", marks=pytest.mark.slow),
+        "jax.jit(deftjax.Estimate.mean)",
+    ],
+)
 def test_compiled_code_is_dropped_near_the_limit(call):
     run(NEAR_THE_LIMIT.format(call=call))
 

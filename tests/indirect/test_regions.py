@@ -60,6 +60,7 @@ def test_a_function_confines_exactly_and_its_pixels_nearly(r):
     assert np.mean((stored.pdf(x) > 0) != ring(x)) < 0.01
 
 
+@pytest.mark.slow
 def test_a_ball_and_a_function_of_one_point(r):
     x = r.uniform(-1, 1, (4000, 3))
     x = x[(x**2).sum(axis=1) < 1]
@@ -103,6 +104,7 @@ def test_errors_in_the_plane(r):
         fit(y, errors=covariances * [[1, 2], [2, 1]], grid_size=24)
 
 
+@pytest.mark.slow
 def test_noise_may_carry_samples_out_of_the_support(r):
     y = in_triangle(r, 3000) + 0.05 * r.normal(size=(3000, 2))
     estimate = fit(y, errors=0.05, support=TRIANGLE, grid_size=32)
@@ -112,6 +114,7 @@ def test_noise_may_carry_samples_out_of_the_support(r):
     assert eager(y, errors=0.05, support=TRIANGLE, grid_size=32).num_dropped == 1
 
 
+@pytest.mark.slow
 def test_a_shared_error_in_space(r):
     estimate = fit(np.hypot(1, 0.6) * r.normal(size=(1000, 3)), errors=0.6, grid_size=14)
     np.testing.assert_allclose(estimate.variance(), 1, rtol=0.2)

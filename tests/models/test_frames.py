@@ -29,7 +29,12 @@ def error(method, truth):
 
 @pytest.mark.parametrize(
     ("name", "most"),
-    [("thin normal", 1.3), ("thin skewed", 0.85), ("log-normal pair", 0.85), ("far pair", 1.15)],
+    [
+        ("thin normal", 1.3),
+        ("thin skewed", 0.85),
+        pytest.param("log-normal pair", 0.85, marks=pytest.mark.slow),
+        pytest.param("far pair", 1.15, marks=pytest.mark.slow),
+    ],
 )
 def test_against_a_gaussian_mixture(name, most):
     assert error(ours, TRUTHS[name]) < most * error(peers.gaussian_mixture, TRUTHS[name])

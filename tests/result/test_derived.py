@@ -21,6 +21,9 @@ def blobs():
     return eager(dict(zip("ab", two_blobs().T)), alpha=3, **PLANE)
 
 
+@pytest.mark.parametrize(
+    "precision", ["float32", pytest.param("float64", marks=pytest.mark.slow)], indirect=True
+)
 def test_they_are_the_integral_and_the_slice_of_the_pdf(precision):
     fit = eager(two_blobs(), **PLANE)
     x, y = (np.linspace(*ends, 801) for ends in np.asarray(fit.grid.bounds))
@@ -60,7 +63,17 @@ def test_error_bars_are_those_of_the_source(blobs, tmp_path):
     deftjax.save(tmp_path / "cut.npz", cuts[1])
     for copy in (deftjax.load(tmp_path / "cut.npz"), pickle.loads(pickle.dumps(cuts[1]))):
         assert repr(copy) == repr(cuts[1]) and "given a = " in repr(copy)
-    assert copy.posterior(n=64).mean().std == approx(means[:, 1].std(), rel=0.4)
+
+
+@pytest.mark.slow
+def test_they_draw_after_a_file_or_a_transform(blobs):
+    cut = blobs.given({"a": 0.5})
+    expected = cut.posterior(n=64).mean()
+    for copy in (
+        pickle.loads(pickle.dumps(cut)),
+        jax.jit(lambda fit: fit.given({"a": 0.5}))(blobs),
+    ):
+        assert copy.posterior(n=64).mean().std == approx(expected.std, rel=0.4)
 
 
 def test_gradients_in_the_value_follow_a_polygon(r):

@@ -104,6 +104,7 @@ def test_counts_bounds_and_given_length_scale(x64):
     check(jax.jit(jax.value_and_grad(loss)), inputs)
 
 
+@pytest.mark.slow
 def test_forward_over_reverse_inside_scan(x64):
     counts = np.histogram(two_peaks(), 40)[0] + 0.1
     direction = np.random.default_rng(0).normal(size=40)
@@ -138,12 +139,14 @@ def test_float32_matches_float64_on_the_iterative_solver():
     assert np.linalg.norm(1e12 * single - double) < 1e-2 * np.linalg.norm(double)
 
 
+@pytest.mark.slow
 def test_at_the_smooth_end_of_the_range(x64):
     inputs = line_inputs(np.random.default_rng(0).normal(size=300))
     assert deftjax.fit(inputs["x"], (inputs["low"], None), **LINE).length_scale > 3
     check(line(**LINE), inputs)
 
 
+@pytest.mark.slow
 def test_padding_and_failures_get_exactly_zero():
     def loss(x, weights, shared):
         fits = deftjax.fit_many(x * shared, weights=weights, **LINE)
