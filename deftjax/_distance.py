@@ -9,13 +9,17 @@ from jaxtyping import Array, Float
 from ._boundary import kernel, own_rules, to_host
 from ._counting import from_origin
 from ._intake import array_module, as_floats, cast
-from ._result import Estimate, distribution_of, quadrature
+from ._result import Estimate, distribution_of, matching_axes, quadrature
 from ._tree import is_traced
 
 
-def _values(density: Any, points: Any) -> Any:
+def _values(density: Any, points: Any, reference: Estimate) -> Any:
+    """At points whose coordinates are in the order of the reference's axes."""
     if isinstance(density, Estimate):
-        return density.pdf(points)
+        order = matching_axes(reference, density)
+        if order == sorted(order):
+            return density.pdf(points)
+        return density.pdf((points if is_traced(points) else to_host(points))[..., order])
     return cast(as_floats("density", density(points)))
 
 
@@ -31,13 +35,13 @@ def _side_by_side(reference: Estimate, other: Any) -> tuple[Any, Any, Any, int]:
     elif whole.blended:
         points, volumes = quadrature(whole)
         points = from_origin(grid, points)
-        return reference.pdf(points), _values(other, points), volumes, 1
+        return reference.pdf(points), _values(other, points, reference), volumes, 1
     elif grid.ndim == 1:
-        values = _values(other, grid.centers[0])
+        values = _values(other, grid.centers[0], reference)
     else:
         centers = grid.centers
         mesh = _mesh if isinstance(centers[0], np.ndarray) else _mesh_on_device
-        values = _values(other, mesh(centers))
+        values = _values(other, mesh(centers), reference)
     return reference.density, values, grid.volumes, grid.ndim
 
 
@@ -65,7 +69,8 @@ def geodesic_distance(first: Any, second: Any) -> Float[Array, "*batch"]:
 
     Two arrays are densities on one even grid, and need no normalising. With an `Estimate`, the
     integral runs over its box, and the other may be an estimate, an array on that grid, or a
-    function of points. Arrays and functions are normalised over the box.
+    function of points. Arrays and functions are normalised over the box, and the axes of
+    estimates are matched by name.
     """
     if isinstance(second, Estimate) and not isinstance(first, Estimate):
         first, second = second, first
@@ -96,4 +101,5 @@ def _angle(p: Array, q: Array, volumes: Any, spills: Any, axes: tuple[int, ...] 
 def _spills(inner: Estimate, outer: Estimate) -> Any:
     """Whether one estimate's box reaches beyond another's."""
     a, b = (x if is_traced(x) else to_host(x) for x in (inner.grid.bounds, outer.grid.bounds))
+    b = b[..., matching_axes(outer, inner), :]
     return ((a[..., 0] < b[..., 0]) | (a[..., 1] > b[..., 1])).any(axis=-1)

@@ -6,7 +6,15 @@ That is its distribution, its statistics, its posterior draws, its path and its 
 from .atoms import Atoms, in_use, mix
 from .confined import confine
 from .derived import Source, View
-from .estimate import Estimate, continuous_part, distribution_of, in_numbers, parts_of, ties_of
+from .estimate import (
+    Estimate,
+    continuous_part,
+    distribution_of,
+    in_numbers,
+    matching_axes,
+    parts_of,
+    ties_of,
+)
 from .observation import is_censored
 from .path import Path
 from .posterior import Posterior, Summary
@@ -28,6 +36,7 @@ __all__ = [
     "in_numbers",
     "in_use",
     "is_censored",
+    "matching_axes",
     "mix",
     "parts_of",
     "quadrature",

@@ -405,6 +405,13 @@ def in_numbers(estimate: Estimate) -> Estimate:
     return dataclasses.replace(estimate, units=None)
 
 
+def matching_axes(estimate: Estimate, other: Estimate) -> list[int]:
+    """Its axis for each of the other's: by name if they have the same names, else by position."""
+    names, wanted, dim = estimate.names or (), other.names or (), estimate.grid.ndim
+    same = len({*names}) == dim and {*names} == {*wanted}
+    return [names.index(name) for name in wanted] if same else list(range(dim))
+
+
 def continuous_part(estimate: Estimate) -> tuple[Estimate, float]:
     """One estimate without its point masses, on the field's own grid, and its share of the mass."""
     histogram, findings, result, _ = parts_of(estimate)

@@ -4,7 +4,6 @@ import argparse
 import contextlib
 import csv
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -32,17 +31,19 @@ def _texts(fit: Estimate, values: Any, length: bool = False) -> list[str]:
     ]
 
 
-def _moments(fit: Estimate) -> Iterator[tuple[str, str]]:
+def _moments(fit: Estimate) -> dict[str, list[str]]:
+    """Around a circle, the usual ones would depend on where it is cut."""
     plain = in_numbers(fit)
-    return zip(_texts(fit, plain.mean()), _texts(fit, plain.std(), length=True))
+    if any(fit.grid.periodic):
+        return {"circular mean": _texts(fit, plain.circular_mean())}
+    return {"mean": _texts(fit, plain.mean()), "sd": _texts(fit, plain.std(), length=True)}
 
 
 def _summary_row(fit: Estimate) -> dict[str, str]:
     row = {"samples": f"{float(parts_of(fit)[1].size):.6g}", "dropped": str(fit.num_dropped)}
-    for name, (mean, spread) in zip(fit.names or (), _moments(fit)):
-        suffix = f" {name}" * (fit.grid.ndim > 1)
-        row |= {f"mean{suffix}": mean, f"sd{suffix}": spread}
-    levels = {"5%": 0.05, "median": 0.5, "95%": 0.95} if fit.grid.ndim == 1 else {}
+    for title, texts in _moments(fit).items():
+        row |= {title + f" {n}" * (len(texts) > 1): x for n, x in zip(fit.names or (), texts)}
+    levels = {"5%": 0.05, "median": 0.5, "95%": 0.95} if fit.grid.periodic == (False,) else {}
     row |= {name: _texts(fit, in_numbers(fit).ppf(q))[0] for name, q in levels.items()}
     return row | {"status": Status(fit.status).name}
 
@@ -54,8 +55,9 @@ def _printable(text: str) -> str:
 def summary(fits: Fits, by: str | None) -> str:
     """One fit in full, or one table with a row for each group."""
     if None in fits:
-        moments = ", ".join(map(" ± ".join, _moments(fits[None])))
-        return f"{fits[None]}\n  {'mean ± sd':<13} {moments}"
+        moments = _moments(fits[None])
+        texts = ", ".join(map(" ± ".join, zip(*moments.values())))
+        return f"{fits[None]}\n  {' ± '.join(moments):<13} {texts}"
     rows = {str(group): _summary_row(fit) for group, fit in fits.items()}
     table = [
         [str(by), *next(iter(rows.values()))],

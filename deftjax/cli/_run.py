@@ -3,12 +3,13 @@
 import argparse
 import dataclasses
 import functools
+import os
 import re
 import sys
 import unicodedata
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 
@@ -120,6 +121,14 @@ def _fit_all(
     return fits
 
 
+def _say(text: str, file: TextIO) -> None:
+    """A reader that stops early, as `head` does, must not cost the files."""
+    try:
+        print(text, file=file, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), file.fileno())
+
+
 def run(options: argparse.Namespace) -> int:
     _check_paths(options)
     if options.band:
@@ -127,10 +136,10 @@ def run(options: argparse.Namespace) -> int:
     never_mind()
     if not options.no_cache:
         keep_in(None)
-    say = functools.partial(print, file=sys.stderr if options.output == "-" else sys.stdout)
+    say = functools.partial(_say, file=sys.stderr if options.output == "-" else sys.stdout)
     table = read(load(options.file, options.max_size), options)
     groups, dim = _split(table), len(table.names)
-    say(*table.notes, sep="\n")
+    say("\n".join(table.notes))
     if not groups:
         raise ValueError("No row has a number in every chosen column.")
     if options.plot and len(groups) > MAX_DRAWN.get(dim, np.inf):
@@ -140,8 +149,10 @@ def run(options: argparse.Namespace) -> int:
         )
     fits = _fit_all(table, groups, options)
     say(f"\n{summary(fits, options.by)}")
-    if options.output:
-        write_csv(fits, table.names, options)
-    if options.plot:
-        write_plot(fits, dim, options)
+    try:
+        if options.output:
+            write_csv(fits, table.names, options)
+    finally:
+        if options.plot:
+            write_plot(fits, dim, options)
     return int(len(fits) < len(groups))

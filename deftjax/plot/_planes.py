@@ -16,7 +16,7 @@ from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path as Curve
 
 from .._intake import cast, check_level
-from .._result import Estimate, distribution_of, in_numbers, support_pixels, surface
+from .._result import Estimate, distribution_of, in_numbers, matching_axes, support_pixels, surface
 from ._canvas import Members, axes_for, labelled, members, show_legend, single
 from ._scales import Scale
 
@@ -29,15 +29,8 @@ def _origin(fit: Estimate) -> np.ndarray:
     return np.asarray(fit.grid.origin, float).sum(axis=0)
 
 
-def order_of(fit: Estimate, first: Estimate) -> list[int]:
-    """The axes of one estimate that match those of the first, by name if they can."""
-    names, wanted = fit.names or (), first.names or ()
-    same = len({*names}) == fit.grid.ndim and {*names} == {*wanted}
-    return [names.index(name) for name in wanted] if same else list(range(fit.grid.ndim))
-
-
 def scale_for(ax: Axes, which: str, shown: Members, axis: int, kind: Any) -> Scale:
-    pairs = [(fit, order_of(fit, shown[0][0])[axis]) for fit, _ in shown]
+    pairs = [(fit, matching_axes(fit, shown[0][0])[axis]) for fit, _ in shown]
     return Scale(ax, which, pairs, kind if kind is None or isinstance(kind, str) else kind[axis])
 
 
@@ -123,6 +116,7 @@ def _legend(ax: Axes, drawn_on: Axes, shares: Any, filled: bool, **options: Any)
 def _emptiest(ax: Axes) -> str:
     """The corner that is furthest from all contours, which Matplotlib's "best" does not see."""
     lines = [path.vertices for artist in ax.collections for path in artist.get_paths()]
+    lines += [patch.get_path().vertices for patch in ax.patches if isinstance(patch, PathPatch)]
     points = (ax.transData - ax.transAxes).transform(np.concatenate([np.empty((0, 2)), *lines]))
     corners = {
         "upper right": (1, 1),
@@ -184,7 +178,7 @@ def draw_planes(
     if ax.name == "polar":
         ax.yaxis.labelpad = 25
     for (fit, label), color in zip(shown, colors):
-        pair, like = [order_of(fit, first)[a] for a in axes], _entry(ax, label, color, style)
+        pair, like = [matching_axes(fit, first)[a] for a in axes], _entry(ax, label, color, style)
         _draw_pair(fit, pair, scales, shares, filled, like)
         for along, a in zip(scales, pair) if marginals and ax.name != "polar" else ():
             _draw_marginal(
@@ -251,7 +245,7 @@ def corner(
         for a, b in itertools.combinations(range(dim), 2)
     }
     for (one, label), own in zip(shown, colors_for(shown, color, colors)):
-        order, like = order_of(one, first), _entry(axes[1, 0], label, own, style)
+        order, like = matching_axes(one, first), _entry(axes[1, 0], label, own, style)
         for a in range(dim):
             _draw_marginal(axes[a, a], "x", _marginal(one, order[a], across[a]), like, filled)
         for (a, b), scales in pairs.items():

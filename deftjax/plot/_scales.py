@@ -132,11 +132,15 @@ class Scale:
         self.factor = 2 * np.pi / period
         self.unit_name, size = duration_scale(period) if is_time(self.unit) else (self.unit, 1)
         size = 1 if is_date(self.unit) else size
-        count = next((n for n in (8, 12, 7, 10) if (period / size / n) % 1 == 0), 8)
-        steps = np.arange(count) * period / count
+        count = next((n for n in (8, 12, 7, 10) if (period / size / n) % 1 == 0), 0)
+        radians = math.isclose(period, 2 * np.pi, rel_tol=1e-4)
+        steps = np.linspace(0, period, count or 8, endpoint=False)
+        if not (count or radians):
+            steps = size * np.asarray(ticker.MaxNLocator(8).tick_values(low / size, high / size))
+            steps = steps[(steps >= low) & (steps < high - period / 20)]
         places = low + (steps - low) % period
         texts = [f"{x / size:.4g}" for x in places]
-        if math.isclose(period, 2 * np.pi, rel_tol=1e-4):
+        if radians:
             texts = [f"{x / np.pi:.3g}π" if abs(x) > 1e-4 else "0" for x in places]
         else:
             ax.set(theta_zero_location="N", theta_direction=-1)

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import os
 import subprocess
 import sys
 
@@ -111,3 +112,13 @@ def test_version(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["--version"])
     assert capsys.readouterr().out == f"deftjax {deftjax.__version__}\n"
+
+
+def test_a_closed_pipe_does_not_cost_the_files(tmp_path, monkeypatch):
+    (tmp_path / "in.csv").write_text("\n".join(map(str, VALUES)))
+    reading, writing = os.pipe()
+    os.close(reading)
+    with open(writing, "w") as pipe:
+        monkeypatch.setattr(sys, "stdout", pipe)
+        assert main([str(tmp_path / "in.csv"), "--output", str(tmp_path / "out.csv")]) == 0
+    assert len(pd.read_csv(tmp_path / "out.csv")) == 192

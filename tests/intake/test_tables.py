@@ -36,6 +36,7 @@ def test_one_row_and_a_dict_of_points():
     np.testing.assert_array_equal(fit({"b": 2, "a": [0, 1]}), fit([[0, 2], [1, 2]]))
     np.testing.assert_array_equal(fit.marginal("b"), fit.marginal(1))
     assert deftjax.fit(frame.set_axis(["a", "a"], axis=1), **PLAIN).pdf(XY[3]) == fit.pdf(XY[3])
+    assert deftjax.geodesic_distance(fit, deftjax.fit(frame[["b", "a"]], **PLAIN)) < 0.01
     with pytest.raises(ValueError, match="axes are .'a', 'b'."):
         fit.marginal("c")
 
