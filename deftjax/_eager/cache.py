@@ -1,8 +1,10 @@
 """Keep kernels between runs, so that a second process neither traces nor compiles them."""
 
 import contextlib
+import copyreg
 import functools
 import hashlib
+import inspect
 import io
 import os
 import pickle
@@ -23,6 +25,16 @@ _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "diffrax", "lineax", "optax", "
 _stores: list[Store] = []
 
 
+def _pickle_layout_by_name() -> None:
+    """JAX 0.12 compares an array's default layout by identity, and pickles a copy of it.
+
+    The results of a loaded executable would then match no other array's type, as in a `cond`.
+    """
+    layout = getattr(jax.typeof(0.0), "layout", None)
+    if getattr(inspect.getmodule(layout), "AutoLayout", ()) is layout:
+        copyreg.pickle(type(layout), lambda _: "AutoLayout")
+
+
 def keep_in(directory: str | os.PathLike | None) -> Store:
     """Cache deftjax's own kernels, and change no setting of JAX's."""
     from platformdirs import user_cache_path
@@ -31,6 +43,7 @@ def keep_in(directory: str | os.PathLike | None) -> Store:
     folder = os.path.expanduser(default if directory is None else directory)
     # A user with no home gets a cache that holds nothing.
     _stores[:] = [Store(Path(os.devnull if folder.startswith("~") else folder).absolute())]
+    _pickle_layout_by_name()
     never_mind()
     return _stores[0]
 
