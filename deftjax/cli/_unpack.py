@@ -11,7 +11,7 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-# In MB. Reading text takes about twenty times its size in memory.
+# In MB. docs/command.md gives the memory that reading takes.
 MAX_SIZE = 200
 _OPENERS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
