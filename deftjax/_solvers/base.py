@@ -81,6 +81,9 @@ class Solver(lx.AbstractLinearSolver):
     def solve(self, factor: Any, rhs: Field, tolerance: float) -> tuple[Field, Bool[Array, ""]]:
         """H⁻¹ rhs, and whether it met the relative `tolerance`."""
         solution, result, _ = self.compute(factor, rhs, {"tolerance": tolerance})
+        if result is lx.RESULTS.successful:
+            # lineax would compile a kernel to compare two constants.
+            return solution, jnp.array(True)
         return solution, jnp.asarray(result == lx.RESULTS.successful)
 
     @abc.abstractmethod

@@ -118,7 +118,7 @@ class Spectral(Solver):
         if self.low_modes < self.basis.size or tolerance < FINE:
             white, converged = iterate()
         elif tolerance >= ROUGH:
-            converged = True
+            return self.root(state, white), lx.RESULTS.successful, {}
         else:
             # The block is all of H, and off by its jitter alone.
             softest = jnp.min(state.hessian.amplitudes[len(self.terms) + 1 :])

@@ -48,6 +48,13 @@ def test_gradients_reach_ends_errors_and_selection(options, x64, r):
 
 @slow
 @pytest.mark.parametrize("options", [FIXED, {}], ids=["fixed", "default"])
+def test_gradients_reach_ends_where_no_row_is_exact(options, x64, r):
+    ends = [X - r.uniform(0.1, 1, X.shape), X + r.uniform(0.1, 1, X.shape)]
+    check_gradient(lambda a: deftjax.fit_intervals(*a, **options).entropy(), ends, r)
+
+
+@slow
+@pytest.mark.parametrize("options", [FIXED, {}], ids=["fixed", "default"])
 def test_gradients_reach_noisy_samples(options, x64, r):
     check_gradient(lambda a: deftjax.fit(a[0], errors=a[1], **options).entropy(), [Y, ERRORS], r)
 
