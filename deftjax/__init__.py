@@ -3,15 +3,12 @@
 import importlib
 import types
 
-from ._batch import fit_many
-from ._counting import Grid
-from ._distance import geodesic_distance
-from ._eager import one_blas_thread, use_cache
-from ._fit import fit, fit_counts, fit_intervals, tune
+from ._api import Accumulator, fit, fit_counts, fit_intervals, fit_many, geodesic_distance, tune
+from ._columns import Grid
 from ._result import Atoms, Estimate, Path, Posterior, Summary
+from ._runtime import one_blas_thread, use_cache
 from ._status import DataError, FitWarning, Status
 from ._storage import FormatError, load, save
-from ._streaming import Accumulator
 
 
 def __getattr__(name: str) -> types.ModuleType:

@@ -15,8 +15,8 @@ except ImportError as error:
     raise ImportError("This needs NumPyro. Install deftjax's `numpyro` extra.") from error
 
 from ._intake import array_module, as_floats
+from ._jax import map_batch
 from ._result import Estimate, in_numbers
-from ._tree import map_batch
 
 __all__ = ["Density"]
 

@@ -12,7 +12,7 @@ try:
 except ImportError as error:
     raise ImportError("This needs scikit-learn. Install deftjax's `sklearn` extra.") from error
 
-from ._fit import fit
+from ._api import fit
 from ._intake import as_bounds, padded_length
 from ._result import Estimate, continuous_part
 

@@ -6,6 +6,7 @@ It runs on the host, and is the only stage that raises on what it is given.
 from .arrays import array_module, as_floats, cast, floating
 from .checks import MAX_DIMENSIONS, check_level, one_of, whole_number
 from .groups import Labels
+from .model import FEW_SAMPLES, Model, Scale
 from .naming import axis_number, axis_numbers, by_position, split_columns
 from .observations import (
     Observing,
@@ -14,7 +15,6 @@ from .observations import (
     as_observing,
     as_response,
     chances_at,
-    is_censored,
     simplest,
     values_at,
 )
@@ -33,7 +33,7 @@ from .options import (
 from .packing import choose_origin, given_box, least_survey, pack, pad, padded_length, reader, shift
 from .ragged import Datasets
 from .samples import as_bounds, as_factors, as_points, as_query
-from .tables import Names, Table, by_name, column_names, unwrap
+from .tables import Names, by_name, column_names, unwrap
 from .times import (
     DATES,
     DAY,
@@ -57,16 +57,18 @@ __all__ = [
     "DAY",
     "DURATIONS",
     "Datasets",
+    "FEW_SAMPLES",
     "GridSize",
     "Labels",
     "Lengths",
     "MAX_DIMENSIONS",
+    "Model",
     "Names",
     "Observing",
     "Periodic",
     "Plan",
+    "Scale",
     "SolverName",
-    "Table",
     "Times",
     "Units",
     "Warps",
@@ -97,7 +99,6 @@ __all__ = [
     "floating",
     "given_box",
     "in_units",
-    "is_censored",
     "is_date",
     "is_time",
     "least_survey",

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._boundary import to_host, working_dtype
-from .._tree import is_traced
+from .._jax import is_traced
+from .._runtime import to_host, working_dtype
 from .checks import MAX_DIMENSIONS
 from .tables import Table, unwrap
 from .units import as_masked, has_units, in_units

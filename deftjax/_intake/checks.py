@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._boundary import to_host
-from .._tree import is_traced
+from .._jax import is_traced
+from .._runtime import to_host
 
 MAX_DIMENSIONS = 3
 

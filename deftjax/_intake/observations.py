@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._boundary import to_host
-from .._indirect import Noise
-from .._tree import is_traced
+from .._columns import Noise
+from .._jax import is_traced
+from .._runtime import to_host
 from .arrays import array_module, as_floats, cast
 from .units import Units, in_units
 

@@ -13,9 +13,9 @@ from typing import Any, Literal, NamedTuple, TypeVar, get_args
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._counting import SLOTS, SPARE, Layout
-from .._models import Model, Scale
+from .._columns import SLOTS, SPARE, Layout
 from .checks import one_of, per_axis, whole_number
+from .model import Model, Scale
 from .observations import Observing
 from .samples import as_atoms, as_rounding, as_scale
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._boundary import kernel, working_dtype
-from .._counting import WHOLE, Layout, Samples, survey_needed
-from .._tree import is_traced
+from .._columns import WHOLE, Layout, Samples, survey_needed
+from .._jax import is_traced
+from .._runtime import kernel, working_dtype
 from .arrays import array_module, cast, floating
 from .options import Plan
 from .samples import as_bounds

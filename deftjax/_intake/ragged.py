@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._boundary import home_of, to_host
-from .._counting import Layout, Samples
-from .._tree import is_traced, stacked
+from .._columns import Layout, Samples
+from .._jax import is_traced, stacked
+from .._runtime import home_of, to_host
 from .arrays import array_module, floating
 from .groups import in_order, labelled
 from .naming import by_position, split_columns

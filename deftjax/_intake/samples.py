@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._boundary import to_host, working_dtype
-from .._counting import Layout
-from .._models import Scale
-from .._tree import is_traced
+from .._columns import Layout
+from .._jax import is_traced
+from .._runtime import to_host, working_dtype
 from .arrays import array_module, as_floats, as_numbers, cast
 from .checks import MAX_DIMENSIONS, per_axis
+from .model import Scale
 from .tables import by_name, unwrap
 from .units import Units, has_units, in_units, units_of
 

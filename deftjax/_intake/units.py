@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._boundary import to_host
-from .._tree import is_traced
+from .._jax import is_traced
+from .._runtime import to_host
 from .tables import Table, unwrap
 from .times import first_item, is_time, time_unit, to_numbers, to_times
 

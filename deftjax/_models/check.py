@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._counting import Grid, Marks
-from .._tree import Scalar, take
+from .._columns import Grid, Marks
+from .._jax import Scalar, take
 from .masses import neighbours
 
 # The grid is the limit when more than `_SHARP_MASS` lies where ln Q bends by more than `_SHARP`

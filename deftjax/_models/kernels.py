@@ -5,11 +5,10 @@ from typing import Any, TypeVar
 
 import jax
 
-from .._boundary import kernel
-from .._compile import lean_options
-from .._counting import Grid
-from .._platform import for_cpu
-from .model import Model
+from .._columns import Grid
+from .._intake import Model
+from .._jax import for_cpu, lean_options
+from .._runtime import kernel
 
 F = TypeVar("F", bound=Callable[..., Any])
 

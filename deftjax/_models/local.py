@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._theory import Likelihood, Solution, banded_problem
-from .._tree import Scalar, take
+from .._jax import Scalar, take
+from ..core._theory import Likelihood, Solution, banded_problem
 from .masses import blur
 from .mixture import Mixture, alone, at_peak
 

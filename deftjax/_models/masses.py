@@ -6,13 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._counting import Grid, along
-from .._mapping import unsplittable
-from .._tree import Scalar, if_needed
-from .model import Model
+from .._columns import Grid, along
+from .._intake import FEW_SAMPLES, Model
+from .._jax import Scalar, if_needed, unsplittable
 
-# With fewer samples than this, the default blurs them.
-FEW = 20
 # The most of a cell's mass that sharpening may move to one neighbour.
 _MOST = 0.4
 
@@ -42,10 +39,10 @@ def soften(counts: Float[Array, "*grid"], periodic: tuple[bool, ...]) -> Float[A
     The posterior's mode ignores how little they say of their own spread, and would be a spike.
     """
     total = jnp.sum(counts)
-    few = total < FEW
+    few = total < FEW_SAMPLES
 
     def blurred() -> Array:
-        ratio = (2 * counts.ndim + 1) / (total - 1) * (1 - total / FEW)
+        ratio = (2 * counts.ndim + 1) / (total - 1) * (1 - total / FEW_SAMPLES)
         soft = counts
         for a, size in enumerate(counts.shape):
             x = along((jnp.arange(size) + 0.5) / size, a, counts.ndim)

@@ -16,9 +16,10 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._mapping import in_turn_on_cpu
-from .._solvers import FINE, Field, Spectral
-from .._theory import (
+from .._intake import Model
+from .._jax import Scalar, in_float32, in_turn_on_cpu, select
+from ..core._solvers import FINE, Field, Spectral
+from ..core._theory import (
     CLOSE,
     Likelihood,
     Problem,
@@ -30,9 +31,7 @@ from .._theory import (
     spectral_problem,
     spectral_solver,
 )
-from .._tree import Scalar, in_float32, select
 from .mixture import Mixture, alone, at_peak, follow
-from .model import Model
 from .roughness import PRICE, Roughness, roughness_of
 
 Parameters = Float[Array, " parameters"]

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._solvers import Field
-from .._theory import T_START, Problem, Solution, implicit, search
-from .._tree import Scalar, take
+from .._jax import Scalar, take
+from ..core._solvers import Field
+from ..core._theory import T_START, Problem, Solution, implicit, search
 
 
 class Mixture(NamedTuple):

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._theory import (
+from .._intake import Model
+from ..core._theory import (
     BEYOND,
     T_START,
     Likelihood,
@@ -15,7 +16,6 @@ from .._theory import (
     time_at,
 )
 from .mixture import Mixture, alone, at_peak, follow
-from .model import Model
 
 
 def _problem(

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._solvers import Spectral
-from .._theory import Problem, Solution
-from .._tree import Scalar
+from .._jax import Scalar
+from ..core._solvers import Spectral
+from ..core._theory import Problem, Solution
 from .masses import blur
 
 # The first fit's prior energy is blurred over this many boxes at t = 0, and this share of its

@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._boundary import to_host
-from .._counting import Findings, Histogram, Response
-from .._intake import Units, is_time, time_text
-from .._models import Model, Result
+from .._columns import Findings, Histogram, Response
+from .._intake import Model, Units, is_time, time_text
+from .._models import Result
+from .._runtime import to_host
 from .._status import Status
 from .observation import about_the_blur
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from .._boundary import to_host
 from .._intake import padded_length
+from .._runtime import to_host
 
 
 def _at(function: Callable[[Any], Any], x: Any) -> np.ndarray:

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._boundary import kernel, to_host
-from .._counting import Findings, Histogram, PointMasses
+from .._columns import Findings, Histogram, PointMasses
+from .._jax import holds_values, if_needed, map_batch
 from .._models import Result
+from .._runtime import kernel, to_host
 from .._status import is_usable
-from .._tree import holds_values, if_needed, map_batch
 from .distribution import Distribution, atoms_by_cell, same_cells
 
 

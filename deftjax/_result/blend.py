@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._clusters import Boxed, Gaussians
-from .._tree import Scalar, if_needed, select, take, zeros_from
+from .._jax import Scalar, if_needed, select, take, zeros_from
+from .._models.clusters import Boxed, Gaussians
 from .framed import Framed
 
 # A sample that falls outside the box is drawn again, at most so many times.

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._counting import Axis, Chart, Frame, aligned
-from .._indirect import crossings, is_inside
-from .._tree import select
+from .._columns import Axis, Chart, Frame, aligned
+from .._jax import select
+from .._observed import crossings, is_inside
 from .blend import Blend
 from .distribution import Distribution, held
 from .framed import frame_for, summed

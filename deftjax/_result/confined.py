@@ -10,12 +10,12 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._boundary import always, kernel, to_host
-from .._counting import Histogram
+from .._columns import Histogram
 from .._intake import values_at
+from .._jax import is_traced
 from .._models import Result
+from .._runtime import always, kernel, to_host
 from .._status import is_usable
-from .._tree import is_traced
 from .distribution import NOTHING, Distribution
 
 

@@ -13,13 +13,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._boundary import kernel
-from .._counting import Findings, Frame, Grid, Histogram, Observed, to_origin
-from .._indirect import swapped
+from .._columns import Findings, Frame, Grid, Histogram, Observed, to_origin
 from .._intake import Names, Units, array_module, as_floats, axis_numbers, in_units
+from .._jax import map_batch, pytree, static
 from .._models import Result
+from .._observed import swapped
+from .._runtime import kernel
 from .._status import DataError, Status, first_of, is_usable, warn
-from .._tree import map_batch, pytree, static
 from . import conditionals, marginals
 from .advice import TOO_SHARP
 from .distribution import Distribution

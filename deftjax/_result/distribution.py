@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._boundary import kernel
-from .._clusters import Clusters
-from .._counting import Axis, Frame, Grid, Outline, PointMasses, aligned, along, density_of
-from .._indirect import is_inside
+from .._columns import Axis, Frame, Grid, Outline, PointMasses, aligned, along, density_of
+from .._jax import map_batch
+from .._models.clusters import Clusters
+from .._observed import is_inside
+from .._runtime import kernel
 from .._status import is_usable
-from .._tree import map_batch
 from .blend import Blend, Nodes
 from .framed import Framed
 from .interpolate import Cumulative, Curve

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._boundary import kernel, to_host
-from .._clusters import Clusters, draw_clusters
-from .._counting import Chart, Grid, Histogram, aligned, along
-from .._models import Mixture, Model, cramped_of, field_kernel, lengths_at, respread, to_log_mass
-from .._theory import CHAINS, draw_laplace, hamiltonian, resample, rungs_of
-from .._tree import Scalar, if_needed, is_traced, map_batch, select, take
+from .._columns import Chart, Grid, Histogram, aligned, along
+from .._intake import Model
+from .._jax import Scalar, if_needed, is_traced, map_batch, select, take
+from .._models import Mixture, field_kernel, lengths_at, to_log_mass
+from .._models.clusters import Clusters, draw_clusters
+from .._observed import cramped_of, respread
+from .._runtime import kernel, to_host
+from ..core._theory import CHAINS, draw_laplace, hamiltonian, resample, rungs_of
 
 # Rungs per prior. They span ±3.7 standard deviations of t, so this is 0.6 of one apart.
 _RUNGS = 12

@@ -10,20 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._boundary import kernel, own_rules, to_host, working_dtype
-from .._counting import (
-    SLOTS,
-    SPARE,
-    Findings,
-    Grid,
-    Histogram,
-    density_of,
-    from_origin,
-    no_marks,
-)
-from .._eager import one_blas_thread
+from .._columns import SLOTS, SPARE, Findings, Grid, Histogram, density_of, from_origin, no_marks
 from .._intake import (
     Labels,
+    Model,
+    Scale,
     Units,
     as_floats,
     as_grid_size,
@@ -34,9 +25,10 @@ from .._intake import (
     one_of,
     whole_number,
 )
-from .._models import Mixture, Model, Result, Scale, fit_grid
+from .._jax import is_traced, map_batch, own_rules, pytree, static, transient
+from .._models import Mixture, Result, fit_histogram
+from .._runtime import kernel, one_blas_thread, to_host, working_dtype
 from .._status import Status, is_usable
-from .._tree import is_traced, map_batch, pytree, static, transient
 from . import distribution
 from .advice import advise
 from .atoms import Atoms, all_counts, draw_masses, in_use, mass_errors
@@ -238,7 +230,7 @@ class Estimate(Queries):
         def one(histogram: Histogram, result: Result, mixture: Mixture | None, *rest: Any) -> Any:
             if mixture is None:
                 scale, marks = _given_scale(result, self._model), no_marks(histogram.grid.ndim)
-                mixture = fit_grid(histogram, marks, scale, self._model)[1]
+                mixture = fit_histogram(histogram, marks, scale, self._model)[1]
             return function(mixture, histogram, *rest)
 
         inputs = *inputs, *per_member

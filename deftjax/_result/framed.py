@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._counting import Axis, Chart, Frame, Grid, Outline, aligned, along, bin_points
-from .._indirect import coverage, is_inside
-from .._models import Model, to_log_mass
-from .._tree import select
+from .._columns import Axis, Chart, Frame, Grid, Outline, aligned, along, bin_points
+from .._intake import Model
+from .._jax import select
+from .._models import to_log_mass
+from .._observed import coverage, is_inside
 from .interpolate import Curve
 
 # Beyond the frame, where no sample is, the density falls as this power of the distance in cells.

@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._counting import along
-from .._tree import take
+from .._columns import along
+from .._jax import take
 
 LogMass = Float[Array, "*grid"]
 

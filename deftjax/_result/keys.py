@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._boundary import kernel
+from .._runtime import kernel
 
 # A JAX key, an integer seed, a NumPy generator, or None for the seed 0.
 Key = Any

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._clusters import Clusters
-from .._counting import Axis, Frame, aligned
+from .._columns import Axis, Frame, aligned
+from .._models.clusters import Clusters
 from .distribution import Distribution
 from .interpolate import Cumulative, Curve
 

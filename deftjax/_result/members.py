@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._boundary import kernel
 from .._intake import Labels
-from .._tree import is_traced, take
+from .._jax import is_traced, take
+from .._runtime import kernel
 
 
 def _is_whole(index: Any) -> bool:

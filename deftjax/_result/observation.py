@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._counting import Groups, Histogram, Levels, Response
+from .._columns import Groups, Histogram, Levels, Response
 
 # Mass that lies where it is seen this much less than the data were is an extrapolation.
 _SELDOM = 0.01

@@ -6,19 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._boundary import kernel
-from .._counting import Histogram
-from .._models import (
-    Mixture,
-    Model,
-    cramped_of,
-    field_kernel,
-    lengths_at,
-    occam,
-    respread,
-    to_log_mass,
-)
-from .._theory import (
+from .._columns import Histogram
+from .._intake import Model
+from .._jax import take
+from .._models import Mixture, field_kernel, lengths_at, occam, to_log_mass
+from .._observed import cramped_of, respread
+from .._runtime import kernel
+from ..core._theory import (
     BEYOND,
     T_START,
     Point,
@@ -29,7 +23,6 @@ from .._theory import (
     time_at,
     walk,
 )
-from .._tree import take
 from .distribution import Distribution
 
 

@@ -5,9 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .. import _triangular
-from .._indirect import is_inside
-from .._tree import Scalar
+from .._jax import Scalar, triangular
+from .._observed import is_inside
 from .distribution import Distribution
 
 Point = Float[Array, " dim"]
@@ -40,9 +39,9 @@ def mode(d: Distribution) -> Float[Array, "*dim"]:
         slope, along = jax.linearize(jax.grad(height), u)
         bend = lax.stop_gradient(-jax.vmap(along)(jnp.eye(dim, dtype=u.dtype)))
         free = (u > 0) & (u < sizes) & (jnp.diagonal(bend) > 1e-8)
-        lower = _triangular.cholesky(jnp.where(free & free[:, None], bend, jnp.eye(dim)))
-        inverse = _triangular.inverse(lower)
-        step = jnp.sum(_triangular.product(inverse.T, inverse) * (slope * free), axis=1)
+        lower = triangular.cholesky(jnp.where(free & free[:, None], bend, jnp.eye(dim)))
+        inverse = triangular.inverse(lower)
+        step = jnp.sum(triangular.product(inverse.T, inverse) * (slope * free), axis=1)
         return step, jnp.sign(slope) / 2
 
     def climb(_: int, u: Point) -> Point:

@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._boundary import kernel, to_host
-from .._clusters import Clusters
-from .._counting import Frame, Grid, Outline, PointMasses, from_origin, to_origin
+from .._columns import Frame, Grid, Outline, PointMasses, from_origin, to_origin
 from .._intake import (
     Names,
     Units,
@@ -22,8 +20,10 @@ from .._intake import (
     check_level,
     is_time,
 )
+from .._jax import holds_values, pytree, static
+from .._models.clusters import Clusters
+from .._runtime import kernel, to_host
 from .._status import Status
-from .._tree import holds_values, pytree, static
 from .atoms import Atoms
 from .distribution import Distribution, cdf, ppf
 from .statistics import Statistics, for_each, over_all

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._boundary import kernel
-from .._counting import Chart, aligned, along
+from .._columns import Chart, aligned, along
+from .._runtime import kernel
 from .distribution import Distribution
 
 # Points along each axis for the box beyond the frame. Unequal, so that no diagonal runs along them.

@@ -10,8 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._boundary import kernel, to_host
-from .._counting import from_origin, to_origin
+from .._columns import from_origin, to_origin
 from .._intake import (
     Units,
     as_floats,
@@ -21,8 +20,9 @@ from .._intake import (
     check_level,
     whole_number,
 )
+from .._jax import is_traced
+from .._runtime import kernel, to_host
 from .._status import is_usable
-from .._tree import is_traced
 from . import confined, distribution
 from .distribution import Distribution
 from .keys import Key, keys_for

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._boundary import kernel
+from .._jax import Scalar, map_batch
+from .._runtime import kernel
 from .._status import is_usable
-from .._tree import Scalar, map_batch
 from .distribution import Distribution
 from .interpolate import Cumulative
 

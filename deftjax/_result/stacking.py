@@ -6,12 +6,12 @@ from jax import lax
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, Float
 
-from .._boundary import always, kernel
-from .._clusters import Candidate
-from .._counting import Grid, Histogram, Marks, Rows, Ruler, bin_points, density_of
+from .._columns import Grid, Histogram, Marks, Rows, Ruler, bin_points, density_of
+from .._jax import Scalar
 from .._models import Result, misfit
+from .._models.clusters import Candidate
+from .._runtime import always, kernel
 from .._status import Status, first_of, is_usable
-from .._tree import Scalar
 from .blend import Blend
 from .distribution import NOTHING
 from .framed import Framed

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._boundary import kernel
-from .._counting import Axis, Grid, along, from_origin, log_volumes
+from .._columns import Axis, Grid, along, from_origin, log_volumes
 from .._intake import Names, array_module, axis_number, check_level
-from .._tree import map_batch
+from .._jax import map_batch
+from .._runtime import kernel
 from .distribution import Distribution
 from .interpolate import Curve
 from .peak import mode

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._boundary import to_host
 from .._intake import DATES, Labels, Units, as_given, is_date, one_of, zone_of
+from .._runtime import to_host
 from .._status import Status
 
 _BACKENDS = ("pandas", "polars", "pyarrow")

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._boundary import always, kernel
-from .._counting import along
-from .._indirect import pixels_of
+from .._columns import along
+from .._observed import pixels_of
+from .._runtime import always, kernel
 from .distribution import Distribution
 
 _POINTS = 384

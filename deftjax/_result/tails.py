@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._boundary import kernel
+from .._jax import map_batch
+from .._runtime import kernel
 from .._status import is_usable
-from .._tree import map_batch
 from .distribution import Distribution, logpdf
 
 # The tail is Cauchy's, and this share of the box wide.

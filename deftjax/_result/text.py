@@ -9,13 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._boundary import to_host
-from .._counting import Axis, Findings, Histogram
-from .._eager import is_staging
-from .._intake import Labels, Units, is_time, time_text, zone_of
-from .._models import Model, Result
+from .._columns import Axis, Findings, Histogram
+from .._intake import Labels, Model, Units, is_time, time_text, zone_of
+from .._jax import holds_values
+from .._models import Result
+from .._runtime import is_staging, to_host
 from .._status import Status, is_usable
-from .._tree import holds_values
 from .advice import advise, numbers
 from .observation import observation_rows
 

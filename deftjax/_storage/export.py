@@ -5,8 +5,7 @@ from typing import Any
 
 import jax.export
 
-from .._clusters import Clusters
-from .._counting import (
+from .._columns import (
     Axis,
     Findings,
     Frame,
@@ -19,7 +18,9 @@ from .._counting import (
     PointMasses,
     Response,
 )
-from .._models import Model, Result
+from .._intake import Model
+from .._models import Result
+from .._models.clusters import Clusters
 from .._result import Atoms, Estimate, Path, Posterior, Source, Summary, View
 
 

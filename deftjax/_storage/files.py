@@ -12,9 +12,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._boundary import to_host
 from .._intake import cast
 from .._result import Estimate
+from .._runtime import to_host
 from .record import FormatError, check_precision, check_record, from_record, to_record, upgrade
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._counting import Groups, Levels, Observed, Outline, Response
+from .._columns import Groups, Levels, Observed, Outline, Response
 
 Arrays = dict[str, Any]
 

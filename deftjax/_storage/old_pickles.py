@@ -1,15 +1,17 @@
-"""Opens the pickles of format version 1, which name private classes that have since moved.
+"""Opens pickles that name modules which have since moved.
 
-Each such name leads to a stand-in that collects the pickled state. A result's stand-in then turns
-it into a record, and becomes what `restore` makes of that.
+Those of format version 1 name private classes. Each such name leads to a stand-in that collects the
+pickled state. A result's stand-in then turns it into a record, and becomes what `restore` makes
+of that.
 """
 
 import sys
 import types
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-from .._counting import Axis, Grid, Layout
+from .._columns import Axis, Grid, Layout
 from .._result import Estimate, Path, Posterior, Summary
 from .pickles import off_device, restore
 from .record import grid_record
@@ -60,7 +62,33 @@ _MODULES = {
     # The cached fields, which are dropped. They also name `Mixture`, `Field` and the solvers.
     "_problem": {"Problem": _State},
     "_peak": {"Solution": _State},
+    "_solvers": {},
+    "_solvers.base": {"Field": _State},
+    "_solvers.banded": {"Banded": _State},
+    "_solvers.spectral": {"Spectral": _State},
 }
+# Public names are pickled by the module that defines them. These modules did in earlier releases.
+_MOVED = {
+    "_streaming": ("Accumulator",),
+    "_fit": ("fit", "fit_counts", "fit_intervals", "tune"),
+    "_distance": ("geodesic_distance",),
+    "_batch": (),
+    "_batch.many": ("fit_many",),
+    "_counting": (),
+    "_counting.grid": ("Grid",),
+    "_eager": (),
+    "_eager.cache": ("use_cache",),
+    "_eager.threads": ("one_blas_thread",),
+}
+
+
+def _public(names: tuple[str, ...], name: str) -> Any:
+    if name not in names:
+        raise AttributeError(name)
+    return getattr(sys.modules["deftjax"], name)
+
+
+_MODULES |= {old: {"__getattr__": partial(_public, names)} for old, names in _MOVED.items()}
 
 for _name, _classes in _MODULES.items():
     _module = sys.modules[f"deftjax.{_name}"] = types.ModuleType(f"deftjax.{_name}", __doc__)

@@ -8,11 +8,11 @@ from typing import Any
 
 import jax
 
-from .._boundary import to_host
-from .._clusters import Clusters
-from .._counting import Frame, Grid, Outline
+from .._columns import Frame, Grid, Outline
+from .._jax import holds_values, is_traced
+from .._models.clusters import Clusters
 from .._result import Estimate, Path, Posterior, Summary
-from .._tree import holds_values, is_traced
+from .._runtime import to_host
 from .record import (
     Arrays,
     Header,

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .._clusters import SLOTS as CLUSTERS
-from .._clusters import Clusters
-from .._counting import BRANCHES, Axis, Branch, Findings, Frame, Grid, Histogram, PointMasses
-from .._intake import cast, make_plan, one_of
-from .._models import Model, Result
+from .._columns import BRANCHES, Axis, Branch, Findings, Frame, Grid, Histogram, PointMasses
+from .._intake import Model, cast, make_plan, one_of
+from .._models import Result
+from .._models.clusters import SLOTS as CLUSTERS
+from .._models.clusters import Clusters
 from .._result import Estimate, Source, View, parts_of, ties_of
 from .._status import Status
 from .labels import labels_entry, labels_from

@@ -14,8 +14,8 @@ from typing import Any, TextIO
 import numpy as np
 
 from .. import DataError, Estimate, FitWarning, fit, fit_intervals
-from .._eager import keep_in, never_mind
 from .._intake import DAY, DURATIONS, check_level, in_units, is_time
+from .._runtime import keep_in, never_mind
 from ._output import MAX_DRAWN, Fits, summary, write_csv, write_plot
 from ._table import Table, read
 from ._unpack import load

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from .._counting import Response
+from .._columns import Response
 from .._intake import is_time, time_text
 from .._result import Estimate, continuous_part, is_censored, parts_of, ties_of
 from ._canvas import axes_for, members, once, show_legend, single

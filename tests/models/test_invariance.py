@@ -58,7 +58,7 @@ def test_new_lengths_seldom_compile(caplog):
         for n in range(50, 4050, 40):
             assert deftjax.fit(two_peaks(n, n), alpha=2, grid_size=39).ok
     assert 1 <= caplog.text.count("Finished tracing _count ") <= 4
-    assert caplog.text.count("Compiling jit(fit_grid)") == 1
+    assert caplog.text.count("Compiling jit(fit_histogram)") == 1
 
 
 def test_import_is_light_and_changes_no_setting():

@@ -74,6 +74,14 @@ def test_new_pickles_name_no_private_class(protocol):
     assert counts.add(Q).counts.sum() == approx(12)
 
 
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [("_fit", "tune"), ("_batch.many", "fit_many"), ("_streaming", "Accumulator")],
+)
+def test_public_names_open_under_the_modules_of_earlier_releases(module, name):
+    assert pickle.loads(f"cdeftjax.{module}\n{name}\n.".encode()) is getattr(deftjax, name)
+
+
 def test_a_pickle_from_a_newer_release_is_refused(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("deftjax._storage.record.FORMAT_VERSION", 99)

@@ -1,0 +1,99 @@
+"""Which datasets are fitted together, and how the results of the chunks come together again."""
+
+import collections
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._columns import Layout
+from ..._result import Estimate
+from ..._runtime import working_dtype
+
+# A chunk holds about this many samples and cells per device: tens of MB on a CPU, which gains
+# nothing from more, and enough work to fill an accelerator.
+CPU_CHUNK, ACCELERATOR_CHUNK = 2**18, 2**24
+# A progress bar appears once a run has lasted this many seconds.
+_PATIENCE = 3.0
+
+# The indices of some datasets, and the call that fits them as a batch, which may be longer.
+Job = tuple[np.ndarray, Callable[[], Estimate]]
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def most_at_once(length: int, layout: Layout, budget: int) -> int:
+    dim = len(layout.shape)
+    cells = np.prod(layout.shape) * (1 if dim == 1 else 16)
+    return 2 ** int(np.log2(max(1, budget // (length * dim + cells))))
+
+
+def cut(indices: np.ndarray, size: int) -> list[np.ndarray]:
+    return [indices[start : start + size] for start in range(0, len(indices), size)]
+
+
+def filled(batch: Any, size: int) -> Any:
+    """A batch of NumPy arrays, made `size` long with copies of its last member."""
+
+    def fill(x: np.ndarray) -> np.ndarray:
+        widths = [(0, size - len(x))] + [(0, 0)] * (x.ndim - 1)
+        return x if len(x) == size else np.pad(x, widths, "edge")
+
+    return jax.tree.map(fill, batch)
+
+
+def _without_mesh() -> Any:
+    """`set_mesh` is refused under a transform, so it is called only if there is a mesh to lift."""
+    unset = jax.sharding.get_abstract_mesh().empty
+    return contextlib.nullcontext() if unset else jax.set_mesh(None)
+
+
+def _in_order(function: Callable[[Any], Any], items: list[Any], threads: int) -> Iterator[Any]:
+    """`map`, with a bounded number of calls under way. The first runs alone, and compiles."""
+    alone = 1 if threads else len(items)
+    yield from map(function, items[:alone])
+    with ThreadPoolExecutor(threads or 1) as pool:
+        pending: collections.deque = collections.deque()
+        for item in items[alone:]:
+            pending.append(pool.submit(function, item))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)
+
+
+def run(jobs: list[Job], threads: int, progress: bool | None) -> Estimate:
+    """All the fits, as NumPy arrays. With no `threads`, the jobs run in the caller's."""
+    from tqdm.auto import tqdm
+
+    x64, total = working_dtype() == np.float64, sum(len(indices) for indices, _ in jobs)
+
+    def do(job: Job) -> tuple[list[np.ndarray], Any]:
+        # The precision may be local to the caller's thread, and a mesh that they set is not ours.
+        # A guard counts `make_array_from_callback` as implicit, though it names its destination.
+        with jax.enable_x64(bool(x64)), _without_mesh(), jax.transfer_guard("allow"):
+            leaves, structure = jax.tree.flatten(job[1]())
+            return [np.asarray(leaf) for leaf in leaves], structure
+
+    outputs, structure = [], None
+    hidden = progress is False or jax.process_index() > 0
+    bar = tqdm(
+        total=total,
+        unit="fit",
+        delay=0 if progress else _PATIENCE,
+        disable=True if hidden else False if progress else None,
+    )
+    with bar:
+        for (indices, _), result in zip(jobs, _in_order(do, jobs, threads)):
+            leaves, structure = result
+            outputs = outputs or [np.empty((total, *x.shape[1:]), x.dtype) for x in leaves]
+            for output, leaf in zip(outputs, leaves):
+                output[indices] = leaf[: len(indices)]
+            bar.update(len(indices))
+    assert structure is not None
+    return structure.unflatten(outputs)

@@ -1,0 +1,124 @@
+"""The public call for many datasets."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..._intake import (
+    Binning,
+    Datasets,
+    GridSize,
+    Lengths,
+    Periodic,
+    SolverName,
+    Warps,
+    as_observing,
+    documents_options,
+    make_plan,
+    whole_number,
+)
+from ..._jax import is_cpu, is_traced, own_rules
+from ..._result import Estimate
+from ..._runtime import is_staging
+from ..._status import Status, warn
+from .local import fit_locally
+from .observed import fit_observed, fit_observed_traced
+from .sharded import fit_sharded, fit_stack
+
+
+def _fit_traced(data: Datasets) -> Estimate:
+    layout, model, scale, *_ = data.plan
+    groups = list(data.groups().values())
+    parts = [fit_stack(data.pack(group, layout), scale, layout, model) for group in groups]
+    order = np.argsort(np.concatenate(groups))
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[order], *parts)
+
+
+def _is_recorded() -> bool:
+    """Whether a caller's `jit` is recording, in which case even a new constant is traced."""
+    return is_staging() and is_traced(lax.iota(np.int32, 1))
+
+
+@documents_options
+@own_rules
+def fit_many(
+    datasets: Any,
+    bounds: Any = None,
+    *,
+    grid_size: GridSize = None,
+    alpha: int | None = None,
+    periodic: Periodic = False,
+    binning: Binning = "linear",
+    length_scale: Lengths = None,
+    correlation: Any = None,
+    weights: Any = None,
+    repeats: Any = None,
+    rounding: Lengths = None,
+    warp: Warps = None,
+    atoms: Any = None,
+    chain: bool = False,
+    solver: SolverName = "auto",
+    errors: Any = None,
+    selection: Callable[[Any], Any] | None = None,
+    support: Any = None,
+    upper: Any = None,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """Fit each of `datasets`: a list, a mapping, a groupby, or an array with the batch axis first.
+
+    The result equals separate calls of `fit`, stacked, and keeps any labels.
+    A dataset that cannot be fitted has `ok`
+    false and leaves the others untouched. `bounds`, `weights` and `repeats` may be shared or given
+    per dataset; bounds of shape (D, 2) are always read as shared. So may `errors`, and a list of
+    D or N numbers is read as shared. `selection` and `support` are shared.
+
+    Args:
+        upper: the upper ends of intervals, whose lower ends are then `datasets`, as for
+            `fit_intervals`. A list of SciPy's `CensoredData` needs none.
+        chunk_size: the most datasets to fit at once. By default it follows their size.
+        devices: where to run: by default, the device that the datasets were placed on, or else
+            all devices of all hosts. With several hosts, every one makes
+            the same call and gets the whole result.
+        progress: whether to show a bar. By default, for long runs in a terminal or notebook.
+    """
+    data = Datasets(datasets, dict(locals()))
+    arguments = data.arguments
+    data.describe_noise(arguments["errors"])
+    how = as_observing(arguments, data.dim, data.units)
+    how = how._replace(noise=data.noise and data.noise[0], intervals=data.intervals)
+    plan = make_plan(data.dim, arguments, how)
+    data.describe(plan, *(arguments[name] for name in ("bounds", "weights", "repeats")))
+    chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
+    tags = {"names": data.names, "units": data.units, "_region": how.region, "_labels": data.labels}
+    if not how.direct and (data.traced or is_staging()):
+        return dataclasses.replace(fit_observed_traced(data, how), **tags)
+    if data.traced or _is_recorded():
+        return dataclasses.replace(_fit_traced(data), **tags)
+    home = data.home
+    devices = devices if devices is not None else [home] if home else jax.devices()
+    if len(devices) == 1 and devices[0] != jax.devices()[0]:
+        home = home or devices[0]
+    if not how.direct:
+        batch = fit_observed(data, how, devices, progress)
+    elif list(devices) == jax.devices()[:1] and is_cpu(devices[0]):
+        batch = fit_locally(data, chunk_size, progress)
+    else:
+        batch = fit_sharded(data, devices, chunk_size, progress)
+    dropping = np.sum(batch.num_dropped > 0)
+    if dropping or np.any(batch.status != Status.OK):
+        warn(
+            f"{batch}. Samples were dropped from {dropping}. See `ok`, `status` and `num_dropped`, "
+            "or print a member."
+        )
+    leaves, structure = jax.tree.flatten(batch)
+    del batch
+    # Moving them one by one holds a second copy of one array at most.
+    batch = structure.unflatten([jax.device_put(leaves.pop(0), home) for _ in range(len(leaves))])
+    return dataclasses.replace(batch, **tags)

@@ -1,0 +1,49 @@
+"""A batch of indirect data. Each fit is long enough to gain nothing from its neighbours."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._intake import Datasets, Observing
+from ..._jax import stacked
+from ..._result import Estimate
+from ..single import assemble, count
+from .chunks import cores, run
+
+
+def _fit_one(data: Datasets, how: Observing, home: Any, member: tuple) -> Estimate:
+    points, factors, bounds, noise = member
+    counted = count(points, factors, bounds, data.plan, how._replace(noise=noise), home)
+    return assemble(counted, data.plan.scale, data.plan.model)
+
+
+def _member(data: Datasets, index: Any) -> tuple:
+    return *data.member(index), data.noise and data.noise[index]
+
+
+def fit_observed_traced(data: Datasets, how: Observing) -> Estimate:
+    groups = [np.flatnonzero(data.rows == rows) for rows in np.unique(data.rows)]
+    each = jax.vmap(partial(_fit_one, data, how, None))
+    parts = [each(stacked([_member(data, i) for i in group])) for group in groups]
+    order = np.argsort(np.concatenate(groups))
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[order], *parts)
+
+
+def fit_observed(
+    data: Datasets, how: Observing, devices: Sequence[Any], progress: bool | None
+) -> Estimate:
+    """Dealt out over the devices of this host."""
+    local = [device for device in devices if device.process_index == jax.process_index()]
+    homes = [None] if local in ([], jax.local_devices()[:1]) else local
+
+    def job(index: int) -> Estimate:
+        one = _fit_one(data, how, homes[index % len(homes)], _member(data, index))
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[None], one)
+
+    jobs = [(np.array([i]), partial(job, i)) for i in range(len(data))]
+    # In 2D and 3D a CPU fits in Python, which threads would not speed up.
+    return run(jobs, max(cores() * (data.dim == 1), len(homes)), progress)

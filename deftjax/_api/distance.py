@@ -1,0 +1,105 @@
+"""The paper's measure of error."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._columns import from_origin
+from .._intake import array_module, as_floats, cast
+from .._jax import is_traced, own_rules
+from .._result import Estimate, distribution_of, matching_axes, quadrature
+from .._runtime import kernel, to_host
+
+
+def _values(density: Any, points: Any, reference: Estimate) -> Any:
+    """At points whose coordinates are in the order of the reference's axes."""
+    if isinstance(density, Estimate):
+        order = matching_axes(reference, density)
+        if order == sorted(order):
+            return density.pdf(points)
+        return density.pdf((points if is_traced(points) else to_host(points))[..., order])
+    return cast(as_floats("density", density(points)))
+
+
+def _side_by_side(reference: Estimate, other: Any) -> tuple[Any, Any, Any, int]:
+    """Both densities at the same points, the points' volumes, and how many axes they lie along."""
+    grid, whole = reference.grid, distribution_of(reference)
+    if other is reference:
+        values = reference.density
+    elif not (isinstance(other, Estimate) or callable(other)):
+        values = cast(as_floats("density", other))
+    elif reference.batch_shape:
+        raise ValueError("A batch compares with arrays on its grid only. Use `jax.vmap` for more.")
+    elif whole.blended:
+        points, volumes = quadrature(whole)
+        points = from_origin(grid, points)
+        return reference.pdf(points), _values(other, points, reference), volumes, 1
+    elif grid.ndim == 1:
+        values = _values(other, grid.centers[0], reference)
+    else:
+        centers = grid.centers
+        mesh = _mesh if isinstance(centers[0], np.ndarray) else _mesh_on_device
+        values = _values(other, mesh(centers), reference)
+    return reference.density, values, grid.volumes, grid.ndim
+
+
+def _mesh(centers: Any) -> Any:
+    module = array_module(centers)
+    return module.stack(module.meshgrid(*centers, indexing="ij"), axis=-1)
+
+
+_mesh_on_device = kernel()(_mesh)
+
+
+def _unit_root(mass: Array, axes: tuple[int, ...] | None) -> Array:
+    mass = mass / jnp.sum(mass, axes, keepdims=True)
+    return _root(mass)
+
+
+def _root(x: Array) -> Array:
+    """With a zero derivative at 0, in place of an infinite one."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+@own_rules
+def geodesic_distance(first: Any, second: Any) -> Float[Array, "*batch"]:
+    """D_geo = 2 arccos ∫ √(Q₁ Q₂): 0 for equal densities, and π for disjoint ones.
+
+    Two arrays are densities on one even grid, and need no normalising. With an `Estimate`, the
+    integral runs over its box, and the other may be an estimate, an array on that grid, or a
+    function of points. Arrays and functions are normalised over the box, and the axes of
+    estimates are matched by name.
+    """
+    if isinstance(second, Estimate) and not isinstance(first, Estimate):
+        first, second = second, first
+    axes = None
+    if isinstance(first, Estimate):
+        p, q, volumes, rank = _side_by_side(first, second)
+        axes = tuple(range(-rank, 0))
+    else:
+        p, q = (cast(as_floats("density", x)) for x in (first, second))
+        volumes = np.float32(1)
+    if p.shape != q.shape and (axes is None or q.shape != p.shape[axes[0] :]):
+        raise ValueError(f"The densities must be on one grid; got shapes {p.shape} and {q.shape}.")
+    return _angle(
+        p, q, volumes, _spills(second, first) if isinstance(second, Estimate) else None, axes
+    )
+
+
+@kernel("axes")
+def _angle(p: Array, q: Array, volumes: Any, spills: Any, axes: tuple[int, ...] | None) -> Array:
+    p, q = p * volumes, q * volumes
+    outside = 0 if spills is None else jnp.maximum(1 - jnp.sum(q, axes), 0) * spills
+    # The chord between the unit vectors keeps its precision where the arccos would lose it.
+    chord = jnp.sum((_unit_root(p, axes) - _unit_root(q, axes)) ** 2, axes)
+    chord = chord + (2 - chord) * (1 - _root(1 - jnp.asarray(outside)))
+    return jnp.where(outside >= 1, jnp.pi, 4 * jnp.arcsin(_root(chord) / 2))
+
+
+def _spills(inner: Estimate, outer: Estimate) -> Any:
+    """Whether one estimate's box reaches beyond another's."""
+    a, b = (x if is_traced(x) else to_host(x) for x in (inner.grid.bounds, outer.grid.bounds))
+    b = b[..., matching_axes(outer, inner), :]
+    return ((a[..., 0] < b[..., 0]) | (a[..., 1] > b[..., 1])).any(axis=-1)

@@ -1,0 +1,312 @@
+"""The public fits: check the inputs, bin, solve, and report."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike
+
+from .._columns import MAX_ROWS, Counted, from_blocks, from_counts, from_samples, pared_down
+from .._intake import (
+    MAX_DIMENSIONS,
+    Binning,
+    GridSize,
+    Lengths,
+    Model,
+    Names,
+    Observing,
+    Periodic,
+    Plan,
+    Scale,
+    SolverName,
+    Units,
+    Warps,
+    as_bounds,
+    as_factors,
+    as_floats,
+    as_intervals,
+    as_noise,
+    as_observing,
+    as_points,
+    as_response,
+    by_position,
+    cast,
+    documents_options,
+    floating,
+    given_box,
+    in_units,
+    least_survey,
+    make_plan,
+    pack,
+    plain_arguments,
+    reader,
+    simplest,
+    split_columns,
+    units_of,
+    units_of_box,
+)
+from .._jax import is_traced, own_rules
+from .._models import fit_histogram
+from .._models.clusters import find_clusters
+from .._observed import count_observed, count_smeared, exposed
+from .._result import Estimate, confine, in_use, mix, stack, unselected
+from .._runtime import home_of, is_staging, to_host
+from .._status import DataError, Status, is_usable, warn
+
+
+def assemble(counted: Counted, scale: Scale | None, model: Model) -> Estimate:
+    """Fit the field to the counts, and add what lies beside it: point masses, or clusters."""
+    histogram, findings, marks, rows = counted
+    result, mixture = fit_histogram(histogram, marks, scale, model)
+    if rows is not None:
+        candidate, selection = None, histogram.observed.log_selection
+        if mixture.variance is not None:
+            own = rows if selection is None else unselected(rows, histogram.grid, selection)
+            candidate = find_clusters(own, histogram.grid.axes)
+        result = stack(histogram, rows, marks, result, mixture.variance, candidate)
+    if histogram.observed.outline is not None:
+        result = confine(histogram, result)
+    if in_use(findings.atoms) is not None:
+        result = mix(histogram, findings, result)
+    kept = None if is_traced(result.code) else mixture
+    return Estimate(histogram, findings, result, model, _mixture=kept)
+
+
+def _why_dropped(how: Observing) -> str:
+    if how.direct:
+        return (
+            "missing, non-finite or outside the bounds; the density is that of the rest. Widen "
+            "`bounds` to keep the finite ones."
+        )
+    reasons = {
+        "missing": True,
+        "open at both ends": how.intervals,
+        "without a finite error": how.noise is not None,
+        "in a bin that the `response` never fills": how.smeared,
+        "outside the `support`": how.support is not None,
+        "where the `selection` is zero": how.selection is not None,
+    }
+    listed = ", ".join(reason for reason, applies in reasons.items() if applies)
+    hint = " An open end is -inf or inf, never NaN." * how.intervals
+    return f"{listed} or outside the bounds; the density is that of the rest.{hint}"
+
+
+def _solve(counted: Counted, plan: Plan, how: Observing, names: Names, units: Units) -> Estimate:
+    """Fit, then raise or warn about the data unless the call is traced."""
+    estimate = assemble(counted, plan.scale, plan.model)
+    if names or units or how.region:
+        estimate = dataclasses.replace(estimate, names=names, units=units, _region=how.region)
+    status = estimate.status
+    if not isinstance(status, Status):
+        return estimate
+    if not is_usable(status) and status != Status.NOT_CONVERGED:
+        raise DataError(status)
+    if dropped := int(to_host(estimate.num_dropped)):
+        warn(f"{dropped} samples were dropped as {_why_dropped(how)}")
+    if status != Status.OK:
+        warn(estimate.message)
+    return estimate
+
+
+def _on(home: Any, tree: Any) -> Any:
+    """`tree`, on the device that the inputs were placed on, if any."""
+    return tree if home is None or is_traced(tree) else jax.device_put(tree, home)
+
+
+def count(
+    points: Any,
+    factors: tuple,
+    bounds: Any,
+    plan: Plan,
+    how: Observing | None = None,
+    home: Any = None,
+) -> Counted:
+    """One dataset's counts, with no more of the survey and no more memory than it needs."""
+    if how is not None and not how.direct:
+        return count_observed(points, factors, bounds, plan, how, home)
+    traced = is_staging() or is_traced((points, factors, bounds, plan.rounding, plan.atoms))
+    if len(points) > MAX_ROWS and not traced:
+        read = reader(points, factors, bounds, plan)
+        return from_blocks(lambda *rows: _on(home, read(*rows)), len(points), plan.layout)
+    layout = pared_down(plan.layout, least_survey(points, bounds, factors, plan))
+    packed = pack(floating(points), factors, bounds, plan.rounding, layout, atoms=plan.atoms)
+    return from_samples(_on(home, packed), layout)
+
+
+def _fit_rows(
+    points: Any,
+    source: Any,
+    names: Names,
+    units: Units,
+    arguments: dict[str, Any],
+    intervals: bool = False,
+    tuned: bool = False,
+) -> Estimate:
+    """`points` were converted from `source`."""
+    rows, dim = len(points), 1 if intervals else points.shape[1]
+    units = units and (units * dim)[:dim]
+    arguments = plain_arguments(by_position(arguments, names, dim), units)
+    noise = simplest(as_noise(arguments.get("errors"), rows, dim, units))
+    how = as_observing(arguments, dim, units)._replace(noise=noise, intervals=intervals)
+    plan = make_plan(dim, arguments, how, tuned=tuned)
+    bounds, given = as_bounds(arguments["bounds"], dim), ("weights", "repeats")
+    factors = tuple(as_factors(name, arguments[name], (rows,)) for name in given)
+    home = home_of(source, *(arguments[name] for name in given))
+    counted = count(points, factors, bounds, plan, how, home)
+    return _solve(counted, plan, how, names, units)
+
+
+@own_rules
+def _fit_samples(arguments: dict[str, Any], *, tuned: bool = False) -> Estimate:
+    samples, names, taken = split_columns(arguments["samples"], arguments)
+    units = units_of(samples)
+    points = as_points(in_units("samples", samples, units, last=True))
+    return _fit_rows(points, samples, names, units, arguments | taken, tuned=tuned)
+
+
+@documents_options
+def fit(
+    samples: Any,
+    bounds: Any = None,
+    *,
+    grid_size: GridSize = None,
+    alpha: int | None = None,
+    periodic: Periodic = False,
+    binning: Binning = "linear",
+    length_scale: Lengths = None,
+    correlation: ArrayLike | None = None,
+    weights: Any = None,
+    repeats: Any = None,
+    rounding: Lengths = None,
+    warp: Warps = None,
+    atoms: Any = None,
+    chain: bool = False,
+    solver: SolverName = "auto",
+    errors: Any = None,
+    selection: Callable[[Any], Any] | None = None,
+    support: Any = None,
+) -> Estimate:
+    """Estimate the density of `samples`, of shape (N,) or (N, D) with D ≤ 3.
+
+    Raises:
+        ValueError: for a wrong shape or option.
+        DataError: for unusable data. When traced, the result has `ok` false instead.
+    """
+    return _fit_samples(locals())
+
+
+@documents_options
+def tune(
+    samples: Any,
+    bounds: Any = None,
+    *,
+    alpha: int | None = 3,
+    grid_size: GridSize = None,
+    periodic: Periodic = False,
+    binning: Binning = "linear",
+    weights: Any = None,
+    repeats: Any = None,
+    rounding: Lengths = None,
+    warp: Warps = None,
+    atoms: Any = None,
+    chain: bool = False,
+) -> Estimate:
+    """Fit the plain model with a length scale per axis and their correlation, learned by optax.
+
+    Pass the result's `length_scale` and `correlation` to `fit`, with the same `alpha`, to apply
+    that smoothness to other data.
+    """
+    return _fit_samples(locals(), tuned=True)
+
+
+@own_rules
+def _fit_intervals(arguments: dict[str, Any]) -> Estimate:
+    lower, upper = arguments["lower"], arguments["upper"]
+    units = units_of(lower) or units_of(upper)
+    ends = as_intervals(lower, upper, units)
+    exact = not is_traced(ends) and np.array_equal(ends[:, 0], ends[:, 1], equal_nan=True)
+    # The name of one end is not that of the quantity.
+    source = lower if isinstance(lower, jax.Array) else None
+    return _fit_rows(ends[:, :1] if exact else ends, source, None, units, arguments, not exact)
+
+
+@documents_options
+def fit_intervals(
+    lower: Any,
+    upper: Any = None,
+    bounds: Any = None,
+    *,
+    grid_size: GridSize = None,
+    alpha: int | None = None,
+    periodic: Periodic = False,
+    binning: Binning = "linear",
+    length_scale: Lengths = None,
+    weights: Any = None,
+    repeats: Any = None,
+    rounding: Lengths = None,
+    warp: Warps = None,
+    atoms: Any = None,
+    chain: bool = False,
+    solver: SolverName = "auto",
+    errors: Any = None,
+    selection: Callable[[Any], Any] | None = None,
+) -> Estimate:
+    """Estimate the density of values that are known to lie in (lower, upper], in 1D.
+
+    Equal ends are exact values, and an end may be infinite. For a histogram with uneven or
+    open-ended bins, pass its edges, and its counts as `repeats`. SciPy's `CensoredData` may be
+    given alone.
+
+    Raises:
+        ValueError: for a wrong shape or option.
+        DataError: for unusable data. When traced, the result has `ok` false instead.
+    """
+    return _fit_intervals(locals())
+
+
+@own_rules
+def _fit_counts(arguments: dict[str, Any]) -> Estimate:
+    counts = as_floats("counts", arguments["counts"])
+    if not 1 <= counts.ndim <= MAX_DIMENSIONS:
+        raise ValueError(
+            f"`counts` must have from 1 to the limit of {MAX_DIMENSIONS} axes; got shape "
+            f"{counts.shape}. Use `jax.vmap` for a stack of histograms."
+        )
+    arguments = by_position(arguments, None, counts.ndim)
+    units = units_of_box(arguments["bounds"], counts.ndim)
+    arguments = plain_arguments(arguments, units)
+    matrix = None if arguments["response"] is None else as_response(arguments["response"], counts)
+    how = as_observing(arguments, counts.ndim, units)._replace(smeared=matrix is not None)
+    shape = counts.shape if matrix is None else matrix.shape[1:]
+    plan = make_plan(counts.ndim, arguments | {"grid_size": shape, "warp": "none"}, how)
+    arrays = cast(counts), matrix, *given_box(arguments["bounds"], plan.layout)
+    counts, matrix, box, origin = _on(home_of(arguments["counts"]), arrays)
+    if matrix is None:
+        counted = from_counts(counts, box, origin, plan.layout)
+    else:
+        counted = count_smeared(counts, matrix, box, origin, plan.layout)
+    return _solve(exposed(counted, how, plan.layout.binning, True), plan, how, None, units)
+
+
+@documents_options
+def fit_counts(
+    counts: Any,
+    bounds: Any,
+    *,
+    alpha: int | None = None,
+    periodic: Periodic = False,
+    binning: Binning = "nearest",
+    length_scale: Lengths = None,
+    correlation: ArrayLike | None = None,
+    solver: SolverName = "auto",
+    response: Any = None,
+    selection: Callable[[Any], Any] | None = None,
+    support: Any = None,
+) -> Estimate:
+    """Estimate the density behind a histogram of raw counts, whose even cells span `bounds`.
+
+    `binning` says how the counts were made: "nearest" as by `np.histogram`, or "linear".
+    """
+    return _fit_counts(locals())

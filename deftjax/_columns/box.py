@@ -1,0 +1,132 @@
+"""Choose an axis from the data: the ends of the box, and a warp if the tails are heavy."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float
+
+from .._jax import Scalar, if_needed, take
+from .grid import Axis
+from .ranks import Ranks
+
+# An automatic end lies this share of the data's range beyond them, as in the paper's Fig. 3 ...
+MARGIN = 0.2
+# ... or this many ranges over the number of samples, which is more below 30 samples ...
+FEW = 6.0
+# ... but at most this many e-folds on a warped axis, which keeps it within float32.
+_MAX_FOLDS = 2.0
+# Far clusters need their cells more than the margins do.
+_BRANCHED_FOLDS = 0.6
+# A warp is considered once the data span this many interquartile ranges. A million normal
+# samples span 7, and a million exponential ones 13.
+HEAVY = 14.0
+# Warps are compared by the evidence of a histogram with this many bins, which a warp must raise
+# by `_GAIN` nats per sample: enough to show that even cells would be wasted on the tails.
+_BINS, _GAIN = 32, 0.05
+
+
+def finest_scale(center: Array, step: Array) -> Array:
+    """Cells much finer than the rounding, or than the precision, would resolve nothing."""
+    return jnp.maximum(step, 1e3 * jnp.finfo(center.dtype).eps * jnp.abs(center))
+
+
+def enclose(axis: Axis, bounds: Float[Array, "2"], step: Scalar, total: Scalar) -> Axis:
+    """Widen an axis that just spans the data to `bounds`, or by a margin where one is infinite."""
+    margin = jnp.maximum(MARGIN, FEW / total) * axis.length
+    if axis.warp != "none":
+        fold = axis.center if axis.warp == "log" else axis.scale
+        branched = axis.branches is not None and axis.branches[0, 0] != 0
+        folds = jnp.where(branched, _BRANCHED_FOLDS, _MAX_FOLDS)
+        margin = jnp.where(fold > 0, jnp.minimum(margin, folds * fold), margin)
+    low, high = (
+        axis.from_y(axis.to_y(axis.low) - margin),
+        axis.from_y(axis.to_y(axis.high) + margin),
+    )
+    if axis.warp != "log":
+        low, high = jnp.minimum(low, axis.low - step), jnp.maximum(high, axis.high + step)
+    given = jnp.isfinite(bounds) & ((bounds > 0) | (axis.warp != "log"))
+    low, high = jnp.where(given, bounds, jnp.stack([low, high]))
+    return dataclasses.replace(axis, low=low, high=high, wraps=axis.periodic & jnp.all(given))
+
+
+def _histogram_evidence(axis: Axis, ranks: Ranks, total: Scalar) -> Scalar:
+    """Dirichlet-multinomial evidence of bins that are even in y, as a density in x."""
+    edges = axis.from_cells(jnp.linspace(0, axis.size, _BINS + 1))
+    below = jnp.searchsorted(ranks.values, edges[1:-1], method="compare_all")
+    cumulative = jnp.where(below > 0, ranks.cumulative[below - 1], 0)
+    counts = total * jnp.diff(cumulative, prepend=0, append=1)
+    return jnp.sum(gammaln(counts + 0.5) - counts * jnp.log(jnp.diff(edges)))
+
+
+def _warp(
+    tight: Axis, ranks: Ranks, bounds: Float[Array, "2"], step: Scalar, total: Scalar, abrupt: Array
+) -> Axis:
+    """The best of no warp, and asinh about the median or about either end of the data."""
+    levels = ranks.quantiles([0.05, 0.25, 0.5, 0.75, 0.95])
+    foot, lower, median, upper, head = jax.vmap(ranks.track)(levels)
+    centers = jnp.stack([median, median, tight.low, tight.high])
+    scales = jnp.stack([0 * median, (upper - lower) / 2, foot - tight.low, tight.high - head])
+    least = finest_scale(centers, step)
+    usable = (scales > 0) | (step > 0)
+    scales = jnp.where(usable, jnp.maximum(scales, least), 0).at[0].set(0)
+    if tight.warp == "asinh":
+        scales = jnp.where(scales > 0, scales, (tight.high - tight.low) / 4)
+
+    def candidate(center: Scalar, scale: Scalar, bounds: Array = bounds) -> Axis:
+        return enclose(dataclasses.replace(tight, center=center, scale=scale), bounds, step, total)
+
+    def choose() -> Array:
+        # An edge inferred at the foot of an abrupt rise would hide what a warp gains there.
+        axes = jax.vmap(candidate, (0, 0, None))(
+            centers, scales, jnp.where(abrupt, jnp.inf, bounds)
+        )
+        axes, fixed, n = lax.stop_gradient((axes, ranks, total))
+        evidence = jax.vmap(_histogram_evidence, (0, None, None))(axes, fixed, n)
+        evidence = jnp.where(jnp.isfinite(evidence), evidence, -jnp.inf)
+        if tight.warp == "asinh":
+            return 1 + jnp.argmax(evidence[1:])
+        return jnp.argmax(evidence.at[0].add(_GAIN * n))
+
+    spread = jnp.where(upper > lower, upper - lower, step)
+    heavy = (tight.high - tight.low > HEAVY * spread) & (spread > 0)
+    heavy |= jnp.any(abrupt) | (tight.warp == "asinh")
+    best = jnp.where(heavy, if_needed(heavy, choose, lambda: jnp.array(0, int)), 0)
+    return candidate(*take((centers, scales), best))
+
+
+def choose_axis(
+    tight: Axis,
+    ranks: Ranks | None,
+    bounds: Float[Array, "2"],
+    step: Scalar,
+    total: Scalar,
+    abrupt: Any = False,
+) -> Axis:
+    """`tight` spans the data exactly. Infinite `bounds` are chosen; `total` is the sample size."""
+    if tight.warp == "none" or ranks is None:
+        return enclose(tight, bounds, step, total)
+    if tight.warp == "log":
+        median = ranks.track(ranks.quantiles([0.5])[0])
+        center = jnp.where(jnp.isfinite(median), median, tight.high)
+        return enclose(dataclasses.replace(tight, center=center), bounds, step, total)
+    return _warp(tight, ranks, bounds, step, total, abrupt)
+
+
+def cover(axis: Axis, low: Scalar, high: Scalar) -> Axis:
+    """An axis like this one that reaches `low` and `high`, where point masses lie outside it."""
+    wider = dataclasses.replace(
+        axis, low=jnp.minimum(axis.low, low), high=jnp.maximum(axis.high, high)
+    )
+    if axis.warp != "auto":
+        return wider
+    width = axis.high - axis.low
+    far = (axis.scale == 0) & (wider.high - wider.low > 2 * width)
+    center, scale = (
+        jnp.where(far, axis.low + width / 2, axis.center),
+        jnp.where(far, width / 4, axis.scale),
+    )
+    return dataclasses.replace(wider, center=center, scale=scale)

@@ -1,0 +1,162 @@
+"""Give clumps of data that the cells cannot resolve a centre of the warp to themselves."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import xlogy
+from jaxtyping import Array, Bool, Float
+
+from .._jax import Scalar, if_needed, select, take
+from .box import HEAVY, enclose, finest_scale
+from .grid import BRANCHES, Axis, Branch
+from .ranks import Ranks, interpolate, shifted
+
+# Clumps are looked for if the tails are heavy, or a cell holds this many times its even share.
+CROWDED = 8
+# Each pair of cells is cut into this many parts. A peak is unresolved if its counts are uneven by
+# this many nats in all, and per sample by as much as those of a Gaussian one cell wide ...
+_PARTS, _SIGNIFICANT, _UNEVEN = 8, 12.0, 0.45
+# ... or two cells wide if it stands apart, in which case its mass counts this many times over.
+_UNEVEN_APART, _APART_WEIGHT = 0.15, 10
+# So is any pair with this much of the mass, if that is crowded.
+_FULL = 0.12
+# Unresolved mass that is worth a warp.
+_TOLERATED = 0.04
+
+# For each centre, three samples across the middle of its clump. Equal ones mean unused.
+Clumps = Float[Array, "centres 3"]
+
+
+def _unresolved(
+    axis: Axis, curve: tuple[Array, Array], step: Scalar, size: Scalar
+) -> tuple[Scalar, Array]:
+    """The mass that is not resolved, and the levels of the octiles of its worst clump."""
+    pairs = axis.size // 2
+    cuts = axis.from_cells(jnp.linspace(0, axis.size, pairs * _PARTS + 1, dtype=size.dtype))
+    running = interpolate(cuts, *curve)
+    parts = jnp.maximum(jnp.diff(running), 0).reshape(pairs, _PARTS)
+    mass = jnp.sum(parts, axis=1)
+    gain = jnp.sum(xlogy(parts, parts * _PARTS), axis=1) - xlogy(mass, mass)
+    edges, pair = running[::_PARTS], jnp.arange(pairs)
+
+    def within(reach: int) -> tuple[Array, Array]:
+        return edges[jnp.maximum(pair - reach, 0)], edges[jnp.minimum(pair + reach + 1, pairs)]
+
+    (start, end), (before, after) = within(1), within(4)
+    apart = end - start > 0.9 * (after - before)
+    uneven = gain > mass * jnp.where(apart, _UNEVEN_APART, _UNEVEN)
+    uneven |= mass > max(_FULL, CROWDED * 3 / axis.size)
+    uneven &= mass >= jnp.maximum(shifted(mass, -1), shifted(mass, 1))
+    uneven &= jnp.diff(cuts[::_PARTS]) > step
+    weight = jnp.where(uneven & (size * gain > _SIGNIFICANT), jnp.where(apart, _APART_WEIGHT, 1), 0)
+    worst = jnp.argmax(weight * gain)
+    start, end = start[worst], end[worst]
+    return jnp.sum(weight * mass), start + (end - start) * jnp.linspace(0.02, 0.98, 9)
+
+
+def _with_centres(tight: Axis, centers: Float[Array, " centres"], scales: Array) -> Axis:
+    """Join one asinh to the next where their slopes are equal. A scale of 0 is unused."""
+    axis = dataclasses.replace(tight, center=centers[0], scale=scales[0])
+    distance = jnp.where(scales[1:] > 0, jnp.abs(centers[1:] - centers[0]), jnp.inf)
+    order = 1 + jnp.argsort(distance)
+
+    def add(branches: Array, new: tuple[Array, Scalar, Scalar]) -> tuple[Array, None]:
+        (row, center, scale), so_far = new, dataclasses.replace(axis, branches=branches)
+        near, near_scale, _ = so_far.branch_at(center)
+        used = (scale > 0) & (center != near)
+        apart, scale = (
+            jnp.where(used, center - near, near_scale),
+            jnp.where(used, scale, near_scale),
+        )
+        part = 0.5 + (scale - near_scale) / apart * ((scale + near_scale) / apart) / 2
+        joint = near + apart * jnp.clip(part, 0, 1)
+        joint_y = so_far.to_y(joint)
+        offset = joint_y - axis.scale * jnp.arcsinh((joint - center) / scale)
+        branch = Branch(jnp.sign(apart), joint, joint_y, center, scale, offset)
+        return branches.at[row].set(jnp.where(used, jnp.stack(branch), 0)), None
+
+    assert tight.branches is not None
+    rows = jnp.arange(BRANCHES), centers[order], scales[order]
+    return dataclasses.replace(axis, branches=lax.scan(add, tight.branches, rows)[0])
+
+
+def is_crowded(axis: Axis, ranks: Ranks) -> Bool[Array, ""]:
+    lower, upper = ranks.quantiles([0.25, 0.75])
+    share = min(max(CROWDED / axis.size, 1 / 64), 0.5)
+    levels = ranks.quantiles([i * share / 2 for i in range(int(2 / share) + 1)])
+    narrow = jnp.min(levels[2:] - levels[:-2]) < (axis.high - axis.low) / axis.size
+    return narrow | (ranks.largest - ranks.values[0] > HEAVY * (upper - lower))
+
+
+def resolve(
+    axis: Axis,
+    tight: Axis,
+    ranks: Ranks,
+    smoothed: Ranks,
+    bounds: Float[Array, "2"],
+    step: Scalar,
+    size: Scalar,
+) -> Axis:
+    """`axis`, or one with further centres if that leaves much less unresolved.
+
+    `smoothed` is `ranks` without the tops of its heaps, which no warp could resolve.
+    """
+
+    def build(inputs: tuple, clumps: Clumps, replaced: Bool[Array, ""]) -> Axis:
+        axis, tight, bounds, step, size = inputs
+        lower, centers, upper = clumps.T
+        # Only the first centre has the lattice around it, so the others' cells span a step.
+        least = finest_scale(centers, step * jnp.array([1] + [24] * BRANCHES))
+        scales = jnp.where(upper > lower, jnp.maximum(1.8 * (upper - lower), least), 0)
+        # A first centre that is near logarithmic stays. Any other moves to the bulk of the data.
+        keep = (axis.scale > 0) & (axis.scale < (upper[0] - lower[0]) / 8) & ~replaced
+        centers = centers.at[0].set(jnp.where(keep, axis.center, centers[0]))
+        scales = scales.at[0].set(jnp.where(keep, axis.scale, jnp.maximum(scales[0], least[0])))
+        return enclose(_with_centres(tight, centers, scales), bounds, step, size)
+
+    live = axis, tight, bounds, step, size
+    fixed, table = lax.stop_gradient((live, smoothed))
+
+    def search() -> tuple[Clumps, Array, Array]:
+        count, x = jnp.sum(table.present), table.values
+        curve = table.curve(((x[1] - x[0]) / 2, (x[count - 1] - x[count - 2]) / 2))
+
+        def attempt(state: tuple, i: Array) -> tuple[tuple, tuple]:
+            clumps, replaced = state
+            built = build(fixed, clumps, replaced)
+            tried = select(i == 0, fixed[0], built)
+            left, levels = _unresolved(tried, curve, *fixed[3:])
+            octiles = table.quantiles(levels)
+            # A pile against an edge needs the scale of its densest part.
+            widths = octiles[2:] - octiles[:-2]
+            densest = jnp.argmin(widths)
+            piled = 8 * widths[densest] < octiles[6] - octiles[2]
+            clump = octiles[jnp.where(piled, densest + jnp.arange(3), jnp.array([1, 4, 7]))]
+            # A clump of one value is as wide as the gap to the next.
+            place = jnp.clip(jnp.sum(x < clump[1]), 1, count - 2)
+            nearer = jnp.where(x[place + 1] - clump[1] < clump[1] - x[place - 1], 1, -1)
+            pair = jnp.sort(jnp.stack([clump[1], x[place + nearer]]))
+            clump = jnp.where(clump[2] > clump[0], clump, clump.at[::2].set(pair))
+            central = jnp.abs(clump[1] - built.center) < built.scale
+            row = jnp.where(central, 0, 1 + jnp.sum(clumps[1:, 2] > clumps[1:, 0]))
+            grown = clumps.at[row].set(clump, mode="drop"), replaced | central
+            return select(i == 0, state, grown), (left, *state)
+
+        first = jnp.zeros((1 + BRANCHES, 3), x.dtype).at[0].set(table.quantiles([0.14, 0.5, 0.86]))
+        # The axis as it is, then with its first centre alone, then with one more clump each time.
+        turns = jnp.arange(BRANCHES + 3)
+        left, *states = lax.scan(attempt, (first, jnp.array(False)), turns)[1]
+        # Each further centre must pay for itself.
+        best = jnp.argmin(jnp.nan_to_num(left, nan=jnp.inf) + _TOLERATED / 4 * turns)
+        better = (left[0] > _TOLERATED) & (left[best] < 0.7 * left[0])
+        return *take(tuple(states), best), better
+
+    def refined() -> Axis:
+        clumps, replaced, better = search()
+        clumps = jax.vmap(jax.vmap(ranks.track))(clumps)
+        return select(better & crowded, build(live, clumps, replaced), axis)
+
+    crowded = is_crowded(fixed[0], table) & (jnp.sum(table.present) >= 4)
+    return if_needed(crowded, refined, lambda: axis)

@@ -1,0 +1,95 @@
+"""Hard edges: ends of the data where the density does not fall to zero.
+
+Near such an end the cdf rises like the distance to the power 1 or less. Where a density fades,
+the power is 2 or more. Hill's estimate of its inverse, from the nearest samples, tells them apart.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import vmap
+from jax.lax import stop_gradient
+from jaxtyping import Array, Bool, Float
+
+from .._jax import Scalar
+from .ranks import Ranks, interpolate
+
+# Fewer samples show no edge.
+LEAST_SIZE = 30
+# A rise through the nearest samples is abrupt within this share of the range, unless they are as
+# steep as at a flat edge.
+ABRUPT, _FLAT = 0.04, 0.8
+# The steepness that makes an edge of a natural limit, which needs no proof that it is there.
+STEEP = 0.62
+# With fewer samples than this, a density that fades just above zero would still leak past it.
+LEAKY_SIZE = 200
+_LEVELS = 16
+# Where data often stop by nature: at zero, and for shares at one or a hundred.
+_LIMITS = (0.0, 1.0, 100.0)
+
+
+def depths(size: Any, xp: Any = jnp) -> Any:
+    """The shares of the mass, counted from an end, whose quantiles the test reads."""
+    return (0.5 + np.arange(1, _LEVELS + 1) / _LEVELS * xp.minimum(3 * size**0.5, size / 2)) / size
+
+
+def steepness(distances: Any, xp: Any = jnp) -> Any:
+    """From those quantiles' distances to an end: 0.9 at a hard edge, 0.3 in a normal tail."""
+    ratios = xp.maximum(distances[..., :-1] / distances[..., -1:], 1e-30)
+    return -xp.log(ratios).mean(axis=-1)
+
+
+def threshold(size: Any, xp: Any = jnp) -> Any:
+    """Of the steepness from the last sample. Normal samples pass it less than once in 200 times."""
+    return STEEP + 330 / xp.minimum(3 * size**0.5, size / 2) ** 2
+
+
+class Ends(NamedTuple):
+    """One entry for the low end, and one for the high."""
+
+    places: Float[Array, "2"]  # infinite where the density fades
+    hard: Bool[Array, "2"]  # whether the samples show an edge, with no help from a natural limit
+    abrupt: Bool[Array, "2"]  # whether the density rises from zero too fast for even cells
+
+
+def _nearest_limit(ends: Float[Array, "2"], origin: Scalar) -> tuple[Array, Array, Array]:
+    """The natural limit beyond each end, the room up to it or inf, and whether it is zero."""
+    limits, zero, inward = jnp.array(_LIMITS) - origin, np.equal(_LIMITS, 0), jnp.array([1, -1])
+    room = inward[:, None] * (ends[:, None] - limits)
+    possible = jnp.stack([zero, zero | (ends[0] >= limits[0])]) & (room >= 0)
+    room = jnp.where(possible, room, jnp.inf)
+    nearest = jnp.argmin(room, axis=1)
+    return limits[nearest], jnp.min(room, axis=1), nearest == 0
+
+
+def infer(
+    ranks: Ranks, span: Float[Array, "2"], step: Scalar, size: Scalar, origin: Scalar
+) -> Ends:
+    """`span` holds the least and greatest sample, and `size` is the effective number."""
+    ends, half, n = stop_gradient((span, step / 2, size))
+    inward = jnp.array([1, -1], span.dtype)
+    positions, levels = ranks.curve((half, half))
+    depth = depths(n)
+    quantiles = interpolate(jnp.stack([depth, 1 - depth]), levels, positions)
+    distances = inward[:, None] * (quantiles - ends[:, None]) + half
+    body, tenth, inner = ranks.quantiles([0.4, 0.6, 0.1, 0.9, depth[3], 1 - depth[3]]).reshape(3, 2)
+    body, tenth = (inward * (x - ends) + half for x in (body, tenth))
+    # A small cluster beyond a gap is no edge, though most of the nearest samples are close.
+    unbroken = jnp.max(jnp.diff(distances, prepend=0), axis=1) < 0.5 * distances[:, -1]
+    steep = steepness(distances)
+    hard = (steep > threshold(n)) & unbroken & (n >= LEAST_SIZE)
+    abrupt = (distances[:, -1] < ABRUPT * (ends[1] - ends[0])) & (body > 2.2 * distances[:, -1])
+
+    # The true edge lies one mean spacing beyond the last sample, and seldom more than two.
+    spacing = inward * (vmap(ranks.track)(inner) - span) / (depths(size)[3] * size)
+    reach = jnp.maximum(step / 2, 2 * spacing)
+
+    limit, room, zero = _nearest_limit(ends, origin)
+    close = room <= jnp.maximum(1.02 * half, 6 * stop_gradient(spacing))
+    from_limit = steepness(distances + jnp.maximum(room - half, 0)[:, None])
+    leaky = zero & (room < tenth / 4) & ((n < LEAKY_SIZE) | (half > 0) | (room == 0))
+    natural = ((from_limit > STEEP) & unbroken | leaky) & (jnp.sum(ranks.repeats) >= LEAST_SIZE)
+    places = jnp.where(natural & jnp.isfinite(room), limit, -inward * jnp.inf)
+    places = jnp.where(hard, jnp.where(close, limit, span - inward * reach), places)
+    return Ends(places, hard, abrupt & (steep < _FLAT) & (n >= LEAST_SIZE))

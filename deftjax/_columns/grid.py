@@ -1,0 +1,278 @@
+"""The box, its cells, and the map between data units and cells."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._jax import if_needed, is_traced, map_batch, pytree, select, static
+from .._runtime import kernel, to_host, working_dtype
+
+Values = Float[Array, "*shape"]
+F = TypeVar("F", bound=Callable[..., Any])
+
+# An automatic warp may have this many further centres, for far clusters.
+BRANCHES = 3
+
+
+class Branch(NamedTuple):
+    """A further asinh, which takes over beyond a joint on one side of the axis's centre."""
+
+    side: Array  # ±1, or 0 if unused
+    joint: Array
+    joint_y: Array
+    center: Array
+    scale: Array
+    offset: Array
+
+
+def _unpacked(branches: Float[Array, "branches 6"]) -> list[Branch]:
+    flat, width = jnp.unstack(branches.ravel()), len(Branch._fields)
+    return [Branch(*flat[i : i + width]) for i in range(0, len(flat), width)]
+
+
+def _traced_once(method: F) -> F:
+    """A fit uses each of the warp's maps dozens of times, and `jit` remembers their traces."""
+    traced = jax.jit(method)
+
+    @functools.wraps(method)
+    def call(axis: "Axis", x: Any) -> Any:
+        return method(axis, x) if axis.warp == "none" else traced(axis, x)
+
+    return call  # pyright: ignore[reportReturnType]
+
+
+@pytree
+class Axis:
+    """Even cells in a coordinate y(x): x itself, a logarithm, or an inverse hyperbolic sine.
+
+    A warp has unit slope at `center`. Positions are measured from the grid's origin.
+    """
+
+    low: Float[Array, ""]
+    high: Float[Array, ""]
+    center: Float[Array, ""]
+    scale: Float[Array, ""]  # of an asinh warp; 0 where an automatic one was declined
+    wraps: Bool[Array, ""]
+    size: int = static()
+    periodic: bool = static()
+    warp: str = static()
+    branches: Float[Array, "branches 6"] | None = None  # one `Branch` per row, from near to far
+
+    def branch_at(self, position: Values, in_y: bool = False) -> tuple[Values, Values, Values]:
+        """The centre, scale and offset of the asinh that holds at each position."""
+        found = self.center, self._unit, jnp.zeros_like(self.center)
+        for branch in () if self.branches is None else _unpacked(self.branches):
+            beyond = branch.side * (position - (branch.joint_y if in_y else branch.joint)) > 0
+            found = select(beyond, (branch.center, branch.scale, branch.offset), found)
+        return found
+
+    @property
+    def _unit(self) -> Float[Array, ""]:
+        return jnp.where(self.scale > 0, self.scale, self.high - self.low)
+
+    @_traced_once
+    def to_y(self, x: Values) -> Values:
+        if self.warp == "none":
+            return x
+        if self.warp == "log":
+            return self.center * jnp.log(x / self.center)
+        center, scale, offset = self.branch_at(x)
+        return jnp.where(self.scale > 0, self._unit * jnp.arcsinh((x - center) / scale) + offset, x)
+
+    @_traced_once
+    def from_y(self, y: Values) -> Values:
+        if self.warp == "none":
+            return y
+        if self.warp == "log":
+            return self.center * jnp.exp(y / self.center)
+        center, scale, offset = self.branch_at(y, in_y=True)
+        folds = jnp.where(self.scale > 0, (y - offset) / self._unit, 0)
+        return jnp.where(self.scale > 0, center + scale * jnp.sinh(folds), y)
+
+    @property
+    def length(self) -> Float[Array, ""]:
+        """Of the box, in y."""
+        return self.to_y(self.high) - self.to_y(self.low)
+
+    def to_cells(self, x: Values) -> Values:
+        """0 at the lower bound and `size` at the upper."""
+        if self.warp == "auto":
+            y = if_needed(self.scale > 0, lambda: self.to_y(x), lambda: x)
+        else:
+            y = self.to_y(x)
+        return (y - self.to_y(self.low)) / self.length * self.size
+
+    def from_cells(self, u: Values) -> Values:
+        return self.from_y(self.to_y(self.low) + u / self.size * self.length)
+
+    def log_width(self, u: Values) -> Values:
+        """ln dx/du."""
+        y = self.to_y(self.low) + u / self.size * self.length
+        return jnp.log(self.length / self.size) + self.log_stretch(y)
+
+    @_traced_once
+    def log_stretch(self, y: Values) -> Values:
+        """ln dx/dy."""
+        if self.warp == "none":
+            return jnp.zeros_like(y)
+        if self.warp == "log":
+            return y / self.center
+        _, scale, offset = self.branch_at(y, in_y=True)
+        folds = (y - offset) / self._unit
+        stretch = jnp.logaddexp(folds, -folds) + jnp.log(scale / self._unit) - math.log(2)
+        return jnp.where(self.scale > 0, stretch, 0)
+
+    def wrap(self, x: Values) -> Values:
+        if not self.periodic:
+            return x
+        period = self.high - self.low
+        return jnp.where(self.wraps, x - period * jnp.floor((x - self.low) / period), x)
+
+    @property
+    def middles(self) -> Float[Array, " cells"]:
+        return jnp.arange(self.size, dtype=self.low.dtype) + 0.5
+
+
+def along(values: Float[Array, " cells"], axis: int, dim: int) -> Float[Array, "*grid"]:
+    return values.reshape((-1,) + (1,) * (dim - 1 - axis))
+
+
+@pytree
+class Grid:
+    """The cells that an estimate lives on. They are uneven along a warped axis.
+
+    Data far from zero are measured from an origin, held as the sum of two floats. Positions are
+    then returned as NumPy float64 where they are not traced, since float32 cannot tell them apart.
+    """
+
+    axes: tuple[Axis, ...]
+    origin: Float[Array, "*batch 2 dim"]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.size for axis in self.axes)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.axes)
+
+    @property
+    def periodic(self) -> tuple[bool, ...]:
+        return tuple(axis.periodic for axis in self.axes)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.origin.shape[:-2]
+
+    @property
+    def warped(self) -> Bool[Array, "*batch dim"]:
+        """Whether each axis has uneven cells."""
+        return _warped(self)
+
+    @property
+    def centers(self) -> tuple[Float[Array, "*batch cells"], ...]:
+        """The middle of each cell: one array per axis."""
+        return tuple(from_origin(self, _positions(a, False), i) for i, a in enumerate(self.axes))
+
+    @property
+    def edges(self) -> tuple[Float[Array, "*batch cells+1"], ...]:
+        """The boundaries of the cells: one array per axis."""
+        return tuple(from_origin(self, _positions(a, True), i) for i, a in enumerate(self.axes))
+
+    @property
+    def bounds(self) -> Float[Array, "*batch dim 2"]:
+        """The box: (low, high) for each axis."""
+        ends = from_origin(self, _ends(self))
+        return _by_axis(ends) if isinstance(ends, np.ndarray) else _by_axis_on_device(ends)
+
+    @property
+    def volumes(self) -> Float[Array, "*batch_grid"]:
+        """The weights that integrate over the grid: `sum(density * volumes)` is 1."""
+        return _volumes(self)
+
+
+def log_volumes(grid: Grid) -> Float[Array, "*grid"]:
+    widths = (along(a.log_width(a.middles), i, grid.ndim) for i, a in enumerate(grid.axes))
+    return functools.reduce(jnp.add, widths)
+
+
+def density_of(log_mass: Float[Array, "*grid"], grid: Grid) -> Float[Array, "*grid"]:
+    return jnp.exp(log_mass - log_volumes(grid))
+
+
+def _offset(origin: Any, rank: int, axis: int | None) -> tuple[Any, Any]:
+    """Both parts of the origin, shaped to broadcast against an array with `rank` axes."""
+    batch = origin.shape[:-2]
+    last = origin.shape[-1:] if axis is None else ()
+    shape = batch + (1,) * (rank - len(batch) - len(last)) + last
+    columns = slice(None) if axis is None else axis
+    return origin[..., 0, columns].reshape(shape), origin[..., 1, columns].reshape(shape)
+
+
+def _add_origin(origin: Any, x: Any, axis: int | None) -> Any:
+    coarse, fine = _offset(origin, x.ndim, axis)
+    return x + fine + coarse
+
+
+def _subtract_origin(origin: Any, points: Any, dtype: Any) -> Any:
+    coarse, fine = _offset(origin, origin.ndim - 2 + points.ndim, None)
+    with np.errstate(over="ignore"):
+        return (points - coarse - fine).astype(dtype)
+
+
+def _by_axis(ends: Any) -> Any:
+    return ends.swapaxes(-1, -2)
+
+
+_by_axis_on_device = kernel()(_by_axis)
+_add_on_device = kernel("axis")(_add_origin)
+_subtract_on_device = kernel("dtype")(_subtract_origin)
+
+
+def from_origin(grid: Grid, x: Any, axis: int | None = None) -> Any:
+    """Add the origin to positions along one axis, or to points with a last axis of D."""
+    if is_traced((x, grid.origin)):
+        return _add_on_device(grid.origin, x, axis)
+    origin = to_host(grid.origin).astype(np.float64)
+    return _add_origin(origin, to_host(x), axis) if origin.any() else x
+
+
+def to_origin(grid: Grid, points: Any) -> Float[Array, "*batch_shape dim"]:
+    """Subtract each dataset's origin from shared points, before any cast to float32."""
+    dtype = working_dtype()
+    if is_traced((points, grid.origin)):
+        return _subtract_on_device(grid.origin, points, dtype)
+    return _subtract_origin(to_host(grid.origin).astype(np.float64), points, dtype)
+
+
+@kernel()
+def _warped(grid: Grid) -> Bool[Array, "*batch dim"]:
+    return jnp.stack([(a.scale > 0) | (a.warp == "log") for a in grid.axes], axis=-1)
+
+
+@kernel()
+def _ends(grid: Grid) -> Float[Array, "*batch 2 dim"]:
+    return jnp.stack([jnp.stack([a.low, a.high], axis=-1) for a in grid.axes], axis=-1)
+
+
+@kernel()
+def _volumes(grid: Grid) -> Float[Array, "*batch_grid"]:
+    return jnp.exp(map_batch(log_volumes, len(grid.batch_shape))(grid))
+
+
+@kernel("edges")
+def _positions(axis: Axis, edges: bool) -> Float[Array, "*batch n"]:
+    def one(axis: Axis) -> Array:
+        if not edges:
+            return axis.from_cells(axis.middles)
+        return jnp.concatenate(
+            [axis.low[None], axis.from_cells(axis.middles[1:] - 0.5), axis.high[None]]
+        )
+
+    return map_batch(one, axis.low.ndim)(axis)

@@ -1,0 +1,216 @@
+"""From raw samples, or raw counts, to a grid and counts that are safe to fit.
+
+Nothing here raises. Unusable data get a status code and harmless stand-in counts, so that they
+cost a batch nothing and put no NaN in its gradient.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._jax import Scalar, is_traced, select
+from .._runtime import always, kernel, to_host
+from .._status import Status, first_of
+from .atoms import Discrete, take_out
+from .binning import Detour, bin_points
+from .box import cover
+from .chain import ChainSums, chain_sums, of_chain
+from .frame import Chart, Frame, aligned
+from .grid import Grid
+from .layout import Layout
+from .observed import Observed
+from .ranks import selection
+from .rows import MOST_ROWS, Rows, rows_of
+from .screening import TOO_FEW, Samples, Screened, even_axis, is_box, screen, unscreened, verdict
+from .shear import choose_frame
+from .survey import Marks, Survey, no_marks, no_survey, sift, survey
+
+
+class Histogram(NamedTuple):
+    """What the field is fitted to."""
+
+    grid: Grid
+    counts: Float[Array, "*grid"]
+    code: Int[Array, ""]
+    num_dropped: Int[Array, ""]
+    frame: Frame | None = None  # the cells that the field lives on, if they may not be the grid's
+    framed: Float[Array, "*grid"] | None = None  # the counts in those
+    observed: Observed = Observed()
+
+
+class PointMasses(NamedTuple):
+    """The discrete part beside the field. Unused slots come last, with mass 0."""
+
+    locations: Float[Array, " slots"]
+    masses: Float[Array, " slots"]
+    rest: Scalar  # the field's share: exactly 0 if there are only point masses
+    grid: Grid  # the field's, or a wider one that holds them all
+
+
+class Findings(NamedTuple):
+    """What counting learned about the samples."""
+
+    edges: Bool[Array, "dim 2"]  # which ends of the field's box are inferred
+    size: Scalar  # the effective number of samples, point masses included
+    dispersion: Scalar  # rows per effective sample, for repeated rows and chains
+    spikes: Float[Array, "dim 2"]  # a tied value that towers in the density, and its share or 0
+    stated: Bool[Array, "dim 2"]  # which ends were given
+    atoms: PointMasses | None
+
+
+Counted = tuple[Histogram, Findings, Marks, Rows | None]
+
+
+def usable(samples: Samples, layout: Layout) -> tuple[Screened, Samples, Int[Array, ""]]:
+    """The rows that count, the arguments and the status; with stand-ins if it is not OK."""
+    if not layout.survey:
+        return unscreened(samples), samples, jnp.int32(Status.OK)
+    data = screen(samples, layout)
+    whole = data.extent
+    code = verdict(whole, samples, layout)
+    ok, row = code == Status.OK, jnp.arange(len(data.points))
+    first = (row < 3).astype(data.points.dtype)
+    data = data._replace(
+        points=jnp.where(ok, data.within(whole), 1 + (row * first)[:, None]),
+        kept=jnp.where(ok, data.kept, row < 3),
+        repeats=jnp.where(ok, data.repeats, first),
+        weights=None if data.weights is None else jnp.where(ok, data.weights, 1),
+    )
+    samples = samples._replace(
+        bounds=jnp.where(ok, samples.bounds, jnp.inf),
+        rounding=jnp.where(ok, samples.rounding, 0),
+        atoms=None if samples.atoms is None else jnp.where(ok, samples.atoms, jnp.nan),
+    )
+    return data, samples, code
+
+
+def _point_masses(grid: Grid, bounds: Float[Array, "2"], discrete: Discrete) -> PointMasses:
+    (axis,), (locations, masses, rest) = grid.axes, discrete
+    locations = jnp.where(masses > 0, locations, axis.low)
+    ends = jnp.stack([jnp.min(locations), jnp.max(locations)])
+    stated = jnp.isfinite(bounds) & ((bounds > 0) | (axis.warp != "log"))
+    wider = select(jnp.any(masses > 0), cover(axis, *jnp.where(stated, bounds, ends)), axis)
+    return PointMasses(locations, masses, rest, Grid((wider,), grid.origin))
+
+
+class Surveyed(NamedTuple):
+    samples: Samples
+    code: Int[Array, ""]
+    found: Survey
+    few: Screened | None  # the rows that a frame is chosen on
+
+
+def _look(samples: Samples, layout: Layout) -> tuple[Surveyed, Screened, Screened]:
+    """Also all the rows, and those that are left to the density, with all points in the box."""
+    whole, samples, code = usable(samples, layout)
+    rest, discrete, few, extent = whole, None, None, whole.extent
+    if layout.frame:
+        few = whole.only(selection(len(whole.points), samples.rows, MOST_ROWS))
+    if layout.survey:
+        ties = sift(whole.only(selection(len(whole.points), samples.rows)), extent, samples, layout)
+        if ties[0].marked is not None:
+            rest, discrete = take_out(ties[0].marked, whole)
+        left = extent if discrete is None else rest.extent
+        found = survey(ties, extent, left, discrete, few, samples, layout)
+    else:
+        found = no_survey(extent, samples, layout)
+    return Surveyed(samples, code, found, few), whole, rest._replace(points=rest.within(found.rest))
+
+
+def _finish(
+    surveyed: Surveyed, counts: Float[Array, "*grid"], chain: ChainSums | None, layout: Layout
+) -> Counted:
+    samples, code, found, few = surveyed
+    whole, rest, discrete, axes, _, edges, dispersion, spikes, marks, blurs = found
+    if chain is not None:
+        dispersion = jnp.maximum(dispersion, of_chain(chain, whole))
+        allowed = lax.stop_gradient(2 * jnp.sqrt(dispersion / rest.total))
+        marks = marks._replace(tolerance=jnp.maximum(marks.tolerance, allowed))
+    dispersion = jnp.minimum(dispersion, jnp.maximum(rest.total / 3, 1))
+    counts = counts * (jnp.maximum(rest.total / dispersion, TOO_FEW) / jnp.sum(counts))
+    counts = jnp.where((code == Status.OK) & (discrete.rest > 0), counts, 1)
+
+    grid = Grid(axes, samples.origin)
+    atoms = _point_masses(grid, samples.bounds[0], discrete) if layout.atoms else None
+    stated = jnp.isfinite(samples.bounds)
+    findings = Findings(edges, whole.total / dispersion, dispersion, spikes, stated, atoms)
+    histogram, rows = Histogram(grid, counts, code, whole.num_dropped), None
+    if few is not None:
+        histogram = histogram._replace(frame=aligned(axes), framed=counts)
+        rows = rows_of(few, whole, blurs, dispersion)
+    return histogram, findings, marks, rows
+
+
+finish = kernel("layout", host=always)(_finish)
+
+
+@kernel("layout", host=always, blas=lambda _, layout: layout.tied)
+def _count(samples: Samples, layout: Layout) -> tuple[Counted, Any]:
+    """Also what a frame is then chosen and filled from, if there may be one."""
+    surveyed, whole, rest = _look(samples, layout)
+    axes, detours = surveyed.found.axes, surveyed.found.detours
+    counts = bin_points(axes, rest.points, rest.mass, layout.binning, detours)
+    chain = chain_sums(whole, 0, surveyed.found.whole, axes, counts) if layout.chain else None
+    counted = _finish(surveyed, counts, chain, layout)
+    return counted, (rest, detours) if layout.frame else None
+
+
+def straightened(frame: Frame, detours: list[Detour] | None) -> list[Detour] | None:
+    """The detours that are left to a frame's cells."""
+    return detours and [d.unless(frame.sheared[a]) for a, d in enumerate(detours)]
+
+
+@kernel("binning", host=always, blas=lambda *args: args[2] is not None)
+def _count_in(frame: Frame, data: Screened, detours: list[Detour] | None, binning: str) -> Array:
+    points = Chart(frame).unsheared(data.points)
+    return bin_points(frame.outer, points, data.mass, binning, straightened(frame, detours))
+
+
+@kernel(host=always)
+def with_frame(histogram: Histogram, frame: Frame, framed: Float[Array, "*grid"]) -> Histogram:
+    counts = histogram.counts
+    framed = jnp.where(jnp.any(frame.sheared), framed * (jnp.sum(counts) / jnp.sum(framed)), counts)
+    return histogram._replace(frame=frame, framed=framed)
+
+
+def from_samples(samples: Samples, layout: Layout) -> Counted:
+    """An eager call bins a second time only if it finds a shear."""
+    (histogram, findings, marks, rows), more = _count(samples, layout)
+    if rows is not None:
+        data, detours = more
+        frame = choose_frame(rows, histogram.grid.axes, findings.size, data.points, data.kept)
+        if is_traced(frame) or to_host(frame.sheared).any():
+            histogram = with_frame(
+                histogram, frame, _count_in(frame, data, detours, layout.binning)
+            )
+    return histogram, findings, marks, rows
+
+
+def even_grid(bounds: Float[Array, "dim 2"], origin: Float[Array, "2 dim"], layout: Layout) -> Grid:
+    return Grid(
+        tuple(even_axis(layout, a, *ends, wraps=True) for a, ends in enumerate(bounds)), origin
+    )
+
+
+@kernel("layout")
+def from_counts(
+    counts: Float[Array, "*grid"],
+    bounds: Float[Array, "dim 2"],
+    origin: Float[Array, "2 dim"],
+    layout: Layout,
+) -> Counted:
+    total = jnp.sum(counts)
+    code = first_of(
+        (~(is_box(bounds, layout) & jnp.all(jnp.isfinite(bounds))), Status.BAD_BOUNDS),
+        (jnp.any(counts < 0) | ~jnp.isfinite(total), Status.BAD_COUNTS),
+        (total == 0, Status.NO_DATA),
+        (total < TOO_FEW, Status.TOO_FEW),
+    )
+    ok = code == Status.OK
+    grid = even_grid(jnp.where(ok, bounds, jnp.arange(2)), origin, layout)
+    histogram = Histogram(grid, jnp.where(ok, counts, 1), code, jnp.int32(0))
+    edges, size = jnp.zeros((counts.ndim, 2), bool), jnp.sum(histogram.counts)
+    findings = Findings(edges, size, jnp.ones_like(size), jnp.zeros_like(bounds), ~edges, None)
+    return histogram, findings, no_marks(counts.ndim), None

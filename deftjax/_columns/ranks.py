@@ -1,0 +1,124 @@
+"""One column of samples in order: what every part of the survey looks at."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._jax import unsplittable
+
+# Sorting costs more than the fit beyond this many rows, so an even selection stands in for them.
+MAX_ROWS = 2**16
+
+
+class Ranks(NamedTuple):
+    column: Float[Array, " n"]  # unsorted, and differentiable
+    values: Float[Array, " n"]  # ascending, then inf for rows left out
+    repeats: Float[Array, " n"]
+    cumulative: Float[Array, " n"]  # share of the mass up to and including each value
+
+    @property
+    def present(self) -> Bool[Array, " n"]:
+        return jnp.isfinite(self.values)
+
+    @property
+    def shares(self) -> Float[Array, " n"]:
+        return jnp.where(self.present, jnp.diff(self.cumulative, prepend=0), 0)
+
+    @property
+    def largest(self) -> Float[Array, ""]:
+        return self.values[jnp.sum(self.present) - 1]
+
+    def quantiles(self, levels: Any) -> Float[Array, " levels"]:
+        """Sample values, never between two, so that repeats act exactly as repeated rows."""
+        # The nudge keeps rounding from deciding a level that falls exactly on a step.
+        below = self.cumulative < (jnp.asarray(levels) * (1 + 1.2345e-5))[:, None]
+        return self.values[jnp.minimum(jnp.sum(below, axis=1), jnp.sum(self.present) - 1)]
+
+    def track(self, value: Float[Array, ""]) -> Float[Array, ""]:
+        """A sample's value, made to move with the samples that have it."""
+        fixed = lax.stop_gradient(self.column)
+        equal = fixed == value
+        motion = jnp.sum(jnp.where(equal, self.column - fixed, 0)) / jnp.maximum(jnp.sum(equal), 1)
+        return value + motion
+
+    def merged(self, kept: Float[Array, " n"], same: Bool[Array, " n"]) -> "Ranks":
+        """With a share `kept` of each entry, and those that are the `same` as the last in one."""
+        alive = self.present & (kept > 0)
+        label = jnp.where(alive, jnp.cumsum(alive & ~same) - 1, self.values.size)
+        values = jnp.full_like(self.values, jnp.inf).at[label].min(self.values, mode="drop")
+        both = jnp.stack([self.repeats, self.shares], axis=1) * kept[:, None]
+        repeats, shares = jnp.zeros_like(both).at[label].add(both, mode="drop").T
+        cumulative = jnp.cumsum(shares)
+        return Ranks(self.column, values, repeats, cumulative / cumulative[-1])
+
+    def curve(self, reach: Any = (0, 0)) -> tuple[Float[Array, " knots"], Float[Array, " knots"]]:
+        """The empirical cdf as a line through the middle of each step: positions and levels.
+
+        It starts and ends this far beyond the outermost values.
+        """
+        first, last = self.values[0] - reach[0], self.largest + reach[1]
+        positions = jnp.where(self.present, self.values, last)
+        levels = jnp.where(self.present, self.cumulative - self.shares / 2, 1)
+        ends = jnp.stack([first, last]), jnp.arange(2, dtype=levels.dtype)
+        return tuple(  # pyright: ignore[reportReturnType]
+            jnp.concatenate([end[:1], inner, end[1:]])
+            for end, inner in zip(ends, (positions, levels))
+        )
+
+
+def shifted(values: Array, by: int, fill: Any = 0) -> Array:
+    """For each entry, the one `by` places after it."""
+    return lax.pad(values, jnp.asarray(fill, values.dtype), [(-by, by, 0)])
+
+
+def interpolate(x: Array, knots: Float[Array, " knots"], values: Float[Array, " knots"]) -> Array:
+    """`jnp.interp`, but in any units: that takes knots closer than 1e-14 for equal."""
+    i = jnp.clip(jnp.searchsorted(knots, x, side="right"), 1, knots.size - 1)
+    width = knots[i] - knots[i - 1]
+    part = jnp.where(width > 0, (x - knots[i - 1]) / jnp.where(width > 0, width, 1), x >= knots[i])
+    return values[i - 1] + jnp.clip(part, 0, 1) * (values[i] - values[i - 1])
+
+
+def highest(score: Float[Array, " n"], count: int) -> Int[Array, " count"]:
+    """The places of the highest scores, from the highest down."""
+    return unsplittable(lambda x: lax.top_k(x, count)[1], score)
+
+
+def selection(size: int, rows: Int[Array, ""], most: int = MAX_ROWS) -> Int[Array, " n"] | slice:
+    """Up to `most` of the first `rows`, jittered so as not to beat against a pattern."""
+    if size <= most:
+        return slice(None)
+    step = jnp.arange(most, dtype=jnp.float32)
+    jitter = (jnp.arange(most, dtype=jnp.uint32) * np.uint32(2654435769) >> 24) / np.float32(256)
+    spread = ((step + jitter) * (rows.astype(jnp.float32) / most)).astype(jnp.int32)
+    return jnp.where(rows > most, jnp.minimum(spread, rows - 1), step.astype(jnp.int32))
+
+
+def _flip(bits: Array) -> Array:
+    """Between a float's bits and an integer of the same order, which XLA sorts 4 times faster."""
+    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+
+
+def rank(
+    column: Float[Array, " n"],
+    kept: Bool[Array, " n"],
+    mass: Float[Array, " n"] | None,
+    repeats: Float[Array, " n"] | None,
+) -> Ranks:
+    dtype = column.dtype
+    column = jnp.where(kept, column, jnp.inf)
+    keys = _flip(lax.bitcast_convert_type(lax.stop_gradient(column), f"int{8 * dtype.itemsize}"))
+    position = jnp.arange(column.size)
+    if mass is None:
+        keys, order = lax.sort(keys, is_stable=False), position
+        cumulative = (position + 1).astype(dtype) / jnp.sum(kept)
+    else:
+        keys, order = lax.sort((keys, position), is_stable=False)
+        cumulative = jnp.cumsum(lax.stop_gradient(mass)[order])
+        cumulative = cumulative / cumulative[-1]
+    values = lax.bitcast_convert_type(_flip(keys), dtype)
+    seen = jnp.isfinite(values) * (1 if repeats is None else lax.stop_gradient(repeats)[order])
+    return Ranks(column, values, seen.astype(dtype), cumulative)

@@ -1,0 +1,179 @@
+"""Look at the sorted columns: their ties, ends and tails decide the axes and the binning."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._jax import Scalar
+from .._runtime import working_dtype
+from . import clumps, edges
+from .atoms import Discrete, no_atoms
+from .binning import Detour
+from .box import MARGIN, choose_axis
+from .grid import Axis
+from .layout import Layout
+from .ranks import Ranks, rank
+from .rounding import capacity, find_step, place
+from .rows import blur_of
+from .screening import Extent, Samples, Screened, even_axis
+from .ties import tolerance
+from .untie import Ties, untie
+
+# A fit is checked against the samples on either side of this many quantiles.
+_MARKS = 128
+
+
+class Marks(NamedTuple):
+    """The samples' own marginal cdfs, which a fit is checked against."""
+
+    places: Float[Array, "dim marks"]  # in cells
+    levels: Float[Array, "dim marks"]
+    tolerance: Float[Array, " dim"]
+
+
+class Survey(NamedTuple):
+    whole: Extent
+    rest: Extent  # of the rows that are left to the density
+    discrete: Discrete
+    axes: tuple[Axis, ...]
+    detours: list[Detour] | None
+    edges: Bool[Array, "dim 2"]
+    dispersion: Scalar
+    spikes: Float[Array, "dim 2"]
+    marks: Marks
+    blurs: list[Array] | None = None  # per axis, for the rows that a frame is chosen on
+
+
+def no_marks(dim: int) -> Marks:
+    zeros: Any = np.zeros((dim, 2 * _MARKS), working_dtype())
+    return Marks(zeros, zeros, zeros[:, 0] + 1)
+
+
+def _ends(
+    ranks: Ranks,
+    tight: Axis,
+    bounds: Array,
+    outer: Array,
+    step: Scalar,
+    size: Scalar,
+    origin: Scalar,
+) -> tuple[Float[Array, "2"], Bool[Array, "2"], Bool[Array, "2"]]:
+    """The bounds with hard edges filled in, where that was done, and the abrupt automatic ends."""
+    span, outward = jnp.stack([tight.low, tight.high]), jnp.array([-1, 1])
+    found, hard, abrupt = edges.infer(ranks, span, step, size, origin)
+    # Nothing lies beyond a point mass that is near and on the outside: it is a floor or a cap.
+    beyond = outward * (outer - span)
+    short = hard & (outward * (outer - found) > 0)
+    capped = (beyond > 0) & (beyond < MARGIN * (tight.high - tight.low)) & ~short
+    found = jnp.where(capped, outer, found)
+    if tight.warp == "log":
+        found = found.at[0].set(jnp.where(found[0] > 0, found[0], -jnp.inf))
+    # A bound stands, unless a point mass lies on it and the rest has a hard edge short of it.
+    free = ~jnp.isfinite(bounds) | short & (beyond > 0) & (outer == bounds)
+    inferred = free & jnp.isfinite(found)
+    return (
+        jnp.where(inferred, found, bounds),
+        inferred & jnp.isinf(bounds),
+        abrupt & jnp.isinf(bounds),
+    )
+
+
+def _lay_out(
+    a: int,
+    ties: Ties,
+    rest: Extent,
+    whole: Extent,
+    samples: Samples,
+    size: Scalar,
+    layout: Layout,
+) -> tuple[Axis, Detour, Bool[Array, "2"], Scalar]:
+    """Axis `a`, the way to its cells, which of its ends are inferred edges, and its step."""
+    ranks, tight = ties.table, even_axis(layout, a, *rest.span[a])
+    bounds, rounding = samples.bounds[a], samples.rounding[a]
+    step, anchor = find_step(ranks, rounding) if layout.tied else (0 * size, tight.low)
+    hard = abrupt = jnp.zeros(2, bool)
+    if layout.infer and not tight.periodic:
+        origin = jnp.sum(samples.origin[:, a])
+        bounds, hard, abrupt = _ends(ranks, tight, bounds, whole.span[a], step, size, origin)
+    if samples.limits is not None:
+        limits, outward = samples.limits[a], jnp.array([-1, 1])
+        passed = jnp.isinf(samples.bounds[a]) & (outward * bounds > outward * limits)
+        bounds, hard, abrupt = jnp.where(passed, limits, bounds), hard & ~passed, abrupt & ~passed
+    axis = choose_axis(tight, ranks, bounds, step, size, abrupt)
+    if tight.warp == "auto":
+        axis = clumps.resolve(axis, tight, ranks, ties.smoothed, bounds, step, size)
+    heaps = None if tight.periodic else ties.heaps
+    heaps = heaps and heaps._replace(layers=heaps.layers * jnp.isnan(rounding))
+    lattice = place(axis, step, anchor, capacity(axis, len(layout.shape)))
+    return axis, Detour(lattice, heaps), hard, step
+
+
+def _marks(ranks: Ranks, axis: Axis) -> Float[Array, "2 marks"]:
+    """Places halfway between neighbouring values, in cells, and the share of the mass below."""
+    levels = (jnp.arange(_MARKS, dtype=axis.low.dtype) + 0.5) / _MARKS
+    values, count = ranks.values, jnp.sum(ranks.present)
+    place = jnp.searchsorted(ranks.cumulative, levels)
+    below = jnp.clip(jnp.concatenate([place - 1, place]), 0, count - 2)
+    between = jnp.clip(values[below] / 2 + values[below + 1] / 2, axis.low, axis.high)
+    return lax.stop_gradient(jnp.stack([axis.to_cells(between), ranks.cumulative[below]]))
+
+
+def no_survey(whole: Extent, samples: Samples, layout: Layout) -> Survey:
+    dim, one = len(layout.shape), jnp.ones_like(whole.mass)
+    tight = (even_axis(layout, a, *ends) for a, ends in enumerate(whole.span))
+    axes = (choose_axis(t, None, b, 0 * one, whole.total) for t, b in zip(tight, samples.bounds))
+    zeros, discrete = jnp.zeros((dim, 2), one.dtype), no_atoms(layout.atoms, one.dtype)
+    return Survey(whole, whole, discrete, tuple(axes), None, zeros > 0, one, zeros, no_marks(dim))
+
+
+def sift(chosen: Screened, whole: Extent, samples: Samples, layout: Layout) -> list[Ties]:
+    """The ties along each axis, from a selection of the rows."""
+    mass = None if samples.weights is samples.repeats is None else chosen.mass
+    repeats = None if samples.repeats is None else chosen.repeats
+    ranks = [rank(x, chosen.kept, mass, repeats) for x in chosen.points.T]
+    ties = [untie(r, samples.atoms, step, layout) for r, step in zip(ranks, samples.rounding)]
+    # A selection of the rows has fewer ties.
+    thinning = whole.repeats / jnp.sum(chosen.repeats)
+    return [t._replace(dispersion=1 + (t.dispersion - 1) * thinning) for t in ties]
+
+
+def survey(
+    ties: list[Ties],
+    whole: Extent,
+    rest: Extent,
+    discrete: Discrete | None,
+    few: Screened | None,
+    samples: Samples,
+    layout: Layout,
+) -> Survey:
+    """`few` are the rows that a frame will be chosen on."""
+    discrete = discrete or no_atoms(layout.atoms, whole.mass.dtype)
+    # A repeated row is tied along every axis.
+    dispersion = jnp.min(jnp.stack([t.dispersion for t in ties]))
+    size = jnp.maximum(rest.total / dispersion, 3)
+    axes, detours, hard, found_steps = zip(
+        *(_lay_out(a, t, rest, whole, samples, size, layout) for a, t in enumerate(ties))
+    )
+    places, levels = jnp.stack([_marks(t.table, axis) for t, axis in zip(ties, axes)], axis=1)
+    # A stated step says that no finer detail is meant to be followed.
+    steps = jnp.nan_to_num(jnp.diff(rest.span)[:, 0] / samples.rounding, nan=jnp.inf) + 1
+    values = jnp.minimum(jnp.stack([t.num_values for t in ties]), steps)
+    allowed = tolerance(whole.total, values) / discrete.rest
+    blurs = None
+    if few is not None and layout.tied:
+        blurs = [blur_of(*one) for one in zip(few.points.T, ties, found_steps, samples.rounding)]
+    return Survey(
+        whole,
+        rest,
+        discrete,
+        axes,
+        list(detours) if layout.tied else None,
+        jnp.stack(hard),
+        dispersion,
+        jnp.stack([t.spike for t in ties]),
+        Marks(places, levels, lax.stop_gradient(allowed)),
+        blurs,
+    )

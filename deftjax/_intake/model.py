@@ -1,0 +1,30 @@
+"""The choices that say how counts become a density."""
+
+from typing import NamedTuple
+
+from jaxtyping import Array, Float
+
+# With fewer samples than this, the default blurs them.
+FEW_SAMPLES = 20
+
+
+class Model(NamedTuple):
+    """The static ones."""
+
+    alpha: int | None  # None: the default, which lets the evidence shape the prior
+    solver: str  # "spectral", or for one open axis "banded", "tree", or "auto" for either
+    scale: str  # "chosen", "fixed", or "tuned" per axis
+    binning: str
+    local: bool = False  # whether the spectral default's smoothness may vary in space
+    blurred: bool = False  # whether the data leave open which cell each came from
+
+    @property
+    def uses_lapack(self) -> bool:
+        return self.solver == "spectral" or self.blurred
+
+
+class Scale(NamedTuple):
+    """A smoothness that the user fixed."""
+
+    lengths: Float[Array, " dim"]
+    correlation: Float[Array, "dim dim"]

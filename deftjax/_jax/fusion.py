@@ -1,0 +1,64 @@
+"""Hints to XLA on jax 0.10 that change no result, and make a CPU compile and run much faster."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from .platform import by_platform
+
+T = TypeVar("T")
+
+# Whether the code now traced will get `lean_options`, and whether it is in a kernel already.
+lean: Any = jax.make_user_context(False)
+_inside: Any = jax.make_user_context(False)
+
+
+def lean_options(hurried: bool) -> dict[str, Any] | None:
+    """For a program whose arrays are all short. Sums are left whole, which makes fewer kernels.
+
+    A `hurried` one compiles in a third of the time, and runs a little slower.
+    """
+    if jax.__version_info__[:2] != (0, 10):
+        return None
+    return {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_disable_hlo_passes": "tree_reduction_rewriter",
+        **({"xla_backend_optimization_level": 1} if hurried else {}),
+    }
+
+
+def one_kernel(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, compiled into one CPU kernel.
+
+    Otherwise jax 0.10 interprets all but the smallest loops, up to ten times slower. `function`
+    may hold no FFT or LAPACK call, and any array that it closes over must have passed a barrier.
+    """
+    # Over a mesh, XLA may put communication in the kernel, which then fails to link.
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args))
+    split = any(mesh.size > 1 and not mesh.manual_axes for mesh in meshes)
+    if split or _inside.value or jax.__version_info__ >= (0, 12):
+        return function(*args)
+    return by_platform(functools.partial(_marked, function), function, *args)
+
+
+def one_kernel_if_lean(function: Callable[..., T], *args: Any) -> T:
+    """For a whole search, which would take twice as long to compile without `lean_options`."""
+    return one_kernel(function, *args) if lean.value else function(*args)
+
+
+def _marked(function: Callable[..., T], *args: Any) -> T:
+    def unmarked(*args: Any) -> T:
+        # The mark would pass to every call within, and keep those from being inlined.
+        with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"), _inside(True):
+            return function(*args)
+
+    # XLA folds constant arguments into the call, and jax 0.10 then aborts on their unused
+    # parameters. Barriers hide the constants, on both sides because reverse mode swaps them.
+    args = lax.optimization_barrier(args)
+    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+        result = jax.jit(unmarked)(*args)
+    return jax.tree.map(lax.optimization_barrier, result)

@@ -1,0 +1,180 @@
+"""Gaussians as a distribution on a box. Each is cut off at the box and keeps its weight."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import erfc
+from jaxtyping import Array, Bool, Float
+
+from ..._columns import Axis, Ruler
+from ..._jax import if_needed
+from .gaussians import UNUSED, Gaussians, log_sum
+
+# Quadratures reach this many standard deviations.
+_REACH = 5.7
+# Gauss points per axis, by dimension: for smooth functions, steps, and the mass inside the box.
+_NODES, _STEP_NODES, _FINE_NODES = {2: 28, 3: 16}, {2: 100, 3: 30}, {1: 1, 2: 192, 3: 40}
+# The parts that a cell is cut into, along all axes but the last.
+_PARTS = {1: 1, 2: 4, 3: 2}
+
+
+def _between(low: Array, high: Array) -> Array:
+    """The standard normal's mass, with its precision in both tails."""
+    side = jnp.where(low > 0, 1, -1) / math.sqrt(2)
+    return jnp.abs(erfc(side * low) - erfc(side * high)) / 2
+
+
+def _bell(z: Array) -> Array:
+    return jnp.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+
+
+def _slab(low: Array, high: Array) -> tuple[Array, Array, Array]:
+    """The mass, mean and variance of the standard normal between two places."""
+    low, high = jnp.clip(low, -12, 12), jnp.clip(high, -12, 12)
+    mass, width = _between(low, high), high - low
+    # A thin slab is nearly flat, and the exact forms would be all rounding.
+    flat = (width < 0.3) | (mass < 1e-15)
+    safe = jnp.where(flat, 1, mass)
+    mean = (_bell(low) - _bell(high)) / safe
+    variance = 1 + (low * _bell(low) - high * _bell(high)) / safe - mean * mean
+    even = jnp.minimum(width * width / 12, 0.1)
+    mean = jnp.where(flat, (low + high) / 2 * (1 - even), mean)
+    return mass, mean, jnp.where(flat, even, jnp.clip(variance, 0, 1))
+
+
+class Boxed:
+    """Points are in data coordinates, with one array per axis."""
+
+    def __init__(self, gaussians: Gaussians, axes: tuple[Axis, ...], warped: Bool[Array, ""]):
+        log_weight = jnp.where(gaussians.used, jax.nn.log_softmax(gaussians.log_weight), UNUSED)
+        self.gaussians, self.axes, self.warped = (
+            gaussians._replace(log_weight=log_weight),
+            axes,
+            warped,
+        )
+        self.rulers = [Ruler(axis, warped) for axis in axes]
+        self.ends = [(ruler.low, ruler.high) for ruler in self.rulers]
+        self.log_kept = self._log_kept()
+
+    def _limits(self, one: Gaussians, white: list[Array]) -> list[Array]:
+        """The box along the next axis in ε, given ε along those before.
+
+        Where a later bound cuts across a thin Gaussian, that is an end too.
+        """
+        b, low, high = len(white), -_REACH, _REACH
+        for c in range(b, len(self.axes)):
+            line = one.mean[c] + sum(one.root[c, a] * e for a, e in enumerate(white))
+            room, slope = _REACH * jnp.sum(jnp.abs(one.root[c, b + 1 :])), one.root[c, b]
+            slope = jnp.where(jnp.abs(slope) > 1e-9, slope, 1e-9)
+            ends = (self.ends[c][0] - room - line) / slope, (self.ends[c][1] + room - line) / slope
+            low, high = jnp.maximum(low, jnp.minimum(*ends)), jnp.minimum(high, jnp.maximum(*ends))
+        low = jnp.minimum(low, _REACH)
+        return [low, jnp.maximum(high, low)]
+
+    def _quadrature(self, one: Gaussians, axes: int, count: int) -> tuple[list[Array], Array]:
+        """ε and weights over the part of the first `axes` that is in the box."""
+        nodes, weights = (x.astype(one.mean.dtype) for x in np.polynomial.legendre.leggauss(count))
+        white, mass = [], jnp.ones((), one.mean.dtype)
+        for _ in range(axes):
+            low, high = (end[..., None] for end in self._limits(one, white))
+            white = [*(e[..., None] for e in white), (low + high) / 2 + (high - low) / 2 * nodes]
+            mass = mass[..., None] * (high - low) / 2 * weights * _bell(white[-1])
+        return white, mass
+
+    def _log_kept(self) -> Float[Array, " slots"]:
+        """ln of the share of each Gaussian that lies in the box."""
+
+        def kept(one: Gaussians) -> Array:
+            white, mass = self._quadrature(one, len(self.axes) - 1, _FINE_NODES[len(self.axes)])
+            return jnp.sum(mass * _between(*self._limits(one, white)))
+
+        return jnp.log(jax.vmap(kept)(self.gaussians) + 1e-9)
+
+    def log_density(self, x: Sequence[Array]) -> Array:
+        """At points inside the box."""
+        places = [ruler.at_x(one) for ruler, one in zip(self.rulers, x)]
+        points, unit = [place.base for place in places], sum(place.log_unit for place in places)
+        raised = self.gaussians._replace(log_weight=self.gaussians.log_weight - self.log_kept)
+        return log_sum(lambda one: one.log_density(points), raised) - unit
+
+    def to_data(self, base: Sequence[Array]) -> list[Array]:
+        return [ruler.at_base(v).x for ruler, v in zip(self.rulers, base)]
+
+    def nodes(self, fine: bool = False) -> tuple[list[Array], Array]:
+        """Points and masses over which a sum is an expectation: if `fine`, even of a step."""
+        count = (_STEP_NODES if fine else _NODES)[len(self.axes)]
+
+        def of_one(one: Gaussians) -> tuple[list[Array], Array]:
+            white, mass = self._quadrature(one, len(self.axes), count)
+            return one.place(white), mass / (jnp.sum(mass) + 1e-15) * jnp.exp(one.log_weight)
+
+        base, mass = jax.vmap(of_one)(self.gaussians)
+        return self.to_data(base), mass
+
+    def _in_cells(self, one: Gaussians, edges: list[Array]) -> Float[Array, "*grid"]:
+        """One axis at a time. What a slab leaves of the other axes is taken for a Gaussian."""
+        dim, mass = len(edges), jnp.ones((), one.mean.dtype)
+        mean: list[Any] = list(one.mean)
+        # The covariance that the slabs' own widths leave, beside that of the axes still to come.
+        left: Any = {(b, c): 0 * mass for b in range(dim) for c in range(b, dim)}
+        for a, edge in enumerate(edges):
+            left = {
+                (b, c): (x + one.root[b, a] * one.root[c, a])[..., None]
+                for (b, c), x in left.items()
+                if b >= a
+            }
+            mean = [m[..., None] for m in mean]
+            width = jnp.sqrt(left[a, a])
+            part, centre, variance = _slab(*((e - mean[a]) / width for e in (edge[:-1], edge[1:])))
+            mass, slopes = mass[..., None] * part, [left.get((a, b), 0) / width for b in range(dim)]
+            mean = [m + slope * centre for m, slope in zip(mean, slopes)]
+            left = {
+                (b, c): x - slopes[b] * slopes[c] * (1 - variance)
+                for (b, c), x in left.items()
+                if b > a
+            }
+            left = {(b, c): jnp.maximum(x, 0) if b == c else x for (b, c), x in left.items()}
+        split = [n for axis in self.axes for n in (axis.size, -1)]
+        split[1:-1:2] = [_PARTS[dim]] * (dim - 1)
+        mass = jnp.sum(mass.reshape(split), tuple(range(1, 2 * dim, 2)))
+        return mass / (jnp.sum(mass) + 1e-15) * jnp.exp(one.log_weight)
+
+    def cells(self) -> Float[Array, "*grid"]:
+        """The mass in each cell of the axes."""
+        dim, dtype, edges = len(self.axes), self.gaussians.mean.dtype, []
+        for a, axis in enumerate(self.axes):
+            parts = _PARTS[dim] if a < dim - 1 else 1
+            u = jnp.arange(axis.size * parts + 1, dtype=dtype) / parts
+            edges.append(self.rulers[a].at_cells(u).base)
+
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        def add(total: Array, one: Gaussians) -> tuple[Array, None]:
+            return if_needed(
+                one.used, lambda: total + self._in_cells(one, edges), lambda: total
+            ), None
+
+        total = lax.scan(add, jnp.zeros([a.size for a in self.axes], dtype), self.gaussians)[0]
+        return total / (jnp.sum(total) + 1e-15)
+
+    def project(self, keep: Sequence[int]) -> "Boxed":
+        """The marginal of some axes, as if the box cut nothing off along the others."""
+
+        def root_of(root: Array) -> Array:
+            # Gram and Schmidt, since a covariance would lose the width of a thin cluster.
+            units, rows = [], []
+            for a in keep:
+                parts = [jnp.sum(root[a] * unit) for unit in units]
+                rest = root[a] - sum(p * unit for p, unit in zip(parts, units))
+                length = jnp.linalg.norm(rest)
+                units.append(rest / length)
+                rows.append(jnp.pad(jnp.stack([*parts, length]), (0, len(keep) - len(units))))
+            return jnp.stack(rows)
+
+        log_weight, mean, root = self.gaussians
+        kept = Gaussians(log_weight, mean[:, np.array(keep)], jax.vmap(root_of)(root))
+        return Boxed(kept, tuple(self.axes[a] for a in keep), self.warped)

@@ -1,0 +1,154 @@
+"""From counts on a grid to the numbers that an estimate reports, in data units."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._columns import Chart, Grid, Histogram, Marks, density_of, log_volumes
+from .._intake import Model, Scale
+from .._jax import triangular
+from .._observed import as_observed, cramped_of, likelihood_of, respread, to_compare
+from .._status import Status, first_of, is_usable
+from ..core._theory import Likelihood, log_length
+from .check import Misfit, is_grid_limited, misfit
+from .clusters import Clusters
+from .kernels import field_kernel
+from .local import fit_local
+from .masses import soften, to_log_mass
+from .metric import fit_metric
+from .mixture import Mixture
+from .plain import fit_fixed, fit_plain
+
+
+class Result(NamedTuple):
+    log_mass: Float[Array, "*grid"]  # of each cell; finite even if the fit failed
+    density: Float[Array, "*grid"]
+    length_scale: Float[Array, "*dim"]
+    correlation: Float[Array, "dim dim"]
+    alpha: Float[Array, ""]
+    log_evidence: Float[Array, ""]
+    code: Int[Array, ""]
+    misfit: Float[Array, "3"]  # where the data disagree most: an axis, and two places in cells
+    clusters: Clusters | None = None
+
+
+def box_lengths(grid: Grid) -> Float[Array, " dim"]:
+    return jnp.stack([axis.length for axis in grid.axes])
+
+
+def _stretch(metric: Float[Array, "dim dim"], histogram: Histogram) -> tuple[Array, Array]:
+    """The prior's metric along the grid's axes: a length for each, and their correlations."""
+    lengths = box_lengths(histogram.grid)
+    if histogram.frame is not None:
+        sides = histogram.frame.sides
+        metric = triangular.product(triangular.product(sides, metric), sides.T)
+    widths = jnp.sqrt(jnp.diagonal(metric))
+    return lengths * widths, metric / (widths * widths[:, None])
+
+
+def lengths_at(mixture: Mixture, t: Float[Array, ""], histogram: Histogram) -> Float[Array, "*dim"]:
+    """ℓ in data units for one prior of a mixture: a scalar in 1D."""
+    relative, grid = jnp.exp(log_length(mixture.problem, t)), histogram.grid
+    if grid.ndim == 1:
+        return relative * grid.axes[0].length
+    return relative * _stretch(mixture.metric, histogram)[0]
+
+
+def _evidence_offset(mixture: Mixture, histogram: Histogram) -> Float[Array, ""]:
+    """What turns one prior's evidence into the log density of the data, in their units."""
+    likelihood, frame = mixture.problem.likelihood, histogram.frame
+    if frame is None:
+        volumes = log_volumes(histogram.grid)
+    else:
+        chart = Chart(frame)
+        volumes = chart.log_volume(chart.middles())
+    return likelihood.baseline() - jnp.sum(likelihood.counts * volumes)
+
+
+def _is_valid(scale: Scale) -> Bool[Array, ""]:
+    r = scale.correlation
+    definite = (jnp.linalg.det(r) > 0) & jnp.all(jnp.abs(r) <= 1 + 1e-5)
+    normalised = jnp.all(jnp.abs(r - r.T) < 1e-5) & jnp.all(jnp.abs(jnp.diagonal(r) - 1) < 1e-5)
+    return jnp.all(scale.lengths > 0) & definite & normalised
+
+
+def _fit_model(
+    likelihood: Likelihood,
+    histogram: Histogram,
+    model: Model,
+    log_lengths: Float[Array, " dim"],
+    correlation: Float[Array, "dim dim"],
+) -> Mixture:
+    """The last two arguments, with lengths in units of the box, serve a fixed scale only."""
+    periodic = histogram.grid.periodic
+    if model.scale == "fixed":
+        return fit_fixed(likelihood, periodic, model, log_lengths, correlation)
+    if model.alpha is not None and model.scale == "chosen":
+        return fit_plain(likelihood, periodic, model)
+    if model.solver != "spectral":
+        return fit_local(likelihood, model.solver)
+    return fit_metric(likelihood, periodic, model, histogram.observed.outline is not None)
+
+
+@field_kernel()
+def fit_histogram(
+    histogram: Histogram, marks: Marks, scale: Scale | None, model: Model
+) -> tuple[Result, Mixture]:
+    grid, valid = histogram.grid, jnp.array(True)
+    log_lengths, correlation = jnp.zeros(grid.ndim), jnp.eye(grid.ndim)
+    if scale is not None:
+        valid = _is_valid(scale)
+        relative = jnp.where(valid, jnp.minimum(scale.lengths, 1e10 * box_lengths(grid)), 1)
+        log_lengths = jnp.log(relative) - jnp.log(box_lengths(grid))
+        correlation = jnp.where(valid, scale.correlation, correlation)
+    frame = histogram.frame
+    counts = histogram.counts if histogram.framed is None else histogram.framed
+    counts = counts if model.alpha else soften(counts, grid.periodic)
+    likelihood = likelihood_of(counts, histogram, model)
+    exposure = likelihood.log_exposure
+    mixture = _fit_model(likelihood, histogram, model, log_lengths, correlation)
+    if frame is not None and not any(grid.periodic):
+        one = mixture.best
+        variance = one.problem.variance(one.solution.t, one.solution.field)
+        mixture = mixture._replace(variance=variance[None])
+
+    log_weights = jax.nn.log_softmax(mixture.evidence)
+    values = mixture.solution.field.values
+    parts = jax.vmap(lambda values: to_log_mass(values, grid, model, exposure))(values)
+    log_mass = jax.nn.logsumexp(parts + log_weights.reshape((-1,) + (1,) * grid.ndim), axis=0)
+    best = mixture.best
+    length_scale = lengths_at(best, best.solution.t, histogram)
+    if scale is not None:
+        length_scale = scale.lengths.reshape(length_scale.shape)
+    log_evidence = mixture.total_evidence + _evidence_offset(best, histogram)
+
+    converged = jnp.any(mixture.solution.converged) & jnp.isfinite(log_evidence + jnp.sum(log_mass))
+    # A frame's masses are checked once they have been moved to the grid.
+    worst = Misfit(*jnp.zeros(4))
+    if frame is None:
+        worst = misfit(*to_compare(log_mass, likelihood, histogram), marks)
+    seen = as_observed(log_mass, likelihood)
+    # Blurred data that no density explains also drive the fit to spikes.
+    code = first_of(
+        (histogram.code != Status.OK, histogram.code),
+        (~valid, Status.BAD_SCALE),
+        (~converged, Status.NOT_CONVERGED),
+        *[(worst.size > 1, Status.POOR_FIT)] * model.blurred,
+        (is_grid_limited(log_mass, seen, grid), Status.GRID_LIMITED),
+        (worst.size > 1, Status.POOR_FIT),
+    )
+    ok = is_usable(code)
+    if (cramped := cramped_of(histogram, model)) is not None:
+        log_mass = respread(log_mass, cramped)
+    log_mass = jnp.where(ok, log_mass, 0)
+    reported = (
+        density_of(log_mass, grid),
+        length_scale,
+        _stretch(best.metric, histogram)[1],
+        best.problem.alpha,
+        log_evidence,
+    )
+    reported = (jnp.where(ok, x, jnp.nan) for x in reported)
+    return Result._make((log_mass, *reported, code, jnp.stack(worst[1:]), None)), mixture

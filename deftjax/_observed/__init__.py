@@ -1,0 +1,26 @@
+"""Indirect data: noisy, censored, smeared, selected or confined.
+
+Rows become a `Histogram` whose `observed` sums them up in a fixed size. From that come the
+likelihood, the solvers for it, and the counts that a fit is checked against.
+"""
+
+from .counting import count_observed, exposed
+from .likelihood import as_observed, cramped_of, likelihood_of, respread, to_compare
+from .outline import coverage, crossings, is_inside, pixels_of, swapped
+from .smeared import count_smeared
+
+__all__ = [
+    "as_observed",
+    "count_observed",
+    "count_smeared",
+    "coverage",
+    "cramped_of",
+    "crossings",
+    "exposed",
+    "is_inside",
+    "likelihood_of",
+    "pixels_of",
+    "respread",
+    "swapped",
+    "to_compare",
+]

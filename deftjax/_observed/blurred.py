@@ -1,0 +1,102 @@
+"""Data that leave open which cell each came from: noisy, censored or smeared.
+
+With K the blur, the data's action is Σ m − Σ nⱼ ln (K m)ⱼ, which is not convex. Its force is
+m − ñ, where ñ = Σ nⱼ pⱼ shares each datum out over the cells that it may have come from.
+"""
+
+import dataclasses
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import xlogy
+from jaxtyping import Array, Float
+
+from .._jax import Scalar, pytree
+from ..core._solvers import Field
+from ..core._theory import Counts, Problem, left_by_noise
+from .blur import Blur, Data, Values
+from .coupled import Coupled
+
+# A step that lowers φ by more than this is taken to gain no more from the blurred data.
+_LONGEST = 40.0
+
+
+@pytree
+class Blurred(Counts):
+    """`counts` only stand for the data, and have the sum of `exact` and `blurred`.
+
+    `log_curvature` and `beyond_linear` are those of direct data. `BlurredProblem` adds the rest.
+    """
+
+    exact: Values  # the data whose cells are known
+    blurred: Data
+    blur: Blur
+    log_reference: Data  # about ln μ. The action is measured from it, which float32 needs.
+    offset: Scalar  # of the evidence
+
+    def action(self, field: Values) -> Scalar:
+        _, log_expected = self.blur.trace(self.log_curvature(field))
+        gained = jnp.sum(self.blurred * (log_expected - self.log_reference))
+        return self._deviance(field, self.exact) - gained
+
+    def imputed(self, field: Values) -> Values:
+        """ñ, without the exact data."""
+        return self.blur.trace(self.log_curvature(field))[0].spread(self.blurred)
+
+    def force(self, field: Values) -> Values:
+        return jnp.exp(self.log_curvature(field)) - self.imputed(field) - self.exact
+
+    def baseline(self) -> Scalar:
+        shares = self.log_reference - jnp.log(jnp.sum(self.counts))
+        return self._perfect(self.exact) + jnp.sum(self.blurred * shares) + self.offset
+
+    def adapt(self, problem: Problem) -> "BlurredProblem":
+        return BlurredProblem(**vars(problem) | {"solver": self.blur.solver(problem.solver)})
+
+    def with_counts(self, counts: Values) -> Self:
+        return dataclasses.replace(self, counts=counts, exact=self.exact + (counts - self.counts))
+
+
+@pytree
+class BlurredProblem(Problem):
+    likelihood: Blurred  # pyright: ignore[reportIncompatibleVariableOverride, reportGeneralTypeIssues]
+    # Away from the best field, the determinant is much further off than that of direct data.
+    laxity: ClassVar[float] = 0.1
+    convex: ClassVar[bool] = False
+
+    def hessian(self, t: Scalar, field: Field) -> Coupled:
+        direct, data = super().hessian(t, field), self.likelihood
+        origins, _ = data.blur.trace(data.log_curvature(field.values))
+        imputed = origins.spread(data.blurred)
+        return Coupled(direct.values, direct.amplitudes, direct, origins, data.blurred, imputed)
+
+    def slope(self, t: Scalar, field: Field, velocity: Field) -> Scalar:
+        def log_det(t: Scalar, field: Field) -> Scalar:
+            return self.solver.log_det(self.solver.factor(self.hessian(t, field)))
+
+        _, growth = jax.jvp(log_det, (t, field), (jnp.ones_like(t), velocity))
+        return (jnp.sum(self.drive(t, field).amplitudes * field.amplitudes) - growth) / 2
+
+    def remaining(self, t: Scalar, field: Field) -> Scalar:
+        """An estimate: that of direct data which equal ñ."""
+        hessian, log_m = self.hessian(t, field), self.likelihood.log_curvature(field.values)
+        seen = hessian.imputed + self.likelihood.exact
+        energy = jnp.sum(hessian.pull(field.amplitudes) * field.amplitudes)
+        return energy / 2 + jnp.sum(xlogy(seen, seen) - seen * log_m + (hessian.values - seen))
+
+    def unexplained(self, t: Scalar, field: Field) -> Scalar:
+        share = jnp.sum(self.likelihood.exact) / jnp.sum(self.counts)
+        return self.remaining(t, field) - share * left_by_noise(self.hessian(t, field).values)
+
+    def beyond_linear(self, hessian: Field, field: Field, step: Field) -> tuple[Array, Array]:
+        assert isinstance(hessian, Coupled)
+        remainder, push = super().beyond_linear(hessian, field, step)
+        origins, growth = hessian.origins, jnp.expm1(jnp.minimum(-step.values, _LONGEST))
+        # μ grows by this share. Where it would vanish, the step must count as far too long.
+        grown: Float[Array, "*data"] = jnp.maximum(origins.mean(growth), 1e-6 - 1)
+        lost = jnp.where(grown > 2e-6 - 1, jnp.log1p(grown), -1e6)
+        linear = jnp.sum(hessian.imputed * step.values)
+        imputed = (1 + growth) * origins.spread(hessian.counts / (1 + grown))
+        remainder = jnp.sum(remainder) - (jnp.sum(hessian.counts * lost) + linear)
+        return remainder, push - (imputed - hessian.imputed)

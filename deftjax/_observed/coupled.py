@@ -1,0 +1,151 @@
+"""H for data that leave open which cell each came from, and its solves.
+
+With pⱼ the chances of the cells behind datum j, H = H₀ − Σ nⱼ (diag(pⱼ) − pⱼ pⱼᵀ). H₀ is that of
+direct data, and the sum is the information that was lost. H is never formed between cells. It is
+applied in conjugate gradients, which a factor of H₀ preconditions, and away from the best field it
+may be indefinite.
+"""
+
+import abc
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._jax import Scalar, pytree
+from ..core._solvers import FINE, Field, Solver
+
+Values = Float[Array, "*grid"]
+Data = Float[Array, "*data"]
+White = Float[Array, " white"]
+
+# Steps of CG, within a search and outside one.
+_SEARCH_STEPS, _MAX_STEPS = 100, 5000
+# Along negative curvature, a step is at most this many times what direct data would give.
+_LONGEST = 30.0
+
+_product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+
+class Origins(abc.ABC):
+    """pⱼ, for every datum."""
+
+    @abc.abstractmethod
+    def mean(self, values: Values) -> Data:
+        """pⱼ · values."""
+
+    @abc.abstractmethod
+    def spread(self, weights: Data) -> Values:
+        """Σ weightⱼ pⱼ."""
+
+
+@pytree
+class Table(Origins):
+    """Along one axis: each pⱼ is a row, times its scale."""
+
+    rows: Float[Array, "data cells"]
+    scales: Data
+
+    def mean(self, values: Values) -> Data:
+        return _product(self.rows, values) * self.scales
+
+    def spread(self, weights: Data) -> Values:
+        return _product(weights * self.scales, self.rows)
+
+    def gram(self, weights: Data) -> Float[Array, "cells cells"]:
+        """Σ weightⱼ pⱼ pⱼᵀ."""
+        return _product(self.rows.T * (weights * self.scales**2), self.rows)
+
+
+@pytree
+class Coupled(Field):
+    """`values` and `amplitudes` are those of H₀."""
+
+    direct: Field  # H₀, whose prior may vary in space
+    origins: Origins
+    counts: Data
+    imputed: Values  # Σ nⱼ pⱼ
+
+    def __mul__(self, other: Field) -> Field:
+        shared = self.origins.spread(self.counts * self.origins.mean(other.values))
+        own = (self.values - self.imputed) * other.values
+        return Field(own + shared, self.pull(other.amplitudes))
+
+    def pull(self, amplitudes: Float[Array, " modes"]) -> Float[Array, " modes"]:
+        return self.direct.pull(amplitudes)
+
+
+class Factor(NamedTuple):
+    hessian: Coupled
+    inner: Any
+    lower: Float[Array, "white white"] | None = (
+        None  # the Cholesky factor of H, whitened by `inner`
+    )
+
+
+class _Descent(NamedTuple):
+    x: White
+    residual: White
+    direction: White
+    size: Scalar  # of the residual, squared
+    definite: Bool[Array, ""]
+    steps: Int[Array, ""]
+
+
+class Iterative(Solver):
+    inner: Solver
+
+    @property
+    def direct(self) -> Solver:
+        return self.inner
+
+    def start(self, counts: Values) -> Field:
+        return self.inner.start(counts)
+
+    def effective(self, noise: White) -> White:
+        return self.inner.effective(noise)
+
+    def whitened(self, factor: Factor, z: White) -> White:
+        """Pᵀ H P z."""
+        return self.root_transpose(factor, factor.hessian * self.root(factor, z))
+
+    def compute(self, state: Factor, vector: Field, options: dict[str, Any]) -> Any:
+        tolerance = options["tolerance"]
+        factor = self.rooted(state) if tolerance < FINE else state
+        solution, converged = _descend(self, factor, vector, tolerance)
+        result = lx.RESULTS.where(converged, lx.RESULTS.successful, lx.RESULTS.max_steps_reached)
+        return solution, result, {}
+
+
+@functools.partial(jax.jit, static_argnames="tolerance")
+def _descend(
+    solver: Iterative, factor: Factor, rhs: Field, tolerance: float
+) -> tuple[Field, Bool[Array, ""]]:
+    """Conjugate gradients that end with a step downhill where they meet negative curvature.
+
+    lineax's take that for a breakdown.
+    """
+    white = solver.root_transpose(factor, rhs)
+    largest = jnp.max(jnp.abs(white))
+    white = white / jnp.where(largest > 0, largest, 1)
+    size, most = jnp.sum(white * white), _SEARCH_STEPS if tolerance >= FINE else _MAX_STEPS
+    goal = tolerance**2 * size
+
+    def step(old: _Descent) -> _Descent:
+        pushed = solver.whitened(factor, old.direction)
+        curvature = jnp.sum(pushed * old.direction)
+        least = jnp.sum(old.direction * old.direction) / _LONGEST
+        length = old.size / jnp.where(curvature > 0, curvature, least - curvature)
+        residual = old.residual - length * pushed
+        size = jnp.sum(residual * residual)
+        direction = residual + size / old.size * old.direction
+        x = old.x + length * old.direction
+        return _Descent(x, residual, direction, size, curvature > 0, old.steps + 1)
+
+    first = _Descent(jnp.zeros_like(white), white, white, size, jnp.array(True), jnp.int32(0))
+    last = lax.while_loop(lambda d: (d.size > goal) & d.definite & (d.steps < most), step, first)
+    return solver.root(factor, last.x * largest), (last.size <= goal) & last.definite

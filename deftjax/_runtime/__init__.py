@@ -1,0 +1,20 @@
+"""How an eager call runs: in NumPy or by XLA, with a cache, and with one BLAS thread."""
+
+from .boundary import always, home_of, kernel, to_host, working_dtype
+from .cache import keep_in, use_cache
+from .dispatch import is_staging
+from .notice import never_mind
+from .threads import one_blas_thread
+
+__all__ = [
+    "always",
+    "home_of",
+    "is_staging",
+    "keep_in",
+    "kernel",
+    "never_mind",
+    "one_blas_thread",
+    "to_host",
+    "use_cache",
+    "working_dtype",
+]

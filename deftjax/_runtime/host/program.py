@@ -1,0 +1,185 @@
+"""From a jaxpr to steps: calls are inlined, and loops and branches are Python's."""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from . import arrays, elementwise, indexing, lapack
+from .steps import Node, Steps, Writer, frontier
+
+_RULES = arrays.RULES | indexing.RULES
+# Primitives that only call a jaxpr, and the parameter that holds it.
+_CALLS = {
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+}
+# A loop of up to this many turns is written out, so that it can share work with what is around it.
+_UNROLLED = 2
+
+
+class Unsupported(Exception):
+    """A primitive has no counterpart here, or not in this form. The caller compiles instead."""
+
+
+def _by_lapack(function: Callable[..., Sequence[Any]]) -> Callable[..., Any]:
+    """The rule for one of the core's primitives. `function` takes operands, then options."""
+
+    def rule(w: Writer, eqn: Any, *args: Any) -> Any:
+        whole = w.call((), function, *args, *eqn.params.values())
+        return w.parts([var.aval.shape for var in eqn.outvars], whole)
+
+    return rule
+
+
+def _constant(value: Any, aval: Any) -> Any:
+    return np.asarray(value, aval.dtype)[()]
+
+
+def _inline(w: Writer, closed: Any, args: Sequence[Any]) -> list[Any]:
+    jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    values = {var: _constant(value, var.aval) for var, value in zip(jaxpr.constvars, consts)}
+    values.update(zip(jaxpr.invars, args, strict=True))
+
+    def read(var: Any) -> Any:
+        return _constant(var.val, var.aval) if type(var) is Literal else values[var]
+
+    for eqn in jaxpr.eqns:
+        name, args = eqn.primitive.name, [read(var) for var in eqn.invars]
+        if name in _CALLS:
+            results = _inline(w, eqn.params[_CALLS[name]], args)
+        elif name in elementwise.RULES:
+            results = elementwise.RULES[name](w, eqn, *args)
+        else:
+            whole = (w.spread(x, var.aval.shape) for x, var in zip(args, eqn.invars))
+            results = _RULES[name](w, eqn, *whole)
+        values.update(zip(eqn.outvars, results if eqn.primitive.multiple_results else [results]))
+    return [read(var) for var in jaxpr.outvars]
+
+
+class Program:
+    """A closed jaxpr as a function of NumPy arrays. Each branch is translated when it first runs.
+
+    Of the leading arguments, those that are constants in `known` are worked in, and then ignored.
+    `settle` does what the first `settled` arguments allow. `steps` takes its results, and the rest.
+    """
+
+    def __init__(self, closed: Any, known: Sequence[Any] = (), settled: int = 0):
+        self._source = closed, [None if type(x) is Node else x for x in known], settled
+
+    @functools.cached_property
+    def _parts(self) -> tuple[Steps, Steps]:
+        (closed, known, settled), w = self._source, Writer()
+        inputs = [Node(aval.shape) for aval in closed.in_avals]
+        args = [node if x is None else x for node, x in zip(inputs, known)]
+        try:
+            with np.errstate(all="ignore"):
+                results = _inline(w, closed, args + inputs[len(known) :])
+        except (KeyError, AttributeError, TypeError) as error:
+            raise Unsupported(repr(error)) from error
+        outputs = [w.spread(x, aval.shape) for x, aval in zip(results, closed.out_avals)]
+        kept = frontier(w, inputs[:settled], outputs) if settled else []
+        return Steps(w, inputs[:settled], kept), Steps(w, kept + inputs, outputs)
+
+    def settle(self, fixed: Sequence[Any]) -> Sequence[Any]:
+        return [*self._parts[0](*fixed), *fixed]
+
+    @property
+    def steps(self) -> Steps:
+        return self._parts[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_parts": self._parts}
+
+
+def _branch(branches: tuple[Program, ...], index: Any, *args: Any) -> Sequence[Any]:
+    return branches[index].steps(*args)
+
+
+def _cond(w: Writer, eqn: Any, index: Any, *args: Any) -> Any:
+    if type(index) is not Node:
+        return _inline(w, eqn.params["branches"][index], args)
+    branches = tuple(Program(branch, args) for branch in eqn.params["branches"])
+    return _results(w, eqn, _branch, branches, index, *args)
+
+
+def _results(w: Writer, eqn: Any, function: Callable[..., Any], *args: Any) -> Any:
+    return w.parts([var.aval.shape for var in eqn.outvars], w.later((), function, *args))
+
+
+def _repeat(going: Program, body: Program, first: int, second: int, *args: Any) -> Sequence[Any]:
+    for_going, for_body, state = args[:first], args[first:second], args[second:]
+    for_going, for_body = going.settle(for_going), body.settle(for_body)
+    while going.steps(*for_going, *state)[0]:
+        state = body.steps(*for_body, *state)
+    return state
+
+
+def _while(w: Writer, eqn: Any, *args: Any) -> Any:
+    p = eqn.params
+    if p["cond_jaxpr"].out_avals[0].shape:
+        raise Unsupported("a batch of loops")
+    first, second = p["cond_nconsts"], p["cond_nconsts"] + p["body_nconsts"]
+    going = Program(p["cond_jaxpr"], args[:first], first)
+    body = Program(p["body_jaxpr"], args[first:second], second - first)
+    return _results(w, eqn, _repeat, going, body, first, second, *args)
+
+
+def _sweep(body: Program, turns: range, fixed: int, carried: int, likes: tuple, *args: Any) -> Any:
+    state, inputs = args[fixed : fixed + carried], args[fixed + carried :]
+    outputs, shared = [np.empty(*like) for like in likes], body.settle(args[:fixed])
+    for i in turns:
+        results = body.steps(*shared, *state, *[x[i] for x in inputs])
+        state = results[:carried]
+        for output, result in zip(outputs, results[carried:]):
+            output[i] = result
+    return [*state, *outputs]
+
+
+def _scan(w: Writer, eqn: Any, *args: Any) -> Any:
+    p = eqn.params
+    if "ft_in" in p:
+        fixed, carried, _ = map(len, p["ft_in"].unpack())
+    else:
+        fixed, carried = p["num_consts"], p["num_carry"]
+    turns = range(p["length"])[:: -1 if p["reverse"] else 1]
+    if 0 < len(turns) <= _UNROLLED and len(eqn.outvars) == carried:
+        state = args[fixed : fixed + carried]
+        for i in turns:
+            inputs = (w.call(x.shape[1:], operator.getitem, x, i) for x in args[fixed + carried :])
+            state = _inline(w, p["jaxpr"], [*args[:fixed], *state, *inputs])
+        return state
+    likes = tuple((var.aval.shape, var.aval.dtype) for var in eqn.outvars[carried:])
+    body = Program(p["jaxpr"], args[:fixed], fixed)
+    return _results(w, eqn, _sweep, body, turns, fixed, carried, likes, *args)
+
+
+def _platform(w: Writer, eqn: Any) -> Any:
+    choices = enumerate(eqn.params["platforms"])
+    return np.int32(next(i for i, names in choices if names is None or "cpu" in names))
+
+
+def _expand(w: Writer, eqn: Any, *args: Any) -> Any:
+    """A primitive that newer versions of JAX define by the operations that it stands for."""
+    primitive = eqn.params["_prim"]
+    likes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars]
+    return _inline(w, jax.make_jaxpr(primitive.expand)(*likes), args)
+
+
+_RULES |= {
+    "deftjax_cholesky": _by_lapack(lapack.cholesky),
+    "deftjax_qr": _by_lapack(lapack.qr),
+    "deftjax_solve": _by_lapack(lapack.solve_lower),
+    "cond": _cond,
+    "while": _while,
+    "scan": _scan,
+    "platform_index": _platform,
+    "call_hi_primitive": _expand,
+}

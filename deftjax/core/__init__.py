@@ -1,0 +1,1 @@
+"""The field theory on a grid, as pure functions."""

@@ -1,0 +1,24 @@
+"""The solvers: a solve, a log determinant and a square root of H = βΔ + diag(m).
+
+`Banded` and `Tree` serve one open axis, and `Spectral` all else. All are lineax solvers.
+"""
+
+from .banded import Banded
+from .base import FINE, ROUGH, Field, Solver
+from .dense import cholesky, solve_lower
+from .spectral import Spectral
+from .tree import OPEN_SOLVERS
+from .varying import Varying
+
+__all__ = [
+    "Banded",
+    "FINE",
+    "Field",
+    "OPEN_SOLVERS",
+    "ROUGH",
+    "Solver",
+    "Spectral",
+    "Varying",
+    "cholesky",
+    "solve_lower",
+]

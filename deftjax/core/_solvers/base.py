@@ -1,0 +1,116 @@
+"""What the rest of the library may ask of a solver."""
+
+import abc
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import lineax as lx
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ..._jax import pytree
+
+# Relative tolerances of linear solves, while searching and while converging.
+ROUGH, FINE = 0.1, 3e-3
+
+
+@pytree
+class Field:
+    """A field held twice: by its value in each cell, and by amplitudes that diagonalise Δ.
+
+    The amplitudes are Hartley modes or α-th differences, as the solver has it. Holding both
+    means that βΔ is never applied to rounded values, which float32 would not survive.
+
+    Both terms of H are diagonal in this form, so H is itself written as a `Field`: the expected
+    counts m, and the prior precision of each amplitude. So is a right-hand side, which may push
+    on values and amplitudes at once.
+    """
+
+    values: Float[Array, "*grid"]
+    amplitudes: Float[Array, " modes"]
+
+    def __add__(self, other: "Field") -> "Field":
+        return Field(self.values + other.values, self.amplitudes + other.amplitudes)
+
+    def __sub__(self, other: "Field") -> "Field":
+        return Field(self.values - other.values, self.amplitudes - other.amplitudes)
+
+    def __mul__(self, other: "Field") -> "Field":
+        return Field(self.values * other.values, self.pull(other.amplitudes))
+
+    def pull(self, amplitudes: Float[Array, " modes"]) -> Float[Array, " modes"]:
+        """The prior's part of H, applied to amplitudes."""
+        return self.amplitudes * amplitudes
+
+    def shake(self, noise: Float[Array, " modes"]) -> Float[Array, " modes"]:
+        """White noise, given the prior's part of H as its covariance."""
+        return jnp.sqrt(self.amplitudes) * noise
+
+    def scale(self, factor: ArrayLike) -> "Field":
+        return Field(self.values * factor, self.amplitudes * factor)
+
+    def dot(self, other: "Field") -> Float[Array, ""]:
+        return jnp.sum(self.values * other.values) + jnp.sum(self.amplitudes * other.amplitudes)
+
+
+class Solver(lx.AbstractLinearSolver):
+    """Minimises ½ x·Hx − b·x over the fields x whose values and amplitudes agree.
+
+    `init` factors H once. The factor then serves solves, the log determinant, and a root P with
+    P Pᵀ ≈ H⁻¹ that turns white noise into posterior perturbations.
+    """
+
+    # Whether P Pᵀ is H⁻¹ itself.
+    exact_root: ClassVar[bool] = False
+
+    @property
+    def direct(self) -> "Solver":
+        """The solver for data that are seen directly, which knows the prior's basis."""
+        return self
+
+    def effective(self, noise: Float[Array, " white"]) -> Float[Array, " white"]:
+        """`noise`, with 0 in the entries that `root` ignores."""
+        return noise
+
+    def rooted(self, factor: Any) -> Any:
+        """`factor`, with the best root that can be had."""
+        return factor
+
+    def factor(self, hessian: Field) -> Any:
+        return self.init(lx.DiagonalLinearOperator(hessian), {})
+
+    def solve(self, factor: Any, rhs: Field, tolerance: float) -> tuple[Field, Bool[Array, ""]]:
+        """H⁻¹ rhs, and whether it met the relative `tolerance`."""
+        solution, result, _ = self.compute(factor, rhs, {"tolerance": tolerance})
+        if result is lx.RESULTS.successful:
+            # lineax would compile a kernel to compare two constants.
+            return solution, jnp.array(True)
+        return solution, jnp.asarray(result == lx.RESULTS.successful)
+
+    @abc.abstractmethod
+    def start(self, counts: Float[Array, "*grid"]) -> Field:
+        """A field that the prior does not penalise, from which to begin."""
+
+    @abc.abstractmethod
+    def log_det(self, factor: Any) -> Float[Array, ""]:
+        """ln det H − ln det βΔ, the latter over the penalised amplitudes."""
+
+    def root_log_det(self, factor: Any) -> Float[Array, ""]:
+        """`log_det` with (P Pᵀ)⁻¹ in place of H."""
+        return self.log_det(factor)
+
+    @abc.abstractmethod
+    def root(self, factor: Any, noise: Float[Array, " white"]) -> Field:
+        """P noise."""
+
+    @abc.abstractmethod
+    def root_transpose(self, factor: Any, rhs: Field) -> Float[Array, " white"]:
+        """Pᵀ rhs."""
+
+    def transpose(self, state: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        return state, options
+
+    def conj(self, state: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        return state, options
+
+    def assume_full_rank(self) -> bool:
+        return True

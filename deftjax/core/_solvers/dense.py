@@ -1,0 +1,132 @@
+"""Cholesky, QR and triangular solves whose batches run in turn on a CPU.
+
+jaxlib deals a batch out to XLA's threads, and blocks one of them until it is done. As many such
+calls at once as there are cores never finish. A batch that is sharded is left to jaxlib.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Float
+
+from ..._jax import is_spread, own_rules
+
+Square = Float[Array, "n n"]
+
+_product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+
+def _primitive(name: str, native: Callable[..., Any], shapes: Callable[..., Any]) -> Primitive:
+    """`native`, on matrices with any leading axes. It gets no derivative here."""
+    primitive, native = Primitive(f"deftjax_{name}"), own_rules(native)
+    primitive.multiple_results = True
+
+    @own_rules
+    def in_turn(*args: Array, **options: Any) -> Any:
+        if args[0].ndim == 2:
+            return native(*args, **options)
+        return lax.map(lambda one: in_turn(*one, **options), args)
+
+    def batch(args: Any, axes: Any, **options: Any) -> tuple[Any, list[int]]:
+        if is_spread(args):
+            results = jax.vmap(functools.partial(native, **options), tuple(axes))(*args)
+            return results, [0] * len(results)
+        if axes[0] is None:
+            # Many right-hand sides for one matrix are further columns.
+            many = jnp.moveaxis(args[1], axes[1], -1)
+            (solved,) = primitive.bind(args[0], many.reshape(*many.shape[:-2], -1), **options)
+            return [solved.reshape(many.shape)], [many.ndim - 1]
+        size = args[0].shape[axes[0]]
+        pairs = zip(args, axes)
+        args = [lax.broadcast(x, (size,)) if a is None else jnp.moveaxis(x, a, 0) for x, a in pairs]
+        results = primitive.bind(*args, **options)
+        return results, [0] * len(results)
+
+    primitive.def_impl(native)
+    primitive.def_abstract_eval(lambda *args, **_: shapes(*args))
+    batching.primitive_batchers[primitive] = batch
+    mlir.register_lowering(primitive, mlir.lower_fun(native, multiple_results=True))
+    mlir.register_lowering(primitive, mlir.lower_fun(in_turn, multiple_results=True), "cpu")
+    return primitive
+
+
+_factor = _primitive(
+    "cholesky", lambda a: [lax.linalg.cholesky(a, symmetrize_input=False)], lambda a: [a]
+)
+_rotate = _primitive(
+    "qr",
+    lambda a: list(lax.linalg.qr(a, full_matrices=False)),
+    lambda a: [a, a.update(shape=(*a.shape[:-2], a.shape[-1], a.shape[-1]))],
+)
+_solve = _primitive(
+    "solve",
+    lambda a, b, transposed: [
+        lax.linalg.triangular_solve(a, b, left_side=True, lower=True, transpose_a=transposed)
+    ],
+    lambda a, b: [b],
+)
+
+
+# dx = L⁻¹ (db − dL x)
+@own_rules
+def _solve_jvp(primals: Any, tangents: Any, *, transposed: bool) -> tuple[list[Array], list[Array]]:
+    (lower, _), (moved, push) = primals, tangents
+    (x,) = _solve.bind(*primals, transposed=transposed)
+    push = None if isinstance(push, ad.Zero) else push
+    if not isinstance(moved, ad.Zero):
+        moved = jnp.tril(moved)
+        pull = _product(jnp.swapaxes(moved, -1, -2) if transposed else moved, x)
+        push = -pull if push is None else push - pull
+    return [x], _solve.bind(lower, push, transposed=transposed)
+
+
+def _solve_transpose(cotangents: Any, lower: Array, _: Any, *, transposed: bool) -> list[Any]:
+    push = ad.instantiate_zeros(cotangents[0])
+    return [None, *_solve.bind(lower, push, transposed=not transposed)]
+
+
+ad.primitive_jvps[_solve] = _solve_jvp
+ad.primitive_transposes[_solve] = _solve_transpose
+
+
+def solve_lower(lower: Square, b: Float[Array, " n *k"], transposed: bool = False) -> Array:
+    """L⁻¹ b, or L⁻ᵀ b."""
+    return _solve.bind(lower, b.reshape(len(b), -1), transposed=transposed)[0].reshape(b.shape)
+
+
+@jax.custom_jvp
+def cholesky(a: Square) -> Square:
+    """The lower factor."""
+    return _factor.bind(a)[0]
+
+
+# L⁻¹ dA L⁻ᵀ is the sum of L⁻¹ dL, which is lower triangular, and its transpose.
+@cholesky.defjvp
+@own_rules
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    lower = cholesky(*primals)
+    both = solve_lower(lower, solve_lower(lower, tangents[0]).T).T
+    return lower, _product(lower, (jnp.tril(both) + jnp.tril(both, -1)) / 2)
+
+
+@jax.custom_jvp
+def qr(a: Float[Array, "rows n"]) -> tuple[Float[Array, "rows n"], Square]:
+    q, r = _rotate.bind(a)
+    return q, r
+
+
+# Qᵀ dA R⁻¹ = Qᵀ dQ + dR R⁻¹, of which the first term is skew and the second upper triangular.
+@qr.defjvp
+@own_rules
+def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    q, r = qr(*primals)
+    moved = solve_lower(r.T, tangents[0].T).T
+    both = _product(q.T, moved)
+    upper = jnp.triu(both) + jnp.tril(both, -1).T
+    return (q, r), (moved - _product(q, upper), _product(upper, r))

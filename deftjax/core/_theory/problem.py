@@ -1,0 +1,131 @@
+"""The action and the evidence of one likelihood under one family of priors.
+
+Everything is in cell units. With m the curvature of the likelihood,
+
+    S = ½ φ·βΔφ + the likelihood's action,        H = βΔ + diag(m).
+
+t is the paper's ln(N/β), shifted so that at t = 0 the prior's softest mode is as stiff as data
+spread evenly over the box.
+"""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._jax import Scalar, pytree
+from .._solvers import Field, Solver, Spectral, Varying
+from .likelihood import Likelihood
+
+# Precisions are held within exp(±this), inside float32's range and far outside what matters.
+_LOG_RANGE = 69.0
+
+
+@pytree
+class Problem:
+    likelihood: Likelihood
+    solver: Solver
+    log_stiffness: Float[Array, " modes"]  # ln(βΔ / mean count) at t = 0; −inf where unpenalised
+    pinned: Float[Array, "#modes"]  # precision that does not change with t
+    t_end: Scalar  # where the Nyquist modes have saturated
+    alpha: Scalar
+    profile: Float[Array, "*padded"] | None = None  # of a spectral prior's stiffness, if it varies
+    laxity: ClassVar[float] = 1.0  # a factor on Newton's tolerance along the flow
+    convex: ClassVar[bool] = True  # whether the action is, which it is where no datum couples cells
+
+    def posed(self) -> "Problem":
+        """In the form that its likelihood needs."""
+        return self.likelihood.adapt(self)
+
+    @property
+    def counts(self) -> Float[Array, "*grid"]:
+        return self.likelihood.counts
+
+    def stiffness(self, t: Scalar) -> Float[Array, " modes"]:
+        """βΔ."""
+        log = self.log_stiffness + (jnp.log(jnp.mean(self.counts)) - t)
+        held = jnp.exp(jnp.clip(log, -_LOG_RANGE, _LOG_RANGE))
+        return jnp.where(self.log_stiffness > -jnp.inf, held, 0)
+
+    def hessian(self, t: Scalar, field: Field) -> Field:
+        curvature = jnp.exp(self.likelihood.log_curvature(field.values))
+        return self._operator(curvature, self.stiffness(t) + self.pinned)
+
+    def _operator(self, curvature: Array, precision: Array) -> Field:
+        if self.profile is None:
+            return Field(curvature, precision)
+        solver = self.solver.direct
+        assert isinstance(solver, Spectral)
+        return Varying(curvature, precision, self.profile, len(solver.terms))
+
+    def force(self, hessian: Field, field: Field) -> Field:
+        """−∂S/∂φ, which the field equation sets to zero."""
+        return Field(self.likelihood.force(field.values), -hessian.pull(field.amplitudes))
+
+    def drive(self, t: Scalar, field: Field) -> Field:
+        """The right-hand side of the flow equation H dφ/dt = βΔφ, which is m − n on the path."""
+        zeros = jnp.zeros_like(field.values)
+        return Field(zeros, self._operator(zeros, self.stiffness(t)).pull(field.amplitudes))
+
+    def action(self, t: Scalar, field: Field) -> Scalar:
+        """S, above what a perfect and unpenalised fit would have."""
+        energy = jnp.sum(self.hessian(t, field).pull(field.amplitudes) * field.amplitudes)
+        return energy / 2 + self.likelihood.action(field.values)
+
+    def evidence(self, t: Scalar, field: Field, factor: Any = None) -> Scalar:
+        """The log evidence above the baseline, in Laplace's approximation about the best field."""
+        if factor is None:
+            factor = self.solver.factor(self.hessian(t, field))
+        return -self.action(t, field) - self.solver.log_det(factor) / 2
+
+    def slope(self, t: Scalar, field: Field, velocity: Field) -> Scalar:
+        """d evidence / dt along the path. S is stationary in φ, but the determinant is not."""
+        hessian, stiffness = self.hessian(t, field), self.stiffness(t)
+        change = dataclasses.replace(
+            jax.tree.map(jnp.zeros_like, hessian),
+            values=-hessian.values * velocity.values,
+            amplitudes=-stiffness,
+        )
+        _, growth = jax.jvp(
+            lambda h: self.solver.log_det(self.solver.factor(h)), (hessian,), (change,)
+        )
+        return (jnp.sum(self.drive(t, field).amplitudes * field.amplitudes) - growth) / 2
+
+    def variance(self, t: Scalar, field: Field) -> Float[Array, "*grid"]:
+        """Of φ in each cell, in Laplace's approximation: the diagonal of H⁻¹ is ∂ ln det H / ∂m."""
+        hessian = self.hessian(t, field)
+
+        def log_det(m: Array) -> Scalar:
+            return self.solver.log_det(self.solver.factor(dataclasses.replace(hessian, values=m)))
+
+        return jax.grad(log_det)(hessian.values)
+
+    def remaining(self, t: Scalar, field: Field) -> Scalar:
+        """The action that a rougher field could still take away."""
+        return self.action(t, field)
+
+    def unexplained(self, t: Scalar, field: Field) -> Scalar:
+        """That, less the action of noise."""
+        return self.remaining(t, field) - left_by_noise(self.hessian(t, field).values)
+
+    def beyond_linear(self, hessian: Field, field: Field, step: Field) -> tuple[Array, Array]:
+        """What `step` adds to the data's action beyond its linear term, and to their force.
+
+        The first is in parts, which are to be summed.
+        """
+        return self.likelihood.beyond_linear(field.values, hessian.values, step.values)
+
+    def rise(self, hessian: Field, field: Field, step: Field) -> Scalar:
+        """S(field + step) − S(field), less its linear term."""
+        energy = jnp.sum(hessian.pull(step.amplitudes) * step.amplitudes)
+        return energy / 2 + jnp.sum(self.beyond_linear(hessian, field, step)[0])
+
+
+def left_by_noise(m: Float[Array, "*grid"]) -> Scalar:
+    """The action of Poisson noise, about (1 − exp(−6m))/2 in a cell.
+
+    Linear binning leaves two thirds of that in 1D, or half in 2D.
+    """
+    return -jnp.sum(jnp.expm1(-6 * m)) / (3 if m.ndim == 1 else 4)

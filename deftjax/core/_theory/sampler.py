@@ -1,0 +1,218 @@
+"""Draws from the posterior over the length scale and the field.
+
+The posterior over t is held on a ladder of rungs. On each, φ = φ* + P z with P Pᵀ ≈ H⁻¹, so that
+Laplace's approximation is white noise in z. It is wrong wherever there are few data: the true
+posterior forbids φ to fall where the Gaussian lets spikes of mass grow.
+
+In 1D, importance resampling usually corrects that. Where its weights collapse, and always in more
+dimensions, Hamiltonian Monte Carlo does: it moves z exactly under the Gaussian, and kicks it with
+the remainder. Metropolis jumps between rungs, at fixed z, correct the Laplace evidence too.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ..._jax import Scalar, select, take
+from .._solvers import Field
+from .implicit import solve_tolerance
+from .newton import outset, walk
+from .peak import Solution
+from .problem import Problem
+
+# Gaussian proposals per draw. They are resampled if they are worth as many draws as were asked for.
+_POOL = 8
+CHAINS = 8
+# Trajectories before the first draw, and from each draw to the next.
+_WARM_UP, _THINNING = 24, 2
+# A quarter turn gives an independent draw under the Gaussian. Hard posteriors get less.
+_TURN, _MAX_LEAPS = 1.57, 32
+_TARGET_ACCEPTANCE = 0.7
+
+
+class _Rung(NamedTuple):
+    problem: Problem
+    field: Field
+    hessian: Field
+    factor: Any
+    lengths: Float[Array, "*dim"]
+    log_weight: Scalar  # by Laplace's evidence
+    correction: Scalar  # to it, for the determinant of P in place of the approximate one of H
+
+    def perturb(self, z: Array) -> Field:
+        return self.problem.solver.root(self.factor, z)
+
+    def excess(self, z: Array, step: Field) -> Scalar:
+        """The action above z²/2, where `step` is ±P z."""
+        if not self.problem.solver.exact_root:
+            gaussian = jnp.sum(z * self.problem.solver.effective(z)) / 2
+            return self.problem.rise(self.hessian, self.field, step) - gaussian
+        m, x = self.hessian.values, step.values
+        remainder, _ = self.problem.beyond_linear(self.hessian, self.field, step)
+        return jnp.sum(remainder - m * x * x / 2)
+
+    def energy(self, z: Array) -> tuple[Scalar, Array]:
+        """The excess at z, and its gradient."""
+        solver, step, m = self.problem.solver, self.perturb(z), self.hessian.values
+        _, push = self.problem.beyond_linear(self.hessian, self.field, step)
+        if solver.exact_root:
+            pull = Field(-push - m * step.values, 0 * step.amplitudes)
+            return self.excess(z, step), solver.root_transpose(self.factor, pull)
+        pull = Field(-push, self.hessian.pull(step.amplitudes))
+        return self.excess(z, step), solver.root_transpose(self.factor, pull) - solver.effective(z)
+
+
+def rungs_of(
+    problem: Problem,
+    solution: Solution,
+    log_weight: Scalar,
+    count: int,
+    lengths_at: Callable[[Scalar], Array],
+    tilt: float = 0.0,
+) -> _Rung:
+    """A ladder across the posterior of t, whose rungs share `log_weight` by their evidence.
+
+    `tilt` is the slope of a log prior on t.
+    """
+    solver, (low, high) = problem.solver, solution.span
+    ts = low + (high - low) * (jnp.arange(count) + 0.5) / count
+    start = outset(problem, solution.t)._replace(field=solution.field)
+    points, factors = walk(problem, start, ts, 1e-3)
+    evidence = jax.nn.log_softmax(jnp.where(points.converged, points.evidence + tilt * ts, -1e30))
+
+    def rung(t: Scalar, field: Field, factor: Any, weight: Scalar) -> _Rung:
+        factor = solver.rooted(factor)
+        correction = (solver.log_det(factor) - solver.root_log_det(factor)) / 2
+        hessian = problem.hessian(t, field)
+        return _Rung(problem, field, hessian, factor, lengths_at(t), weight, correction)
+
+    return jax.vmap(rung)(ts, points.field, factors, log_weight + evidence)
+
+
+def _pick(ladder: _Rung, u: Array) -> Int[Array, "*n"]:
+    table = jnp.cumsum(jax.nn.softmax(ladder.log_weight))
+    return jnp.sum(table[:-1] <= u[..., None] * table[-1], axis=-1)
+
+
+def draw_laplace(ladder: _Rung, key: PRNGKeyArray) -> tuple[Array, Array]:
+    """The paper's draw: H⁻¹(√m η₁ + √βΔ η₂) has covariance H⁻¹."""
+    keys = jax.random.split(key, 3)
+    rung = take(ladder, _pick(ladder, jax.random.uniform(keys[0])))
+    m, precision = rung.hessian.values, rung.hessian.amplitudes
+    if not rung.problem.convex:
+        z = jax.random.normal(keys[1], _white_shape(ladder))
+        return (rung.field + rung.perturb(z)).values, rung.lengths
+    noise = Field(
+        jnp.sqrt(m) * jax.random.normal(keys[1], m.shape),
+        rung.hessian.shake(jax.random.normal(keys[2], precision.shape)),
+    )
+    step, solved = rung.problem.solver.solve(rung.factor, noise, solve_tolerance(m))
+    return jnp.where(solved, (rung.field + step).values, jnp.nan), rung.lengths
+
+
+def _white_shape(ladder: _Rung) -> tuple[int, ...]:
+    first = take(ladder, 0)
+    return jax.eval_shape(first.problem.solver.root_transpose, first.factor, first.field).shape
+
+
+def resample(ladder: _Rung, key: PRNGKeyArray, n: int) -> tuple[Array, Array, Scalar, Array]:
+    """Importance resampling: values, length scales, their worth, and whether weights collapsed."""
+    for_pool, for_rungs, for_comb = jax.random.split(key, 3)
+    size, shape = _POOL * max(n, 64), _white_shape(ladder)
+    # Each perturbation is proposed with both signs, which halves the cost.
+    keys = jax.random.split(for_pool, size // 2)
+    rungs = _pick(ladder, jax.random.uniform(for_rungs, (size // 2,)))
+
+    def propose(pair: Array) -> tuple[_Rung, Array, Field]:
+        rung, z = take(ladder, rungs[pair]), jax.random.normal(keys[pair], shape)
+        return rung, z, rung.perturb(z)
+
+    def weigh(pair: Array) -> Array:
+        rung, z, step = propose(pair)
+        return rung.correction - jnp.stack([rung.excess(z, step.scale(s)) for s in (1, -1)])
+
+    def rebuild(member: Array) -> tuple[Array, Array]:
+        rung, _, step = propose(member % len(keys))
+        sign = jnp.where(member < len(keys), 1, -1)
+        return rung.field.values + sign * step.values, rung.lengths
+
+    log_weights = lax.map(weigh, jnp.arange(len(keys)), batch_size=_POOL // 2).T.ravel()
+    weights = jax.nn.softmax(jnp.nan_to_num(log_weights, nan=-jnp.inf))
+    comb, table = (jnp.arange(n) + jax.random.uniform(for_comb)) / n, jnp.cumsum(weights)
+    chosen = jnp.searchsorted(table, comb * table[-1])
+    pool_worth = 1 / jnp.sum(weights**2)
+    worth = jnp.minimum(pool_worth, n * n / jnp.sum(jnp.zeros(size).at[chosen].add(1) ** 2))
+    return *jax.vmap(rebuild)(chosen), worth, ~(pool_worth >= size / _POOL)
+
+
+class _Chain(NamedTuple):
+    rung: Int[Array, ""]
+    z: Float[Array, " white"]
+    excess: Scalar
+    gradient: Float[Array, " white"]
+
+
+def _transition(
+    ladder: _Rung, chain: _Chain, key: PRNGKeyArray, angle: Scalar, leaps: Int[Array, ""]
+) -> tuple[_Chain, Scalar]:
+    """One trajectory and one jump. Also returns the chance that the trajectory had."""
+    for_momentum, for_choices = jax.random.split(key)
+    u, here = jax.random.uniform(for_choices, (4,)), take(ladder, chain.rung)
+    # Varying the step lets a chain get past a wall that the usual one cannot resolve.
+    angle = angle * (0.25 + u[0])
+
+    def leap(_: Any, state: tuple[_Chain, Array]) -> tuple[_Chain, Array]:
+        old, momentum = state
+        momentum = momentum - angle / 2 * old.gradient
+        z = jnp.cos(angle) * old.z + jnp.sin(angle) * momentum
+        momentum = jnp.cos(angle) * momentum - jnp.sin(angle) * old.z
+        excess, gradient = here.energy(z)
+        return _Chain(old.rung, z, excess, gradient), momentum - angle / 2 * gradient
+
+    before = jax.random.normal(for_momentum, chain.z.shape)
+    moved, after = lax.fori_loop(0, leaps, leap, (chain, before))
+    gaussian = jnp.sum(moved.z**2 - chain.z**2 + after**2 - before**2) / 2
+    chance = jnp.nan_to_num(jnp.minimum(jnp.exp(chain.excess - moved.excess - gaussian), 1))
+    chain = select(u[1] < chance, moved, chain)
+    if ladder.log_weight.size == 1:
+        return chain, chance
+
+    index = _pick(ladder, u[2])
+    there = take(ladder, index)
+    jumped = _Chain(index, chain.z, *there.energy(chain.z))
+    gain = chain.excess - jumped.excess + there.correction - here.correction
+    return select(jnp.log(u[3]) < gain, jumped, chain), chance
+
+
+def hamiltonian(ladder: _Rung, key: PRNGKeyArray, rounds: int) -> tuple[Array, Array]:
+    """Field values and length scales, with leading axes (rounds, chains)."""
+    for_start, for_steps = jax.random.split(key)
+    rungs = _pick(ladder, (jnp.arange(CHAINS) + jax.random.uniform(for_start)) / CHAINS)
+    zeros = jnp.zeros((CHAINS, *_white_shape(ladder)))
+
+    def step(i: Array, state: tuple[_Chain, Scalar]) -> tuple[_Chain, Scalar]:
+        chains, angle = state
+        leaps = jnp.clip(jnp.round(_TURN / (0.75 * angle)), 1, _MAX_LEAPS).astype(jnp.int32)
+        keys = jax.random.split(jax.random.fold_in(for_steps, i), CHAINS)
+        chains, chances = jax.vmap(lambda c, k: _transition(ladder, c, k, angle, leaps))(
+            chains, keys
+        )
+        rate = jnp.where(i < _WARM_UP, 3 / jnp.sqrt(1 + i / 2), 0)
+        angle = angle * jnp.exp(rate * (jnp.mean(chances) - _TARGET_ACCEPTANCE))
+        return chains, jnp.minimum(angle, _TURN / 1.5)
+
+    def record(state: tuple[_Chain, Scalar], i: Array) -> Any:
+        end = _WARM_UP + (i + 1) * _THINNING
+        state = lax.fori_loop(jnp.where(i == 0, 0, end - _THINNING), end, step, state)
+        here = take(ladder, state[0].rung)
+        return state, (
+            (here.field + jax.vmap(_Rung.perturb)(here, state[0].z)).values,
+            here.lengths,
+        )
+
+    start = _Chain(rungs, zeros, zeros[:, 0], zeros), jnp.asarray(0.4, zeros.dtype)
+    return lax.scan(record, start, jnp.arange(rounds))[1]

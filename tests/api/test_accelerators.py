@@ -1,0 +1,122 @@
+"""The branches that only an accelerator takes, run on the CPU, and what is lowered for CUDA."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from helpers import LINE, distance, eager, two_blobs, two_peaks
+
+import deftjax
+from bench.gpu import compare, sweeps
+from deftjax._jax.platform import for_cpu
+from deftjax._runtime.host import Program, program
+from deftjax.core._solvers import dense
+
+
+@pytest.mark.filterwarnings("ignore::deftjax.FitWarning")
+@pytest.mark.parametrize(
+    ("draw", "options"),
+    [
+        (two_peaks, {"grid_size": 24}),
+        (two_peaks, {"grid_size": 24, "alpha": 2, "length_scale": 0.5}),
+        # This one has the search for clusters, and the ascent on the evidence.
+        pytest.param(two_blobs, {"grid_size": 6}, marks=pytest.mark.slow),
+    ],
+)
+def test_vectorised_searches_find_what_those_in_turn_do(draw, options):
+    datasets = [draw(n, seed=n) for n in (60, 900, 300)]
+    with for_cpu(False):
+        fits = deftjax.fit_many(datasets, chunk_size=3, **options)
+    for x, fit in zip(datasets, fits):
+        alone = eager(x, **options)
+        assert fit.status == alone.status and distance(fit.density, alone.density) < 2e-3
+
+
+def test_a_single_fit_and_its_answers():
+    x = two_peaks().round(1)
+    with for_cpu(False):
+        fit = eager(x, **LINE)
+        quartiles = fit.ppf([0.25, 0.75])
+    np.testing.assert_allclose(quartiles, eager(x, **LINE).ppf([0.25, 0.75]), atol=1e-3)
+    assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(fit))
+
+
+def test_batched_factors_are_those_made_in_turn(r):
+    a = r.normal(size=(3, 7, 4)).astype("f")
+    square = a.swapaxes(1, 2) @ a
+    for primitive, args, options in [
+        (dense._factor, [square], {}),
+        (dense._rotate, [a], {}),
+        (dense._solve, [square, a[:, :4]], {"transposed": True}),
+    ]:
+        in_turn = jax.jit(lambda *args, p=primitive, o=options: p.bind(*args, **o))(*args)
+        for ours, theirs in zip(primitive.impl(*args, **options), in_turn, strict=True):
+            np.testing.assert_allclose(ours, theirs, atol=1e-5)
+
+
+class Counted:
+    def __init__(self, body, turns):
+        self.body, self.turns, self.settle = body, turns, body.settle
+
+    def steps(self, *args):
+        self.turns[-1] += 1
+        return self.body.steps(*args)
+
+
+def test_a_default_fit_takes_a_twentieth_of_the_sequential_steps(monkeypatch):
+    """Every turn of every loop, counted by running the traced program."""
+    counts, turns = np.histogram(two_peaks(1000), 192, (-6, 6))[0].astype("f"), []
+    write = program._results
+
+    def counting(w, eqn, function, *args):
+        place = {"while": 1, "scan": 0}.get(eqn.primitive.name)
+        if place is None or eqn.params.get("unroll", 1) != 1:
+            return write(w, eqn, function, *args)
+        body = Counted(args[place], turns)
+        return write(w, eqn, function, *args[:place], body, *args[place + 1 :])
+
+    monkeypatch.setattr(program, "_results", counting)
+    monkeypatch.setattr(program, "_UNROLLED", 0)
+    densities = []
+    for cpu in (True, False):
+        turns.append(0)
+        with for_cpu(cpu), np.errstate(all="ignore"):
+            traced = jax.make_jaxpr(lambda c: deftjax.fit_counts(c, (-6, 6)).density)(counts)
+            densities += Program(traced).steps(counts)
+    print(f"{turns[0]} turns on a CPU, and {turns[1]} on an accelerator")
+    assert turns[0] > 20 * turns[1] > 0 and distance(*densities) < 1e-3
+
+
+def test_the_benchmark_tells_agreement_from_disagreement(capsys):
+    cpu, noise = jax.devices("cpu")[0], np.random.default_rng(0)
+    assert compare(cpu, cpu, [("twice", lambda x: 2 * x, np.ones(3))])
+    assert not compare(cpu, cpu, [("noisy", lambda x: x + noise.normal(), np.ones(3))])
+    assert "| twice | 0.0e+00 |" in capsys.readouterr().out
+
+
+def lowered(function, shape, platform):
+    export = jax.export.export(jax.jit(function), platforms=[platform])
+    return export(jax.ShapeDtypeStruct(shape, "float32")).mlir_module()
+
+
+@pytest.mark.parametrize(
+    ("solver", "platform", "length"),
+    [("auto", "cpu", 100), ("auto", "cuda", 7), ("banded", "cuda", 100)],
+)
+def test_the_solver_follows_the_platform_that_is_lowered_for(solver, platform, length):
+    text = lowered(
+        lambda c: deftjax.fit_counts(c, (0, 1), alpha=3, solver=solver), (100,), platform
+    )
+    assert set(sweeps(text)) == {length}
+    assert platform == "cpu" or not re.search("xla_cpu|inlineable", text)
+
+
+@pytest.mark.parametrize(("shape", "alpha"), [((4, 100), None), ((4, 100, 2), 3)])
+def test_fit_and_gradient_lower_for_cuda_with_nothing_of_a_cpu(shape, alpha):
+    def loss(x):
+        return jax.vmap(lambda x: deftjax.fit(x, alpha=alpha, grid_size=24).log_evidence)(x).sum()
+
+    text = lowered(jax.value_and_grad(loss), shape, "cuda")
+    assert not re.search(r"custom_call @\S*callback|xla_cpu|inlineable|lapack", text)
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)

@@ -1,0 +1,131 @@
+"""What an eager call compiles, says, and does to the process around it."""
+
+import gc
+import io
+import sys
+import threading
+import time
+import tracemalloc
+
+import jax
+import numpy as np
+import pytest
+from helpers import LINE, PLANE, distance, eager, two_blobs, two_peaks
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import deftjax
+from deftjax._api import single
+from deftjax._runtime import notice
+from deftjax._runtime.host import lapack
+
+
+def blas_threads():
+    return {one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas"}
+
+
+def test_a_fit_has_one_blas_thread_and_gives_the_others_back(monkeypatch):
+    seen, routine = [], lapack._routine
+    eager(two_blobs(), **PLANE)
+    monkeypatch.setattr(
+        lapack, "_routine", lambda *args: (seen or seen.append(blas_threads()), routine(*args))[1]
+    )
+    with threadpool_limits(2, "blas"):
+        before = blas_threads()
+        eager(two_blobs(), **PLANE)
+        assert seen == [{1}] and blas_threads() == before
+
+
+def test_the_last_call_to_end_restores_them_even_after_an_error():
+    first, second = deftjax.one_blas_thread(), deftjax.one_blas_thread()
+    with pytest.raises(KeyError), deftjax.one_blas_thread():
+        raise KeyError
+    with threadpool_limits(2, "blas"):
+        before = blas_threads()
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        assert blas_threads() == {1}
+        second.__exit__(None, None, None)
+        assert blas_threads() == before
+
+
+def test_rounded_data_a_plane_and_small_questions_compile_nothing(caplog):
+    x = two_peaks(5000)
+    eager(x[:300])
+    with jax.log_compiles():
+        for fit in (eager(np.maximum(x, 0).round(1)), eager(two_blobs(500).round(1), grid_size=15)):
+            fit.pdf(np.zeros((3, fit.grid.ndim))), fit.entropy(), fit.mean(), fit.counts, repr(fit)
+        fit.mutual_information(), fit.plot()
+        fits = deftjax.fit_many([x[:300], x[:2000], x.round(1)])
+        fits.ppf(0.5), fits.cdf(0.0)
+    compiled = [line for line in caplog.messages if line.startswith("Compiling")]
+    assert not [line[:60] for line in compiled if "jit(<lambda>)" not in line]
+    assert gc.isenabled()
+
+
+def test_the_same_call_gives_the_same_bits_however_often():
+    x = two_peaks().round(1)
+    fits = [eager(x, **LINE) for _ in range(40)]
+    for fit in fits:
+        jax.tree.map(np.testing.assert_array_equal, fit, fits[0])
+        assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(fit))
+
+
+def test_estimates_take_turns_without_sharing_answers():
+    fits = [eager(two_peaks() + shift, **LINE) for shift in (0, 1)]
+    expected = [jax.jit(deftjax.Estimate.pdf)(fit, np.zeros(2)) for fit in fits]
+    for i in (0, 0, 1, 0, 1, 1):
+        np.testing.assert_allclose(fits[i].pdf(np.zeros(2)), expected[i], rtol=1e-5)
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_long_wait_is_mentioned_once_and_only_to_a_person(monkeypatch, terminal):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(notice, "_said", threading.Event())
+    monkeypatch.setattr(notice, "_PATIENCE", 0.0)
+    for size in (11, 12):
+        assert deftjax.geodesic_distance(*[np.ones((size, 7, 1 + terminal))] * 2) == 0
+        with notice.waiting():
+            time.sleep(0.1)
+    assert stream.getvalue().count("use_cache()") == terminal
+
+
+def long_cases(r, n=70_001):
+    z, w = r.normal(size=n), r.random(n) * (np.arange(n) > 40_000)
+    return {
+        "zeros": (np.where(z < 0, 0, z * z).round(2), {}),
+        "weights": (np.where(w > 0.99, np.nan, z + 1.7e9), {"weights": w}),
+        "repeats": ((5 * z).astype(np.int8), {"repeats": np.ceil(3 * w)}),
+        "chain": (np.convolve(z, np.ones(40)), {"chain": True}),
+        "two values": (z > 0, {}),
+        "thin": (np.c_[z, z + 0.05 * r.normal(size=n)], PLANE),
+    }
+
+
+@pytest.mark.parametrize("case", ["zeros", "weights", "repeats", "chain", "two values", "thin"])
+def test_long_data_are_counted_in_blocks_as_they_would_be_whole(monkeypatch, r, case):
+    x, options = long_cases(r)[case]
+    blocks = eager(x, **options)
+    monkeypatch.setattr(single, "MAX_ROWS", len(x))
+    whole = eager(x, **options)
+    parts = (jax.tree.leaves((fit._histogram, fit._findings)) for fit in (blocks, whole))
+    for ours, theirs in zip(*parts, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-4 * np.abs(theirs).max(), rtol=0)
+    assert distance(blocks.density, whole.density) < 2e-3
+
+
+def test_long_data_fail_for_what_only_one_row_shows(r):
+    weights = np.ones(200_000)
+    weights[-1] = -1
+    with pytest.raises(deftjax.DataError, match="negative"):
+        deftjax.fit(r.normal(size=weights.size), weights=weights)
+
+
+def test_long_data_are_not_copied(r):
+    x = r.standard_normal(5_000_000, np.float32)
+    eager(x, **LINE)
+    tracemalloc.start()
+    fit = eager(x, **LINE)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < x.nbytes and fit.variance() == pytest.approx(1, abs=0.03)
