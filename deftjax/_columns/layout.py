@@ -16,3 +16,9 @@ class Layout(NamedTuple):
     chain: bool = False
     tied: bool = True  # as `survey`, for its largest part
     frame: bool = False  # whether the cells may be sheared
+    rounded: bool = True  # False where the caller has said that no axis is
+
+    @property
+    def unrounds(self) -> bool:
+        """Whether any samples may be counted on a lattice."""
+        return self.tied and self.rounded

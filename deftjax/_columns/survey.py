@@ -93,7 +93,7 @@ def _lay_out(
     """Axis `a`, the way to its cells, which of its ends are inferred edges, and its step."""
     ranks, tight = ties.table, even_axis(layout, a, *rest.span[a])
     bounds, rounding = samples.bounds[a], samples.rounding[a]
-    step, anchor = find_step(ranks, rounding) if layout.tied else (0 * size, tight.low)
+    step, anchor = find_step(ranks, rounding) if layout.unrounds else (0 * size, tight.low)
     hard = abrupt = jnp.zeros(2, bool)
     if layout.infer and not tight.periodic:
         origin = jnp.sum(samples.origin[:, a])
@@ -170,7 +170,7 @@ def survey(
         rest,
         discrete,
         axes,
-        list(detours) if layout.tied else None,
+        list(detours) if layout.unrounds else None,
         jnp.stack(hard),
         dispersion,
         jnp.stack([t.spike for t in ties]),

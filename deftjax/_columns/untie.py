@@ -57,13 +57,15 @@ def _look(ranks: Ranks, stated: Array | None, rounding: Scalar, layout: Layout) 
     if layout.atoms:
         marked, left = atoms.mark(table, stated, layout.atoms)
         table = select(jnp.any(left * table.repeats > 0), table.merged(left, apart), table)
-    step = jnp.where(jnp.isnan(rounding), find_step(table, rounding)[0], jnp.inf)
-    heaps = find_heaps(table, step, _HEAPS[len(layout.shape)], layout.infer)
+    heaps = None
+    if layout.rounded or layout.infer:
+        step = jnp.where(jnp.isnan(rounding), find_step(table, rounding)[0], jnp.inf)
+        heaps = find_heaps(table, step, _HEAPS[len(layout.shape)], layout.infer)
     top = highest(table.shares, 3)
     first, _, third = table.shares[top]
     spike = jnp.where(first > 3 * third, jnp.stack([table.values[top[0]], first]), 0)
     found = found._replace(table=table, smoothed=table, spike=spike, marked=marked, heaps=heaps)
-    if not layout.infer:
+    if heaps is None or not layout.infer:
         return found
     over, quiet = excess(table), table
     if not layout.atoms or stated is not None:
@@ -85,5 +87,5 @@ def untie(ranks: Ranks, stated: Array | None, rounding: Scalar, layout: Layout) 
 
     tied, blank = _is_tied(inputs[0]) | (stated is not None), zeros_from(look)
     none = _none(inputs[0])._replace(marked=blank.marked, heaps=blank.heaps)
-    found = select(tied, if_needed(tied, look, lambda: none), none)
+    found = if_needed(tied, lambda: select(tied, look(), none), lambda: none)
     return found._replace(table=found.table._replace(column=ranks.column))

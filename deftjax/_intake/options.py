@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from .._columns import SLOTS, SPARE, Layout
+from .._jax import is_traced
 from .checks import one_of, per_axis, whole_number
 from .model import Model, Scale
 from .observations import Observing
@@ -278,6 +279,7 @@ def make_plan(
     layout = _layout(options, stated)
     scale = as_scale(options["length_scale"], options["correlation"], dim)
     rounding = as_rounding(options["rounding"], layout)
+    layout = layout._replace(rounded=is_traced(rounding) or bool(np.any(rounding != 0)))
     atoms = stated if layout.atoms else None
     given = atoms is not None or options["rounding"] is not None
     plan = Plan(layout, _model(options, tuned), scale, rounding, atoms, given)

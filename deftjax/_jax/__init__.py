@@ -1,7 +1,9 @@
 """Helpers that need nothing but JAX: pytrees, platforms, mapping, and hints to XLA."""
 
-from .fusion import lean, lean_options, one_kernel, one_kernel_if_lean
-from .mapping import in_turn_on_cpu, is_spread, unsplittable
+from .arithmetic import log_sum, ratio, steady_log, total
+from .deferred import deferred
+from .fusion import SHORT, lean_options, one_kernel
+from .mapping import in_lanes_on_cpu, is_spread, unsplittable
 from .platform import by_platform, for_cpu, is_cpu
 from .rules import own_rules
 from .tree import (
@@ -15,35 +17,37 @@ from .tree import (
     select,
     stacked,
     static,
-    steady_log,
     take,
     transient,
     zeros_from,
 )
 
 __all__ = [
+    "SHORT",
     "Scalar",
     "by_platform",
+    "deferred",
     "for_cpu",
     "holds_values",
     "if_needed",
     "in_float32",
-    "in_turn_on_cpu",
+    "in_lanes_on_cpu",
     "is_cpu",
     "is_spread",
     "is_traced",
-    "lean",
     "lean_options",
+    "log_sum",
     "map_batch",
     "one_kernel",
-    "one_kernel_if_lean",
     "own_rules",
     "pytree",
+    "ratio",
     "select",
     "stacked",
     "static",
     "steady_log",
     "take",
+    "total",
     "transient",
     "unsplittable",
     "zeros_from",

@@ -12,8 +12,9 @@ from .platform import by_platform
 
 T = TypeVar("T")
 
-# Whether the code now traced will get `lean_options`, and whether it is in a kernel already.
-lean: Any = jax.make_user_context(False)
+# Up to this length XLA leaves a sum to a plain loop, in which float32 loses nothing.
+SHORT = 512
+# Whether the code now traced is in a kernel already.
 _inside: Any = jax.make_user_context(False)
 
 
@@ -35,7 +36,8 @@ def one_kernel(function: Callable[..., T], *args: Any) -> T:
     """`function(*args)`, compiled into one CPU kernel.
 
     Otherwise jax 0.10 interprets all but the smallest loops, up to ten times slower. `function`
-    may hold no FFT or LAPACK call, and any array that it closes over must have passed a barrier.
+    may hold no FFT, no LAPACK call and no sum over more than `SHORT` numbers, and any array that
+    it closes over must have passed a barrier.
     """
     # Over a mesh, XLA may put communication in the kernel, which then fails to link.
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args))
@@ -43,11 +45,6 @@ def one_kernel(function: Callable[..., T], *args: Any) -> T:
     if split or _inside.value or jax.__version_info__ >= (0, 12):
         return function(*args)
     return by_platform(functools.partial(_marked, function), function, *args)
-
-
-def one_kernel_if_lean(function: Callable[..., T], *args: Any) -> T:
-    """For a whole search, which would take twice as long to compile without `lean_options`."""
-    return one_kernel(function, *args) if lean.value else function(*args)
 
 
 def _marked(function: Callable[..., T], *args: Any) -> T:

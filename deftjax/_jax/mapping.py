@@ -5,6 +5,7 @@ whole batch on each. Here every device is told to work on its own share.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -16,6 +17,8 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
+from .deferred import deferred
+from .fusion import one_kernel
 from .platform import by_platform
 from .rules import own_rules
 
@@ -49,19 +52,41 @@ def _by_shares(function: Callable[..., T], *args: Any) -> T:
     )
 
 
-def in_turn_on_cpu(function: Callable[..., T], *args: Any) -> T:
-    """`function(*args)`, which `vmap` turns into a loop on a CPU. Not differentiable.
+def _in_groups(lanes: int, function: Callable[..., T], *args: Any) -> T:
+    """`vmap(function)`, for up to `lanes` members at a time."""
+    size = len(jax.tree.leaves(args)[0])
+    groups = -(-size // lanes)
+    if groups <= 1:
+        return jax.vmap(function)(*args)
+    lanes = -(-size // groups)
 
-    Vectorised, an adaptive search leaves the cache and makes every dataset wait for the slowest.
-    That is the right trade on an accelerator only.
+    def grouped(x: Array) -> Array:
+        widths = [(0, groups * lanes - size)] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x, widths, "edge").reshape(groups, lanes, *x.shape[1:])
+
+    results = lax.map(lambda group: jax.vmap(function)(*group), jax.tree.map(grouped, args))
+    return jax.tree.map(lambda x: x.reshape(groups * lanes, *x.shape[2:])[:size], results)
+
+
+def in_lanes_on_cpu(lanes: int, function: Callable[..., T], *args: Any, fuse: bool = False) -> T:
+    """`function(*args)`, which `vmap` runs for `lanes` members at a time on a CPU. No derivative.
+
+    Over a whole batch, an adaptive search leaves the cache and makes every dataset wait for the
+    slowest. That is the right trade on an accelerator only. With `fuse`, a call for one member is
+    `one_kernel`.
     """
     # While it is traced, diffrax puts a few constants of its own on the device.
-    mapped = custom_vmap(jax.transfer_guard("allow")(function))
+    function = jax.jit(jax.transfer_guard("allow")(function))
+    mapped = custom_vmap(deferred(partial(one_kernel, function) if fuse else function))
 
+    def on_cpu(*args: Any) -> T:
+        if lanes == 1:
+            return lax.map(lambda one: mapped(*one), args)
+        return _in_groups(lanes, function, *args)
+
+    @deferred
     def over_batch(*args: Any) -> T:
-        return by_platform(
-            lambda *args: lax.map(lambda one: mapped(*one), args), jax.vmap(mapped.fun), *args
-        )
+        return by_platform(on_cpu, jax.vmap(function), *args)
 
     @mapped.def_vmap
     @own_rules

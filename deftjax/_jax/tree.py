@@ -71,12 +71,6 @@ def in_float32(x: Array) -> bool:
     return x.dtype == jnp.float32
 
 
-def steady_log(x: Array) -> Array:
-    """ln x, safe to differentiate repeatedly at any magnitude."""
-    size = lax.stop_gradient(x)
-    return jnp.log(size) + jnp.log1p((x - size) / size)
-
-
 def map_batch(function: Any, depth: int) -> Any:
     """`function`, mapped over `depth` leading axes of all its arguments."""
     return functools.reduce(lambda f, _: jax.vmap(f), range(depth), function)

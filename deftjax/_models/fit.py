@@ -10,7 +10,7 @@ from .._columns import Chart, Grid, Histogram, Marks, density_of, log_volumes
 from .._intake import Model, Scale
 from .._jax import triangular
 from .._observed import as_observed, cramped_of, likelihood_of, respread, to_compare
-from .._status import Status, first_of, is_usable
+from .._status import Status, first_of
 from ..core._theory import Likelihood, log_length
 from .check import Misfit, is_grid_limited, misfit
 from .clusters import Clusters
@@ -114,10 +114,8 @@ def fit_histogram(
         variance = one.problem.variance(one.solution.t, one.solution.field)
         mixture = mixture._replace(variance=variance[None])
 
-    log_weights = jax.nn.log_softmax(mixture.evidence)
     values = mixture.solution.field.values
-    parts = jax.vmap(lambda values: to_log_mass(values, grid, model, exposure))(values)
-    log_mass = jax.nn.logsumexp(parts + log_weights.reshape((-1,) + (1,) * grid.ndim), axis=0)
+    log_mass = mixture.average(jax.vmap(lambda x: to_log_mass(x, grid, model, exposure))(values))
     best = mixture.best
     length_scale = lengths_at(best, best.solution.t, histogram)
     if scale is not None:
@@ -130,16 +128,19 @@ def fit_histogram(
     if frame is None:
         worst = misfit(*to_compare(log_mass, likelihood, histogram), marks)
     seen = as_observed(log_mass, likelihood)
-    # Blurred data that no density explains also drive the fit to spikes.
-    code = first_of(
+    failure = first_of(
         (histogram.code != Status.OK, histogram.code),
         (~valid, Status.BAD_SCALE),
         (~converged, Status.NOT_CONVERGED),
+    )
+    ok = failure == Status.OK
+    # Blurred data that no density explains also drive the fit to spikes.
+    code = first_of(
+        (~ok, failure),
         *[(worst.size > 1, Status.POOR_FIT)] * model.blurred,
         (is_grid_limited(log_mass, seen, grid), Status.GRID_LIMITED),
         (worst.size > 1, Status.POOR_FIT),
     )
-    ok = is_usable(code)
     if (cramped := cramped_of(histogram, model)) is not None:
         log_mass = respread(log_mass, cramped)
     log_mass = jnp.where(ok, log_mass, 0)

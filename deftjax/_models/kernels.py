@@ -7,13 +7,10 @@ import jax
 
 from .._columns import Grid
 from .._intake import Model
-from .._jax import for_cpu, lean_options
+from .._jax import SHORT, for_cpu, lean_options
 from .._runtime import kernel
 
 F = TypeVar("F", bound=Callable[..., Any])
-
-# Up to this many cells, a sum in float32 loses nothing by running from one end to the other.
-_SHORT = 512
 
 
 def _first(kind: type, args: tuple) -> Any:
@@ -27,7 +24,7 @@ def _uses_lapack(*args: Any) -> bool:
 
 def _is_short(*args: Any) -> bool:
     shape = _first(Grid, args).shape
-    return len(shape) == 1 and shape[0] <= _SHORT and _first(Model, args).solver != "tree"
+    return len(shape) == 1 and shape[0] <= SHORT and _first(Model, args).solver != "tree"
 
 
 def _suits_host(*args: Any) -> bool:

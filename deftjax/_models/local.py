@@ -13,9 +13,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._jax import Scalar, take
-from ..core._theory import Likelihood, Solution, banded_problem
+from ..core._theory import Likelihood, Solution, at_peak, banded_problem
 from .masses import blur
-from .mixture import Mixture, alone, at_peak
+from .mixture import Mixture, alone
 
 _ALPHAS = (2.0, 2.0, 3.0)
 _FREE = (2.0, 3.0, 3.0)
@@ -56,8 +56,8 @@ def fit_local(likelihood: Likelihood, solver: str) -> Mixture:
     def fit_one(profiles: Array, prior: tuple[Array, Scalar, Scalar]) -> tuple[Array, Mixture]:
         index, alpha, free = prior
         problem = banded_problem(likelihood, solver, 3, alpha, free, profiles[index])
-        solution = at_peak(problem)
-        one = take(alone(problem, solution), 0)
+        solution, evidence = at_peak(problem)
+        one = take(alone(problem, solution, evidence), 0)
         handicap = occam(counts, free) + jnp.log(jnp.array(_ODDS))[index]
         # A prior that fails, which takes a very sharp peak in float32, leaves it to the others.
         evidence = jnp.where(solution.converged, one.evidence + handicap, -1e30)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from .._columns import Grid, along
 from .._intake import FEW_SAMPLES, Model
-from .._jax import Scalar, if_needed, unsplittable
+from .._jax import Scalar, if_needed, log_sum, unsplittable
 
 # The most of a cell's mass that sharpening may move to one neighbour.
 _MOST = 0.4
@@ -78,4 +78,4 @@ def to_log_mass(
         for axis, periodic in enumerate(grid.periodic):
             before, after = neighbours(log_mass, axis, periodic)
             log_mass = log_mass + jnp.log1p(moved(before - log_mass) + moved(after - log_mass))
-    return log_mass - jax.nn.logsumexp(log_mass)
+    return log_mass - log_sum(log_mass)

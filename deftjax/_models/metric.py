@@ -17,21 +17,22 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._intake import Model
-from .._jax import Scalar, in_float32, in_turn_on_cpu, select
-from ..core._solvers import FINE, Field, Spectral
+from .._jax import Scalar, in_float32, in_lanes_on_cpu, select
+from ..core._solvers import FINE, Field, Spectral, product
 from ..core._theory import (
     CLOSE,
     Likelihood,
     Problem,
     Solution,
-    correct,
+    at_peak,
+    follow,
     implicit,
     or_placeholder,
-    search,
+    reach,
     spectral_problem,
     spectral_solver,
 )
-from .mixture import Mixture, alone, at_peak, follow
+from .mixture import Mixture, alone
 from .roughness import PRICE, Roughness, roughness_of
 
 Parameters = Float[Array, " parameters"]
@@ -61,7 +62,6 @@ def _traceless_basis(dim: int) -> np.ndarray:
 
 def _exp(matrix: Float[Array, "dim dim"]) -> Float[Array, "dim dim"]:
     """By scaling and squaring. `jax.scipy.linalg.expm` would double the time to compile."""
-    product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
     result = eye = jnp.eye(len(matrix), dtype=matrix.dtype)
     for k in range(6, 0, -1):
         result = eye + product(matrix, result) / (16 * k)
@@ -105,20 +105,21 @@ class _Family(NamedTuple):
             problem = dataclasses.replace(problem, profile=profile)
         return problem, alpha * x[0], metric
 
-    def loss(self, data: _Data, x: Parameters, field: Field) -> Scalar:
+    def loss(self, data: _Data, x: Parameters, field: Field, factor: Any) -> Scalar:
         problem, t, _ = self.prior(data, x)
         cost = jax.nn.softplus(t - problem.t_end) ** 2
         if data.roughness is not None:
             # Nor may the power turn negative to earn the price.
             cost += data.roughness.worthwhile * PRICE * (jnp.hypot(x[-2], 0.2) - 0.2)
-        return jnp.sum((x / self.widths) ** 2) / 2 + cost - problem.evidence(t, field)
+        evidence = problem.evidence(t, field, problem.attach(factor, t, field))
+        return jnp.sum((x / self.widths) ** 2) / 2 + cost - evidence
 
-    def gradient(self, data: _Data, x: Parameters, field: Field) -> Parameters:
+    def gradient(self, data: _Data, x: Parameters, known: tuple[Field, Any]) -> Parameters:
         """Of the loss along the best fields, in a form that can be differentiated further."""
 
         def loss(x: Parameters) -> Scalar:
             problem, t, _ = self.prior(data, x)
-            return self.loss(data, x, implicit.best_field(problem, t, field))
+            return self.loss(data, x, implicit.best_field(problem, t, *known), known[1])
 
         return jax.grad(loss)(x)
 
@@ -150,9 +151,10 @@ def _ascend(family: _Family, data: _Data, x: Parameters, field: Field) -> _Ascen
         x = old.x + old.step
         problem, t, _ = family.prior(data, x)
         accuracy = (1e-2 * jnp.minimum(jnp.linalg.norm(old.step), 0.1)) ** 2
-        field, factor, converged = correct(problem, t, old.field, accuracy, FINE, _MAX_CORRECTIONS)
-        # `family.gradient`, but reusing the factor and improving on the last adjoint.
-        loss, (direct, by_field) = jax.value_and_grad(family.loss, (1, 2))(data, x, field)
+        field, converged = reach(problem, t, old.field, t, accuracy, _MAX_CORRECTIONS)
+        factor = problem.factor(t, field)
+        # `family.gradient`, but improving on the last adjoint.
+        loss, (direct, by_field) = jax.value_and_grad(family.loss, (1, 2))(data, x, field, factor)
         residual = by_field - factor.hessian * old.adjoint
         change, sharp = problem.solver.solve(factor, residual, FINE)
         adjoint = old.adjoint + change
@@ -212,11 +214,11 @@ def fit_metric(
     solver = spectral_solver(likelihood.counts.shape, periodic, trend=model.alpha is None)
     family = _Family(solver, model.alpha, model.local, confined and bool(solver.terms))
     even = spectral_problem(likelihood, solver, model.alpha or sum(_ALPHA_RANGE) / 2)
-    pilot = at_peak(even) if model.local else search(even)
+    pilot, _ = at_peak(even if model.local else lax.stop_gradient(even))
     data = _Data(likelihood, roughness_of(even, pilot, periodic) if model.local else None)
-    x, solution = in_turn_on_cpu(functools.partial(_tune, family), data, pilot)
-    x = implicit.root(
-        family.gradient, data, x, solution.field, jnp.full(x.size, solution.converged)
-    )
+    x, solution = in_lanes_on_cpu(1, functools.partial(_tune, family), data, pilot)
+    fixed, t, _ = family.prior(lax.stop_gradient(data), x)
+    known = solution.field, fixed.factor(t, solution.field)
+    x = implicit.root(family.gradient, data, x, known, jnp.full(x.size, solution.converged))
     problem, t, metric = family.prior(data, x)
-    return alone(problem, follow(problem, solution, t), metric)
+    return alone(problem, *follow(problem, solution, t, known[1]), metric)

@@ -1,6 +1,5 @@
 """What every model returns."""
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -8,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._columns import along
 from .._jax import Scalar, take
-from ..core._solvers import Field
-from ..core._theory import T_START, Problem, Solution, implicit, search
+from ..core._theory import Problem, Solution
 
 
 class Mixture(NamedTuple):
@@ -34,27 +33,20 @@ class Mixture(NamedTuple):
     @property
     def total_evidence(self) -> Scalar:
         """The mean over the priors, whose odds are part of their evidence."""
+        if self.evidence.size == 1:
+            return self.evidence[0]
         return jax.nn.logsumexp(self.evidence) - math.log(self.evidence.size)
 
+    def average(self, log_masses: Float[Array, "priors *grid"]) -> Float[Array, "*grid"]:
+        """By the evidence. A prior that is alone is spared the derivative of its own."""
+        if self.evidence.size == 1:
+            return log_masses[0]
+        log_weights = along(jax.nn.log_softmax(self.evidence), 0, log_masses.ndim)
+        return jax.nn.logsumexp(log_masses + log_weights, axis=0)
 
-def alone(problem: Problem, solution: Solution, metric: Array | None = None) -> Mixture:
+
+def alone(
+    problem: Problem, solution: Solution, evidence: Scalar, metric: Array | None = None
+) -> Mixture:
     metric = jnp.eye(problem.counts.ndim, dtype=solution.t.dtype) if metric is None else metric
-    mixture = Mixture(problem, solution, problem.evidence(solution.t, solution.field), metric)
-    return jax.tree.map(lambda leaf: leaf[None], mixture)
-
-
-def follow(problem: Problem, solution: Solution, t: Scalar) -> Solution:
-    """`solution`, with a field that moves with the problem and with t."""
-    return dataclasses.replace(solution, t=t, field=implicit.best_field(problem, t, solution.field))
-
-
-def _slope(problem: Problem, t: Float[Array, "1"], field: Field) -> Float[Array, "1"]:
-    return implicit.slope(problem, t[0], field)[None]
-
-
-def at_peak(problem: Problem) -> Solution:
-    """The best t and field, differentiable in the problem."""
-    found = search(problem)
-    free = (found.t > T_START + 1e-3) & (found.t < problem.t_end - 1e-3)
-    t = implicit.root(_slope, problem, found.t[None], found.field, free[None])[0]
-    return follow(problem, found, t)
+    return jax.tree.map(lambda leaf: leaf[None], Mixture(problem, solution, evidence, metric))

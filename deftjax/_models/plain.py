@@ -9,13 +9,14 @@ from ..core._theory import (
     T_START,
     Likelihood,
     Problem,
+    at_peak,
+    at_time,
     banded_problem,
-    solve_at,
     spectral_problem,
     spectral_solver,
     time_at,
 )
-from .mixture import Mixture, alone, at_peak, follow
+from .mixture import Mixture, alone
 
 
 def _problem(
@@ -30,7 +31,7 @@ def _problem(
 
 def fit_plain(likelihood: Likelihood, periodic: tuple[bool, ...], model: Model) -> Mixture:
     problem = _problem(likelihood, periodic, model, None)
-    return alone(problem, at_peak(problem))
+    return alone(problem, *at_peak(problem))
 
 
 def fit_fixed(
@@ -45,4 +46,4 @@ def fit_fixed(
     metric = correlation * stretch * stretch[:, None]
     problem = _problem(likelihood, periodic, model, metric)
     t = jnp.clip(time_at(problem, log_ell), T_START - BEYOND, problem.t_end + BEYOND)
-    return alone(problem, follow(problem, solve_at(problem, t), t), metric)
+    return alone(problem, *at_time(problem, t), metric)

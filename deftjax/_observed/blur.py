@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._jax import pytree
-from ..core._solvers import Solver, Spectral
+from ..core._solvers import Solver, Spectral, product
 from .coupled import Origins, Table
 from .exact import Exact
 from .filtered import Filtered
@@ -26,7 +26,6 @@ _LEAST = 1e-22
 # The share of its information that a mode keeps at least.
 _LEAST_KEPT = 1e-6
 
-_product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 _einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 
@@ -51,7 +50,7 @@ class Matrix(Blur):
         top = lax.stop_gradient(jnp.max(terms, axis=1, keepdims=True))
         # Without the barrier, XLA would take the exponentials again for each use.
         terms = lax.optimization_barrier(jnp.exp(jnp.minimum(terms - top, 1)))
-        total = _product(terms, jnp.ones_like(log_m))
+        total = product(terms, jnp.ones_like(log_m))
         return Table(terms, 1 / total), top[:, 0] + jnp.log(total)
 
     def solver(self, direct: Solver) -> Solver:
@@ -95,7 +94,7 @@ class Separable(Blur):
         assert isinstance(direct, Spectral)
         angles = jnp.asarray(direct.basis.angles, self.noise.dtype)
         lost = _einsum("lab,abk->lk", self.noise, angles * angles[:, None])
-        kept = _product(self.shares, jnp.exp(-jnp.minimum(lost, 30)))
+        kept = product(self.shares, jnp.exp(-jnp.minimum(lost, 30)))
         kept = _LEAST_KEPT + (1 - _LEAST_KEPT) * kept
         return Filtered(direct, jnp.pad(kept, (len(direct.terms), 0), constant_values=1))
 

@@ -5,12 +5,12 @@ m − ñ, where ñ = Σ nⱼ pⱼ shares each datum out over the cells that it m
 """
 
 import dataclasses
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.special import xlogy
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._jax import Scalar, pytree
 from ..core._solvers import Field
@@ -20,6 +20,8 @@ from .coupled import Coupled
 
 # A step that lowers φ by more than this is taken to gain no more from the blurred data.
 _LONGEST = 40.0
+# A share of Newton's step below this changes no field in any precision.
+_SHORTEST = 1e-18
 
 
 @pytree
@@ -52,7 +54,8 @@ class Blurred(Counts):
         return self._perfect(self.exact) + jnp.sum(self.blurred * shares) + self.offset
 
     def adapt(self, problem: Problem) -> "BlurredProblem":
-        return BlurredProblem(**vars(problem) | {"solver": self.blur.solver(problem.solver)})
+        parts: dict[str, Any] = vars(problem) | {"solver": self.blur.solver(problem.solver)}
+        return BlurredProblem(**parts)
 
     def with_counts(self, counts: Values) -> Self:
         return dataclasses.replace(self, counts=counts, exact=self.exact + (counts - self.counts))
@@ -71,12 +74,15 @@ class BlurredProblem(Problem):
         imputed = origins.spread(data.blurred)
         return Coupled(direct.values, direct.amplitudes, direct, origins, data.blurred, imputed)
 
-    def slope(self, t: Scalar, field: Field, velocity: Field) -> Scalar:
-        def log_det(t: Scalar, field: Field) -> Scalar:
-            return self.solver.log_det(self.solver.factor(self.hessian(t, field)))
+    def safe_share(self, hessian: Field, field: Field, step: Field, gain: Scalar) -> Scalar:
+        """Halve the step until it lowers the action."""
 
-        _, growth = jax.jvp(log_det, (t, field), (jnp.ones_like(t), velocity))
-        return (jnp.sum(self.drive(t, field).amplitudes * field.amplitudes) - growth) / 2
+        def too_long(size: Scalar) -> Bool[Array, ""]:
+            allowed = size * (gain - 0.1 * jnp.abs(gain)) + 1e-3
+            return ~(self.rise(hessian, field, step.scale(size)) <= allowed) & (size > _SHORTEST)
+
+        size = lax.while_loop(too_long, lambda size: size / 2, jnp.ones_like(gain))
+        return jnp.where(size > _SHORTEST, size, 0)
 
     def remaining(self, t: Scalar, field: Field) -> Scalar:
         """An estimate: that of direct data which equal ñ."""

@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 import lineax as lx
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._jax import Scalar, pytree
-from ..core._solvers import FINE, Field, Solver
+from ..core._solvers import Field, Solver, final_tolerance, product
 
 Values = Float[Array, "*grid"]
 Data = Float[Array, "*data"]
@@ -27,8 +27,6 @@ White = Float[Array, " white"]
 _SEARCH_STEPS, _MAX_STEPS = 100, 5000
 # Along negative curvature, a step is at most this many times what direct data would give.
 _LONGEST = 30.0
-
-_product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
 class Origins(abc.ABC):
@@ -51,14 +49,14 @@ class Table(Origins):
     scales: Data
 
     def mean(self, values: Values) -> Data:
-        return _product(self.rows, values) * self.scales
+        return product(self.rows, values) * self.scales
 
     def spread(self, weights: Data) -> Values:
-        return _product(weights * self.scales, self.rows)
+        return product(weights * self.scales, self.rows)
 
     def gram(self, weights: Data) -> Float[Array, "cells cells"]:
         """Σ weightⱼ pⱼ pⱼᵀ."""
-        return _product(self.rows.T * (weights * self.scales**2), self.rows)
+        return product(self.rows.T * (weights * self.scales**2), self.rows)
 
 
 @pytree
@@ -114,16 +112,18 @@ class Iterative(Solver):
         return self.root_transpose(factor, factor.hessian * self.root(factor, z))
 
     def compute(self, state: Factor, vector: Field, options: dict[str, Any]) -> Any:
-        tolerance = options["tolerance"]
-        factor = self.rooted(state) if tolerance < FINE else state
-        solution, converged = _descend(self, factor, vector, tolerance)
+        if (tolerance := options.get("tolerance")) is None:
+            final = final_tolerance(vector.values), _MAX_STEPS
+            solution, converged = _descend(self, self.rooted(state), vector, *final)
+        else:
+            solution, converged = _descend(self, state, vector, tolerance, _SEARCH_STEPS)
         result = lx.RESULTS.where(converged, lx.RESULTS.successful, lx.RESULTS.max_steps_reached)
         return solution, result, {}
 
 
-@functools.partial(jax.jit, static_argnames="tolerance")
+@functools.partial(jax.jit, static_argnames="most")
 def _descend(
-    solver: Iterative, factor: Factor, rhs: Field, tolerance: float
+    solver: Iterative, factor: Factor, rhs: Field, tolerance: ArrayLike, most: int
 ) -> tuple[Field, Bool[Array, ""]]:
     """Conjugate gradients that end with a step downhill where they meet negative curvature.
 
@@ -132,7 +132,7 @@ def _descend(
     white = solver.root_transpose(factor, rhs)
     largest = jnp.max(jnp.abs(white))
     white = white / jnp.where(largest > 0, largest, 1)
-    size, most = jnp.sum(white * white), _SEARCH_STEPS if tolerance >= FINE else _MAX_STEPS
+    size = jnp.sum(white * white)
     goal = tolerance**2 * size
 
     def step(old: _Descent) -> _Descent:

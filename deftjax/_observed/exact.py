@@ -1,6 +1,5 @@
 """The solver for blurred data along one axis, with the true determinant and an exact root."""
 
-import functools
 from typing import Any
 
 import jax
@@ -10,15 +9,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._jax import Scalar, in_float32, own_rules
-from ..core._solvers import Field, Spectral, cholesky, solve_lower
+from ..core._solvers import Field, Spectral, cholesky, product, solve_lower
 from .coupled import Coupled, Factor, Iterative, Table, White
 
 Square = Float[Array, "white white"]
 
 # Added to H, in units of H₀, if it is indefinite. Each further attempt adds ten times more.
 _FIRST_SHIFT = 0.02
-
-_product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
 def _shifted(matrix: Square, shift: Scalar) -> Square:
@@ -49,8 +46,7 @@ class Exact(Iterative):
     def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> Factor:
         assert isinstance(operator, lx.DiagonalLinearOperator)
         # ln det H = ln det PᵀHP − 2 ln det P for any P, so P needs no derivative.
-        inner = lax.stop_gradient(self.inner).factor(lax.stop_gradient(operator.diagonal.direct))
-        return Factor(operator.diagonal, inner)
+        return Factor(operator.diagonal, self.inner.factor(operator.diagonal.direct))
 
     def rooted(self, factor: Factor) -> Factor:
         return factor._replace(lower=_definite(_whiten(self, factor))[0])
@@ -85,13 +81,15 @@ def _columns(solver: Exact, factor: Factor) -> Field:
     if not isinstance(solver.inner, Spectral):
         return columns
     # XLA fails on a batch of FFTs that a product of matrices has laid out by columns.
-    return Field(_product(columns.amplitudes, solver.inner.matrix()), columns.amplitudes)
+    (size,), amplitudes = solver.inner.shape, columns.amplitudes
+    rows = solver.inner.rows(lax.iota(jnp.int32, size), solver.inner.basis.size, amplitudes.dtype)
+    return Field(product(amplitudes, rows.T), amplitudes)
 
 
 def _by_products(solver: Exact, factor: Factor) -> Square:
     hessian, columns, units = factor.hessian, _columns(solver, factor), _units(solver, factor)
     pushes = jax.vmap(lambda column: hessian * column)(columns)
-    products = _product(columns.values, pushes.values.T) + _product(
+    products = product(columns.values, pushes.values.T) + product(
         columns.amplitudes, pushes.amplitudes.T
     )
     return products + (units - jax.vmap(solver.effective)(units))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._jax import Scalar
 from ..core._solvers import Field, Spectral
-from .coupled import Factor, Iterative, White
+from .coupled import Coupled, Factor, Iterative, White
 
 
 class Filtered(Iterative):
@@ -24,9 +24,10 @@ class Filtered(Iterative):
 
     def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> Factor:
         assert isinstance(operator, lx.DiagonalLinearOperator)
-        direct = operator.diagonal.direct
-        stiffer = dataclasses.replace(direct, amplitudes=direct.amplitudes / self.kept)
-        return Factor(operator.diagonal, self.inner.factor(stiffer))
+        return Factor(operator.diagonal, self.inner.factor(self._stiffer(operator.diagonal)))
+
+    def _stiffer(self, hessian: Coupled) -> Field:
+        return dataclasses.replace(hessian.direct, amplitudes=hessian.direct.amplitudes / self.kept)
 
     def root(self, factor: Factor, noise: White) -> Field:
         amplitudes = self.inner.root(factor.inner, noise).amplitudes
@@ -37,7 +38,7 @@ class Filtered(Iterative):
         return self.inner.whiten(factor.inner, pushes)
 
     def log_det(self, factor: Factor) -> Scalar:
-        return self.inner.log_det(factor.inner)
+        return self.inner.log_det(factor.inner._replace(hessian=self._stiffer(factor.hessian)))
 
     def root_log_det(self, factor: Factor) -> Scalar:
         return self.inner.root_log_det(factor.inner)

@@ -203,7 +203,11 @@ class Estimate(Queries):
 
     @property
     def _code(self) -> Int[Array, "*batch"]:
-        return self._result.code
+        """For the queries, which ask only whether it is usable."""
+        if not is_traced(self._result.alpha):
+            return self._result.code
+        # A failure shows in α too. Reading it there lets JAX drop the self-check from a program.
+        return jnp.where(jnp.isnan(self._result.alpha), *np.int32([Status.NO_DATA, Status.OK]))
 
     @property
     def _stated(self) -> Bool[Array, "*batch dim 2"]:

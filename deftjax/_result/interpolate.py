@@ -1,5 +1,6 @@
 """The density between the cells' centres, and its integral. Positions are in cells."""
 
+import functools
 import itertools
 import math
 from typing import Any
@@ -11,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._columns import along
-from .._jax import take
+from .._jax import log_sum, take
 
 LogMass = Float[Array, "*grid"]
 
@@ -47,17 +48,17 @@ def _between(a: Array, b: Array, c: Array, d: Array, f: Array) -> Array:
 
 def _extend(log_mass: LogMass, periodic: tuple[bool, ...]) -> Array:
     """Add two cells beyond each end: wrapped, or continuing the last parabola if it is smooth."""
-
-    def beyond(a: Array, b: Array, c: Array) -> list[Array]:
-        bend = a - 2 * b + c
-        trust = 1 - _roughness(jnp.maximum(jnp.abs(bend), (a - b) / 2))
-        return [a + trust * (a - b + bend), a + trust * (2 * (a - b) + 3 * bend)]
-
     x = log_mass
     for wraps in periodic:
-        before = [x[-1], x[-2]] if wraps else beyond(x[0], x[1], x[2])
-        after = [x[0], x[1]] if wraps else beyond(x[-1], x[-2], x[-3])
-        x = jnp.moveaxis(jnp.concatenate([jnp.stack(before[::-1]), x, jnp.stack(after)]), 0, -1)
+        before, after = x[-2:], x[:2]
+        if not wraps:
+            a, b, c = jnp.stack([x[:3], x[:-4:-1]], axis=1)
+            bend = a - 2 * b + c
+            trust = 1 - _roughness(jnp.maximum(jnp.abs(bend), (a - b) / 2))
+            steps = along(np.arange(1, 3, dtype=x.dtype), 0, x.ndim + 1)
+            beyond = a + trust * (steps * (a - b) + steps * (steps + 1) / 2 * bend)
+            before, after = beyond[::-1, 0], beyond[:, 1]
+        x = jnp.moveaxis(jnp.concatenate([before, x, after]), 0, -1)
     return x
 
 
@@ -86,23 +87,26 @@ def _gauss(points: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-def _nodes(cells: int, dim: int) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
-    """The quadrature's positions and weights along one axis."""
+def _nodes(dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """The quadrature's positions and weights in one cell, along one axis."""
     pieces, points = _QUADRATURE[dim]
     nodes, weights = _gauss(points)
-    positions = ((jnp.arange(cells * pieces)[:, None] + nodes) / pieces).ravel()
-    return positions, jnp.tile(weights / pieces, cells * pieces)
+    return ((np.arange(pieces)[:, None] + nodes) / pieces).ravel(), np.tile(
+        weights / pieces, pieces
+    )
 
 
-def _at_nodes(extended: Array) -> tuple[Array, Array]:
-    """Unnormalised ln Q at the quadrature's points, and their weights."""
-    dim, x, weights = extended.ndim, extended, jnp.ones((), extended.dtype)
-    for axis in range(dim):
-        positions, weight = _nodes(x.shape[0] - 4, dim)
-        i, f = _stencil(positions)
-        x = jnp.moveaxis(_between(x[i], x[i + 1], x[i + 2], x[i + 3], along(f, 0, dim)), 0, -1)
-        weights = weights * along(weight, axis, dim)
-    return x, weights
+def _at_nodes(extended: Array) -> Array:
+    """Unnormalised ln Q at the quadrature's points."""
+    dim, x = extended.ndim, extended
+    # From one centre to the next. The first and the last such stretch lie half outside the box.
+    fractions = np.sort((_nodes(dim)[0] + 0.5) % 1).astype(x.dtype)
+    half = len(fractions) // 2
+    for _ in range(dim):
+        stencil = (x[i : len(x) - 3 + i, None] for i in range(4))
+        x = _between(*stencil, along(fractions, 0, dim))  # pyright: ignore[reportCallIssue]
+        x = jnp.moveaxis(x.reshape(-1, *x.shape[2:])[half:-half], 0, -1)
+    return x
 
 
 def _by_cell(values: Array, shape: tuple[int, ...]) -> Array:
@@ -121,33 +125,34 @@ class Curve:
         self.shape, dim = log_mass.shape, log_mass.ndim
         within = tuple(range(1, 2 * dim, 2))
 
-        def shortfall(lift: Array) -> tuple[Array, Array, Array, Array]:
-            extended = _extend(log_mass + lift, periodic)
-            values, weights = (_by_cell(x, self.shape) for x in _at_nodes(extended))
-            cells = jax.nn.logsumexp(values, within, weights)
-            return log_mass - (cells - jax.nn.logsumexp(cells)), extended, values, weights
+        weights = functools.reduce(np.multiply.outer, [_nodes(dim)[1]] * dim)
+        log_weights = np.log(weights).astype(log_mass.dtype).reshape([1, len(weights)] * dim)
 
         def improve(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple]:
             lift, share = state
-            short, *rest = shortfall(lift)
+            extended = _extend(log_mass + lift, periodic)
+            values = _by_cell(_at_nodes(extended), self.shape)
+            cells = log_sum(values + log_weights, within)
+            short = log_mass - (cells - log_sum(cells))
             moved = jnp.abs(jnp.exp(jnp.minimum(log_mass - short, 0)) - jnp.exp(log_mass))
             share = jnp.maximum(share, _smoothstep(moved / _SLACK[dim] - 1))
-            return (lift + share * jnp.clip(short, -1, 1), share), (share * short, *rest)
+            state = lift + share * jnp.clip(short, -1, 1), share
+            return state, (share * short, cells, extended, values)
 
         zeros = jnp.zeros_like(log_mass)
         turns = lax.scan(improve, (zeros, zeros), length=_TURNS[dim])[1]
-        rest, self.extended, values, weights = take(turns, -1)
+        rest, cells, self.extended, values = take(turns, -1)
         # What lifting the centres left over is made up by scaling each cell.
-        values = values + jnp.expand_dims(rest, within)
-        total = jax.nn.logsumexp(values, b=weights)
-        self.lift = rest - total
-        fine = [size * values.shape[1] for size in self.shape]
-        self.log_values = (values - total).reshape(fine)
-        self.masses = jnp.exp(self.log_values) * weights.reshape(fine)
+        self.lift = rest - log_sum(cells + rest)
+        values = values + jnp.expand_dims(self.lift, within)
+        fine = [size * len(weights) for size in self.shape]
+        self.log_values = values.reshape(fine)
+        self.masses = jnp.exp(values + log_weights).reshape(fine)
 
     def positions(self, axis: int) -> Float[Array, " nodes"]:
         """Of `masses` and `log_values`, along one axis."""
-        return _nodes(self.shape[axis], len(self.shape))[0]
+        cells = jnp.arange(self.shape[axis], dtype=self.lift.dtype)
+        return (cells[:, None] + _nodes(len(self.shape))[0].astype(cells.dtype)).ravel()
 
     def log_density(self, u: list[Array]) -> Array:
         """ln of the probability per cell at positions inside the box."""

@@ -16,9 +16,8 @@ from ..core._theory import (
     BEYOND,
     T_START,
     Point,
+    at_time,
     banded_problem,
-    outset,
-    solve_at,
     stride,
     time_at,
     walk,
@@ -61,9 +60,11 @@ def trace_path(
         ts = solution.t + time_at(problem, jnp.log(lengths / now)) - time_at(problem, 0 * now)
         ts = jnp.clip(ts, T_START - BEYOND, problem.t_end + BEYOND)
     order = jnp.argsort(ts)
-    points = take(walk(problem, outset(problem, T_START), ts[order], 0.0)[0], jnp.argsort(order))
+    start = jnp.minimum(T_START, ts[order[0]]), problem.solver.start(problem.counts)
+    points = take(walk(problem, *start, ts[order], 0.0)._replace(factor=None), jnp.argsort(order))
     # The curve is levelled to pass through the evidence of the whole fit at ℓ*.
-    footing = offset - problem.evidence(solution.t, solution.field)
+    place = solution.t, solution.field
+    footing = offset - problem.evidence(*place, problem.factor(*place))
 
     def report(point: Point) -> Path:
         log_mass = to_log_mass(point.field.values, histogram.grid, model, mixture.log_exposure)
@@ -84,6 +85,6 @@ def maxent_log_ratio(mixture: Mixture, model: Model) -> Float[Array, ""]:
     order, likelihood = model.alpha or 3, take(mixture.problem.likelihood, 0)
     counts = likelihood.counts
     problem = banded_problem(likelihood, model.solver, order, order, order)
-    limit = solve_at(problem, jnp.asarray(T_START - BEYOND, counts.dtype))
-    evidence = problem.evidence(limit.t, limit.field) + (0 if model.alpha else occam(counts, order))
+    limit, evidence = at_time(problem, jnp.asarray(T_START - BEYOND, counts.dtype))
+    evidence += 0 if model.alpha else occam(counts, order)
     return jnp.where(limit.converged, mixture.total_evidence - evidence, jnp.nan)

@@ -18,7 +18,7 @@ import numpy as np
 from jax.core import Tracer, eval_context
 from jax.extend.core import get_opaque_trace_state
 
-from .._jax import for_cpu, is_cpu, lean
+from .._jax import for_cpu, is_cpu
 from . import cache
 from .host import Unsupported
 from .memory_maps import make_room
@@ -162,7 +162,7 @@ class Dispatcher:
 
         def by_jit(leaves: Sequence[Any]) -> Any:
             given = enumerate(structure.unflatten(leaves))
-            with for_cpu(on_cpu), lean(bool(options)):
+            with for_cpu(on_cpu):
                 return call(*[fixed.get(i, x) for i, x in given])
 
         def by_executable(compiled: Callable[..., Any], leaves: Sequence[Any]) -> Any:
@@ -170,7 +170,7 @@ class Dispatcher:
             return compiled(*[x for i, x in given if i not in fixed])
 
         def trace() -> Any:
-            with for_cpu(bool(host or on_cpu)), lean(bool(options)):
+            with for_cpu(bool(host or on_cpu)):
                 return self.rules(jitted.trace)(*args)
 
         if host:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax.test_util import check_grads
 
-from deftjax.core._solvers.dense import cholesky, qr, solve_lower
+from deftjax.core._solvers.dense import cholesky, solve_lower
 
 
 def solve(a, b):
@@ -16,7 +16,6 @@ def solve(a, b):
 
 def test_derivatives(x64, r):
     a, b = r.normal(size=(7, 4)), r.normal(size=4)
-    check_grads(jax.jit(qr), (a,), order=2)
     check_grads(jax.jit(solve), (a, b), order=2)
 
 

@@ -7,7 +7,7 @@ from helpers import Dense, distance, two_peaks
 
 from deftjax._jax.tree import pytree
 from deftjax.core._theory.likelihood import Counts
-from deftjax.core._theory.peak import solve_at
+from deftjax.core._theory.peak import at_time
 from deftjax.core._theory.prior import banded_problem, time_at
 
 COUNTS = np.histogram(two_peaks(), 40)[0].astype(float)
@@ -40,5 +40,5 @@ def test_a_new_member_agrees_with_a_dense_solve(x64):
             return chance * super().expected(field)
 
     problem = banded_problem(Selected(jnp.asarray(COUNTS), jnp.asarray(chance)), "auto", 2, 2, 2)
-    found = solve_at(problem, time_at(problem, jnp.log(0.1))).field.values
+    found = at_time(problem, time_at(problem, jnp.log(0.1)))[0].field.values
     assert distance(np.exp(-found), np.exp(-Reference(COUNTS, 2).solve(0.1)[0])) < 1e-7

@@ -15,8 +15,7 @@ from deftjax.core._solvers.dense import cholesky, qr, solve_lower
 
 def factors(a, i):
     lower = cholesky(a.T @ a)
-    q, r = qr(a)
-    return q @ r, solve_lower(lower, a.T), solve_lower(lower, a[0], True), cholesky(-a.T @ a)[0, 0]
+    return qr(a), solve_lower(lower, a.T), solve_lower(lower, a[0], True), cholesky(-a.T @ a)[0, 0]
 
 
 def loops(a, i):

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._columns import LEAST_SIZE, Axis, Rows, Ruler, in_base, scatter
-from ..._jax import Scalar, in_turn_on_cpu, select, take, triangular
+from ..._jax import Scalar, in_lanes_on_cpu, select, take, triangular
 from ..._runtime import always, kernel
 from .boxed import Boxed
 from .em import Cloud, expect, expected_log, fixed_point, spreads
@@ -101,7 +101,7 @@ def _left_out(rows: Rows, gaussians: Gaussians, log_density: Array, log_kept: Ar
 
 @kernel(host=always, blas=always)
 def find_clusters(rows: Rows, axes: tuple[Axis, ...]) -> Candidate:
-    gaussians, warped, usable = in_turn_on_cpu(_search, rows, axes)
+    gaussians, warped, usable = in_lanes_on_cpu(1, _search, rows, axes)
     cloud, _, log_unit = _cloud(rows, axes, warped)
     # Without a fit there is no fixed point, and the first slot only holds a place.
     gaussians = fixed_point(select(usable, cloud, lax.stop_gradient(cloud)), gaussians)

@@ -38,7 +38,7 @@ def cholesky(a: np.ndarray) -> list[np.ndarray]:
 def qr(a: np.ndarray) -> list[np.ndarray]:
     import scipy.linalg
 
-    return list(scipy.linalg.qr(a, mode="economic", check_finite=False))
+    return [scipy.linalg.qr(a, mode="raw", check_finite=False)[1]]
 
 
 @_each

@@ -4,8 +4,8 @@
 """
 
 from .banded import Banded
-from .base import FINE, ROUGH, Field, Solver
-from .dense import cholesky, solve_lower
+from .base import FINE, ROUGH, Field, Solver, final_tolerance
+from .dense import cholesky, product, solve_lower
 from .spectral import Spectral
 from .tree import OPEN_SOLVERS
 from .varying import Varying
@@ -20,5 +20,7 @@ __all__ = [
     "Spectral",
     "Varying",
     "cholesky",
+    "final_tolerance",
+    "product",
     "solve_lower",
 ]

@@ -20,11 +20,14 @@ import lineax as lx
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._jax import one_kernel, own_rules, steady_log
+from ..._jax import deferred, one_kernel, own_rules, ratio, steady_log, total
 from .base import Field, Solver
 
 # The pivots before any cell is seen: zero, but safe to divide by in float32.
 NO_INFORMATION = 1e-30
+
+# Datasets side by side fill at least one vector register, and gain nothing beyond the cache.
+_FEWEST_LANES, _MOST_LANES, _CELLS_IN_CACHE = 8, 64, 2**13
 
 # D, and the rows of U right of its diagonal.
 Cost = tuple[list[Array], list[list[Array]]]
@@ -40,20 +43,6 @@ class _Factor(NamedTuple):
 
 def _scan(step: Callable[..., Any], carry: Any, cells: Any, *, reverse: bool) -> Any:
     return one_kernel(lambda *args: lax.scan(step, *args, reverse=reverse), carry, cells)
-
-
-@jax.custom_jvp
-def ratio(x: Array, y: Array) -> Array:
-    """x / y, with derivatives that form no power of y: pivots span most of float32's range."""
-    return lax.div(x, y)
-
-
-@ratio.defjvp
-@own_rules
-def _ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    (x, y), (dx, dy) = primals, tangents
-    value = ratio(x, y)
-    return value, (dx - value * dy) * ratio(lax.full_like(y, 1), y)
 
 
 def whole_rows(upper: list[list[Array]]) -> list[list]:
@@ -107,6 +96,10 @@ class Banded(Solver):
         return self.direction.shape[-1]
 
     @property
+    def lanes(self) -> int:
+        return min(max(_CELLS_IN_CACHE // self.size, _FEWEST_LANES), _MOST_LANES)
+
+    @property
     def unit(self) -> float:
         """h, midway between a cell and the box so that the pivots fit float32 at either end."""
         return self.size**-0.5
@@ -145,12 +138,10 @@ class Banded(Solver):
         return _backward(self, factor, rhs)
 
     def log_det(self, factor: _Factor) -> Float[Array, ""]:
-        # The flat prior on the polynomials is in units of the box, whatever the grid.
-        to_box = 2 * jnp.arange(self.order) * math.log(self.unit * self.size)
-        free = jnp.sum(
-            lax.stop_gradient(self.free) * (steady_log(jnp.stack(factor.diagonal)) - to_box)
-        )
-        return jnp.sum(steady_log(ratio(factor.pivots, factor.hessian.amplitudes))) + free
+        return _log_det(self, factor)
+
+    def growth(self, factor: _Factor, change: Field) -> Float[Array, ""]:
+        return _growth(self, factor.hessian, change)
 
     def start(self, counts: Float[Array, " cells"]) -> Field:
         zeros = jnp.zeros_like(counts)
@@ -165,6 +156,7 @@ class Banded(Solver):
         """The cost to go from the first cell, and each amplitude's pivot and unscaled gains."""
         direction, order = self.constant_direction(), self.order
 
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def step(cost: Cost, cell: Field) -> Any:
             diagonal, rows = list(cost[0]), whole_rows(cost[1])
             pivot, gains = eliminate_one(diagonal, rows, direction, cell.amplitudes)
@@ -183,9 +175,9 @@ class Banded(Solver):
 
         def step(force: list, cell: tuple[Field, list]) -> Any:
             push, gains = cell
-            total = push.amplitudes + sum(g * f for g, f in zip(direction, force))
-            force = self.retreat([f - k * total for f, k in zip(force, gains)])
-            return [force[0] + push.values, *force[1:]], total
+            pull = push.amplitudes + sum(g * f for g, f in zip(direction, force))
+            force = self.retreat([f - k * pull for f, k in zip(force, gains)])
+            return [force[0] + push.values, *force[1:]], pull
 
         last = [jnp.zeros((), rhs.values.dtype)] * self.order
         return _scan(step, last, (rhs, gains), reverse=True)
@@ -203,13 +195,63 @@ class Banded(Solver):
         return _scan(step, first, (innovations, gains), reverse=False)[1]
 
 
-@jax.jit
+@deferred
 def _factorise(solver: Banded, hessian: Field) -> _Factor:
     (diagonal, upper), pivots, gains = solver.eliminate(hessian)
     return _Factor(hessian, pivots, [ratio(gain, pivots) for gain in gains], diagonal, upper)
 
 
-@jax.jit
+def _from_pivots(solver: Banded, diagonal: list[Array], pivots: Array, precision: Array) -> Array:
+    # The flat prior on the polynomials is in units of the box, whatever the grid.
+    to_box = 2 * jnp.arange(solver.order) * math.log(solver.unit * solver.size)
+    free = jnp.sum(solver.free * (steady_log(jnp.stack(diagonal)) - to_box))
+    return total(steady_log(ratio(pivots, precision))) + free
+
+
+def _by_sweep(solver: Banded, hessian: Field) -> Float[Array, ""]:
+    solver = lax.stop_gradient(solver)
+    (diagonal, _), pivots, _ = solver.eliminate(hessian)
+    return _from_pivots(solver, diagonal, pivots, hessian.amplitudes)
+
+
+# ∂ ln det H/∂H is the diagonal of H⁻¹. The recursion's adjoint finds it in one more sweep, and in
+# the square-root form's own variables, where a recursion for covariances would fail in float32.
+_variances = deferred(jax.grad(_by_sweep, 1))
+
+
+@deferred
+def _variances_along(solver: Banded, hessian: Field, change: Field) -> tuple[Field, Field]:
+    return jax.jvp(lambda h: _variances(solver, h), (hessian,), (change,))
+
+
+@jax.custom_jvp
+def _log_det(solver: Banded, factor: _Factor) -> Float[Array, ""]:
+    return _from_pivots(solver, factor.diagonal, factor.pivots, factor.hessian.amplitudes)
+
+
+@_log_det.defjvp
+@own_rules
+def _log_det_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    solver, factor = primals
+    return _log_det(*primals), _variances(solver, factor.hessian).dot(tangents[1].hessian)
+
+
+@jax.custom_jvp
+@deferred
+def _growth(solver: Banded, hessian: Field, change: Field) -> Float[Array, ""]:
+    return jax.jvp(lambda h: _by_sweep(solver, h), (hessian,), (change,))[1]
+
+
+# The growth is variances·change. The variances are a gradient, so their Jacobian is symmetric, and
+# their derivative along `change` is the growth's gradient in H.
+@_growth.defjvp
+@own_rules
+def _growth_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    variances, moved = _variances_along(*primals)
+    return variances.dot(primals[2]), moved.dot(tangents[1]) + variances.dot(tangents[2])
+
+
+@deferred
 def _backward(solver: Banded, factor: _Factor, rhs: Field) -> Float[Array, " white"]:
     force, totals = solver.pull_back(factor.gains, rhs)
     for j, row in enumerate(factor.upper):
@@ -218,7 +260,7 @@ def _backward(solver: Banded, factor: _Factor, rhs: Field) -> Float[Array, " whi
     return jnp.concatenate([first, totals * lax.rsqrt(factor.pivots)])
 
 
-@jax.jit
+@deferred
 def _forward(solver: Banded, factor: _Factor, noise: Float[Array, " white"]) -> Field:
     order = solver.order
     first = list(noise[:order] * lax.rsqrt(jnp.stack(factor.diagonal)))

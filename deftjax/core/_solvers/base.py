@@ -3,14 +3,21 @@
 import abc
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import lineax as lx
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._jax import pytree
+from ..._jax import in_float32, pytree, total
 
 # Relative tolerances of linear solves, while searching and while converging.
 ROUGH, FINE = 0.1, 3e-3
+
+
+def final_tolerance(like: Array) -> float:
+    """For a solve whose error no later iteration corrects."""
+    return 1e-4 if in_float32(like) else 1e-8
 
 
 @pytree
@@ -49,7 +56,7 @@ class Field:
         return Field(self.values * factor, self.amplitudes * factor)
 
     def dot(self, other: "Field") -> Float[Array, ""]:
-        return jnp.sum(self.values * other.values) + jnp.sum(self.amplitudes * other.amplitudes)
+        return total(self.values * other.values) + total(self.amplitudes * other.amplitudes)
 
 
 class Solver(lx.AbstractLinearSolver):
@@ -61,6 +68,11 @@ class Solver(lx.AbstractLinearSolver):
 
     # Whether P Pᵀ is H⁻¹ itself.
     exact_root: ClassVar[bool] = False
+
+    @property
+    def lanes(self) -> int:
+        """How many datasets a CPU does well to solve at once."""
+        return 1
 
     @property
     def direct(self) -> "Solver":
@@ -76,11 +88,19 @@ class Solver(lx.AbstractLinearSolver):
         return factor
 
     def factor(self, hessian: Field) -> Any:
-        return self.init(lx.DiagonalLinearOperator(hessian), {})
+        """Only its `hessian` carries a derivative, and only `log_det` and `growth` pass that on."""
+        solver, fixed = lax.stop_gradient((self, hessian))
+        return solver.init(lx.DiagonalLinearOperator(fixed), {})._replace(hessian=hessian)
 
-    def solve(self, factor: Any, rhs: Field, tolerance: float) -> tuple[Field, Bool[Array, ""]]:
-        """H⁻¹ rhs, and whether it met the relative `tolerance`."""
-        solution, result, _ = self.compute(factor, rhs, {"tolerance": tolerance})
+    def solve(
+        self, factor: Any, rhs: Field, tolerance: ArrayLike | None = None
+    ) -> tuple[Field, Bool[Array, ""]]:
+        """H⁻¹ rhs, and whether it met the relative `tolerance`.
+
+        With one, the solve is part of an iteration and may be cut short. Without, it is final.
+        """
+        options = {} if tolerance is None else {"tolerance": tolerance}
+        solution, result, _ = self.compute(factor, rhs, options)
         if result is lx.RESULTS.successful:
             # lineax would compile a kernel to compare two constants.
             return solution, jnp.array(True)
@@ -93,6 +113,14 @@ class Solver(lx.AbstractLinearSolver):
     @abc.abstractmethod
     def log_det(self, factor: Any) -> Float[Array, ""]:
         """ln det H − ln det βΔ, the latter over the penalised amplitudes."""
+
+    def growth(self, factor: Any, change: Field) -> Float[Array, ""]:
+        """The derivative of `log_det` along a `change` of H."""
+
+        def log_det(hessian: Field) -> Array:
+            return self.log_det(factor._replace(hessian=hessian))
+
+        return jax.jvp(log_det, (factor.hessian,), (change,))[1]
 
     def root_log_det(self, factor: Any) -> Float[Array, ""]:
         """`log_det` with (P Pᵀ)⁻¹ in place of H."""

@@ -19,7 +19,7 @@ from ..._jax import is_spread, own_rules
 
 Square = Float[Array, "n n"]
 
-_product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
 def _primitive(name: str, native: Callable[..., Any], shapes: Callable[..., Any]) -> Primitive:
@@ -61,8 +61,8 @@ _factor = _primitive(
 )
 _rotate = _primitive(
     "qr",
-    lambda a: list(lax.linalg.qr(a, full_matrices=False)),
-    lambda a: [a, a.update(shape=(*a.shape[:-2], a.shape[-1], a.shape[-1]))],
+    lambda a: [jnp.linalg.qr(a, mode="r")],
+    lambda a: [a.update(shape=(*a.shape[:-2], a.shape[-1], a.shape[-1]))],
 )
 _solve = _primitive(
     "solve",
@@ -81,7 +81,7 @@ def _solve_jvp(primals: Any, tangents: Any, *, transposed: bool) -> tuple[list[A
     push = None if isinstance(push, ad.Zero) else push
     if not isinstance(moved, ad.Zero):
         moved = jnp.tril(moved)
-        pull = _product(jnp.swapaxes(moved, -1, -2) if transposed else moved, x)
+        pull = product(jnp.swapaxes(moved, -1, -2) if transposed else moved, x)
         push = -pull if push is None else push - pull
     return [x], _solve.bind(lower, push, transposed=transposed)
 
@@ -112,21 +112,9 @@ def cholesky(a: Square) -> Square:
 def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     lower = cholesky(*primals)
     both = solve_lower(lower, solve_lower(lower, tangents[0]).T).T
-    return lower, _product(lower, (jnp.tril(both) + jnp.tril(both, -1)) / 2)
+    return lower, product(lower, (jnp.tril(both) + jnp.tril(both, -1)) / 2)
 
 
-@jax.custom_jvp
-def qr(a: Float[Array, "rows n"]) -> tuple[Float[Array, "rows n"], Square]:
-    q, r = _rotate.bind(a)
-    return q, r
-
-
-# Qᵀ dA R⁻¹ = Qᵀ dQ + dR R⁻¹, of which the first term is skew and the second upper triangular.
-@qr.defjvp
-@own_rules
-def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
-    q, r = qr(*primals)
-    moved = solve_lower(r.T, tangents[0].T).T
-    both = _product(q.T, moved)
-    upper = jnp.triu(both) + jnp.tril(both, -1).T
-    return (q, r), (moved - _product(q, upper), _product(upper, r))
+def qr(a: Float[Array, "rows n"]) -> Square:
+    """The upper factor alone, with no derivative. Its rows may have either sign."""
+    return _rotate.bind(a)[0]

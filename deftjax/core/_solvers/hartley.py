@@ -2,9 +2,11 @@
 
 import functools
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._jax import unsplittable
@@ -63,13 +65,15 @@ class Hartley:
         cosines = _gather(spectrum.real, self._ravel(a - b))
         return cosines - _gather(spectrum.imag, self._ravel(a + b))
 
-    def rows(self, cells: tuple[Int[Array, " n"], ...], count: int) -> Float[Array, "n count"]:
-        """The lowest modes at some cells, given by their index along each axis."""
-        turns = sum(
-            (index[:, None] * waves[:count].astype(np.int32)) % size / size
-            for index, waves, size in zip(cells, self._waves, self.padded)
-        )
-        return math.sqrt(2 / self.size) * jnp.sin(2 * np.pi * (turns + 1 / 8))
+    def rows(self, cells: Int[Array, " n"], count: int, dtype: np.dtype) -> Float[Array, "n count"]:
+        """The lowest modes at some flat cells."""
+        turns: Any = 1 / 8
+        for a in reversed(range(len(self.shape))):
+            size, period = np.int32(self.shape[a]), np.int32(self.padded[a])
+            phases = lax.rem(cells, size)[:, None] * self._waves[a, :count].astype(np.int32)
+            turns += lax.rem(phases, period).astype(dtype) / int(period)
+            cells = lax.div(cells, size)
+        return math.sqrt(2 / self.size) * jnp.sin(2 * np.pi * turns)
 
 
 def _gather(x: Array, index: np.ndarray) -> Array:

@@ -5,125 +5,52 @@ precondition conjugate gradients, and give the log determinant without random pr
 """
 
 import functools
-import itertools
-import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from ..._jax import if_needed, in_float32, unsplittable
-from .base import FINE, ROUGH, Field, Solver
-from .dense import cholesky, qr, solve_lower
-from .hartley import Hartley, hartley
+from ..._jax import if_needed
+from . import block
+from .base import ROUGH, Field, Solver, final_tolerance
+from .dense import product, solve_lower
+from .modes import Modes
 from .varying import Varying
 
-# Up to this many modes the block is all of H, and the evidence is exact.
-_EXACT_UP_TO = 640
-# Modes in the block otherwise, by dimension: about where a larger one stops paying for itself.
-_BLOCK = {1: 256, 2: 256, 3: 512}
 # Steps of CG. Cut short, it still points downhill, so the searches, which iterate, get fewer.
 _SEARCH_STEPS, _MAX_STEPS = 300, 20_000
 # Nodes per table in `_high_mode_log_det`, and the range of ln m that its table spans below ln N.
 _NODES, _DEPTH = 96, 40.0
-# How far jitter may shift ln det H: more where that is approximate anyway. Past this the data are
-# concentrated, and the cells that hold most of their mass are spared the jitter.
-_EXACT_BIAS, _BIAS, _FULLEST = 0.2, 1.0, 512
-
-Block = Float[Array, "block block"]
 
 
 class _Factor(NamedTuple):
     hessian: Field
-    upper: Block  # the block's Cholesky factor, transposed
+    upper: block.Block  # the block's Cholesky factor, transposed
     diagonal: Float[Array, " high"]
 
 
-class Spectral(Solver):
-    """The amplitudes are those of the trend's polynomials, if any, then the Hartley modes.
-
-    A trend adds every linear and quadratic term in the open (padded) axes, so that a Gaussian
-    costs almost nothing, as it does under exact open edges.
-    """
-
-    shape: tuple[int, ...] = eqx.field(static=True)
-    padded: tuple[int, ...] = eqx.field(static=True)
-    trend: bool = eqx.field(static=True, default=False)
-
-    @property
-    def basis(self) -> Hartley:
-        return hartley(self.shape, self.padded)
-
-    @property
-    def terms(self) -> list[tuple[int, ...]]:
-        """The axes multiplied in each polynomial of the trend."""
-        axes = [a for a, (n, p) in enumerate(zip(self.shape, self.padded)) if p > n and self.trend]
-        return [c for d in (1, 2) for c in itertools.combinations_with_replacement(axes, d)]
-
-    @property
-    def low_modes(self) -> int:
-        size = self.basis.size
-        return size if size <= _EXACT_UP_TO else self.basis.whole_shells(_BLOCK[len(self.shape)])
-
-    @property
-    def block_size(self) -> int:
-        return len(self.terms) + self.low_modes
-
-    def polynomials(self) -> list[Array]:
-        x = jnp.meshgrid(*(jnp.linspace(-1, 1, n) for n in self.shape), indexing="ij")
-        norm = jnp.asarray(self.basis.size**-0.5)
-        return [math.prod((x[a] for a in term), start=norm) for term in self.terms]
-
-    def _trend_factors(self, dtype: Any) -> tuple[Array, list[Array]]:
-        """Where each term lies among the products of 1, x and x² of all axes, and those powers."""
-        dim = len(self.shape)
-        places = [sum(3 ** (dim - 1 - a) for a in term) for term in self.terms]
-        chosen = np.eye(3**dim)[places] * self.basis.size**-0.5
-        powers = (np.vander(np.linspace(-1, 1, n), 3, increasing=True) for n in self.shape)
-        return jnp.asarray(chosen, dtype), [jnp.asarray(one, dtype) for one in powers]
-
-    def expand(self, amplitudes: Float[Array, " modes"]) -> Field:
-        values = self.basis.synthesise(amplitudes[len(self.terms) :])
-        if not self.terms:
-            return Field(values, amplitudes)
-        chosen, powers = self._trend_factors(values.dtype)
-        trend = _contract(amplitudes[: len(self.terms)], chosen).reshape((3,) * len(powers))
-        return Field(values + functools.reduce(_contract, (p.T for p in powers), trend), amplitudes)
-
-    def matrix(self) -> Float[Array, "modes cells"]:
-        """`expand` written out, for one axis."""
-        waves = self.basis.rows((jnp.arange(self.shape[0]),), self.basis.size)
-        return jnp.vstack([*self.polynomials(), waves.T])
-
-    def project(self, values: Float[Array, "*grid"]) -> Float[Array, " modes"]:
-        if not self.terms:
-            return self.basis.analyse(values)
-        chosen, powers = self._trend_factors(values.dtype)
-        trend = _contract(functools.reduce(_contract, powers, values).ravel(), chosen.T)
-        return jnp.concatenate([trend, self.basis.analyse(values)])
-
+class Spectral(Modes, Solver):
     def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> _Factor:
         assert isinstance(operator, lx.DiagonalLinearOperator)
         return _factorise(self, operator.diagonal)
 
     def compute(self, state: _Factor, vector: Field, options: dict[str, Any]) -> Any:
-        white, tolerance = self.root_transpose(state, vector), options["tolerance"]
-        iterate = functools.partial(_conjugate_gradients, self, state, white, tolerance)
-        if self.low_modes < self.basis.size or tolerance < FINE:
+        white, tolerance = self.root_transpose(state, vector), options.get("tolerance")
+        steps = _MAX_STEPS if tolerance is None else _SEARCH_STEPS
+        goal = final_tolerance(white) if tolerance is None else tolerance
+        iterate = functools.partial(_conjugate_gradients, self, state, white, goal, steps)
+        if not self.whole or tolerance is None:
             white, converged = iterate()
-        elif tolerance >= ROUGH:
-            return self.root(state, white), lx.RESULTS.successful, {}
         else:
             # The block is all of H, and off by its jitter alone.
             softest = jnp.min(state.hessian.amplitudes[len(self.terms) + 1 :])
             if isinstance(state.hessian, Varying):
                 softest *= jnp.min(state.hessian.profile)
-            off = _jitter(state.hessian.values) > softest / 10
+            off = (block.jitter(state.hessian.values) > softest / 10) & (tolerance < ROUGH)
             white, converged = if_needed(off, iterate, lambda: (white, jnp.array(True)))
         result = lx.RESULTS.where(converged, lx.RESULTS.successful, lx.RESULTS.max_steps_reached)
         return self.root(state, white), result, {}
@@ -143,23 +70,19 @@ class Spectral(Solver):
         return jnp.concatenate([low, high * lax.rsqrt(factor.diagonal)])
 
     def _block_log_det(self, factor: _Factor) -> Float[Array, ""]:
-        # The constant has no prior; the size stands in to give it the unit of φ.
-        prior = factor.hessian.amplitudes[: self.block_size]
-        prior = prior.at[len(self.terms)].set(1 / self.basis.size)
-        ratios = jnp.diagonal(factor.upper) * jnp.exp(-jnp.log(prior) / 2)
-        even = 2 * jnp.sum(jnp.log(ratios))
+        even = block.log_det(self, factor.hessian, factor.upper)
         if isinstance(factor.hessian, Varying):
             return even - factor.hessian.coupling_log_det(self.block_size)
         return even
 
     def log_det(self, factor: _Factor) -> Float[Array, ""]:
-        block = self._block_log_det(factor)
-        if self.low_modes == self.basis.size:
-            return block
+        low = self._block_log_det(factor)
+        if self.whole:
+            return low
         m, high = factor.hessian.values, factor.hessian.amplitudes[self.block_size :]
         if isinstance(factor.hessian, Varying):
             m = m / factor.hessian.profile[tuple(slice(n) for n in self.shape)]
-        return block + _high_mode_log_det(m, high) / self.basis.size
+        return low + _high_mode_log_det(m, high) / self.basis.size
 
     def root_log_det(self, factor: _Factor) -> Float[Array, ""]:
         high = factor.hessian.amplitudes[self.block_size :]
@@ -170,72 +93,24 @@ class Spectral(Solver):
         return Field(jnp.zeros_like(counts), amplitudes)
 
 
-def _contract(x: Array, matrix: Array) -> Array:
-    """Over the first axis of each."""
-    return lax.dot_general(x, matrix, (((0,), (0,)), ((), ())), lax.Precision.HIGHEST)
-
-
-def _jitter(m: Float[Array, "*grid"]) -> Float[Array, ""]:
-    """Where much of the box is empty, rounding can make the block indefinite by about this much."""
-    return jnp.finfo(m.dtype).eps * lax.stop_gradient(jnp.max(m))
-
-
-def _cholesky(solver: Spectral, m: Float[Array, "*grid"], prior: Block, floor: Any = 0) -> Block:
-    """The upper factor of the block, with its jitter."""
-    block, terms = solver.basis.block(m, solver.low_modes), len(solver.terms)
-    if terms:
-        border = jax.vmap(solver.project)(m * jnp.stack(solver.polynomials()))[:, : len(prior)]
-        block = jnp.block([[border], [border[:, terms:].T, block]])
-    # LAPACK works by columns. Transposing a symmetric matrix going in, and its factor coming out,
-    # spares a copy at every use.
-    block += prior + jnp.eye(len(prior), dtype=m.dtype) * (_jitter(m) + floor)
-    return cholesky(block.T).T
-
-
-def _by_rows(solver: Spectral, m: Float[Array, "*grid"], prior: Block) -> Block:
-    """The same factor, with the fullest cells added by QR. Only the others then need jitter."""
-    count = min(m.size, _FULLEST)
-    fullest = unsplittable(lambda x: lax.top_k(x, count)[1], lax.stop_gradient(m).ravel())
-    cells = jnp.unravel_index(fullest, m.shape)
-    trend = [polynomial[cells][:, None] for polynomial in solver.polynomials()]
-    rows = jnp.hstack([*trend, solver.basis.rows(cells, solver.low_modes)])
-    # The floor is what rounding does to a row anyway. It keeps the root differentiable.
-    floor = jnp.finfo(m.dtype).eps * _jitter(m)
-    rest = _cholesky(solver, m.at[cells].set(0), prior, floor)
-    _, upper = qr(jnp.vstack([jnp.sqrt(m[cells] + floor)[:, None] * rows, rest]))
-    return upper * jnp.sign(jnp.diagonal(upper))[:, None]
-
-
 @jax.jit
 def _factorise(solver: Spectral, hessian: Field) -> _Factor:
-    m = hessian.values
-    low, high = jnp.split(hessian.amplitudes, [solver.block_size])
+    m, high = hessian.values, hessian.amplitudes[solver.block_size :]
     if isinstance(hessian, Varying):
-        prior, high = hessian.block(low.size), high * jnp.mean(hessian.profile)
-    else:
-        prior = jnp.diag(low)
-    upper = quick = _cholesky(solver, m, prior)
-    if in_float32(m):
-        # The jitter adds about jitter·tr(H⁻¹) to ln det H. One fixed probe estimates that.
-        probe = np.random.default_rng(0).choice([-1, 1], low.size).astype(np.float32)
-        spread = jnp.sum(solve_lower(lax.stop_gradient(quick).T, jnp.asarray(probe)) ** 2)
-        exact = solver.low_modes == solver.basis.size
-        biased = ~(_jitter(m) * spread < (_EXACT_BIAS if exact else _BIAS))
-        upper = if_needed(
-            biased, lambda: jnp.where(biased, _by_rows(solver, m, prior), quick), lambda: quick
-        )
+        high *= jnp.mean(hessian.profile)
+    upper = block.factorise(solver, hessian)
     # On concentrated data the root mean square takes a third of the CG steps that the mean does.
     return _Factor(hessian, upper, high + jnp.sqrt(jnp.sum(m * m) / solver.basis.size))
 
 
-@eqx.filter_jit
+@functools.partial(jax.jit, static_argnames="steps")
 def _conjugate_gradients(
-    solver: Spectral, factor: _Factor, rhs: Float[Array, " white"], tolerance: float
+    solver: Spectral, factor: _Factor, rhs: Float[Array, " white"], tolerance: ArrayLike, steps: int
 ) -> tuple[Float[Array, " white"], Array]:
     """Solve Pᵀ H P x = rhs, in which form the residual's length is close to the energy norm."""
     # lineax takes an operator below 200·eps·n for a breakdown, and asks its steps to be as small
-    # as its residual. Scaling the operator up disarms both; a unit right-hand side makes the
-    # absolute tolerance a relative one.
+    # as its residual. Scaling the operator up disarms both; scaling the right-hand side
+    # makes an absolute tolerance of 1 the relative one.
     gain = 1e8
 
     def apply(x: Array) -> Array:
@@ -247,16 +122,16 @@ def _conjugate_gradients(
 
     largest = jnp.max(jnp.abs(rhs))
     rhs = rhs / jnp.where(largest > 0, largest, 1)
-    length = jnp.maximum(jnp.linalg.norm(rhs), 1)
+    length = jnp.maximum(jnp.linalg.norm(rhs), 1) * tolerance
     structure = jax.eval_shape(lambda x: x, rhs)
     operator = lx.FunctionLinearOperator(apply, structure, lx.positive_semidefinite_tag)
-    steps = _SEARCH_STEPS if tolerance >= FINE else _MAX_STEPS
-    cg = lx.CG(0, tolerance, jnp.linalg.norm, stabilise_every=None, max_steps=steps)
+    cg = lx.CG(0, 1, jnp.linalg.norm, stabilise_every=None, max_steps=steps)
     x, _, stats = cg.compute(cg.init(operator, {}), rhs / length, {})
     x = x * (gain * length) * largest
     return x, (stats["num_steps"] < steps) & jnp.all(jnp.isfinite(x))
 
 
+@jax.jit
 def _high_mode_log_det(
     m: Float[Array, "*grid"], precision: Float[Array, " high"]
 ) -> Float[Array, ""]:
@@ -267,6 +142,15 @@ def _high_mode_log_det(
     a, weight_a = _quadrature(log_m, top - _DEPTH, top)
     b, weight_b = _quadrature(log_precision, jnp.min(log_precision), jnp.max(log_precision) + 1)
     return jnp.sum(weight_a[:, None] * jax.nn.softplus(a[:, None] - b) * weight_b)
+
+
+@functools.cache
+def _spline_weights() -> np.ndarray:
+    """From the sums of 1, f, f² and f³ in each cell to the nodes' weights, sharpened again."""
+    spline = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
+    eye = np.eye(_NODES)
+    weights = sum(np.kron(np.roll(eye, i - 1, 0), row) for i, row in enumerate(spline))
+    return (8 * eye - np.roll(eye, 1, 0) - np.roll(eye, -1, 0)) / 6 @ weights
 
 
 def _quadrature(
@@ -282,9 +166,7 @@ def _quadrature(
     f = position - cell
     # Sum the powers of f in each cell first: the spline is a cubic in f.
     powers = jnp.stack([jnp.ones_like(f), f, f * f, f * f * f], axis=-1)
-    sums = jnp.zeros((_NODES, 4), f.dtype).at[cell.astype(jnp.int32)].add(powers)
-    spline = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
-    weights = sum(jnp.roll(jnp.sum(sums * row, axis=1), i - 1) for i, row in enumerate(spline))
-    weights = jnp.asarray(weights)
-    sharpened = weights - (jnp.roll(weights, 1) - 2 * weights + jnp.roll(weights, -1)) / 6
-    return low + spacing * (jnp.arange(_NODES) - 3), sharpened
+    sums = jnp.zeros((_NODES, 4), f.dtype).at[cell.astype(jnp.int32)]
+    sums = sums.add(powers, wrap_negative_indices=False)
+    weights = product(_spline_weights().astype(f.dtype), sums.ravel())
+    return low + spacing * (np.arange(_NODES, dtype=f.dtype) - 3), weights

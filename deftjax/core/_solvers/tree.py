@@ -17,8 +17,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._jax import by_platform
-from .banded import NO_INFORMATION, Banded, Cost, eliminate_one, ratio, whole_rows
+from ..._jax import by_platform, ratio
+from .banded import NO_INFORMATION, Banded, Cost, eliminate_one, whole_rows
 from .base import Field
 
 Matrices = Float[Array, "rows columns cells"]

@@ -4,10 +4,11 @@ It finds the best field at each length scale, follows the flow to the peak of th
 differentiates the result, and draws from the posterior. Everything is in cell units.
 """
 
-from .flow import stride
+from . import implicit
+from .control import CLOSE
 from .likelihood import Counts, Likelihood
-from .newton import Point, correct, outset, walk
-from .peak import CLOSE, Solution, or_placeholder, search, solve_at
+from .newton import Point, reach, stride, walk
+from .peak import Solution, at_peak, at_time, follow, or_placeholder
 from .prior import (
     BEYOND,
     T_START,
@@ -30,18 +31,19 @@ __all__ = [
     "Problem",
     "Solution",
     "T_START",
+    "at_peak",
+    "at_time",
     "banded_problem",
-    "correct",
     "draw_laplace",
+    "follow",
     "hamiltonian",
+    "implicit",
     "left_by_noise",
     "log_length",
     "or_placeholder",
-    "outset",
+    "reach",
     "resample",
     "rungs_of",
-    "search",
-    "solve_at",
     "spectral_problem",
     "spectral_solver",
     "stride",

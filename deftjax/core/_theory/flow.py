@@ -1,50 +1,75 @@
-"""Integrate the flow equation from the smoothest field to the roughest that could matter."""
+"""The search for the peak of the evidence, as one diffrax integration of the flow equation.
 
+The flow is H dφ/dt = βΔφ. Newton's step for the field equation at t₁, taken from the best field at
+t₀, is H⁻¹ (e^(t₁−t₀) − 1) βΔφ: a linearly implicit step of that flow, which is exact where the
+action is quadratic. A step of no length is then Newton's correction. So every turn of the loop does
+the same, and H is factored in one place.
+
+`Stepper` moves the field, and `Controller` chooses each t. The search has two stages. It *flows*
+from the smoothest field to the roughest that could matter. Then it goes back to the highest peak,
+and *probes* the slope of the evidence until that is zero.
+"""
+
+import enum
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import diffrax
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from ..._jax import Scalar, select
+from ..._jax import Scalar, if_needed, select
 from .._solvers import FINE, ROUGH, Field
-from .newton import Point, advance, outset
+from .newton import USABLE, Iterate, first_iterate, improve
 from .prior import T_START
 from .problem import Problem
 
-# Until here the weak-field solution holds, and the evidence has no room for a separate peak.
-_T_FIRST = -2.0
-# The whole range is about 25 of the longest steps on the largest grid.
-_MAX_STEPS = 96
-# The correction of a step, as a root mean square under Q, that the controller aims to stay below.
-_STEP_TOLERANCE = 0.25
-# The evidence must fall at least this many nats below its best before the search ends.
+# The evidence must fall at least this many nats below its best before the flow ends.
 _DROP = 12.0
+# A tolerance above this marks a steep stretch of the path, far from any peak.
+_LOOSE = 10.0
 
 
-class Track(NamedTuple):
-    """What the flow has seen. Slots past `steps` hold inf in `ts` and −inf in `evidence`."""
+class Outcome(enum.IntEnum):
+    """Of one turn."""
 
-    last: Point
-    best: Point
-    ts: Float[Array, " steps"]
-    evidence: Float[Array, " steps"]
-    steps: Int[Array, ""]
-
-
-class _State(NamedTuple):
-    field: Field
-    headroom: Scalar  # how many nats a rougher field might still gain over the best
+    UNSETTLED = 0  # it needs another at this t
+    SETTLED = 1  # the flow has its best field at this t
+    PASSED = 2  # so it has, and no rougher field could matter
+    PROBED = 3
+    FAILED = 4
 
 
-def stride(problem: Problem) -> Scalar:
-    """The longest step in t: the wavelength being switched on changes by about half."""
-    return 0.6 * problem.alpha + 0.8
+class Report(NamedTuple):
+    """What the controller learns of a turn. diffrax passes it on as the error estimate."""
+
+    outcome: Float[Array, ""]
+    decrement: Scalar
+    evidence: Scalar  # where the flow has settled
+    slope: Scalar  # where it was probed
+    sharp: Float[Array, ""]  # whether the solve met its tolerance
 
 
-def laxity(problem: Problem) -> Scalar:
+class Progress(NamedTuple):
+    t: Scalar
+    newton: Iterate  # its field is held by diffrax
+    tolerance: Scalar  # of Newton's decrement at this t
+    flowing: Bool[Array, ""]
+    ready: Bool[Array, ""]  # to probe
+    last: Scalar  # the evidence where the flow last settled
+    highest: Scalar  # the best of those
+    best: Field  # and the field there
+    velocity: Field  # dφ/dt at the last probe
+
+
+def velocity(t: Any, field: Field, problem: Problem) -> Field:
+    """The flow's vector field."""
+    return problem.solver.solve(problem.factor(t, field), problem.drive(t, field), FINE)[0]
+
+
+def _laxity(problem: Problem) -> Scalar:
     """Scales Newton's tolerance.
 
     At high α or with few samples, nearly empty cells weigh heavily in the evidence.
@@ -53,108 +78,97 @@ def laxity(problem: Problem) -> Scalar:
     return scarcity * 0.15 ** jnp.maximum(problem.alpha - 3, 0)
 
 
-def _time(problem: Problem, s: Any) -> Scalar:
-    """diffrax counts in strides, so its limits are constants. The first finds the start."""
-    t = jnp.where(s > 1, _T_FIRST + (s - 2) * stride(problem), T_START)
-    return jnp.clip(t, T_START, problem.t_end)
-
-
-def _vector_field(s: Any, y: _State, problem: Problem) -> _State:
-    t, solver = _time(problem, s), problem.solver
-    factor = solver.factor(problem.hessian(t, y.field))
-    velocity, _ = solver.solve(factor, problem.drive(t, y.field), FINE)
-    return _State(velocity.scale(stride(problem)), jnp.zeros_like(t))
-
-
-def _ceiling(problem: Problem, point: Point) -> Scalar:
-    """The most evidence that a rougher field can have, however the curve dips on the way.
+def _survey(problem: Problem, t: Scalar, field: Field, factor: Any) -> Float[Array, "3"]:
+    """The evidence, the action that is left, and the most evidence that a rougher field can have.
 
     The determinant only grows with t, so the evidence can rise by no more than the action that is
-    left. Noise accounts for part of that, and fitting noise gains nothing.
+    left, however the curve dips on the way. Noise accounts for part of that, and fitting noise
+    gains nothing.
     """
-    ceiling = point.evidence + jnp.maximum(_DROP, problem.unexplained(point.t, point.field))
-    return jnp.where(point.t < problem.t_end - 1e-3, ceiling, -1e30)
+    evidence = problem.evidence(t, field, factor)
+    ceiling = evidence + jnp.maximum(_DROP, problem.unexplained(t, field))
+    return jnp.stack([evidence, problem.remaining(t, field), ceiling])
 
 
 @jax.jit
-def _step(problem: Problem, track: Track, s: Scalar) -> tuple[Track, _State, _State]:
-    last, t = track.last, _time(problem, s)
+def _turn(
+    problem: Problem, t0: Scalar, t1: Scalar, field: Field, old: Progress
+) -> tuple[Field, Progress, Report]:
+    solver, moved, zero = problem.solver, t0 != t1, jnp.zeros_like(old.t)
+    t, ready = jnp.where(moved, t1, old.t), old.ready & ~moved
+    # A probe costs a batch as much for one member as for all, so they wait for each other.
+    probing = ready & ~eqxi.unvmap_any(~ready)
+    # Near the peak, the field's error goes as the decrement, and must be far below the last step.
+    near = jnp.minimum(_laxity(problem) * jnp.minimum(3 * (t1 - t0) ** 2, 0.3), USABLE)
+    tolerance = jnp.where(moved & ~old.flowing, near, old.tolerance)
+
+    hessian = problem.hessian(t, field)
+    factor, force = solver.factor(hessian), problem.force(hessian, field)
+    # Solving for the change of velocity lets its error shrink as the probes close in.
+    residual = (problem.drive(t, field) - hessian * old.velocity).scale(probing)
+    accuracy = jnp.where(old.flowing, ROUGH, FINE)
+    # Steps through huge values leave a field's two forms out of step. Solving for the whole field
+    # rather than its change mends that, at a cost in rounding that a loose solve bears.
+    whole = field.scale(solver.exact_root & moved & (tolerance > _LOOSE))
+    step, solved = solver.solve(factor, select(ready, residual, force + hessian * whole), accuracy)
+    step -= whole
+    speed = old.velocity + step.scale(probing)
+    slope = if_needed(probing, lambda: problem.slope(t, field, speed, factor), lambda: zero)
+
+    before = old.newton._replace(field=field)
+    newton = improve(problem, before, hessian, force, step, solved, tolerance)
+    newton = select(ready, before, newton)
+    settled = old.flowing & newton.done & newton.converged
+    evidence, remaining, ceiling = if_needed(
+        settled, lambda: _survey(problem, t, newton.field, factor), lambda: jnp.zeros(3, t.dtype)
+    )
+    lost = newton.done & ~newton.converged | settled & ~jnp.isfinite(evidence)
+    settled &= ~lost
+    higher = settled & (evidence > old.highest)
+    highest, best = jnp.where(higher, evidence, old.highest), select(higher, newton.field, old.best)
+    passed = settled & ((ceiling < highest) | (t > problem.t_end - 1e-3))
+    # A field that cannot be found far beyond the peak is not needed.
+    passed |= old.flowing & lost & (old.last < highest - _DROP)
     # Away from a peak, where the evidence is steep or low, a rough field will do.
-    steepness = jnp.abs(last.evidence - track.evidence[track.steps - 2])
-    steepness = jnp.minimum(steepness, problem.remaining(last.t, last.field) / 3)
-    remoteness = jnp.where(track.steps > 1, steepness + track.best.evidence - last.evidence, 0)
-    tolerance = problem.laxity * laxity(problem) * (1 + 0.4 * remoteness)
-    point, _ = advance(problem, last, t, tolerance, ROUGH)
-    correction = point.field - last.field - last.velocity.scale(t - last.t)
-    selection = problem.likelihood.log_selection
-    log_seen = -point.field.values if selection is None else selection - point.field.values
-    error = jnp.sqrt(jnp.mean(jnp.exp(log_seen) * correction.values**2))
-    # A corrected step is on the path however bad its prediction was, so half a stride always does.
-    error = jnp.minimum(error, _STEP_TOLERANCE * (2 * (t - last.t) / stride(problem)) ** 2)
-    # Nor can the step from the start be made much shorter.
-    error = jnp.where(track.steps == 1, jnp.minimum(error, 0.9 * _STEP_TOLERANCE), error)
-    error = jnp.where(point.converged, error, jnp.inf)
-    best = select(point.evidence > track.best.evidence, point, track.best)
-    here = jnp.arange(_MAX_STEPS) == track.steps
-    ts, evidence = jnp.where(here, t, track.ts), jnp.where(here, point.evidence, track.evidence)
-    y = _State(point.field, _ceiling(problem, point) - best.evidence)
-    return Track(point, best, ts, evidence, track.steps + 1), y, _State(last.field.scale(0), error)
+    steepness = jnp.where(old.last > -jnp.inf, jnp.abs(evidence - old.last), 0)
+    remoteness = jnp.minimum(steepness, remaining / 3) + highest - evidence
+    loose = problem.laxity * _laxity(problem) * (1 + 0.4 * remoteness)
+
+    outcome = jnp.where(settled, Outcome.SETTLED, jnp.where(probing, Outcome.PROBED, 0))
+    outcome = jnp.where(passed, Outcome.PASSED, jnp.where(lost, Outcome.FAILED, outcome))
+    new = Progress(
+        t,
+        newton._replace(field=None),
+        jnp.where(passed, USABLE * _laxity(problem), jnp.where(settled, loose, tolerance)),
+        old.flowing & ~passed & ~lost,
+        newton.done & (~old.flowing | lost & ~passed),
+        jnp.where(settled, evidence, old.last),
+        highest,
+        best,
+        speed,
+    )
+    report = Report(outcome + zero, newton.decrement, evidence, slope, solved + zero)
+    return select(passed, best, newton.field), new, report
 
 
-class _PredictorCorrector(diffrax.AbstractAdaptiveSolver):
-    """Euler's step, corrected onto the path. The correction is its error estimate.
-
-    The corrector's factor of H also yields the evidence and the next velocity, so the vector
-    field is never evaluated afresh.
-    """
-
+class Stepper(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar[Any] = diffrax.ODETerm
     interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
 
     def order(self, terms: Any) -> int:
-        return 2
+        return 1
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: _State, args: Problem) -> Track:
-        point = outset(args, T_START)
-        unused = jnp.full(_MAX_STEPS, jnp.inf, y0.headroom.dtype)
-        return Track(point, point, unused, -unused, jnp.array(0, jnp.int32))
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Field, args: Problem) -> Progress:
+        start, lowest = (jnp.asarray(x, y0.values.dtype) for x in (T_START, -jnp.inf))
+        newton, tolerance = first_iterate(y0)._replace(field=None), args.laxity * _laxity(args)
+        stage = jnp.array(True), jnp.array(False)
+        return Progress(start, newton, tolerance, *stage, lowest, lowest, y0, y0.scale(0))
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: _State, args: Any, solver_state: Any, made_jump: Any
+        self, terms: Any, t0: Any, t1: Any, y0: Field, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
-        track, y1, error = _step(args, solver_state, t1)
-        return y1, error, {"y0": y0, "y1": y1}, track, diffrax.RESULTS.successful
+        y1, progress, report = _turn(args, t0, t1, y0, solver_state)
+        return y1, report, {"y0": y0, "y1": y1}, progress, diffrax.RESULTS.successful
 
-    def func(self, terms: Any, t0: Any, y0: _State, args: Any) -> _State:
+    def func(self, terms: Any, t0: Any, y0: Field, args: Any) -> Field:
         return terms.vf(t0, y0, args)
-
-
-def integrate(problem: Problem) -> tuple[Track, Bool[Array, ""]]:
-    """Follow the path, and say whether the search got past every peak that could matter."""
-    controller = diffrax.PIDController(
-        rtol=0,
-        atol=_STEP_TOLERANCE,
-        # The step reports its error as one number, in the state's scalar slot.
-        norm=lambda error: error.headroom,
-        dtmax=1,
-        dtmin=0.01,
-        force_dtmin=False,
-    )
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(_vector_field),
-        _PredictorCorrector(),
-        t0=0.0,
-        t1=float(_MAX_STEPS),
-        dt0=1.0,
-        y0=_State(problem.solver.start(problem.counts), jnp.ones_like(problem.t_end)),
-        args=problem,
-        saveat=diffrax.SaveAt(t1=True, solver_state=True),
-        stepsize_controller=controller,
-        event=diffrax.Event(lambda t, y, args, **kwargs: y.headroom < 0),
-        adjoint=diffrax.ForwardMode(),
-        max_steps=_MAX_STEPS,
-        throw=False,
-    )
-    track: Track = solution.solver_state  # pyright: ignore[reportAssignmentType]
-    far_past = track.last.evidence < track.best.evidence - _DROP
-    return track, (solution.result == diffrax.RESULTS.event_occurred) | far_past

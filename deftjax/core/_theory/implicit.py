@@ -2,7 +2,8 @@
 
 The searches run on constants. The functions here return their results unchanged, and attach the
 derivative that the defining equation implies. Each rule is written with the function it defines,
-so it can be differentiated again, and no step of a search is ever stored.
+so it can be differentiated again, and no step of a search is ever stored. All share one `factor` of
+H, which is a constant.
 """
 
 import functools
@@ -15,21 +16,14 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from ..._jax import Scalar, in_float32, own_rules
+from ..._jax import Scalar, own_rules
 from .._solvers import Field, Solver
 from .problem import Problem
 
 
-def solve_tolerance(like: Array) -> float:
-    """For a solve whose error no later iteration corrects."""
-    return 1e-4 if in_float32(like) else 1e-8
-
-
-def solve(solver: Solver, hessian: Field, rhs: Field) -> Field:
+def solve(solver: Solver, factor: Any, hessian: Field, rhs: Field) -> Field:
     """H⁻¹ rhs, differentiable in both by d(H⁻¹b) = H⁻¹(db − dH H⁻¹b). NaN if it fails."""
-    solver = lax.stop_gradient(solver)
-    factor = solver.factor(lax.stop_gradient(hessian))
-
+    solver, factor = lax.stop_gradient((solver, factor))
     # One array, because JAX cannot transpose a solve whose right-hand side is partly constant.
     flat, unflatten = ravel_pytree(rhs)
 
@@ -38,41 +32,95 @@ def solve(solver: Solver, hessian: Field, rhs: Field) -> Field:
 
     @own_rules
     def inverse(_: Any, b: Array) -> Array:
-        x, solved = solver.solve(factor, unflatten(b), solve_tolerance(b))
+        x, solved = solver.solve(factor, unflatten(b))
         return jnp.where(solved, ravel_pytree(x)[0], jnp.nan)
 
     return unflatten(lax.custom_linear_solve(apply, flat, inverse, symmetric=True))
 
 
+def _dot(gradient: Any, tangent: Any, leading: int = 0) -> Array:
+    """Over all leaves, and all but the `leading` axes of the gradient's."""
+    products = jax.tree.leaves(jax.tree.map(jnp.multiply, gradient, tangent))
+    return jnp.asarray(sum(jnp.sum(x, tuple(range(leading, x.ndim))) for x in products))
+
+
+# force(θ, φ) = 0 and ∂force/∂φ = −H, so dφ = H⁻¹ (∂force/∂θ) dθ.
+def _response(problem: Problem, t: Scalar, field: Field, factor: Any, tangents: Any) -> Field:
+    _, push = jax.jvp(lambda p, t: p.force(p.hessian(t, field), field), (problem, t), tangents)
+    return solve(problem.solver, factor, problem.hessian(t, field), push)
+
+
 @jax.custom_jvp
-def best_field(problem: Problem, t: Scalar, field: Field) -> Field:
+def best_field(problem: Problem, t: Scalar, field: Field, factor: Any) -> Field:
     """`field`, which must solve the field equation, as a function of the problem and t."""
     return field
 
 
-# force(θ, φ) = 0 and ∂force/∂φ = −H, so dφ = H⁻¹ (∂force/∂θ) dθ.
 @best_field.defjvp
 @own_rules
 def _best_field_jvp(primals: Any, tangents: Any) -> tuple[Field, Field]:
-    problem, t, _ = primals
+    problem, t, _, factor = primals
     field = best_field(*primals)
-    _, push = jax.jvp(lambda p, t: p.force(p.hessian(t, field), field), (problem, t), tangents[:2])
-    return field, solve(problem.solver, problem.hessian(t, field), push)
+    return field, _response(problem, t, field, factor, tangents[:2])
 
 
-def slope(problem: Problem, t: Scalar, field: Field) -> Scalar:
-    """d evidence / dt, as a function of the problem and t."""
-    field = best_field(problem, t, field)
-    velocity = solve(problem.solver, problem.hessian(t, field), problem.drive(t, field))
-    return problem.slope(t, field, velocity)
+@jax.custom_jvp
+def _velocity(problem: Problem, t: Scalar, field: Field, known: Field, factor: Any) -> Field:
+    """`known`, which must be dφ/dt, as a function of the first three."""
+    return known
+
+
+# drive − H v = 0, so dv = H⁻¹ d(drive − H v) at fixed v.
+@_velocity.defjvp
+@own_rules
+def _velocity_jvp(primals: Any, tangents: Any) -> tuple[Field, Field]:
+    problem, t, field, _, factor = primals
+    velocity = _velocity(*primals)
+
+    def residual(problem: Problem, t: Scalar, field: Field) -> Field:
+        return problem.drive(t, field) - problem.hessian(t, field) * velocity
+
+    _, push = jax.jvp(residual, primals[:3], tangents[:3])
+    return velocity, solve(problem.solver, factor, problem.hessian(t, field), push)
+
+
+@jax.custom_jvp
+def peak(
+    problem: Problem, t: Scalar, field: Field, velocity: Field, factor: Any, free: Bool[Array, ""]
+) -> tuple[Scalar, Field]:
+    """t and `field`, which must be at the peak of the evidence, as functions of the problem.
+
+    Unless it is `free`, t is held at an end of its range.
+    """
+    return t, field
+
+
+# With δφ the field's response at fixed t, dφ = δφ + v dt. The slope s of the evidence stays zero,
+# so (∂s/∂θ) dθ + (∂s/∂φ) δφ + (∂s/∂t + (∂s/∂φ) v) dt = 0.
+@peak.defjvp
+@own_rules
+def _peak_jvp(primals: Any, tangents: Any) -> Any:
+    problem, _, _, known, factor, free = primals
+    t, field = peak(*primals)
+
+    def slope(problem: Problem, t: Scalar, field: Field) -> tuple[Scalar, Field]:
+        velocity = _velocity(problem, t, field, known, factor)
+        return problem.slope(t, field, velocity, problem.attach(factor, t, field)), velocity
+
+    gradients, velocity = jax.grad(slope, (0, 1, 2), has_aux=True)(problem, t, field)
+    by_problem, by_t, by_field = gradients
+    moved = _response(problem, t, field, factor, (tangents[0], jnp.zeros_like(t)))
+    curvature = jnp.where(free, by_t + by_field.dot(velocity), 1)
+    dt = jnp.where(free, -(_dot(by_problem, tangents[0]) + by_field.dot(moved)) / curvature, 0)
+    return (t, field), (dt, moved + velocity.scale(dt))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def root(
-    condition: Callable[[Any, Float[Array, " k"], Field], Float[Array, " k"]],
+    condition: Callable[[Any, Float[Array, " k"], Any], Float[Array, " k"]],
     inputs: Any,
     x: Float[Array, " k"],
-    field: Field,
+    known: Any,
     free: Bool[Array, " k"],
 ) -> Float[Array, " k"]:
     """`x`, whose `free` entries must zero `condition`, as a function of `inputs`."""
@@ -84,13 +132,9 @@ def root(
 @root.defjvp
 @own_rules
 def _root_jvp(condition: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    inputs, _, field, free = primals
+    inputs, _, known, free = primals
     x = root(condition, *primals)
-    by_inputs, by_x = jax.jacrev(condition, argnums=(0, 1))(inputs, x, field)
-    pushes = jax.tree.map(
-        lambda rows, d: jnp.sum(rows * d, axis=tuple(range(1, rows.ndim))), by_inputs, tangents[0]
-    )
-    push = jnp.where(free, sum(jax.tree.leaves(pushes)), 0)
+    by_inputs, by_x = jax.jacrev(condition, argnums=(0, 1))(inputs, x, known)
+    push = jnp.where(free, _dot(by_inputs, tangents[0], 1), 0)
     by_x = jnp.where(free & free[:, None], by_x, jnp.eye(x.size, dtype=x.dtype))
-    inverse = 1 / by_x if x.size == 1 else jnp.linalg.inv(by_x)
-    return x, -jnp.sum(inverse * push, axis=1)
+    return x, -jnp.sum(jnp.linalg.inv(by_x) * push, axis=1)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._jax import Scalar, pytree
+from ..._jax import Scalar, pytree, total
 
 Values = Float[Array, "*grid"]
 
@@ -85,7 +85,7 @@ class Counts(Likelihood):
         reference, log_reference = self._reference()
         excess = self.log_curvature(field) - log_reference
         surplus = jnp.where(reference > 0, reference * jnp.expm1(excess), jnp.exp(excess))
-        return jnp.sum(surplus - seen * excess)
+        return total(surplus - seen * excess)
 
     def action(self, field: Values) -> Scalar:
         return self._deviance(field, self.counts)

@@ -15,12 +15,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._jax import Scalar, pytree
+from ..._jax import Scalar, pytree, total
 from .._solvers import Field, Solver, Spectral, Varying
 from .likelihood import Likelihood
 
 # Precisions are held within exp(±this), inside float32's range and far outside what matters.
 _LOG_RANGE = 69.0
+# If no ln m rises by more than this, Newton's step lowers the action: eˣ − 1 − x < x² up to 1.79.
+_RISE = 1.7
 
 
 @pytree
@@ -71,36 +73,48 @@ class Problem:
 
     def action(self, t: Scalar, field: Field) -> Scalar:
         """S, above what a perfect and unpenalised fit would have."""
-        energy = jnp.sum(self.hessian(t, field).pull(field.amplitudes) * field.amplitudes)
+        energy = total(self.hessian(t, field).pull(field.amplitudes) * field.amplitudes)
         return energy / 2 + self.likelihood.action(field.values)
 
-    def evidence(self, t: Scalar, field: Field, factor: Any = None) -> Scalar:
+    def factor(self, t: Scalar, field: Field) -> Any:
+        return self.solver.factor(self.hessian(t, field))
+
+    def attach(self, factor: Any, t: Scalar, field: Field) -> Any:
+        """A `factor` made here, whose determinant then moves with the problem, t and the field."""
+        return factor._replace(hessian=self.hessian(t, field))
+
+    def evidence(self, t: Scalar, field: Field, factor: Any) -> Scalar:
         """The log evidence above the baseline, in Laplace's approximation about the best field."""
-        if factor is None:
-            factor = self.solver.factor(self.hessian(t, field))
         return -self.action(t, field) - self.solver.log_det(factor) / 2
 
-    def slope(self, t: Scalar, field: Field, velocity: Field) -> Scalar:
+    def slope(self, t: Scalar, field: Field, velocity: Field, factor: Any) -> Scalar:
         """d evidence / dt along the path. S is stationary in φ, but the determinant is not."""
-        hessian, stiffness = self.hessian(t, field), self.stiffness(t)
-        change = dataclasses.replace(
-            jax.tree.map(jnp.zeros_like, hessian),
-            values=-hessian.values * velocity.values,
-            amplitudes=-stiffness,
-        )
-        _, growth = jax.jvp(
-            lambda h: self.solver.log_det(self.solver.factor(h)), (hessian,), (change,)
-        )
-        return (jnp.sum(self.drive(t, field).amplitudes * field.amplitudes) - growth) / 2
+        _, change = jax.jvp(self.hessian, (t, field), (jnp.ones_like(t), velocity))
+        energy = total(self.drive(t, field).amplitudes * field.amplitudes)
+        return (energy - self.solver.growth(factor, change)) / 2
 
     def variance(self, t: Scalar, field: Field) -> Float[Array, "*grid"]:
         """Of φ in each cell, in Laplace's approximation: the diagonal of H⁻¹ is ∂ ln det H / ∂m."""
-        hessian = self.hessian(t, field)
+        factor = self.factor(t, field)
 
         def log_det(m: Array) -> Scalar:
-            return self.solver.log_det(self.solver.factor(dataclasses.replace(hessian, values=m)))
+            hessian = dataclasses.replace(factor.hessian, values=m)
+            return self.solver.log_det(factor._replace(hessian=hessian))
 
-        return jax.grad(log_det)(hessian.values)
+        return jax.grad(log_det)(factor.hessian.values)
+
+    def safe_share(self, hessian: Field, field: Field, step: Field, gain: Scalar) -> Scalar:
+        """How much of Newton's `step` to take. `gain` is what its linear term promises.
+
+        Only a rising m can make the action exceed its quadratic model. Each may grow by a factor
+        that the model survives, or up to a size that costs less than the step gains.
+        """
+        harmless = jnp.minimum(jnp.log(gain / 4), jnp.log1p(self.counts))
+        room = jnp.maximum(harmless - self.likelihood.log_curvature(field.values), _RISE)
+        excess = jnp.where(-step.values > room, -step.values / room, 0)
+        # A norm bounds the largest excess, and is a `total`. The first scales it for float32.
+        scale = jnp.maximum(jnp.sqrt(total(excess**2)), 1)
+        return 1 / jnp.maximum(scale * total((excess / scale) ** 8) ** (1 / 8), 1)
 
     def remaining(self, t: Scalar, field: Field) -> Scalar:
         """The action that a rougher field could still take away."""
@@ -128,4 +142,4 @@ def left_by_noise(m: Float[Array, "*grid"]) -> Scalar:
 
     Linear binning leaves two thirds of that in 1D, or half in 2D.
     """
-    return -jnp.sum(jnp.expm1(-6 * m)) / (3 if m.ndim == 1 else 4)
+    return -total(jnp.expm1(-6 * m)) / (3 if m.ndim == 1 else 4)

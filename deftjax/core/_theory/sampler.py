@@ -19,11 +19,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._jax import Scalar, select, take
 from .._solvers import Field
-from .implicit import solve_tolerance
-from .newton import outset, walk
+from .newton import walk
 from .peak import Solution
 from .problem import Problem
 
+# Newton's decrement at a rung, before a last step that leaves about its square.
+_RUNG_TOLERANCE = 1e-2
 # Gaussian proposals per draw. They are resampled if they are worth as many draws as were asked for.
 _POOL = 8
 CHAINS = 8
@@ -80,8 +81,7 @@ def rungs_of(
     """
     solver, (low, high) = problem.solver, solution.span
     ts = low + (high - low) * (jnp.arange(count) + 0.5) / count
-    start = outset(problem, solution.t)._replace(field=solution.field)
-    points, factors = walk(problem, start, ts, 1e-3)
+    points = walk(problem, solution.t, solution.field, ts, _RUNG_TOLERANCE)
     evidence = jax.nn.log_softmax(jnp.where(points.converged, points.evidence + tilt * ts, -1e30))
 
     def rung(t: Scalar, field: Field, factor: Any, weight: Scalar) -> _Rung:
@@ -90,7 +90,7 @@ def rungs_of(
         hessian = problem.hessian(t, field)
         return _Rung(problem, field, hessian, factor, lengths_at(t), weight, correction)
 
-    return jax.vmap(rung)(ts, points.field, factors, log_weight + evidence)
+    return jax.vmap(rung)(ts, points.field, points.factor, log_weight + evidence)
 
 
 def _pick(ladder: _Rung, u: Array) -> Int[Array, "*n"]:
@@ -110,7 +110,7 @@ def draw_laplace(ladder: _Rung, key: PRNGKeyArray) -> tuple[Array, Array]:
         jnp.sqrt(m) * jax.random.normal(keys[1], m.shape),
         rung.hessian.shake(jax.random.normal(keys[2], precision.shape)),
     )
-    step, solved = rung.problem.solver.solve(rung.factor, noise, solve_tolerance(m))
+    step, solved = rung.problem.solver.solve(rung.factor, noise)
     return jnp.where(solved, (rung.field + step).values, jnp.nan), rung.lengths
 
 
