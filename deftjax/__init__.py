@@ -3,6 +3,7 @@
 import importlib
 import types
 
+from . import core
 from ._api import Accumulator, fit, fit_counts, fit_intervals, fit_many, geodesic_distance, tune
 from ._columns import Grid
 from ._result import Atoms, Estimate, Path, Posterior, Summary
@@ -32,6 +33,7 @@ __all__ = [
     "Posterior",
     "Status",
     "Summary",
+    "core",
     "fit",
     "fit_counts",
     "fit_intervals",

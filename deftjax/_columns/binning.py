@@ -1,52 +1,25 @@
 """Drop weighted points into cells."""
 
-import itertools
-import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from .._jax import if_needed, select
+from ..core._binning import Share, accumulate, split
 from .atoms import matches
 from .grid import Axis
 from .heaps import Heaps, spread_heaps
 from .rounding import Lattice, capacity, spread
 from .ties import noise
 
-# Points are summed in blocks of at least this many, since a float32 count stops growing at 2²⁴
-# and rounds badly long before.
-_BLOCK = 2**13
 
-
-class _Share(NamedTuple):
-    """One of the (at most two) slots that each point falls in along an axis."""
-
-    slot: Int[Array, " n"]
-    weight: Float[Array, " n"]
-
-
-def _split(position: Array, last: Array | int, periodic: bool) -> list[_Share]:
-    """Share each point between the two nearest of the nodes 0 to `last`."""
-    if not periodic:
-        position = jnp.clip(position, 0, last)
-    floor = jnp.floor(position)
-    lower, fraction = floor.astype(jnp.int32), position - floor
-    if periodic:
-        return [
-            _Share(lower % (last + 1), 1 - fraction),
-            _Share((lower + 1) % (last + 1), fraction),
-        ]
-    return [_Share(lower, 1 - fraction), _Share(jnp.minimum(lower + 1, last), fraction)]
-
-
-def _shares(axis: Axis, x: Float[Array, " n"], binning: str) -> list[_Share]:
+def _shares(axis: Axis, x: Float[Array, " n"], binning: str) -> list[Share]:
     u = axis.to_cells(x)
     if binning == "linear":
-        return _split(u - 0.5, axis.size - 1, axis.periodic)
-    return [_Share(jnp.clip(u, 0, axis.size - 1).astype(jnp.int32), jnp.ones_like(u))]
+        return split(u - 0.5, axis.size - 1, axis.periodic)
+    return [Share(jnp.clip(u, 0, axis.size - 1).astype(jnp.int32), jnp.ones_like(u))]
 
 
 class Detour(NamedTuple):
@@ -67,12 +40,12 @@ def any_taken(detours: list[Detour]) -> Bool[Array, ""]:
     return jnp.any(jnp.stack(used))
 
 
-def _detour_shares(axis: Axis, detour: Detour, points: int, x: Float[Array, " n"]) -> list[_Share]:
+def _detour_shares(axis: Axis, detour: Detour, points: int, x: Float[Array, " n"]) -> list[Share]:
     """As `_shares`, with the lattice's `points` and then the heaps as further slots."""
     lattice, heaps = detour
     position = lattice.position(x)
     covered = lattice.active & (axis.periodic | (position > -1) & (position < lattice.last + 1))
-    pairs = zip(_shares(axis, x, "linear"), _split(position, lattice.last, axis.periodic))
+    pairs = zip(_shares(axis, x, "linear"), split(position, lattice.last, axis.periodic))
     shares = [select(covered, p._replace(slot=axis.size + p.slot), cell) for cell, p in pairs]
     if heaps is None:
         return shares
@@ -81,39 +54,8 @@ def _detour_shares(axis: Axis, detour: Detour, points: int, x: Float[Array, " n"
     heap = jnp.minimum(heap, heaps.values.size - 1)
     moved = jnp.where(matches(fixed, heaps.values[heap]), heaps.moved[heap], 0)
     nearer = jnp.where(shares[0].weight > 0.5, shares[0].slot, shares[1].slot)
-    heaped = [_Share(nearer, jnp.maximum(1 - moved, 0)), _Share(axis.size + points + heap, moved)]
+    heaped = [Share(nearer, jnp.maximum(1 - moved, 0)), Share(axis.size + points + heap, moved)]
     return select(moved > 0, heaped, shares)
-
-
-def _accumulate(
-    shape: tuple[int, ...],
-    locate: Callable[[int, Array], list[_Share]],
-    points: Float[Array, "n dim"],
-    mass: Float[Array, " n"],
-) -> Float[Array, "*shape"]:
-    cells = math.prod(shape)
-
-    def count(points: Array, mass: Array) -> Array:
-        counts = jnp.zeros(cells, mass.dtype)
-        for corner in itertools.product(*(locate(a, points[:, a]) for a in range(len(shape)))):
-            index = sum(s.slot * math.prod(shape[a + 1 :]) for a, s in enumerate(corner))
-            weight = math.prod((s.weight for s in corner), start=mass)
-            counts = counts.at[index].add(weight, wrap_negative_indices=False)
-        return counts
-
-    size, block = mass.size, max(_BLOCK, cells)
-    if size <= block:
-        return count(points, mass).reshape(shape)
-    # The last block is filled with copies of a point, which weigh nothing.
-    points = jnp.pad(points, ((0, -size % block), (0, 0)), mode="edge")
-    blocks = points.reshape(-1, block, len(shape)), jnp.pad(mass, (0, -size % block))
-    # Without the barrier, XLA would add each point straight to the total.
-    counts, _ = lax.scan(
-        lambda total, one: (total + lax.optimization_barrier(count(*one)), None),
-        jnp.zeros(cells, mass.dtype),
-        (blocks[0], blocks[1].reshape(-1, block)),
-    )
-    return counts.reshape(shape)
 
 
 def tally(
@@ -126,7 +68,7 @@ def tally(
     lattice = [capacity(axis, len(axes)) for axis in axes]
     heaps = [0 if d.heaps is None else d.heaps.values.size for d in detours]
     shape = tuple(axis.size + lattice[a] + heaps[a] for a, axis in enumerate(axes))
-    return _accumulate(
+    return accumulate(
         shape, lambda a, x: _detour_shares(axes[a], detours[a], lattice[a], x), points, mass
     )
 
@@ -164,7 +106,7 @@ def bin_points(
 
     def direct() -> Array:
         shape = tuple(axis.size for axis in axes)
-        return _accumulate(shape, lambda a, x: _shares(axes[a], x, binning), points, mass)
+        return accumulate(shape, lambda a, x: _shares(axes[a], x, binning), points, mass)
 
     if detours is None or binning != "linear":
         return direct()

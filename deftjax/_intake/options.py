@@ -15,6 +15,7 @@ from jaxtyping import ArrayLike
 
 from .._columns import SLOTS, SPARE, Layout
 from .._jax import is_traced
+from ..core._grid import MAX_ALPHA
 from .checks import one_of, per_axis, whole_number
 from .model import Model, Scale
 from .observations import Observing
@@ -35,8 +36,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 _MAX_CELLS = 2**21
 # Interpolation reads four cells.
 _MIN_CELLS = 4
-# Beyond this, the range of Δ's eigenvalues outgrows float32 on a large grid.
-_MAX_ALPHA = 6
 # The order used when a length scale is given without one: the most accurate single choice.
 _FIXED_ALPHA = 3
 _GRID_SIZE = {1: 192, 2: 64, 3: 32}
@@ -55,10 +54,10 @@ def as_grid_size(value: Any, dim: int) -> tuple[int, ...]:
 
 def _alpha(value: Any, dim: int) -> int | None:
     alpha = None if value is None else whole_number("alpha", value, 1)
-    if alpha is not None and not dim / 2 < alpha <= _MAX_ALPHA:
+    if alpha is not None and not dim / 2 < alpha <= MAX_ALPHA:
         raise ValueError(
             f"In {dim}D, `alpha` must be from {dim // 2 + 1} (above D/2) to the limit of "
-            f"{_MAX_ALPHA}; got {alpha}."
+            f"{MAX_ALPHA}; got {alpha}."
         )
     return alpha
 

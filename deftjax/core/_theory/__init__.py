@@ -11,9 +11,11 @@ from .newton import Point, reach, stride, walk
 from .peak import Solution, at_peak, at_time, follow, or_placeholder
 from .prior import (
     BEYOND,
+    MARGIN,
     T_START,
     banded_problem,
     log_length,
+    log_softest,
     spectral_problem,
     spectral_solver,
     time_at,
@@ -27,6 +29,7 @@ __all__ = [
     "CLOSE",
     "Counts",
     "Likelihood",
+    "MARGIN",
     "Point",
     "Problem",
     "Solution",
@@ -40,6 +43,7 @@ __all__ = [
     "implicit",
     "left_by_noise",
     "log_length",
+    "log_softest",
     "or_placeholder",
     "reach",
     "resample",

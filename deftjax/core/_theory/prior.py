@@ -22,14 +22,14 @@ _PADDING = 1.5
 _TREND_SIZE = 1e3
 
 
-def _log_softest(alpha: ArrayLike, banded: bool) -> Scalar:
+def log_softest(alpha: ArrayLike, banded: bool) -> Scalar:
     """ln of roughly the least non-zero eigenvalue of Δ in a unit box."""
     return jnp.log((alpha + 1) * np.pi / 2 if banded else np.pi) * (2 * alpha)
 
 
 def log_length(problem: Problem, t: Scalar) -> Scalar:
     """ln ℓ in units of the box, from β = ℓ^(2α−D)."""
-    softest = _log_softest(problem.alpha, isinstance(problem.solver.direct, Banded))
+    softest = log_softest(problem.alpha, isinstance(problem.solver.direct, Banded))
     log_beta = jnp.log(jnp.sum(problem.counts)) - t - softest
     return log_beta / (2 * problem.alpha - problem.counts.ndim)
 
@@ -60,7 +60,7 @@ def banded_problem(
     solver = OPEN_SOLVERS[solver_name](
         (degrees == alpha).astype(dtype), (degrees <= free).astype(dtype), size
     )
-    per_cell = 2 * alpha * math.log(size) - _log_softest(alpha, banded=True)
+    per_cell = 2 * alpha * math.log(size) - log_softest(alpha, banded=True)
     log_stiffness = per_cell + 2 * (alpha - 1) * math.log(solver.unit) + log_profile
     # With fewer occupied cells than free polynomials the action has no minimum. A thousandth of
     # a count, spread over the box, gives it one.
@@ -102,7 +102,7 @@ def spectral_problem(
         for a in range(dim)
         for b in range(a + 1)
     )
-    softest = _log_softest(alpha, banded=False)
+    softest = log_softest(alpha, banded=False)
     unpenalised = jnp.full(terms + 1, -jnp.inf, dtype)
     log_stiffness = jnp.concatenate([unpenalised, alpha * jnp.log(laplacian) - softest])
     pinned = (jnp.arange(log_stiffness.size) < terms) * (trend_size**-2 / solver.basis.size)

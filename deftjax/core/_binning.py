@@ -1,0 +1,67 @@
+"""Linear binning, which is differentiable in the points and their masses."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+# Points are summed in blocks of at least this many, since a float32 count stops growing at 2²⁴
+# and rounds badly long before.
+_BLOCK = 2**13
+
+
+class Share(NamedTuple):
+    """One of the (at most two) slots that each point falls in along an axis."""
+
+    slot: Int[Array, " n"]
+    weight: Float[Array, " n"]
+
+
+def split(position: Array, last: Array | int, periodic: bool) -> list[Share]:
+    """Share each point between the two nearest of the nodes 0 to `last`."""
+    if not periodic:
+        position = jnp.clip(position, 0, last)
+    floor = jnp.floor(position)
+    lower, fraction = floor.astype(jnp.int32), position - floor
+    if periodic:
+        return [
+            Share(lower % (last + 1), 1 - fraction),
+            Share((lower + 1) % (last + 1), fraction),
+        ]
+    return [Share(lower, 1 - fraction), Share(jnp.minimum(lower + 1, last), fraction)]
+
+
+def accumulate(
+    shape: tuple[int, ...],
+    locate: Callable[[int, Array], list[Share]],
+    points: Float[Array, "n dim"],
+    mass: Float[Array, " n"],
+) -> Float[Array, "*shape"]:
+    """The mass in each slot. `locate` gives the shares of the points along one axis."""
+    cells = math.prod(shape)
+
+    def count(points: Array, mass: Array) -> Array:
+        counts = jnp.zeros(cells, mass.dtype)
+        for corner in itertools.product(*(locate(a, points[:, a]) for a in range(len(shape)))):
+            index = sum(s.slot * math.prod(shape[a + 1 :]) for a, s in enumerate(corner))
+            weight = math.prod((s.weight for s in corner), start=mass)
+            counts = counts.at[index].add(weight, wrap_negative_indices=False)
+        return counts
+
+    size, block = mass.size, max(_BLOCK, cells)
+    if size <= block:
+        return count(points, mass).reshape(shape)
+    # The last block is filled with copies of a point, which weigh nothing.
+    points = jnp.pad(points, ((0, -size % block), (0, 0)), mode="edge")
+    blocks = points.reshape(-1, block, len(shape)), jnp.pad(mass, (0, -size % block))
+    # Without the barrier, XLA would add each point straight to the total.
+    counts, _ = lax.scan(
+        lambda total, one: (total + lax.optimization_barrier(count(*one)), None),
+        jnp.zeros(cells, mass.dtype),
+        (blocks[0], blocks[1].reshape(-1, block)),
+    )
+    return counts.reshape(shape)
