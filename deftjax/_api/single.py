@@ -52,20 +52,22 @@ from .._models import fit_histogram
 from .._models.clusters import find_clusters
 from .._observed import count_observed, count_smeared, exposed
 from .._result import Estimate, confine, in_use, mix, stack, unselected
-from .._runtime import home_of, is_staging, to_host
+from .._runtime import home_of, is_staging, to_device, to_host
 from .._status import DataError, Status, is_usable, warn
 
 
 def assemble(counted: Counted, scale: Scale | None, model: Model) -> Estimate:
     """Fit the field to the counts, and add what lies beside it: point masses, or clusters."""
-    histogram, findings, marks, rows = counted
-    result, mixture = fit_histogram(histogram, marks, scale, model)
+    histogram, findings, cdf, rows = counted
+    result, mixture = fit_histogram(histogram, cdf, scale, model)
+    # A compiled fit is still running, so this costs no time.
+    histogram, findings = to_device((histogram, findings))
     if rows is not None:
         candidate, selection = None, histogram.observed.log_selection
         if mixture.variance is not None:
             own = rows if selection is None else unselected(rows, histogram.grid, selection)
             candidate = find_clusters(own, histogram.grid.axes)
-        result = stack(histogram, rows, marks, result, mixture.variance, candidate)
+        result = stack(histogram, rows, cdf, result, mixture.variance, candidate)
     if histogram.observed.outline is not None:
         result = confine(histogram, result)
     if in_use(findings.atoms) is not None:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._columns import Layout, count_chunk, settle_chunks
+from .._columns import Layout, count_chunk, spread_chunks
 from .._intake import (
     MAX_DIMENSIONS,
     Binning,
@@ -93,7 +93,7 @@ class Accumulator:
             return np.zeros(self._layout.shape)
         if not self._rounding.any():
             return self._tally
-        total = settle_chunks(self._tally, self._box, self._rounding, self._anchor, self._layout)
+        total = spread_chunks(self._tally, self._box, self._rounding, self._anchor, self._layout)
         return to_host(total).astype(np.float64)
 
     def add(self, samples: Any, *, repeats: Any = None) -> "Accumulator":

@@ -8,7 +8,7 @@ from .atoms import SLOTS, SPARE, matches
 from .binning import bin_points
 from .blocks import from_blocks
 from .chain import chain_sums
-from .chunks import count_chunk, settle_chunks
+from .chunks import count_chunk, spread_chunks
 from .edges import infer as infer_edges
 from .frame import Chart, Frame, aligned
 from .grid import (
@@ -36,12 +36,12 @@ from .histogram import (
 from .layout import Layout
 from .observed import Groups, Levels, Noise, Observed, Outline, Response
 from .ordinary import WHOLE, pared_down, survey_needed
-from .ranks import MAX_ROWS, Ranks, interpolate, rank, selection
+from .ranks import MAX_ROWS, Ranks, interpolate, rank, thinned
 from .rounding import find_step
 from .rows import LEAST_SIZE, Rows, blur_of, in_base, scatter
 from .ruler import Ruler
 from .screening import TOO_FEW, Extent, Samples, Screened
-from .survey import Marks, Survey, no_marks, sift, survey
+from .survey import SampleCdf, Survey, no_sample_cdf, sift, survey
 from .ties import distinct
 from .untie import Ties
 
@@ -61,7 +61,6 @@ __all__ = [
     "Layout",
     "Levels",
     "MAX_ROWS",
-    "Marks",
     "Noise",
     "Observed",
     "Outline",
@@ -72,6 +71,7 @@ __all__ = [
     "Ruler",
     "SLOTS",
     "SPARE",
+    "SampleCdf",
     "Samples",
     "Screened",
     "Survey",
@@ -98,15 +98,15 @@ __all__ = [
     "interpolate",
     "log_volumes",
     "matches",
-    "no_marks",
+    "no_sample_cdf",
     "pared_down",
     "rank",
     "scatter",
-    "selection",
-    "settle_chunks",
     "sift",
+    "spread_chunks",
     "survey",
     "survey_needed",
+    "thinned",
     "to_origin",
     "usable",
 ]

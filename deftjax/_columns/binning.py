@@ -22,27 +22,27 @@ def _shares(axis: Axis, x: Float[Array, " n"], binning: str) -> list[Share]:
     return [Share(jnp.clip(u, 0, axis.size - 1).astype(jnp.int32), jnp.ones_like(u))]
 
 
-class Detour(NamedTuple):
+class ValueSlots(NamedTuple):
     """Where the rounded samples of one axis are counted, on their way to the cells."""
 
     lattice: Lattice
     heaps: Heaps | None = None
 
-    def unless(self, skipped: Array) -> "Detour":
+    def unless(self, skipped: Array) -> "ValueSlots":
         heaps = self.heaps and self.heaps._replace(layers=self.heaps.layers * ~skipped)
-        return Detour(self.lattice._replace(active=self.lattice.active & ~skipped), heaps)
+        return ValueSlots(self.lattice._replace(active=self.lattice.active & ~skipped), heaps)
 
 
-def any_taken(detours: list[Detour]) -> Bool[Array, ""]:
+def any_taken(value_slots: list[ValueSlots]) -> Bool[Array, ""]:
     used = [
-        d.lattice.active | (d.heaps is not None and jnp.any(d.heaps.moved > 0)) for d in detours
+        d.lattice.active | (d.heaps is not None and jnp.any(d.heaps.moved > 0)) for d in value_slots
     ]
     return jnp.any(jnp.stack(used))
 
 
-def _detour_shares(axis: Axis, detour: Detour, points: int, x: Float[Array, " n"]) -> list[Share]:
+def _slot_shares(axis: Axis, slots: ValueSlots, points: int, x: Float[Array, " n"]) -> list[Share]:
     """As `_shares`, with the lattice's `points` and then the heaps as further slots."""
-    lattice, heaps = detour
+    lattice, heaps = slots
     position = lattice.position(x)
     covered = lattice.active & (axis.periodic | (position > -1) & (position < lattice.last + 1))
     pairs = zip(_shares(axis, x, "linear"), split(position, lattice.last, axis.periodic))
@@ -62,26 +62,26 @@ def tally(
     axes: tuple[Axis, ...],
     points: Float[Array, "n dim"],
     mass: Float[Array, " n"],
-    detours: list[Detour],
+    value_slots: list[ValueSlots],
 ) -> Float[Array, "*slots"]:
     """Counts in the cells and, after them along each axis, on its lattice and its heaps."""
     lattice = [capacity(axis, len(axes)) for axis in axes]
-    heaps = [0 if d.heaps is None else d.heaps.values.size for d in detours]
+    heaps = [0 if d.heaps is None else d.heaps.values.size for d in value_slots]
     shape = tuple(axis.size + lattice[a] + heaps[a] for a, axis in enumerate(axes))
     return accumulate(
-        shape, lambda a, x: _detour_shares(axes[a], detours[a], lattice[a], x), points, mass
+        shape, lambda a, x: _slot_shares(axes[a], value_slots[a], lattice[a], x), points, mass
     )
 
 
-def settle(
-    axes: tuple[Axis, ...], counts: Float[Array, "*slots"], detours: list[Detour]
+def spread_tally(
+    axes: tuple[Axis, ...], counts: Float[Array, "*slots"], value_slots: list[ValueSlots]
 ) -> Float[Array, "*grid"]:
     """Move a tally's counts from the lattices and the heaps into the cells."""
 
-    def along(axis: Axis, detour: Detour, counts: Array) -> Array:
+    def along(axis: Axis, slots: ValueSlots, counts: Array) -> Array:
         cuts = [axis.size, axis.size + capacity(axis, len(axes))]
         cells, rounded, heaped = jnp.split(jnp.moveaxis(counts, 0, -1), cuts, axis=-1)
-        cells, heaps = cells + spread(axis, detour.lattice, rounded), detour.heaps
+        cells, heaps = cells + spread(axis, slots.lattice, rounded), slots.heaps
         if heaps is None:
             return cells
         return if_needed(
@@ -90,8 +90,8 @@ def settle(
             lambda: cells,
         )
 
-    for axis, detour in zip(axes, detours):
-        counts = along(axis, detour, counts)
+    for axis, slots in zip(axes, value_slots):
+        counts = along(axis, slots, counts)
     return counts
 
 
@@ -100,7 +100,7 @@ def bin_points(
     points: Float[Array, "n dim"],
     mass: Float[Array, " n"],
     binning: str,
-    detours: list[Detour] | None = None,
+    value_slots: list[ValueSlots] | None = None,
 ) -> Float[Array, "*grid"]:
     """The histogram of `points`, which must lie in the box."""
 
@@ -108,10 +108,10 @@ def bin_points(
         shape = tuple(axis.size for axis in axes)
         return accumulate(shape, lambda a, x: _shares(axes[a], x, binning), points, mass)
 
-    if detours is None or binning != "linear":
+    if value_slots is None or binning != "linear":
         return direct()
     return if_needed(
-        any_taken(detours),
-        lambda: settle(axes, tally(axes, points, mass, detours), detours),
+        any_taken(value_slots),
+        lambda: spread_tally(axes, tally(axes, points, mass, value_slots), value_slots),
         direct,
     )

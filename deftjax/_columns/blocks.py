@@ -14,13 +14,13 @@ from jaxtyping import Array, Float
 from .._runtime import always, kernel, to_host, working_dtype
 from .._status import Status
 from .atoms import Marked, discrete_of, without
-from .binning import Detour, any_taken, bin_points, settle, tally
+from .binning import ValueSlots, any_taken, bin_points, spread_tally, tally
 from .chain import ChainSums, chain_sums
 from .frame import Chart, Frame
 from .grid import Axis
 from .histogram import Counted, Surveyed, finish, from_samples, straightened, with_frame
 from .layout import Layout
-from .ranks import MAX_ROWS, selection
+from .ranks import MAX_ROWS, thinned
 from .rows import MOST_ROWS
 from .screening import Extent, Samples, Screened, screen, verdict
 from .shear import choose_frame, outermost, regressions
@@ -59,13 +59,17 @@ def _taken(block: Samples, marked: Marked, layout: Layout) -> tuple[Extent, Arra
 
 @kernel("layout")
 def _counts(
-    block: Samples, known: _Pass, frame: Frame | None, detours: list[Detour] | None, layout: Layout
+    block: Samples,
+    known: _Pass,
+    frame: Frame | None,
+    value_slots: list[ValueSlots] | None,
+    layout: Layout,
 ) -> Float[Array, "*slots"]:
     data = known.rows(block, layout)
     points = data.points if frame is None else Chart(frame).unsheared(data.points)
-    if detours is None:
+    if value_slots is None:
         return bin_points(known.axes, points, data.mass, layout.binning)
-    return tally(known.axes, points, data.mass, detours)
+    return tally(known.axes, points, data.mass, value_slots)
 
 
 @kernel("layout")
@@ -85,11 +89,11 @@ def _chain(
     return chain_sums(screen(block, layout), before, whole, axes, counts)
 
 
-_selection: Any = kernel("size", "most")(selection)
+_thinned: Any = kernel("size", "most")(thinned)
 _screen = kernel("layout", host=always)(screen)
 _sift = kernel("layout", host=always, blas=always)(sift)
 _survey = kernel("layout", host=always, blas=always)(survey)
-_verdict, _settle = kernel("layout")(verdict), kernel(host=always, blas=always)(settle)
+_verdict, _spread_tally = kernel("layout")(verdict), kernel(host=always, blas=always)(spread_tally)
 _any_taken, _discrete_of = kernel()(any_taken), kernel()(discrete_of)
 _straightened = kernel()(straightened)
 
@@ -115,12 +119,18 @@ def from_blocks(read: Reader, rows: int, layout: Layout) -> Counted:
             yield jax.block_until_ready(function(block, *args, layout))
 
     def chosen(most: int) -> Samples:
-        return read(to_host(_selection(most + 1, np.int32(rows), most)), most)
+        return read(to_host(_thinned(most + 1, np.int32(rows), most)), most)
 
-    def count(frame: Frame | None, detours: list[Detour] | None) -> Any:
-        if detours is None or layout.binning != "linear" or not to_host(_any_taken(detours)):
+    def count(frame: Frame | None, value_slots: list[ValueSlots] | None) -> Any:
+        if (
+            value_slots is None
+            or layout.binning != "linear"
+            or not to_host(_any_taken(value_slots))
+        ):
             return _sum(each(_counts, known, frame, None))
-        return _settle(known.axes, _sum(each(_counts, known, frame, detours)), detours)
+        return _spread_tally(
+            known.axes, _sum(each(_counts, known, frame, value_slots)), value_slots
+        )
 
     def chain(counts: Any) -> ChainSums:
         steps = np.cumsum([0, *(float(to_host(part.repeats)) for part in parts)])
@@ -146,14 +156,14 @@ def from_blocks(read: Reader, rows: int, layout: Layout) -> Counted:
     few = _screen(chosen(MOST_ROWS), layout) if layout.frame else None
     found = _survey(ties, whole, rest, discrete, few, samples, layout)
     known = _Pass(None if rest is whole else marked, rest, found.axes)
-    surveyed, counts = Surveyed(samples, code, found, few), count(None, found.detours)
+    surveyed, counts = Surveyed(samples, code, found, few), count(None, found.value_slots)
     sums = chain(counts) if layout.chain else None
-    histogram, findings, marks, table = finish(surveyed, counts, sums, layout)
+    histogram, findings, cdf, table = finish(surveyed, counts, sums, layout)
     if table is not None:
         ends = zip(*jax.device_get(list(each(_outermost, known, regressions(table, found.axes)))))
         outer: Any = [np.concatenate(parts) for parts in ends]
         frame = choose_frame(table, found.axes, findings.size, *outer)
         if to_host(frame.sheared).any():
-            framed = count(frame, _straightened(frame, found.detours))
+            framed = count(frame, _straightened(frame, found.value_slots))
             histogram = with_frame(histogram, frame, framed)
-    return histogram, findings, marks, table
+    return histogram, findings, cdf, table

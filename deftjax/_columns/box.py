@@ -16,7 +16,7 @@ from .ranks import Ranks
 # An automatic end lies this share of the data's range beyond them, as in the paper's Fig. 3 ...
 MARGIN = 0.2
 # ... or this many ranges over the number of samples, which is more below 30 samples ...
-FEW = 6.0
+MARGIN_ROWS = 6.0
 # ... but at most this many e-folds on a warped axis, which keeps it within float32.
 _MAX_FOLDS = 2.0
 # Far clusters need their cells more than the margins do.
@@ -36,7 +36,7 @@ def finest_scale(center: Array, step: Array) -> Array:
 
 def enclose(axis: Axis, bounds: Float[Array, "2"], step: Scalar, total: Scalar) -> Axis:
     """Widen an axis that just spans the data to `bounds`, or by a margin where one is infinite."""
-    margin = jnp.maximum(MARGIN, FEW / total) * axis.length
+    margin = jnp.maximum(MARGIN, MARGIN_ROWS / total) * axis.length
     if axis.warp != "none":
         fold = axis.center if axis.warp == "log" else axis.scale
         branched = axis.branches is not None and axis.branches[0, 0] != 0

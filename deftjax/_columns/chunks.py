@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._runtime import always, kernel
-from .binning import Detour, bin_points, settle, tally
+from .binning import ValueSlots, bin_points, spread_tally, tally
 from .grid import Axis
 from .histogram import even_grid
 from .layout import Layout
@@ -17,9 +17,9 @@ from .screening import Samples, screen
 
 def _lattices(
     axes: tuple[Axis, ...], steps: Float[Array, " dim"], anchor: Float[Array, " dim"]
-) -> list[Detour]:
+) -> list[ValueSlots]:
     return [
-        Detour(place(axis, steps[a], anchor[a], capacity(axis, len(axes))))
+        ValueSlots(place(axis, steps[a], anchor[a], capacity(axis, len(axes))))
         for a, axis in enumerate(axes)
     ]
 
@@ -44,7 +44,7 @@ def count_chunk(
 
 
 @kernel("layout", blas=always)
-def settle_chunks(
+def spread_chunks(
     total: Float[Array, "*slots"],
     box: Float[Array, "dim 2"],
     steps: Float[Array, " dim"],
@@ -53,4 +53,4 @@ def settle_chunks(
 ) -> Float[Array, "*grid"]:
     """The histogram, from a sum of rounded chunks."""
     axes = even_grid(box, jnp.zeros_like(box.T), layout).axes
-    return settle(axes, total, _lattices(axes, steps, jnp.nan_to_num(anchor)))
+    return spread_tally(axes, total, _lattices(axes, steps, jnp.nan_to_num(anchor)))

@@ -14,18 +14,18 @@ from .._jax import Scalar, is_traced, select
 from .._runtime import always, kernel, to_host
 from .._status import Status, first_of
 from .atoms import Discrete, take_out
-from .binning import Detour, bin_points
+from .binning import ValueSlots, bin_points
 from .box import cover
 from .chain import ChainSums, chain_sums, of_chain
 from .frame import Chart, Frame, aligned
 from .grid import Grid
 from .layout import Layout
 from .observed import Observed
-from .ranks import selection
+from .ranks import thinned
 from .rows import MOST_ROWS, Rows, rows_of
 from .screening import TOO_FEW, Samples, Screened, even_axis, is_box, screen, unscreened, verdict
 from .shear import choose_frame
-from .survey import Marks, Survey, no_marks, no_survey, sift, survey
+from .survey import SampleCdf, Survey, no_sample_cdf, no_survey, sift, survey
 
 
 class Histogram(NamedTuple):
@@ -60,7 +60,7 @@ class Findings(NamedTuple):
     atoms: PointMasses | None
 
 
-Counted = tuple[Histogram, Findings, Marks, Rows | None]
+Counted = tuple[Histogram, Findings, SampleCdf, Rows | None]
 
 
 def usable(samples: Samples, layout: Layout) -> tuple[Screened, Samples, Int[Array, ""]]:
@@ -107,9 +107,9 @@ def _look(samples: Samples, layout: Layout) -> tuple[Surveyed, Screened, Screene
     whole, samples, code = usable(samples, layout)
     rest, discrete, few, extent = whole, None, None, whole.extent
     if layout.frame:
-        few = whole.only(selection(len(whole.points), samples.rows, MOST_ROWS))
+        few = whole.only(thinned(len(whole.points), samples.rows, MOST_ROWS))
     if layout.survey:
-        ties = sift(whole.only(selection(len(whole.points), samples.rows)), extent, samples, layout)
+        ties = sift(whole.only(thinned(len(whole.points), samples.rows)), extent, samples, layout)
         if ties[0].marked is not None:
             rest, discrete = take_out(ties[0].marked, whole)
         left = extent if discrete is None else rest.extent
@@ -123,11 +123,11 @@ def _finish(
     surveyed: Surveyed, counts: Float[Array, "*grid"], chain: ChainSums | None, layout: Layout
 ) -> Counted:
     samples, code, found, few = surveyed
-    whole, rest, discrete, axes, _, edges, dispersion, spikes, marks, blurs = found
+    whole, rest, discrete, axes, _, edges, dispersion, spikes, cdf, blurs = found
     if chain is not None:
         dispersion = jnp.maximum(dispersion, of_chain(chain, whole))
         allowed = lax.stop_gradient(2 * jnp.sqrt(dispersion / rest.total))
-        marks = marks._replace(tolerance=jnp.maximum(marks.tolerance, allowed))
+        cdf = cdf._replace(tolerance=jnp.maximum(cdf.tolerance, allowed))
     dispersion = jnp.minimum(dispersion, jnp.maximum(rest.total / 3, 1))
     counts = counts * (jnp.maximum(rest.total / dispersion, TOO_FEW) / jnp.sum(counts))
     counts = jnp.where((code == Status.OK) & (discrete.rest > 0), counts, 1)
@@ -140,32 +140,34 @@ def _finish(
     if few is not None:
         histogram = histogram._replace(frame=aligned(axes), framed=counts)
         rows = rows_of(few, whole, blurs, dispersion)
-    return histogram, findings, marks, rows
+    return histogram, findings, cdf, rows
 
 
 finish = kernel("layout", host=always)(_finish)
 
 
-@kernel("layout", host=always, blas=lambda _, layout: layout.tied)
+@kernel("layout", host=always, blas=lambda _, layout: layout.tied, passed_on=True)
 def _count(samples: Samples, layout: Layout) -> tuple[Counted, Any]:
     """Also what a frame is then chosen and filled from, if there may be one."""
     surveyed, whole, rest = _look(samples, layout)
-    axes, detours = surveyed.found.axes, surveyed.found.detours
-    counts = bin_points(axes, rest.points, rest.mass, layout.binning, detours)
+    axes, value_slots = surveyed.found.axes, surveyed.found.value_slots
+    counts = bin_points(axes, rest.points, rest.mass, layout.binning, value_slots)
     chain = chain_sums(whole, 0, surveyed.found.whole, axes, counts) if layout.chain else None
     counted = _finish(surveyed, counts, chain, layout)
-    return counted, (rest, detours) if layout.frame else None
+    return counted, (rest, value_slots) if layout.frame else None
 
 
-def straightened(frame: Frame, detours: list[Detour] | None) -> list[Detour] | None:
-    """The detours that are left to a frame's cells."""
-    return detours and [d.unless(frame.sheared[a]) for a, d in enumerate(detours)]
+def straightened(frame: Frame, value_slots: list[ValueSlots] | None) -> list[ValueSlots] | None:
+    """The value_slots that are left to a frame's cells."""
+    return value_slots and [d.unless(frame.sheared[a]) for a, d in enumerate(value_slots)]
 
 
 @kernel("binning", host=always, blas=lambda *args: args[2] is not None)
-def _count_in(frame: Frame, data: Screened, detours: list[Detour] | None, binning: str) -> Array:
+def _count_in(
+    frame: Frame, data: Screened, value_slots: list[ValueSlots] | None, binning: str
+) -> Array:
     points = Chart(frame).unsheared(data.points)
-    return bin_points(frame.outer, points, data.mass, binning, straightened(frame, detours))
+    return bin_points(frame.outer, points, data.mass, binning, straightened(frame, value_slots))
 
 
 @kernel(host=always)
@@ -177,15 +179,15 @@ def with_frame(histogram: Histogram, frame: Frame, framed: Float[Array, "*grid"]
 
 def from_samples(samples: Samples, layout: Layout) -> Counted:
     """An eager call bins a second time only if it finds a shear."""
-    (histogram, findings, marks, rows), more = _count(samples, layout)
+    (histogram, findings, cdf, rows), more = _count(samples, layout)
     if rows is not None:
-        data, detours = more
+        data, value_slots = more
         frame = choose_frame(rows, histogram.grid.axes, findings.size, data.points, data.kept)
         if is_traced(frame) or to_host(frame.sheared).any():
             histogram = with_frame(
-                histogram, frame, _count_in(frame, data, detours, layout.binning)
+                histogram, frame, _count_in(frame, data, value_slots, layout.binning)
             )
-    return histogram, findings, marks, rows
+    return histogram, findings, cdf, rows
 
 
 def even_grid(bounds: Float[Array, "dim 2"], origin: Float[Array, "2 dim"], layout: Layout) -> Grid:
@@ -213,4 +215,4 @@ def from_counts(
     histogram = Histogram(grid, jnp.where(ok, counts, 1), code, jnp.int32(0))
     edges, size = jnp.zeros((counts.ndim, 2), bool), jnp.sum(histogram.counts)
     findings = Findings(edges, size, jnp.ones_like(size), jnp.zeros_like(bounds), ~edges, None)
-    return histogram, findings, no_marks(counts.ndim), None
+    return histogram, findings, no_sample_cdf(counts.ndim), None

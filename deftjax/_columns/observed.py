@@ -25,7 +25,7 @@ class Groups(NamedTuple):
     exact: Float[Array, " cells"]  # the rows that are no vaguer than a cell
     offset: Scalar  # from the log density of the rows to the log probability of their intervals
     # 1 past the first or the last end of any row, where the box has too little room for the mass.
-    cramped: Float[Array, "2 cells"]
+    past_censoring: Float[Array, "2 cells"]
 
 
 class Response(NamedTuple):

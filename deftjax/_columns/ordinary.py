@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from . import edges
-from .box import FEW, HEAVY, MARGIN
+from .box import HEAVY, MARGIN, MARGIN_ROWS
 from .clumps import CROWDED
 from .layout import Layout
 from .ranks import MAX_ROWS
@@ -51,7 +51,7 @@ def _may_have_edge(x: np.ndarray, low: Any, high: Any) -> Any:
 
 def _may_be_crowded(x: np.ndarray, low: Any, high: Any, cells: int) -> Any:
     rows, span = len(x), x[-1] - x[0]
-    margin = max(MARGIN, FEW / rows) * span
+    margin = max(MARGIN, MARGIN_ROWS / rows) * span
     width = np.where(np.isinf(high), x[-1] + margin, high)
     width = width - np.where(np.isinf(low), x[0] - margin, low)
     # A clump of fewer than six samples is never significant.

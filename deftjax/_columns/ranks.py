@@ -87,7 +87,7 @@ def highest(score: Float[Array, " n"], count: int) -> Int[Array, " count"]:
     return unsplittable(lambda x: lax.top_k(x, count)[1], score)
 
 
-def selection(size: int, rows: Int[Array, ""], most: int = MAX_ROWS) -> Int[Array, " n"] | slice:
+def thinned(size: int, rows: Int[Array, ""], most: int = MAX_ROWS) -> Int[Array, " n"] | slice:
     """Up to `most` of the first `rows`, jittered so as not to beat against a pattern."""
     if size <= most:
         return slice(None)

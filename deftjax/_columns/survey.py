@@ -11,7 +11,7 @@ from .._jax import Scalar
 from .._runtime import working_dtype
 from . import clumps, edges
 from .atoms import Discrete, no_atoms
-from .binning import Detour
+from .binning import ValueSlots
 from .box import MARGIN, choose_axis
 from .grid import Axis
 from .layout import Layout
@@ -23,14 +23,14 @@ from .ties import tolerance
 from .untie import Ties, untie
 
 # A fit is checked against the samples on either side of this many quantiles.
-_MARKS = 128
+_QUANTILES = 128
 
 
-class Marks(NamedTuple):
+class SampleCdf(NamedTuple):
     """The samples' own marginal cdfs, which a fit is checked against."""
 
-    places: Float[Array, "dim marks"]  # in cells
-    levels: Float[Array, "dim marks"]
+    places: Float[Array, "dim places"]  # in cells
+    levels: Float[Array, "dim places"]
     tolerance: Float[Array, " dim"]
 
 
@@ -39,17 +39,17 @@ class Survey(NamedTuple):
     rest: Extent  # of the rows that are left to the density
     discrete: Discrete
     axes: tuple[Axis, ...]
-    detours: list[Detour] | None
+    value_slots: list[ValueSlots] | None
     edges: Bool[Array, "dim 2"]
     dispersion: Scalar
     spikes: Float[Array, "dim 2"]
-    marks: Marks
+    cdf: SampleCdf
     blurs: list[Array] | None = None  # per axis, for the rows that a frame is chosen on
 
 
-def no_marks(dim: int) -> Marks:
-    zeros: Any = np.zeros((dim, 2 * _MARKS), working_dtype())
-    return Marks(zeros, zeros, zeros[:, 0] + 1)
+def no_sample_cdf(dim: int) -> SampleCdf:
+    zeros: Any = np.zeros((dim, 2 * _QUANTILES), working_dtype())
+    return SampleCdf(zeros, zeros, zeros[:, 0] + 1)
 
 
 def _ends(
@@ -89,7 +89,7 @@ def _lay_out(
     samples: Samples,
     size: Scalar,
     layout: Layout,
-) -> tuple[Axis, Detour, Bool[Array, "2"], Scalar]:
+) -> tuple[Axis, ValueSlots, Bool[Array, "2"], Scalar]:
     """Axis `a`, the way to its cells, which of its ends are inferred edges, and its step."""
     ranks, tight = ties.table, even_axis(layout, a, *rest.span[a])
     bounds, rounding = samples.bounds[a], samples.rounding[a]
@@ -108,12 +108,12 @@ def _lay_out(
     heaps = None if tight.periodic else ties.heaps
     heaps = heaps and heaps._replace(layers=heaps.layers * jnp.isnan(rounding))
     lattice = place(axis, step, anchor, capacity(axis, len(layout.shape)))
-    return axis, Detour(lattice, heaps), hard, step
+    return axis, ValueSlots(lattice, heaps), hard, step
 
 
-def _marks(ranks: Ranks, axis: Axis) -> Float[Array, "2 marks"]:
+def _sample_cdf(ranks: Ranks, axis: Axis) -> Float[Array, "2 places"]:
     """Places halfway between neighbouring values, in cells, and the share of the mass below."""
-    levels = (jnp.arange(_MARKS, dtype=axis.low.dtype) + 0.5) / _MARKS
+    levels = (jnp.arange(_QUANTILES, dtype=axis.low.dtype) + 0.5) / _QUANTILES
     values, count = ranks.values, jnp.sum(ranks.present)
     place = jnp.searchsorted(ranks.cumulative, levels)
     below = jnp.clip(jnp.concatenate([place - 1, place]), 0, count - 2)
@@ -126,7 +126,9 @@ def no_survey(whole: Extent, samples: Samples, layout: Layout) -> Survey:
     tight = (even_axis(layout, a, *ends) for a, ends in enumerate(whole.span))
     axes = (choose_axis(t, None, b, 0 * one, whole.total) for t, b in zip(tight, samples.bounds))
     zeros, discrete = jnp.zeros((dim, 2), one.dtype), no_atoms(layout.atoms, one.dtype)
-    return Survey(whole, whole, discrete, tuple(axes), None, zeros > 0, one, zeros, no_marks(dim))
+    return Survey(
+        whole, whole, discrete, tuple(axes), None, zeros > 0, one, zeros, no_sample_cdf(dim)
+    )
 
 
 def sift(chosen: Screened, whole: Extent, samples: Samples, layout: Layout) -> list[Ties]:
@@ -154,10 +156,10 @@ def survey(
     # A repeated row is tied along every axis.
     dispersion = jnp.min(jnp.stack([t.dispersion for t in ties]))
     size = jnp.maximum(rest.total / dispersion, 3)
-    axes, detours, hard, found_steps = zip(
+    axes, value_slots, hard, found_steps = zip(
         *(_lay_out(a, t, rest, whole, samples, size, layout) for a, t in enumerate(ties))
     )
-    places, levels = jnp.stack([_marks(t.table, axis) for t, axis in zip(ties, axes)], axis=1)
+    places, levels = jnp.stack([_sample_cdf(t.table, axis) for t, axis in zip(ties, axes)], axis=1)
     # A stated step says that no finer detail is meant to be followed.
     steps = jnp.nan_to_num(jnp.diff(rest.span)[:, 0] / samples.rounding, nan=jnp.inf) + 1
     values = jnp.minimum(jnp.stack([t.num_values for t in ties]), steps)
@@ -170,10 +172,10 @@ def survey(
         rest,
         discrete,
         axes,
-        list(detours) if layout.unrounds else None,
+        list(value_slots) if layout.unrounds else None,
         jnp.stack(hard),
         dispersion,
         jnp.stack([t.spike for t in ties]),
-        Marks(places, levels, lax.stop_gradient(allowed)),
+        SampleCdf(places, levels, lax.stop_gradient(allowed)),
         blurs,
     )

@@ -8,8 +8,7 @@ import numpy as np
 
 from .._jax import is_traced
 from .._runtime import to_host
-
-MAX_DIMENSIONS = 3
+from ..core._grid import MAX_DIMENSIONS as MAX_DIMENSIONS
 
 
 def per_axis(name: str, value: Any, dim: int) -> tuple[Any, ...]:

@@ -2,7 +2,7 @@
 
 from .arithmetic import log_sum, ratio, steady_log, total
 from .deferred import deferred
-from .fusion import SHORT, lean_options, one_kernel
+from .fusion import SHORT, one_kernel, short_array_options
 from .mapping import in_lanes_on_cpu, is_spread, unsplittable
 from .platform import by_platform, for_cpu, is_cpu
 from .rules import own_rules
@@ -35,7 +35,7 @@ __all__ = [
     "is_cpu",
     "is_spread",
     "is_traced",
-    "lean_options",
+    "short_array_options",
     "log_sum",
     "map_batch",
     "one_kernel",

@@ -17,6 +17,8 @@ from .platform import by_platform, for_cpu
 from .rules import own_rules
 
 F = TypeVar("F", bound=Callable[..., Any])
+# Of one function, whose traces are kept.
+_SIGNATURES = 64
 
 
 class _Body(NamedTuple):
@@ -71,8 +73,8 @@ def deferred(function: F) -> F:
     """`jax.jit`, inside which the platform is known. All arrays must come in as arguments."""
     jitted = jax.jit(function)
 
-    @functools.cache
-    def flattened(structure: Any) -> tuple[Callable[..., list[Array]], list[Any]]:
+    @functools.lru_cache(maxsize=_SIGNATURES)
+    def flattened(structure: Any, *_shapes: Any) -> tuple[Callable[..., list[Array]], list[Any]]:
         def flat(*leaves: Array) -> list[Array]:
             outputs, result = jax.tree.flatten(function(*structure.unflatten(leaves)))
             results[:] = [result]
@@ -86,7 +88,7 @@ def deferred(function: F) -> F:
         if for_cpu.value is not None:
             return jitted(*args)
         leaves, structure = jax.tree.flatten(args)
-        flat, results = flattened(structure)
+        flat, results = flattened(structure, *map(jax.numpy.shape, leaves))
         body = _Body(flat, jax.config.jax_enable_x64, get_abstract_mesh())  # pyright: ignore
         outputs = _deferred.bind(*map(jax.numpy.asarray, leaves), body=body)
         return results[0].unflatten(outputs)

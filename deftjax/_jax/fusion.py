@@ -18,17 +18,17 @@ SHORT = 512
 _inside: Any = jax.make_user_context(False)
 
 
-def lean_options(hurried: bool) -> dict[str, Any] | None:
+def short_array_options(compile_quickly: bool) -> dict[str, Any] | None:
     """For a program whose arrays are all short. Sums are left whole, which makes fewer kernels.
 
-    A `hurried` one compiles in a third of the time, and runs a little slower.
+    A `compile_quickly` one compiles in a third of the time, and runs a little slower.
     """
     if jax.__version_info__[:2] != (0, 10):
         return None
     return {
         "xla_cpu_use_fusion_emitters": False,
         "xla_disable_hlo_passes": "tree_reduction_rewriter",
-        **({"xla_backend_optimization_level": 1} if hurried else {}),
+        **({"xla_backend_optimization_level": 1} if compile_quickly else {}),
     }
 
 

@@ -6,12 +6,20 @@ caller may forbid all that in their own code, so every way in sets those checks 
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+
+def _are_default() -> bool:
+    config: Any = jax.config
+    promotions = config.jax_numpy_rank_promotion, config.jax_numpy_dtype_promotion
+    return promotions == ("allow", "standard") and not (
+        config.jax_debug_nans or config.jax_debug_infs
+    )
 
 
 def own_rules(function: Callable[P, R]) -> Callable[P, R]:
@@ -22,6 +30,9 @@ def own_rules(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        # Setting them takes a twentieth of a small fit.
+        if _are_default():
+            return function(*args, **kwargs)
         with (
             jax.numpy_rank_promotion("allow"),
             jax.numpy_dtype_promotion("standard"),

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._columns import Grid, Marks
+from .._columns import Grid, SampleCdf
 from .._jax import Scalar, take
 from .masses import neighbours
 
@@ -44,8 +44,8 @@ def is_grid_limited(log_mass: Values, log_seen: Values, grid: Grid) -> Bool[Arra
 
 
 def _cdf(
-    mass: Float[Array, " cells"], running: Float[Array, " cells"], places: Float[Array, " marks"]
-) -> Float[Array, " marks"]:
+    mass: Float[Array, " cells"], running: Float[Array, " cells"], places: Float[Array, " places"]
+) -> Float[Array, " places"]:
     """With each cell tilted towards its fuller neighbour."""
     cell = jnp.clip(places, 0, mass.size - 1).astype(jnp.int32)
     part, before, after = places - cell, *neighbours(mass, 0, False)
@@ -75,9 +75,9 @@ def _stretches(mass: Values, counts: Values, total: Scalar) -> Iterator[Misfit]:
         yield Misfit(sizes, 0 * start, start, end)
 
 
-def misfit(log_mass: Values, counts: Values, marks: Marks) -> Misfit:
+def misfit(log_mass: Values, counts: Values, cdf: SampleCdf) -> Misfit:
     """Compare cumulative mass with cumulative counts and samples, and each clump with its mass."""
-    mass, counts, marks = lax.stop_gradient((jnp.exp(log_mass), counts, marks))
+    mass, counts, cdf = lax.stop_gradient((jnp.exp(log_mass), counts, cdf))
     total = jnp.sum(counts)
     found = list(_stretches(mass, counts, total))
     for a, size in enumerate(counts.shape):
@@ -85,10 +85,10 @@ def misfit(log_mass: Values, counts: Values, marks: Marks) -> Misfit:
         both = jnp.sum(jnp.stack([mass, counts / total], axis=-1), others)
         fitted, seen = jnp.cumsum(both, axis=0).T
         at_edges = (fitted - seen) / jnp.maximum(0.03, 2 / jnp.sqrt(total))
-        at_marks = _cdf(both[:, 0], fitted, marks.places[a]) - marks.levels[a]
+        at_samples = _cdf(both[:, 0], fitted, cdf.places[a]) - cdf.levels[a]
         for errors, places in (
             (at_edges, np.arange(1.0, size + 1)),
-            (at_marks / marks.tolerance[a], marks.places[a]),
+            (at_samples / cdf.tolerance[a], cdf.places[a]),
         ):
             found.append(Misfit(jnp.abs(errors) / _STRICTNESS, a + 0 * places, places, places))
     each = Misfit(*map(jnp.concatenate, zip(*found)))

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._columns import Chart, Grid, Histogram, Marks, density_of, log_volumes
+from .._columns import Chart, Grid, Histogram, SampleCdf, density_of, log_volumes
 from .._intake import Model, Scale
 from .._jax import triangular
-from .._observed import as_observed, cramped_of, likelihood_of, respread, to_compare
+from .._observed import as_observed, likelihood_of, past_censoring_of, respread, to_compare
 from .._status import Status, first_of
 from ..core._theory import Likelihood, log_length
 from .check import Misfit, is_grid_limited, misfit
@@ -94,7 +94,7 @@ def _fit_model(
 
 @field_kernel()
 def fit_histogram(
-    histogram: Histogram, marks: Marks, scale: Scale | None, model: Model
+    histogram: Histogram, cdf: SampleCdf, scale: Scale | None, model: Model
 ) -> tuple[Result, Mixture]:
     grid, valid = histogram.grid, jnp.array(True)
     log_lengths, correlation = jnp.zeros(grid.ndim), jnp.eye(grid.ndim)
@@ -126,7 +126,7 @@ def fit_histogram(
     # A frame's masses are checked once they have been moved to the grid.
     worst = Misfit(*jnp.zeros(4))
     if frame is None:
-        worst = misfit(*to_compare(log_mass, likelihood, histogram), marks)
+        worst = misfit(*to_compare(log_mass, likelihood, histogram), cdf)
     seen = as_observed(log_mass, likelihood)
     failure = first_of(
         (histogram.code != Status.OK, histogram.code),
@@ -141,8 +141,8 @@ def fit_histogram(
         (is_grid_limited(log_mass, seen, grid), Status.GRID_LIMITED),
         (worst.size > 1, Status.POOR_FIT),
     )
-    if (cramped := cramped_of(histogram, model)) is not None:
-        log_mass = respread(log_mass, cramped)
+    if (past_censoring := past_censoring_of(histogram, model)) is not None:
+        log_mass = respread(log_mass, past_censoring)
     log_mass = jnp.where(ok, log_mass, 0)
     reported = (
         density_of(log_mass, grid),

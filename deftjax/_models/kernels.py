@@ -7,7 +7,7 @@ import jax
 
 from .._columns import Grid
 from .._intake import Model
-from .._jax import SHORT, for_cpu, lean_options
+from .._jax import SHORT, short_array_options
 from .._runtime import kernel
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -29,15 +29,17 @@ def _is_short(*args: Any) -> bool:
 
 def _suits_host(*args: Any) -> bool:
     """In 2D and 3D the time goes to FFTs and LAPACK, which a CPU runs nearly as fast uncompiled."""
-    return for_cpu.value and _first(Grid, args).ndim > 1
+    return _first(Grid, args).ndim > 1
 
 
-def field_kernel(*static: str, compiled: bool = False, hurried: bool = False) -> Callable[[F], F]:
+def field_kernel(
+    *static: str, compiled: bool = False, compile_quickly: bool = False
+) -> Callable[[F], F]:
     """`kernel`, for arguments that hold a `Grid` and include a static `model`."""
     return kernel(  # pyright: ignore[reportReturnType]
         "model",
         *static,
         host=None if compiled else _suits_host,
         blas=_uses_lapack,
-        options=lambda *args: lean_options(hurried) if _is_short(*args) else None,
+        options=lambda *args: short_array_options(compile_quickly) if _is_short(*args) else None,
     )

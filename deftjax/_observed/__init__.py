@@ -5,7 +5,7 @@ likelihood, the solvers for it, and the counts that a fit is checked against.
 """
 
 from .counting import count_observed, exposed
-from .likelihood import as_observed, cramped_of, likelihood_of, respread, to_compare
+from .likelihood import as_observed, likelihood_of, past_censoring_of, respread, to_compare
 from .outline import coverage, crossings, is_inside, pixels_of, swapped
 from .smeared import count_smeared
 
@@ -14,11 +14,11 @@ __all__ = [
     "count_observed",
     "count_smeared",
     "coverage",
-    "cramped_of",
     "crossings",
     "exposed",
     "is_inside",
     "likelihood_of",
+    "past_censoring_of",
     "pixels_of",
     "respread",
     "swapped",

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._columns import Axis, Screened, interpolate, rank, selection
+from .._columns import Axis, Screened, interpolate, rank, thinned
 from .._jax import Scalar
 
 Column = Float[Array, " n"]
@@ -34,7 +34,7 @@ class _Bins:
         finite = data.kept & jnp.isfinite(ends)
         self.first = jnp.min(jnp.where(finite, ends, jnp.inf))
         self.last = jnp.max(jnp.where(finite, ends, -jnp.inf))
-        few = data.only(selection(len(lower), jnp.int32(len(lower)), _MOST_ROWS))
+        few = data.only(thinned(len(lower), jnp.int32(len(lower)), _MOST_ROWS))
         ranks = rank(few.points[:, 0], few.kept, few.mass, None)
         quartiles = jnp.stack([ranks.track(x) for x in ranks.quantiles([0.25, 0.5, 0.75])])
         quartiles = jnp.where(jnp.all(jnp.isfinite(quartiles)), quartiles, self.first)
@@ -96,7 +96,7 @@ class StandIns(NamedTuple):
     ends: Float[Array, "2"]  # the outermost that are finite
     decays: Float[Array, "2"]
 
-    def cramped(self, axis: Axis) -> Float[Array, "2 cells"]:
+    def past_censoring(self, axis: Axis) -> Float[Array, "2 cells"]:
         """For each end, the cells past it, as far as the box has too little room for its mass."""
         first, last = axis.to_cells(jnp.clip(self.ends, axis.low, axis.high))
         beyond = jnp.stack([first - axis.middles, axis.middles - last])
@@ -109,7 +109,7 @@ def stand_ins(data: Screened, lower: Column, upper: Column, rows: Array) -> Stan
     bins = _Bins(data, lower, upper)
     start, end = bins.place(lower), bins.place(upper)
     vague = jnp.clip(2 * (end - start) - 1, 0, 1)
-    few = selection(len(lower), rows, _MOST_ROWS)
+    few = thinned(len(lower), rows, _MOST_ROWS)
     shares, own = _turnbull(start[few], end[few], data.mass[few], vague[few])
 
     # They crowd towards the ends, which the survey looks at closely.

@@ -35,7 +35,7 @@ from .reach import reach_of, rounded_outwards
 # so within the margin that the box would have.
 _SUPPORT_REACH, _SELECTION_REACH = 1.0, 0.5
 # Few samples say little of how far the density reaches: this many get about one range more.
-_FEW = 100
+_ROWS_PER_RANGE = 100
 _OUTWARD = np.array([-1, 1])
 
 
@@ -73,7 +73,7 @@ def _ends(
 
 def _support_ends(support: Any, points: Any, kept: Any, blurred: bool) -> Any:
     size = array_module(kept).sum(kept)
-    share = _SUPPORT_REACH + _FEW / (size + _FEW / 5)
+    share = _SUPPORT_REACH + _ROWS_PER_RANGE / (size + _ROWS_PER_RANGE / 5)
     if callable(support):
         is_inside = partial(_inside, support, origin=np.zeros(0))
         return rounded_outwards(*_ends(is_inside, points, kept, blurred, share), 6, 0.9)

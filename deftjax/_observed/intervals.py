@@ -21,9 +21,9 @@ from .._columns import (
     find_step,
     infer_edges,
     rank,
-    selection,
     sift,
     survey,
+    thinned,
     usable,
 )
 from .._jax import Scalar
@@ -76,7 +76,7 @@ def _zero_edge(data: Screened, lower: Array, upper: Array, zero: Scalar) -> Scal
 
 def _ranked(standing: StandIns, whole: Extent, rows: Array, length: int) -> Ranks:
     """With a selection of the `length` that are the rows' own."""
-    some = selection(length, rows)
+    some = thinned(length, rows)
     points, masses = standing.points[:length][some], standing.masses[:length][some]
     thinning = points.size / jnp.maximum(rows, points.size)
     points = jnp.concatenate([points, standing.points[length:]])
@@ -92,7 +92,7 @@ def _survey_intervals(
     enough = jnp.sum(exact * data.repeats) >= _LEAST_EXACT
     chosen = jnp.where(enough, exact, data.kept)
     values = data._replace(kept=chosen, repeats=data.repeats * chosen)
-    (ties,) = sift(values.only(selection(len(lower), samples.rows)), values.extent, samples, layout)
+    (ties,) = sift(values.only(thinned(len(lower), samples.rows)), values.extent, samples, layout)
     stated = samples.rounding[0]
     step = find_step(ties.table, jnp.where(enough, stated, jnp.nan_to_num(stated)))[0]
     known = jnp.where(enough, stated, 0)
@@ -175,4 +175,4 @@ def count_intervals(samples: Samples, noise: Noise | None, layout: Layout) -> Co
     counts = bin_points(found.axes, points, standing.masses, layout.binning)
     counted, mass = finished(Surveyed(samples, code, found, None), data, counts, layout)
     rows = Vague(*undo(lower, upper), widths * counting, mass, lower < upper)
-    return with_groups(counted, rows, layout, standing.cramped(axis))
+    return with_groups(counted, rows, layout, standing.past_censoring(axis))

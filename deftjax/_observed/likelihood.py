@@ -66,7 +66,7 @@ def likelihood_of(counts: Values, histogram: Histogram, model: Model) -> Counts:
 
 
 def respread(
-    log_mass: Values, cramped: Float[Array, "2 cells"], log_shapes: Array | float = 0
+    log_mass: Values, past_censoring: Float[Array, "2 cells"], log_shapes: Array | float = 0
 ) -> Values:
     """Past the last censoring, keep the mass and give it another shape: by default, an even one.
 
@@ -74,20 +74,22 @@ def respread(
     into little room, and would be a peak at the end of the box.
     """
     mass = jnp.exp(log_mass)
-    shapes = cramped * jnp.exp(log_shapes)
-    moved = jnp.sum(cramped * mass, axis=1, keepdims=True) * shapes
+    shapes = past_censoring * jnp.exp(log_shapes)
+    moved = jnp.sum(past_censoring * mass, axis=1, keepdims=True) * shapes
     moved = jnp.sum(moved / (jnp.sum(shapes, axis=1, keepdims=True) + 1e-9), axis=0)
-    touched = jnp.sum(cramped, axis=0)
+    touched = jnp.sum(past_censoring, axis=0)
     return jnp.where(
         touched > 0, jnp.log(jnp.maximum(1 - touched, 0) * mass + moved + 1e-18), log_mass
     )
 
 
-def cramped_of(histogram: Histogram, model: Model) -> Float[Array, "2 cells"] | None:
+def past_censoring_of(histogram: Histogram, model: Model) -> Float[Array, "2 cells"] | None:
     """What `respread` needs, if the fit is one that it applies to."""
     blur, selection, *_ = histogram.observed
     return (
-        blur.cramped if isinstance(blur, Groups) and not model.alpha and selection is None else None
+        blur.past_censoring
+        if isinstance(blur, Groups) and not model.alpha and selection is None
+        else None
     )
 
 

@@ -14,9 +14,9 @@ from .._columns import (
     Samples,
     Surveyed,
     bin_points,
-    selection,
     sift,
     survey,
+    thinned,
     usable,
 )
 from .._runtime import always, kernel
@@ -38,13 +38,13 @@ def count_noisy(samples: Samples, noise: Noise, layout: Layout) -> Counted:
     widths = jnp.where(counting if len(widths) > 1 else code == Status.OK, widths, 0)
 
     whole, line = data.extent, len(layout.shape) == 1
-    ties = sift(data.only(selection(len(seen), samples.rows)), whole, samples, layout)
+    ties = sift(data.only(thinned(len(seen), samples.rows)), whole, samples, layout)
     found = survey(ties, whole, whole, None, data if line else None, samples, layout)
     low, high = (jnp.stack(ends) for ends in zip(*((a.low, a.high) for a in found.axes)))
     held = jnp.clip(seen, low, high)
 
     def binned(mass: Array, points: Array = held) -> Array:
-        return bin_points(found.axes, points, mass, layout.binning, found.detours)
+        return bin_points(found.axes, points, mass, layout.binning, found.value_slots)
 
     surveyed = Surveyed(samples, code, found, None)
     counted, mass = finished(surveyed, data, binned(data.mass, data.points), layout)

@@ -18,7 +18,7 @@ from .._columns import (
     Surveyed,
     chain_sums,
     finish,
-    no_marks,
+    no_sample_cdf,
 )
 from .._status import Status
 from .groups import REACH, Vague, pool, root
@@ -87,20 +87,22 @@ def finished(
     chain = chain_sums(data, 0, whole, axes, counts) if layout.chain else None
     histogram, findings, _, _ = finish(surveyed, counts, chain, layout)
     mass = data.mass * (jnp.sum(histogram.counts) / whole.mass)
-    return (histogram, findings, no_marks(len(axes)), None), mass
+    return (histogram, findings, no_sample_cdf(len(axes)), None), mass
 
 
 def with_blur(counted: Counted, blur: Any) -> Counted:
     return counted[0]._replace(observed=Observed(blur)), *counted[1:]  # pyright: ignore[reportReturnType]
 
 
-def with_groups(counted: Counted, rows: Vague, layout: Layout, cramped: Any = 0) -> Counted:
+def with_groups(counted: Counted, rows: Vague, layout: Layout, past_censoring: Any = 0) -> Counted:
     """Unusable data keep their harmless counts, as exact rows."""
     histogram = counted[0]
     ok = histogram.code == Status.OK
     groups = pool(histogram.grid.axes[0], rows._replace(mass=rows.mass * ok), layout.binning)
     exact = jnp.where(ok, groups.exact, histogram.counts)
-    return with_blur(counted, groups._replace(exact=exact, cramped=groups.cramped + cramped))
+    return with_blur(
+        counted, groups._replace(exact=exact, past_censoring=groups.past_censoring + past_censoring)
+    )
 
 
 def unless(bad: Bool[Array, ""], samples: Samples, points: Array) -> Samples:

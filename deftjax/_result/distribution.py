@@ -121,7 +121,7 @@ def _batched(function: Callable[[Distribution, Any], Array]) -> Callable[..., Ar
         return map_batch(one, code.ndim)(d, code, x)
 
     query.__name__ = query.__qualname__ = function.__name__
-    return kernel(settled=2)(query)
+    return kernel(constant=2)(query)
 
 
 def held(axis: Axis, x: Array) -> tuple[Array, Bool[Array, "*shape"]]:

@@ -12,7 +12,7 @@ from .._intake import Model
 from .._jax import Scalar, if_needed, is_traced, map_batch, select, take
 from .._models import Mixture, field_kernel, lengths_at, to_log_mass
 from .._models.clusters import Clusters, draw_clusters
-from .._observed import cramped_of, respread
+from .._observed import past_censoring_of, respread
 from .._runtime import kernel, to_host
 from ..core._theory import CHAINS, draw_laplace, hamiltonian, resample, rungs_of
 
@@ -33,7 +33,7 @@ class Draws(NamedTuple):
     effective_size: Scalar
 
 
-@field_kernel(hurried=True)
+@field_kernel(compile_quickly=True)
 def _ladder(mixture: Mixture, histogram: Histogram, model: Model) -> Any:
     """The rungs of every prior, along one leading axis."""
     count = 1 if model.scale == "fixed" else _RUNGS
@@ -92,14 +92,18 @@ def _with_unseen(draws: Draws, log_one: Float[Array, "*grid"], key: PRNGKeyArray
 
 
 @kernel(host=None)
-def _with_any_tails(draws: Draws, cramped: Float[Array, "2 cells"], key: PRNGKeyArray) -> Draws:
+def _with_any_tails(
+    draws: Draws, past_censoring: Float[Array, "2 cells"], key: PRNGKeyArray
+) -> Draws:
     """Give the mass past the last censoring a random shape, from a sum of cosines."""
-    across = jnp.cumsum(cramped, axis=1) / (jnp.sum(cramped, axis=1, keepdims=True) + 1e-9)
+    across = jnp.cumsum(past_censoring, axis=1) / (
+        jnp.sum(past_censoring, axis=1, keepdims=True) + 1e-9
+    )
     k = jnp.arange(1, _WAVES + 1, dtype=across.dtype)[:, None, None]
     sizes = jax.random.normal(jax.random.fold_in(key, 4), (len(draws.log_mass), _WAVES, 2, 1))
     log_shapes = jnp.sum(_WAVE_SIZE * sizes * jnp.cos(jnp.pi * k * across) / k, axis=1)
     return draws._replace(
-        log_mass=jax.vmap(respread, (0, None, 0))(draws.log_mass, cramped, log_shapes)
+        log_mass=jax.vmap(respread, (0, None, 0))(draws.log_mass, past_censoring, log_shapes)
     )
 
 
@@ -123,8 +127,8 @@ def draw_fields(
             draws = _markov(*inputs) if to_host(collapsed) else resampled
     if model.alpha is not None:
         return draws
-    if (cramped := cramped_of(histogram, model)) is not None:
-        draws = _with_any_tails(draws, cramped, key)
+    if (past_censoring := past_censoring_of(histogram, model)) is not None:
+        draws = _with_any_tails(draws, past_censoring, key)
     return _with_unseen(draws, _around(mixture.problem.counts, histogram), key)
 
 

@@ -10,7 +10,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._columns import SLOTS, SPARE, Findings, Grid, Histogram, density_of, from_origin, no_marks
+from .._columns import (
+    SLOTS,
+    SPARE,
+    Findings,
+    Grid,
+    Histogram,
+    density_of,
+    from_origin,
+    no_sample_cdf,
+)
 from .._intake import (
     Labels,
     Model,
@@ -233,8 +242,8 @@ class Estimate(Queries):
 
         def one(histogram: Histogram, result: Result, mixture: Mixture | None, *rest: Any) -> Any:
             if mixture is None:
-                scale, marks = _given_scale(result, self._model), no_marks(histogram.grid.ndim)
-                mixture = fit_histogram(histogram, marks, scale, self._model)[1]
+                scale, cdf = _given_scale(result, self._model), no_sample_cdf(histogram.grid.ndim)
+                mixture = fit_histogram(histogram, cdf, scale, self._model)[1]
             return function(mixture, histogram, *rest)
 
         inputs = *inputs, *per_member

@@ -10,7 +10,7 @@ from .._columns import Histogram
 from .._intake import Model
 from .._jax import take
 from .._models import Mixture, field_kernel, lengths_at, occam, to_log_mass
-from .._observed import cramped_of, respread
+from .._observed import past_censoring_of, respread
 from .._runtime import kernel
 from ..core._theory import (
     BEYOND,
@@ -33,7 +33,7 @@ class Path(NamedTuple):
     densities: Float[Array, "steps *grid"]
 
 
-@field_kernel("steps", hurried=True)
+@field_kernel("steps", compile_quickly=True)
 def trace_path(
     mixture: Mixture,
     histogram: Histogram,
@@ -68,8 +68,8 @@ def trace_path(
 
     def report(point: Point) -> Path:
         log_mass = to_log_mass(point.field.values, histogram.grid, model, mixture.log_exposure)
-        if (cramped := cramped_of(histogram, model)) is not None:
-            log_mass = respread(log_mass, cramped)
+        if (past_censoring := past_censoring_of(histogram, model)) is not None:
+            log_mass = respread(log_mass, past_censoring)
         values = point.evidence + footing, whole._replace(log_mass=log_mass).density()
         return Path(
             lengths_at(best, point.t, histogram),

@@ -6,7 +6,7 @@ from jax import lax
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, Float
 
-from .._columns import Grid, Histogram, Marks, Rows, Ruler, bin_points, density_of
+from .._columns import Grid, Histogram, Rows, Ruler, SampleCdf, bin_points, density_of
 from .._jax import Scalar
 from .._models import Result, misfit
 from .._models.clusters import Candidate
@@ -17,7 +17,7 @@ from .distribution import NOTHING
 from .framed import Framed
 
 # Nats that the field's score is flattered by, since its smoothness saw the rows that are left out.
-_FLATTERY = 2.0
+_SEEN_ROWS_GAIN = 2.0
 # Points of the quadrature over the share.
 _SHARES = 128
 # The grid is the limit if this share of the mass is in clusters that have collapsed.
@@ -69,7 +69,7 @@ def _seen(histogram: Histogram, rows: Rows) -> Float[Array, "*grid"]:
 def stack(
     histogram: Histogram,
     rows: Rows,
-    marks: Marks,
+    cdf: SampleCdf,
     result: Result,
     variance: Array | None,
     candidate: Candidate | None,
@@ -90,7 +90,7 @@ def stack(
         usable = ok & candidate.usable & jnp.all(jnp.isfinite(lead))
         # A selection of the rows cannot show how much better the field is with all of them.
         thinning = jnp.maximum(jnp.sum(histogram.counts) / candidate.clusters.size, 1)
-        lead = jnp.where(usable, lead + _FLATTERY / candidate.clusters.size, 0)
+        lead = jnp.where(usable, lead + _SEEN_ROWS_GAIN / candidate.clusters.size, 0)
         share = jnp.where(usable, _mean_share(lead, rows.mass, 3 * jnp.log(thinning)), 0)
         if odds is not None:
             share = share / (share + (1 - share) * jnp.where(usable, odds, 1))
@@ -99,7 +99,7 @@ def stack(
 
     log_mass = jnp.log(whole.cells() + NOTHING)
     seen = log_mass if selection is None else jax.nn.log_softmax(log_mass + selection, axis=None)
-    worst = misfit(seen, _seen(*lax.stop_gradient((histogram, rows))), marks)
+    worst = misfit(seen, _seen(*lax.stop_gradient((histogram, rows))), cdf)
     code = first_of(
         (~ok, result.code), (limited, Status.GRID_LIMITED), (worst.size > 1, Status.POOR_FIT)
     )

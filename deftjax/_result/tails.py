@@ -35,7 +35,7 @@ def _one(
     return jnp.where(is_usable(code) & ~jnp.any(jnp.isnan(points), axis=-1), value, jnp.nan)
 
 
-@kernel(settled=2)
+@kernel(constant=2)
 def with_tails(
     d: Distribution, code: Int[Array, "*batch"], points: Array, stated: Bool[Array, "*batch dim 2"]
 ) -> Array:

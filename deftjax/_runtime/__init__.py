@@ -1,9 +1,9 @@
 """How an eager call runs: in NumPy or by XLA, with a cache, and with one BLAS thread."""
 
-from .boundary import always, home_of, kernel, to_host, working_dtype
+from .boundary import always, home_of, kernel, to_device, to_host, working_dtype
 from .cache import keep_in, use_cache
 from .dispatch import is_staging
-from .notice import never_mind
+from .notice import silence_notice
 from .threads import one_blas_thread
 
 __all__ = [
@@ -12,8 +12,9 @@ __all__ = [
     "is_staging",
     "keep_in",
     "kernel",
-    "never_mind",
     "one_blas_thread",
+    "silence_notice",
+    "to_device",
     "to_host",
     "use_cache",
     "working_dtype",

@@ -1,6 +1,7 @@
 """Where the caller's program ends and deftjax's begins: precision, and moves between devices."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -9,24 +10,50 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec, reshard
 
-from .._jax import is_traced, own_rules
-from .dispatch import Dispatcher, Habits
+from .._jax import is_traced
+from .dispatch import Dispatcher, is_staging
+from .runners import ToDevice
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
 # Up to this many numbers in its arguments, NumPy runs a kernel about as fast as XLA would.
 _SMALL = 2**18
+_config: Any = jax.config
 
 
 def working_dtype() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
+def _is_guarded() -> bool:
+    """Whether the caller has asked JAX to report implicit transfers."""
+    guards = (
+        _config.jax_transfer_guard_host_to_device,
+        _config.jax_transfer_guard_device_to_device,
+        _config.jax_transfer_guard_device_to_host,
+    )
+    return not {None, "allow"}.issuperset(guards)
+
+
 def to_host(x: Any) -> np.ndarray:
     """`np.asarray`, as an explicit transfer."""
-    explicit = jax.config.jax_transfer_guard_device_to_host not in (None, "allow")  # pyright: ignore
-    return np.asarray(jax.device_get(x) if explicit and isinstance(x, jax.Array) else x)
+    return np.asarray(jax.device_get(x) if isinstance(x, jax.Array) and _is_guarded() else x)
+
+
+def to_device(tree: Any) -> Any:
+    """`tree`, with what a kernel `passed_on` in NumPy as JAX's arrays."""
+    leaves, structure = jax.tree.flatten(tree)
+    if not any(isinstance(x, np.ndarray | np.generic) for x in leaves):
+        return tree
+    if _is_guarded() or is_staging():
+        return jax.device_put(tree)
+    return structure.unflatten(_mover(structure)(leaves))
+
+
+@functools.lru_cache(maxsize=64)
+def _mover(_: Any) -> ToDevice:
+    return ToDevice(None)
 
 
 def _is_concrete(leaf: Any) -> bool:
@@ -121,33 +148,31 @@ def kernel(
     host: Callable[..., bool] | None = _is_small,
     blas: Callable[..., bool] | None = None,
     options: Callable[..., Any] | None = None,
-    settled: int = 0,
+    constant: int = 0,
+    passed_on: bool = False,
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """`jax.jit` with these static arguments, for a function that host code calls by position.
 
     Host code does no JAX arithmetic outside a kernel, as even a Python number there is a transfer.
 
     Args:
-        host: whether an eager call runs in NumPy, from its shapes and static arguments.
+        host: whether an eager call on a CPU runs in NumPy, from its shapes and static arguments.
         blas: likewise, whether it uses BLAS or LAPACK, which then get one thread.
-        options: likewise, `_compile.lean_options` for XLA if it may have them.
-        settled: how many leading arguments tend to stay the same from one call to the next.
+        options: likewise, `short_array_options` for XLA if it may have them.
+        constant: how many leading arguments tend to stay the same from one call to the next.
+        passed_on: whether its results go to other kernels, and so may stay in NumPy. Those that a
+            user will see must then go through `to_device`.
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
         traced = _any_mesh(_one_precision(function))
-        dispatch = Dispatcher(traced, static, own_rules, Habits(host, blas, options, settled))
+        places = [list(inspect.signature(function).parameters).index(name) for name in static]
+        dispatch = Dispatcher(traced, places, host, blas, options, constant, passed_on)
 
         @functools.wraps(function)
         def call(*args: Any) -> R:
             # An explicit move costs a tenth of a small fit, so it waits for a guard to ask for it.
-            config: Any = jax.config
-            guards = (
-                config.jax_transfer_guard_host_to_device,
-                config.jax_transfer_guard_device_to_device,
-                config.jax_transfer_guard_device_to_host,
-            )
-            if {None, "allow"}.issuperset(guards):
+            if not _is_guarded():
                 return dispatch(*args)
             moved: Any = _move_explicitly(args)
             # Compiling moves constants, which are no data of the caller's.

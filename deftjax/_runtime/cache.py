@@ -18,11 +18,11 @@ from typing import Any, cast
 import equinox as eqx
 import jax
 
-from .notice import never_mind
+from .notice import silence_notice
 from .store import Store
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "diffrax", "lineax", "optax", "equinox")
-_stores: list[Store] = []
+_store: Store | None = None
 
 
 def _pickle_layout_by_name() -> None:
@@ -39,13 +39,14 @@ def keep_in(directory: str | os.PathLike | None) -> Store:
     """Cache deftjax's own kernels, and change no setting of JAX's."""
     from platformdirs import user_cache_path
 
+    global _store
     default = os.environ.get("DEFTJAX_CACHE") or user_cache_path("deftjax", appauthor=False)
     folder = os.path.expanduser(default if directory is None else directory)
     # A user with no home gets a cache that holds nothing.
-    _stores[:] = [Store(Path(os.devnull if folder.startswith("~") else folder).absolute())]
+    _store = Store(Path(os.devnull if folder.startswith("~") else folder).absolute())
     _pickle_layout_by_name()
-    never_mind()
-    return _stores[0]
+    silence_notice()
+    return _store
 
 
 def use_cache(directory: str | os.PathLike | None = None) -> None:
@@ -111,19 +112,20 @@ class _Pickler(pickle.Pickler):
 
 
 def store() -> Store | None:
-    return _stores[0] if _stores else None
+    return _store
 
 
 def is_writable() -> bool:
-    return any(kept.writable for kept in _stores)
+    return _store is not None and _store.writable
 
 
 def load(call: str) -> Any:
     """What was saved for this call, or None."""
-    data = _stores[0].get(_key(call))
+    data = _store and _store.get(_key(call))
     return None if data is None else pickle.loads(data)
 
 
 def save(call: str, value: Any) -> None:
     _Pickler(data := io.BytesIO(), pickle.HIGHEST_PROTOCOL).dump(value)
-    _stores[0].put(_key(call), data.getvalue())
+    assert _store is not None
+    _store.put(_key(call), data.getvalue())

@@ -5,30 +5,34 @@ so the same call always gives the same bits.
 """
 
 import contextlib
+import dataclasses
 import functools
 import gc
 import inspect
+import os
 import pickle
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax.core import Tracer, eval_context
 from jax.extend.core import get_opaque_trace_state
 
-from .._jax import for_cpu, is_cpu
+from .._jax import for_cpu, is_cpu, own_rules
 from . import cache
 from .host import Unsupported
-from .memory_maps import make_room
+from .memory_maps import making_room
 from .notice import waiting
-from .runners import Courier, OnHost, Stored
+from .runners import OnHost, Stored, ToDevice
 from .threads import one_blas_thread
 
 Run = Callable[[Sequence[Any]], Any]
 Question = Callable[..., Any]
 
+# The versions of JAX whose primitives `host` is tested against.
+_TESTED = ((0, 10), (0, 12))
 # Signatures whose programs are kept.
 _MOST_RUNS = 512
 _runs: dict[Any, Run] = {}
@@ -41,6 +45,10 @@ with eval_context():
 def is_staging() -> bool:
     """Whether one of JAX's transforms is under way."""
     return get_opaque_trace_state() != _NO_TRANSFORM
+
+
+def _may_use_numpy() -> bool:
+    return os.environ.get("DEFTJAX_NUMPY") != "0" and jax.__version_info__[:2] in _TESTED
 
 
 def _placement(leaves: Sequence[Any]) -> Any:
@@ -63,11 +71,10 @@ def _placement(leaves: Sequence[Any]) -> Any:
 @contextlib.contextmanager
 def _preparing() -> Iterator[None]:
     """Tracing makes millions of objects and next to no garbage, so collecting only slows it."""
-    make_room(_runs.clear)
     collecting = gc.isenabled()
     gc.disable()
     try:
-        with waiting():
+        with making_room(_runs.clear), waiting():
             yield
     finally:
         if collecting:
@@ -78,39 +85,29 @@ def _label(value: Any) -> str:
     return f"{value.__module__}.{value.__qualname__}" if inspect.isfunction(value) else repr(value)
 
 
-class Habits(NamedTuple):
-    """The options of `_boundary.kernel`."""
+@dataclasses.dataclass(eq=False)
+class Dispatcher:
+    """`function` under `jit`, or eagerly by the quickest way. `kernel` explains the options."""
 
+    function: Callable[..., Any]
+    static: list[int]
     host: Question | None
     blas: Question | None
     options: Question | None
-    settled: int
+    constant: int
+    passed_on: bool
 
-
-class Dispatcher:
-    """`function` under `jit`, or eagerly by the quickest way."""
-
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        static: tuple[str, ...],
-        rules: Callable[[Any], Any],
-        habits: Habits,
-    ):
-        names = list(inspect.signature(function).parameters)
-        self.static = [names.index(name) for name in static]
-        # The name keys the cache, so no two kernels may share one.
-        self.name, self.rules = _label(function), rules
-        self.habits = habits
-
-        @functools.wraps(function)
+    def __post_init__(self) -> None:
+        @functools.wraps(self.function)
         def traced(*args: Any) -> Any:
             # This Python runs only when something is about to be compiled.
-            make_room(_runs.clear)
-            return function(*args)
+            with making_room(_runs.clear):
+                return self.function(*args)
 
+        # The name keys the cache on disk, so no two kernels may share one.
+        self.name = _label(self.function)
         self.jit = functools.partial(jax.jit, traced, static_argnums=self.static)
-        self.by_jit = rules(self.jit())
+        self.by_jit = own_rules(self.jit())
 
     def __call__(self, *args: Any) -> Any:
         if is_staging() or _config.jax_disable_jit or not jax.sharding.get_abstract_mesh().empty:
@@ -124,11 +121,12 @@ class Dispatcher:
             return self.by_jit(*args)
         key = (
             cache.store(),
-            self.name,
+            self,
             structure,
             *[args[i] for i in self.static],
             home,
             for_cpu.value,
+            _may_use_numpy(),
             _config.jax_default_device,
             _config.jax_enable_x64,
             _config.jax_default_matmul_precision,
@@ -142,84 +140,86 @@ class Dispatcher:
                 return run(leaves)
             if len(_runs) >= _MOST_RUNS:
                 _runs.clear()
-            _runs[key], result = self._prepare(args, leaves, structure, home, key)
+            route = _Route(
+                self, args, structure, home, " ".join([self.name, *map(_label, key[2:])])
+            )
+            _runs[key], result = route.first_run(args, leaves)
         return result
 
-    def _prepare(
-        self, args: tuple, leaves: list[Any], structure: Any, home: Any, key: tuple
-    ) -> tuple[Run, Any]:
+
+class _Route:
+    """The ways to run the calls of one signature. It keeps none of their arrays."""
+
+    def __init__(self, kernel: Dispatcher, args: tuple, structure: Any, home: Any, label: str):
+        self.kernel, self.structure, self.home, self.label = kernel, structure, home, label
+        self.fixed = {i: args[i] for i in kernel.static}
+        self.on_cpu = is_cpu(home or _config.jax_default_device or jax.local_devices()[0])
+        self.blas = self.on_cpu and kernel.blas and kernel.blas(*args)
+        options = kernel.options(*args) if kernel.options and self.on_cpu else None
+        self.jitted = kernel.jit(compiler_options=options)
+
+    def first_run(self, args: tuple, leaves: list[Any]) -> tuple[Run, Any]:
         """How to run calls like this one, and its result."""
-        fixed = {i: args[i] for i in self.static}
-        device = home or _config.jax_default_device or jax.local_devices()[0]
-        on_cpu = is_cpu(device)
-        with for_cpu(on_cpu):
-            host = self.habits.host and self.habits.host(*args)
-        blas = (host or on_cpu) and self.habits.blas and self.habits.blas(*args)
-        options = self.habits.options(*args) if self.habits.options and on_cpu else None
-        jitted = self.jit(compiler_options=options)
-        calmly, call = _calmly if blas else lambda run: run, self.rules(jitted)
-        label = " ".join(map(_label, key[1:]))
-
-        def by_jit(leaves: Sequence[Any]) -> Any:
-            given = enumerate(structure.unflatten(leaves))
-            with for_cpu(on_cpu):
-                return call(*[fixed.get(i, x) for i, x in given])
-
-        def by_executable(compiled: Callable[..., Any], leaves: Sequence[Any]) -> Any:
-            given = enumerate(structure.unflatten(leaves))
-            return compiled(*[x for i, x in given if i not in fixed])
-
-        def trace() -> Any:
-            with for_cpu(bool(host or on_cpu)):
-                return self.rules(jitted.trace)(*args)
-
-        if host:
-            settled = len(jax.tree.leaves(structure.unflatten(leaves)[: self.habits.settled]))
-            run = calmly(self._on_host(label, lambda: OnHost(trace(), settled), home, by_jit))
+        host = self.kernel.host
+        if self.on_cpu and _may_use_numpy() and host and host(*args):
+            run = self._guarded(self._in_numpy(args))
             return run, run(leaves)
-        if cache.store() and home is None and _config.jax_default_device is None:
-            for compiled in self._executables(label, trace):
-                run = calmly(functools.partial(by_executable, self.rules(compiled)))
+        if cache.store() and self.home is None and _config.jax_default_device is None:
+            for compiled in self._executables(args):
+                run = self._guarded(functools.partial(self._by_executable, compiled))
                 with contextlib.suppress(Exception):
                     return run, jax.block_until_ready(run(leaves))
-        return calmly(by_jit), calmly(by_jit)(leaves)
+        run = self._guarded(self._by_jit)
+        return run, run(leaves)
 
-    def _executables(self, label: str, trace: Callable[[], Any]) -> Iterator[Callable[..., Any]]:
+    def _guarded(self, run: Run) -> Run:
+        def with_one_blas_thread(leaves: Sequence[Any]) -> Any:
+            with one_blas_thread():
+                return jax.block_until_ready(run(leaves))
+
+        return own_rules(with_one_blas_thread if self.blas else run)
+
+    def _trace(self, args: tuple) -> Any:
+        with for_cpu(self.on_cpu):
+            return own_rules(self.jitted.trace)(*args)
+
+    def _by_jit(self, leaves: Sequence[Any]) -> Any:
+        given = enumerate(self.structure.unflatten(leaves))
+        with for_cpu(self.on_cpu):
+            return self.jitted(*[self.fixed.get(i, x) for i, x in given])
+
+    def _by_executable(self, compiled: Callable[..., Any], leaves: Sequence[Any]) -> Any:
+        given = enumerate(self.structure.unflatten(leaves))
+        return compiled(*[x for i, x in given if i not in self.fixed])
+
+    def _executables(self, args: tuple) -> Iterator[Callable[..., Any]]:
         """The cache's, and then a new one if the caller finds that the first does not run."""
         stored = None
         # JAX raises many kinds of error for a platform or a program that it cannot store.
         with contextlib.suppress(Exception):
-            stored = cache.load(label).load()
+            stored = cache.load(self.label).load()
         if stored is not None:
             yield stored
         if cache.is_writable():
-            compiled = trace().lower().compile()
+            compiled = self._trace(args).lower().compile()
             with contextlib.suppress(Exception):
-                cache.save(label, Stored(compiled))
+                cache.save(self.label, Stored(compiled))
             yield compiled
 
-    def _on_host(self, label: str, make: Callable[[], OnHost], home: Any, by_jit: Run) -> Run:
-        runner = cache.load(label) if cache.store() else None
+    def _in_numpy(self, args: tuple) -> Run:
+        runner = cache.load(self.label) if cache.store() else None
         if runner is None:
-            runner = make()
+            runner = OnHost(self._trace(args), len(jax.tree.leaves(args[: self.kernel.constant])))
             with contextlib.suppress(Unsupported, pickle.PicklingError):
                 if cache.is_writable():
-                    cache.save(label, runner)
-
-        deliver = Courier(home)
+                    cache.save(self.label, runner)
+        # Only an array on the device can tell the next kernel where its result belongs.
+        deliver = list if self.kernel.passed_on and self.home is None else ToDevice(self.home)
 
         def run(leaves: Sequence[Any]) -> Any:
             try:
                 return runner.results.unflatten(deliver(runner(leaves)))
             except Unsupported:
-                return by_jit(leaves)
+                return self._by_jit(leaves)
 
-        return self.rules(run)
-
-
-def _calmly(run: Run) -> Run:
-    def call(leaves: Sequence[Any]) -> Any:
-        with one_blas_thread():
-            return jax.block_until_ready(run(leaves))
-
-    return call
+        return run

@@ -16,7 +16,7 @@ _waited: list[float] = []
 _said = threading.Event()
 
 
-def never_mind() -> None:
+def silence_notice() -> None:
     _said.set()
 
 

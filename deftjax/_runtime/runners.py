@@ -17,23 +17,23 @@ _OFTEN = 16
 class OnHost:
     """A traced function in NumPy. It returns the leaves of its results.
 
-    The work that needs only the first `settled` leaves is kept for a next call with the same ones.
+    The work that needs only the first `constant` leaves is kept for a next call with the same ones.
     """
 
-    def __init__(self, traced: Any, settled: int):
-        self.program = Program(traced.jaxpr, settled=settled)
+    def __init__(self, traced: Any, constant: int):
+        self.program = Program(traced.jaxpr, constant=constant)
         self.dtypes = [aval.dtype for aval in traced.jaxpr.in_avals]
-        self.results, self.settled = jax.tree.structure(traced.out_info), settled
+        self.results, self.constant = jax.tree.structure(traced.out_info), constant
         self.last: tuple[Sequence[Any], Sequence[Any]] | None = None
 
     def __call__(self, leaves: Sequence[Any]) -> Any:
-        fixed, last = leaves[: self.settled], self.last
+        fixed, last = leaves[: self.constant], self.last
         with np.errstate(all="ignore"):
             if last is None or not all(map(operator.is_, fixed, last[0])):
-                last = fixed, self.program.settle(list(map(np.asarray, fixed, self.dtypes)))
+                last = fixed, self.program.precompute(list(map(np.asarray, fixed, self.dtypes)))
                 # A NumPy array may change, though it stays the same object.
                 self.last = last if all(isinstance(x, jax.Array) for x in fixed) else None
-            rest = map(np.asarray, leaves[self.settled :], self.dtypes[self.settled :])
+            rest = map(np.asarray, leaves[self.constant :], self.dtypes[self.constant :])
             return self.program.steps(*last[1], *rest)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -43,7 +43,7 @@ class OnHost:
 _copy = jax.jit(lambda *arrays: arrays)
 
 
-class Courier:
+class ToDevice:
     """Puts a host program's results on the device, which can take longer than the program."""
 
     def __init__(self, home: Any):

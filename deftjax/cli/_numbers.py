@@ -82,7 +82,7 @@ def as_number(cell: str) -> Number | None:
     return number if number.marks else None
 
 
-def _marks(cells: list[str]) -> set[str]:
+def _sample_cdf(cells: list[str]) -> set[str]:
     """The decimal marks that some cell cannot be read without."""
     numbers = filter(None, map(as_number, {cell for cell in cells if "." in cell or "," in cell}))
     return {fits[0] for number in numbers if len(fits := number.marks) == 1}
@@ -90,10 +90,10 @@ def _marks(cells: list[str]) -> set[str]:
 
 def choose_mark(column: list[str], others: list[str], delimiter: str | None, name: str) -> str:
     """By the column, or failing that by the rest of the table. 1,234 alone is never guessed."""
-    found = _marks(column)
+    found = _sample_cdf(column)
     if len(found) == 2:
         raise ValueError(f"Column {name!r} mixes decimal points and decimal commas. Use one.")
-    found = found or _marks(others)
+    found = found or _sample_cdf(others)
     if len(found) == 1:
         return found.pop()
     # A point is a decimal point, unless semicolons suggest a locale where it groups thousands.

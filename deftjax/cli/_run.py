@@ -15,7 +15,7 @@ import numpy as np
 
 from .. import DataError, Estimate, FitWarning, fit, fit_intervals
 from .._intake import DAY, DURATIONS, check_level, in_units, is_time
-from .._runtime import keep_in, never_mind
+from .._runtime import keep_in, silence_notice
 from ._output import MAX_DRAWN, Fits, summary, write_csv, write_plot
 from ._table import Table, read
 from ._unpack import load
@@ -133,7 +133,7 @@ def run(options: argparse.Namespace) -> int:
     _check_paths(options)
     if options.band:
         check_level("--band", options.band)
-    never_mind()
+    silence_notice()
     if not options.no_cache:
         keep_in(None)
     say = functools.partial(_say, file=sys.stderr if options.output == "-" else sys.stdout)

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import lineax as lx
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -30,7 +29,7 @@ def _continued(solver: Spectral, eigenvalues: Array, values: Values) -> Float[Ar
     """`values`, and in the padding whatever the prior penalises least. NaN if that is not found."""
     widths = [(0, p - n) for n, p in zip(solver.shape, solver.padded)]
     known = jnp.pad(values, widths)
-    outside = np.pad(np.zeros(solver.shape, values.dtype), widths, constant_values=1)
+    outside = jnp.pad(jnp.zeros_like(values), widths, constant_values=1)
     # The padding is a third of the period, so it holds no wave longer than about the second.
     softest = lax.stop_gradient(eigenvalues[len(solver.shape) * 4])
 
@@ -39,7 +38,7 @@ def _continued(solver: Spectral, eigenvalues: Array, values: Values) -> Float[Ar
 
     def solve(apply: Any, b: Array) -> Array:
         precondition = functools.partial(in_padding, 1 / (lax.stop_gradient(eigenvalues) + softest))
-        eps, size = jnp.finfo(b.dtype).eps, jnp.linalg.norm(b)
+        eps, size = float(jnp.finfo(b.dtype).eps), jnp.linalg.norm(b)
         x, _ = jax.scipy.sparse.linalg.cg(apply, b, tol=eps, maxiter=_MAX_STEPS, M=precondition)
         return jnp.where(jnp.linalg.norm(apply(x) - b) <= math.sqrt(eps) * size, x, jnp.nan)
 
@@ -120,8 +119,9 @@ for _question, _answer in [
     _question.register(Operator, lambda _, answer=_answer: answer)
 for _same in (lx.linearise, lx.conj):
     _same.register(Operator, lambda operator: operator)
-for _written_out in (lx.materialise, lx.diagonal, lx.tridiagonal):
-    _written_out.register(Operator, lambda operator, f=_written_out: f(_as_function(operator)))
+lx.materialise.register(Operator, lambda operator: lx.materialise(_as_function(operator)))
+lx.diagonal.register(Operator, lambda operator: lx.diagonal(_as_function(operator)))
+lx.tridiagonal.register(Operator, lambda operator: lx.tridiagonal(_as_function(operator)))
 
 
 class OperatorSolver(lx.AbstractLinearSolver):

@@ -15,7 +15,7 @@ from .._result import Estimate
 Shown = Sequence[tuple[Estimate, int]]  # estimates, each with the axis of it that is drawn
 
 # A warped axis is drawn in decades if the middle 80% of the mass fills less than this of its box.
-_CRAMPED = 0.1
+_SQUEEZED = 0.1
 # The units that durations are already drawn in, by Matplotlib axis.
 _DURATIONS: weakref.WeakKeyDictionary[Any, tuple[str, float]] = weakref.WeakKeyDictionary()
 
@@ -45,9 +45,9 @@ def _suited(shown: Shown, low: float, high: float) -> tuple[str, float]:
     )
     width = max(np.min(width), 1e-30)
     # Decades about zero do nothing for a cloud that is far from it.
-    cramped = np.any((spreads < _CRAMPED * (high - low)) & (np.abs(middle) < 5 * spreads))
+    squeezed = np.any((spreads < _SQUEEZED * (high - low)) & (np.abs(middle) < 5 * spreads))
     asked = any(fit.grid.axes[a].warp == "log" for fit, a in warped)
-    kind = "linear" if not (warped and (cramped or asked)) else "log" if low > 0 else "asinh"
+    kind = "linear" if not (warped and (squeezed or asked)) else "log" if low > 0 else "asinh"
     return kind, 10 ** math.floor(math.log10(width))
 
 

@@ -57,7 +57,7 @@ def test_batched_factors_are_those_made_in_turn(r):
 
 class Counted:
     def __init__(self, body, turns):
-        self.body, self.turns, self.settle = body, turns, body.settle
+        self.body, self.turns, self.precompute = body, turns, body.precompute
 
     def steps(self, *args):
         self.turns[-1] += 1

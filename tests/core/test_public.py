@@ -148,9 +148,7 @@ def test_it_is_what_fit_gives():
 def test_lengths_are_in_data_units_on_a_long_box(x64, r):
     """A wave has the same eigenvalue of Δ along either axis, but for the stencil's error."""
     prior = core.Prior((8, 24), [(0, 1), (0, 6)], alpha=2, periodic=True)
-    for axis, (x, width) in enumerate(
-        zip(np.meshgrid(*prior.centers, indexing="ij"), (1 / 8, 1 / 4))
-    ):
+    for x, width in zip(np.meshgrid(*prior.centers, indexing="ij"), (1 / 8, 1 / 4)):
         wave = np.sin(2 * np.pi * x)
         expected = np.exp(-1.5) * (2 / width * np.sin(np.pi * width)) ** 4 * wave
         np.testing.assert_allclose(prior.operator(1.5, 0 * x).mv(wave), expected, atol=1e-8)

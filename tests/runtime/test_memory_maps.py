@@ -13,7 +13,7 @@ x = numpy.random.default_rng(0).normal(size=300)
 """
 
 NEAR_THE_LIMIT = """
-from deftjax._eager import memory_maps
+from deftjax._runtime import memory_maps
 before = maps()
 fit = deftjax.fit(x, alpha=3, grid_size=40)
 full, memory_maps._FULL = maps(), 0

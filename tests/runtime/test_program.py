@@ -70,13 +70,13 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("settled", [0, 1])
-def test_as_xla_does(name, settled, r):
+@pytest.mark.parametrize("constant", [0, 1])
+def test_as_xla_does(name, constant, r):
     args = r.normal(size=(6, 4)).astype(np.float32), np.array([3, -9, 11, 0, 3, -1], np.int32)
-    program = pickle.loads(pickle.dumps(Program(jax.make_jaxpr(CASES[name])(*args), (), settled)))
+    program = pickle.loads(pickle.dumps(Program(jax.make_jaxpr(CASES[name])(*args), (), constant)))
     before = [x.copy() for x in args]
     with np.errstate(all="ignore"):
-        ours = program.steps(*program.settle(args[:settled]), *args[settled:])
+        ours = program.steps(*program.precompute(args[:constant]), *args[constant:])
     for x, expected in zip(ours, jax.tree.leaves(jax.jit(CASES[name])(*args)), strict=True):
         assert (x.shape, x.dtype) == (expected.shape, expected.dtype)
         np.testing.assert_allclose(x, expected, rtol=2e-5, atol=1e-5)

@@ -32,8 +32,8 @@ def _count_each(samples: Samples, layout: Layout) -> Counted:
 @field_kernel(compiled=True)
 def _fit_each(counted: Counted, scale: Scale | None, model: Model) -> Estimate:
     def one(counted: Counted) -> Estimate:
-        histogram, findings, marks, rows = counted
-        field = assemble((histogram, findings._replace(atoms=None), marks, rows), scale, model)
+        histogram, findings, cdf, rows = counted
+        field = assemble((histogram, findings._replace(atoms=None), cdf, rows), scale, model)
         return Estimate(histogram, findings, parts_of(field)[2], model)
 
     return jax.vmap(one)(counted)

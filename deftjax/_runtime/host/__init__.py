@@ -4,6 +4,7 @@ XLA takes about 10 ms for each of a program's thousands of small kernels, in eve
 takes a microsecond or two for each operation, in the branches that run.
 """
 
-from .program import Program, Unsupported
+from .program import Program
+from .steps import Unsupported
 
 __all__ = ["Program", "Unsupported"]

@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .steps import Node, Shape, Writer
+from .steps import Node, Shape, Unsupported, Writer
 
 _ALL = slice(None)
+# So many float32 terms can be added one by one with an error of a few parts in a million.
+_SHORT_SUM = 128
 
 
 def shape_of(eqn: Any) -> Shape:
@@ -108,10 +110,20 @@ def _reduced(x: Any, function: np.ufunc, axes: tuple[int, ...]) -> Any:
     return function.reduce(x, axes, x.dtype)
 
 
+def _long_sum(x: Any, _: np.ufunc, axes: tuple[int, ...]) -> Any:
+    """NumPy adds by halves only along the axis that is last in memory, and one by one elsewhere."""
+    pairwise = x.flags.c_contiguous and axes == tuple(range(x.ndim - len(axes), x.ndim))
+    return np.add.reduce(x, axes, x.dtype if pairwise else np.float64).astype(x.dtype)
+
+
 def _reduction(function: np.ufunc) -> Callable[..., Any]:
     def rule(w: Writer, eqn: Any, x: Any) -> Any:
         axes = tuple(eqn.params.get("axes", range(len(x.shape))))
-        return w.call(shape_of(eqn), _reduced, x, function, axes) if axes else x
+        terms, single = math.prod(x.shape[a] for a in axes), eqn.invars[0].aval.dtype == np.float32
+        if not terms and function.identity is None:
+            raise Unsupported("an extreme of nothing")
+        reduce = _long_sum if function is np.add and single and terms > _SHORT_SUM else _reduced
+        return w.call(shape_of(eqn), reduce, x, function, axes) if axes else x
 
     return rule
 
@@ -152,7 +164,12 @@ def _sort(w: Writer, eqn: Any, *arrays: Any) -> Any:
 
 
 def _highest(x: np.ndarray, count: int, axis: int) -> tuple[np.ndarray, np.ndarray]:
-    order = np.argsort(-x, axis, stable=True).take(np.arange(count), axis)
+    keys = x
+    if x.dtype.kind == "f":
+        # XLA orders floats by their bits, so that −NaN < −inf, −0 < 0 and inf < NaN.
+        bits = x.view(f"i{x.dtype.itemsize}")
+        keys = np.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
+    order = np.argsort(~keys, axis, stable=True).take(np.arange(count), axis)
     return np.take_along_axis(x, order, axis), order.astype(np.int32)
 
 
@@ -162,6 +179,8 @@ def _top(w: Writer, eqn: Any, x: Any) -> Any:
 
 
 def _dot(w: Writer, eqn: Any, *pair: Any) -> Any:
+    if {var.aval.dtype for var in eqn.invars} != {eqn.outvars[0].aval.dtype}:
+        raise Unsupported("a product of mixed types")
     matrices = []
     for side, (x, summed, batch) in enumerate(zip(pair, *eqn.params["dimension_numbers"])):
         free = [a for a in range(len(x.shape)) if a not in (*summed, *batch)]

@@ -6,18 +6,29 @@ from typing import Any
 
 import numpy as np
 
-from .steps import Node, Shape, Writer
+from .steps import Node, Shape, Unsupported, Writer
 
 
 def _quotient(a: Any, b: Any) -> Any:
-    """Of integers, towards zero."""
-    return (a - np.fmod(a, b)) // b
+    """Of integers, towards zero. Division by zero sets every bit."""
+    return np.where(b == 0, ~a.dtype.type(0), (a - np.fmod(a, b)) // b)[()]
+
+
+def _remainder(a: Any, b: Any) -> Any:
+    return np.fmod(a, b) if a.dtype.kind == "f" else np.where(b == 0, a, np.fmod(a, b))[()]
+
+
+def _shift_right(x: Any, by: Any) -> Any:
+    """Filling with zeros, also for a negative number."""
+    unsigned = f"u{x.dtype.itemsize}"
+    return (x.view(unsigned) >> by.view(unsigned)).view(x.dtype)
 
 
 def _to_integer(x: Any, dtype: np.dtype) -> Any:
     """Saturating, with NaN as 0."""
-    most = np.nextafter(2.0 ** (8 * dtype.itemsize - (dtype.kind == "i")), 0)
-    held = np.minimum(np.maximum(x, np.float64(-most * (dtype.kind == "i"))), most)
+    limits = np.iinfo(dtype)
+    most = np.nextafter(limits.max + 1.0, 0)
+    held = np.minimum(np.maximum(x, np.float64(limits.min)), most)
     return np.where(x == x, held, 0).astype(dtype)
 
 
@@ -70,10 +81,10 @@ _SAME = {
     "and": operator.and_,
     "or": operator.or_,
     "not": operator.invert,
-    "shift_right_logical": operator.rshift,
+    "shift_right_logical": _shift_right,
     "max": np.maximum,
     "min": np.minimum,
-    "rem": np.fmod,
+    "rem": _remainder,
     "atan2": np.arctan2,
     "asinh": np.arcsinh,
     "is_finite": np.isfinite,
@@ -132,6 +143,13 @@ def _convert(w: Writer, eqn: Any, x: Any) -> Any:
     return w.call(x.shape, _to_integer if old.kind == "f" and new.kind in "iu" else _cast, x, new)
 
 
+def _bitcast(w: Writer, eqn: Any, x: Any) -> Any:
+    old, new = eqn.invars[0].aval.dtype, eqn.outvars[0].aval.dtype
+    if old.itemsize != new.itemsize:
+        raise Unsupported("a cast to another number of bits")
+    return w.call(x.shape, _view, x, new)
+
+
 def _select(w: Writer, eqn: Any, condition: Any, if_false: Any, if_true: Any) -> Any:
     if type(condition) is not Node and (condition.all() or not condition.any()):
         return if_true if condition.any() else if_false
@@ -160,7 +178,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "integer_pow": _integer_power,
     "round": _round,
     "convert_element_type": _convert,
-    "bitcast_convert_type": lambda w, eqn, x: w.call(x.shape, _view, x, eqn.outvars[0].aval.dtype),
+    "bitcast_convert_type": _bitcast,
     "select_n": _select,
     "select_if_vmap": lambda w, eqn, condition, if_true, if_false: if_true,
     "broadcast_in_dim": _broadcast,

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import shape_of
-from .steps import Node, Shape, Writer
+from .steps import Node, Shape, Unsupported, Writer
 
 
 def _held(index: Any, most: int) -> Any:
@@ -67,10 +67,10 @@ def _gather(w: Writer, eqn: Any, x: Any, indices: Any) -> Any:
     positions, inside = _positions(
         w, indices, x.shape, p["slice_sizes"], shape, p["dimension_numbers"]
     )
-    taken = w.call(shape, _take, x, positions)
+    taken, fill = w.call(shape, _take, x, positions), p["fill_value"]
     if p["mode"].name != "FILL_OR_DROP":
         return taken
-    return w.call(shape, np.where, inside, taken, eqn.outvars[0].aval.dtype.type(p["fill_value"]))
+    return w.call(shape, np.where, inside, taken, eqn.outvars[0].aval.dtype.type(fill))
 
 
 def _scattered(x: Any, positions: Any, updates: Any, function: np.ufunc | None) -> np.ndarray:
@@ -86,6 +86,8 @@ def _scattered(x: Any, positions: Any, updates: Any, function: np.ufunc | None) 
 
 def _scatter(function: np.ufunc | None) -> Callable[..., Any]:
     def rule(w: Writer, eqn: Any, x: Any, indices: Any, updates: Any) -> Any:
+        if function is None and eqn.params["update_jaxpr"] is not None:
+            raise Unsupported("a scatter that applies a function")
         numbers, shape = eqn.params["dimension_numbers"], updates.shape
         sizes, single = (shape[a] for a in numbers[0]), (*numbers[1], *numbers[3])
         window = [1 if a in single else next(sizes) for a in range(len(x.shape))]

@@ -10,7 +10,8 @@ import numpy as np
 from jax.extend.core import Literal
 
 from . import arrays, elementwise, indexing, lapack
-from .steps import Node, Steps, Writer, frontier
+from .parameters import Watched
+from .steps import Node, Steps, Unsupported, Writer, frontier
 
 _RULES = arrays.RULES | indexing.RULES
 # Primitives that only call a jaxpr, and the parameter that holds it.
@@ -23,10 +24,6 @@ _CALLS = {
 }
 # A loop of up to this many turns is written out, so that it can share work with what is around it.
 _UNROLLED = 2
-
-
-class Unsupported(Exception):
-    """A primitive has no counterpart here, or not in this form. The caller compiles instead."""
 
 
 def _by_lapack(function: Callable[..., Sequence[Any]]) -> Callable[..., Any]:
@@ -51,7 +48,7 @@ def _inline(w: Writer, closed: Any, args: Sequence[Any]) -> list[Any]:
     def read(var: Any) -> Any:
         return _constant(var.val, var.aval) if type(var) is Literal else values[var]
 
-    for eqn in jaxpr.eqns:
+    for eqn in map(Watched, jaxpr.eqns):
         name, args = eqn.primitive.name, [read(var) for var in eqn.invars]
         if name in _CALLS:
             results = _inline(w, eqn.params[_CALLS[name]], args)
@@ -60,6 +57,7 @@ def _inline(w: Writer, closed: Any, args: Sequence[Any]) -> list[Any]:
         else:
             whole = (w.spread(x, var.aval.shape) for x, var in zip(args, eqn.invars))
             results = _RULES[name](w, eqn, *whole)
+        eqn.check()
         values.update(zip(eqn.outvars, results if eqn.primitive.multiple_results else [results]))
     return [read(var) for var in jaxpr.outvars]
 
@@ -68,15 +66,16 @@ class Program:
     """A closed jaxpr as a function of NumPy arrays. Each branch is translated when it first runs.
 
     Of the leading arguments, those that are constants in `known` are worked in, and then ignored.
-    `settle` does what the first `settled` arguments allow. `steps` takes its results, and the rest.
+    `precompute` does what the first `constant` arguments allow. `steps` takes its results, and
+    the other arguments.
     """
 
-    def __init__(self, closed: Any, known: Sequence[Any] = (), settled: int = 0):
-        self._source = closed, [None if type(x) is Node else x for x in known], settled
+    def __init__(self, closed: Any, known: Sequence[Any] = (), constant: int = 0):
+        self._source = closed, [None if type(x) is Node else x for x in known], constant
 
     @functools.cached_property
     def _parts(self) -> tuple[Steps, Steps]:
-        (closed, known, settled), w = self._source, Writer()
+        (closed, known, constant), w = self._source, Writer()
         inputs = [Node(aval.shape) for aval in closed.in_avals]
         args = [node if x is None else x for node, x in zip(inputs, known)]
         try:
@@ -85,10 +84,10 @@ class Program:
         except (KeyError, AttributeError, TypeError) as error:
             raise Unsupported(repr(error)) from error
         outputs = [w.spread(x, aval.shape) for x, aval in zip(results, closed.out_avals)]
-        kept = frontier(w, inputs[:settled], outputs) if settled else []
-        return Steps(w, inputs[:settled], kept), Steps(w, kept + inputs, outputs)
+        kept = frontier(w, inputs[:constant], outputs) if constant else []
+        return Steps(w, inputs[:constant], kept), Steps(w, kept + inputs, outputs)
 
-    def settle(self, fixed: Sequence[Any]) -> Sequence[Any]:
+    def precompute(self, fixed: Sequence[Any]) -> Sequence[Any]:
         return [*self._parts[0](*fixed), *fixed]
 
     @property
@@ -116,7 +115,7 @@ def _results(w: Writer, eqn: Any, function: Callable[..., Any], *args: Any) -> A
 
 def _repeat(going: Program, body: Program, first: int, second: int, *args: Any) -> Sequence[Any]:
     for_going, for_body, state = args[:first], args[first:second], args[second:]
-    for_going, for_body = going.settle(for_going), body.settle(for_body)
+    for_going, for_body = going.precompute(for_going), body.precompute(for_body)
     while going.steps(*for_going, *state)[0]:
         state = body.steps(*for_body, *state)
     return state
@@ -134,7 +133,7 @@ def _while(w: Writer, eqn: Any, *args: Any) -> Any:
 
 def _sweep(body: Program, turns: range, fixed: int, carried: int, likes: tuple, *args: Any) -> Any:
     state, inputs = args[fixed : fixed + carried], args[fixed + carried :]
-    outputs, shared = [np.empty(*like) for like in likes], body.settle(args[:fixed])
+    outputs, shared = [np.empty(*like) for like in likes], body.precompute(args[:fixed])
     for i in turns:
         results = body.steps(*shared, *state, *[x[i] for x in inputs])
         state = results[:carried]

@@ -14,6 +14,10 @@ _LARGE = 1024
 _constants: WeakValueDictionary[tuple, np.ndarray] = WeakValueDictionary()
 
 
+class Unsupported(Exception):
+    """A primitive has no counterpart here, or not in this form. The caller compiles instead."""
+
+
 class Node:
     """A value that is known only when the steps run. Anything else is a constant.
 

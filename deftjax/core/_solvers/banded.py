@@ -90,6 +90,7 @@ class Banded(Solver):
     free: Float[Array, " order"]  # 1 for each degree of polynomial that is free, 0 if it is absent
     size: int = eqx.field(static=True)
     exact_root: ClassVar[bool] = True
+    fusable: ClassVar[bool] = True
 
     @property
     def order(self) -> int:

@@ -68,6 +68,8 @@ class Solver(lx.AbstractLinearSolver):
 
     # Whether P Pᵀ is H⁻¹ itself.
     exact_root: ClassVar[bool] = False
+    # Whether a CPU runs it as plain loops, which can be part of `one_kernel`.
+    fusable: ClassVar[bool] = False
 
     @property
     def lanes(self) -> int:

@@ -112,7 +112,7 @@ def _root(modes: Modes, hessian: Field, upper: Block) -> Block:
 @own_rules
 def _root_jvp(primals: Any, tangents: Any) -> tuple[Block, Block]:
     root = _root(*primals)
-    rest, rows, weights = _apart(*primals[:2], tangents[1])
+    rest, rows, weights = _apart(primals[0], primals[1], tangents[1])
     white = product(root.T, product(rest, root))
     if rows is not None:
         rows = product(rows, root)

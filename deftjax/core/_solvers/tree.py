@@ -9,7 +9,7 @@ That is log₂ G times the work, done on whole arrays. Cells lie along the last 
 """
 
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -86,6 +86,8 @@ def _accumulate(maps: Matrices, pushes: Float[Array, "order cells"]) -> Float[Ar
 class Tree(Banded):
     """It finds the same factor as `Banded`, so even its draws are the same, up to rounding."""
 
+    fusable: ClassVar[bool] = False
+
     def eliminate(self, hessian: Field) -> tuple[Cost, Array, list[Array]]:
         order, (m, precision) = self.order, (hessian.values, hessian.amplitudes)
         direction = lax.stop_gradient(self.direction)
@@ -140,6 +142,8 @@ class Tree(Banded):
 
 class Either(Tree):
     """`Banded` where the code is lowered for a CPU, and `Tree` elsewhere."""
+
+    fusable: ClassVar[bool] = True
 
     def eliminate(self, hessian: Field) -> tuple[Cost, Array, list[Array]]:
         return by_platform(Banded.eliminate, Tree.eliminate, self, hessian)

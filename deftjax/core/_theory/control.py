@@ -27,11 +27,11 @@ _MAX_PROBES = 40
 
 
 class Track(NamedTuple):
-    """Where the flow has settled. Slots past `count` hold inf in `ts` and −inf in `evidence`."""
+    """Where the flow has settled. Slots past `points` hold inf in `ts` and −inf in `evidence`."""
 
     ts: Float[Array, " slots"]
     evidence: Float[Array, " slots"]
-    count: Int[Array, ""]
+    points: Int[Array, ""]
     t: Scalar  # of the last point
     height: Scalar  # its evidence
     length: Scalar  # of the step that led to it
@@ -46,7 +46,7 @@ class Secant(NamedTuple):
     slope: Scalar
     reach: Scalar  # the longest step allowed; cut each time the peak is overshot
     step: Scalar  # the next
-    count: Int[Array, ""]
+    probes: Int[Array, ""]
     found: Bool[Array, ""]
 
 
@@ -58,26 +58,26 @@ class Course(NamedTuple):
 
 def _record(old: Track, t: Scalar, evidence: Scalar) -> Track:
     length = t - old.t
-    slope = jnp.where(old.count > 0, (evidence - old.height) / length, 0)
+    slope = jnp.where(old.points > 0, (evidence - old.height) / length, 0)
     curvature = 2 * (slope - old.slope) / (length + old.length)
     at_last = old.slope + curvature * old.length / 2
     shift = -at_last / curvature
     vertex = old.height + at_last * shift / 2, old.t + shift, curvature
-    top = select((old.slope > 0) & (slope < 0), vertex, (evidence, t, 0.0))
+    top = select((old.slope > 0) & (slope < 0), vertex, (evidence, t, jnp.zeros_like(t)))
     top = select(top[0] > old.top, top, old[-3:])
-    here = jnp.arange(_SLOTS) == old.count
+    here = jnp.arange(_SLOTS) == old.points
     kept = jnp.where(here, t, old.ts), jnp.where(here, evidence, old.evidence)
-    return Track(*kept, old.count + 1, t, evidence, length, slope, *top)
+    return Track(*kept, old.points + 1, t, evidence, length, slope, *top)
 
 
 def _aim(
     problem: Problem, old: Secant, t: Scalar, report: Report, guess: Scalar
 ) -> tuple[Secant, Bool[Array, ""]]:
     """A step on the slope of the evidence, uphill and within range, and whether it is the last."""
-    slope, first, last = report.slope, old.count == 0, jnp.abs(old.step)
+    slope, first, last = report.slope, old.probes == 0, jnp.abs(old.step)
     curvature = jnp.where(first, guess, (slope - old.slope) / old.step)
     # Still overshooting after a few steps means a corner, which bisection will find.
-    shrink = jnp.where(old.count < 4, 0.95, 0.5)
+    shrink = jnp.where(old.probes < 4, 0.95, 0.5)
     reach = jnp.where(slope * old.slope < 0, shrink * last, 1.3 * old.reach)
     reach = jnp.minimum(reach, stride(problem) / 2)
     step = jnp.where(curvature < 0, -slope / curvature, jnp.sign(slope) * reach)
@@ -85,8 +85,8 @@ def _aim(
     # The last step is taken on trust. Its error goes as its product with the one before.
     size, (longest, product) = jnp.abs(step), (1e-2, 2e-3) if in_float32(t) else (1e-8, 2e-9)
     going = (size > longest) | (size * jnp.where(first, 2, last) > product)
-    going &= ((report.sharp > 0) | (size > CLOSE)) & (old.count < _MAX_PROBES)
-    return Secant(t, slope, reach, step, old.count + 1, size <= CLOSE), ~going
+    going &= ((report.sharp > 0) | (size > CLOSE)) & (old.probes < _MAX_PROBES)
+    return Secant(t, slope, reach, step, old.probes + 1, size <= CLOSE), ~going
 
 
 @jax.jit
@@ -108,7 +108,7 @@ def _steer(
     onward = jnp.minimum(jnp.where(t == T_START, _T_FIRST, t + length), problem.t_end)
     after = jnp.where(passed, track.top_t, jnp.where(probed, t + secant.step, t))
     after = jnp.where(settled, onward, after)
-    start, end = select(failed | probed & arrived, (T_STOP, T_STOP), (t, after))
+    start, end = (jnp.where(failed | probed & arrived, T_STOP, x) for x in (t, after))
     return start, end, Course(track, secant, length)
 
 

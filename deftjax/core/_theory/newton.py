@@ -21,12 +21,12 @@ _IN_PASSING = 1.0
 class Iterate(NamedTuple):
     field: Field
     decrement: Scalar  # before the step that led here
-    count: Int[Array, ""]  # of the iterations at this t, or 0 once they are done
+    turns: Int[Array, ""]  # of the iterations at this t, or 0 once they are done
     converged: Bool[Array, ""]
 
     @property
     def done(self) -> Bool[Array, ""]:
-        return self.count == 0
+        return self.turns == 0
 
 
 def first_iterate(field: Field) -> Iterate:
@@ -58,10 +58,10 @@ def improve(
     stalled = ~old.done & (decrement < 1e4 * floor) & (decrement > 0.8 * old.decrement)
     stalled |= ~solved & (decrement < USABLE / 10)
     done = (decrement < jnp.maximum(tolerance, floor)) | stalled
-    done |= ~jnp.isfinite(decrement) | (old.count >= most)
+    done |= ~jnp.isfinite(decrement) | (old.turns >= most)
     usable = decrement < jnp.maximum(jnp.maximum(USABLE, tolerance), 1e3 * floor)
     field = old.field + step.scale(problem.safe_share(hessian, old.field, step, decrement))
-    return Iterate(field, decrement, jnp.where(done, 0, old.count + 1), usable)
+    return Iterate(field, decrement, jnp.where(done, 0, old.turns + 1), usable)
 
 
 def reach(

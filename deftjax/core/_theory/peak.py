@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._jax import SHORT, Scalar, in_lanes_on_cpu, pytree, select
-from .._solvers import Banded, Field
+from .._solvers import Field
 from . import implicit
 from .control import T_STOP, Controller, Course, Track
 from .flow import Progress, Stepper, velocity
@@ -88,7 +88,7 @@ def _reach(problem: Problem, t: Scalar) -> Solution:
 
 
 def _run(search: Callable[..., T], problem: Problem, *args: Any) -> T:
-    fuse = isinstance(problem.solver, Banded) and problem.counts.size <= SHORT
+    fuse = problem.solver.fusable and problem.counts.size <= SHORT
     return in_lanes_on_cpu(problem.solver.lanes, search, problem, *args, fuse=fuse)
 
 
