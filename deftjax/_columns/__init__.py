@@ -6,9 +6,9 @@ rows. Unusable data get a status, never an error.
 
 from .atoms import SLOTS, SPARE, matches
 from .binning import bin_points
-from .blocks import from_blocks
 from .chain import chain_sums
 from .chunks import count_chunk, spread_chunks
+from .counting import from_blocks, from_samples
 from .edges import infer as infer_edges
 from .frame import Chart, Frame, aligned
 from .grid import (
@@ -30,7 +30,6 @@ from .histogram import (
     Surveyed,
     finish,
     from_counts,
-    from_samples,
     usable,
 )
 from .layout import Layout

@@ -139,7 +139,7 @@ class Axis:
         return jnp.arange(self.size, dtype=self.low.dtype) + 0.5
 
 
-def along(values: Float[Array, " cells"], axis: int, dim: int) -> Float[Array, "*grid"]:
+def along(values: Any, axis: int, dim: int) -> Float[Array, "*grid"]:
     return values.reshape((-1,) + (1,) * (dim - 1 - axis))
 
 

@@ -1,31 +1,28 @@
-"""From raw samples, or raw counts, to a grid and counts that are safe to fit.
+"""A grid and counts that are safe to fit, from what was counted or from a ready histogram.
 
 Nothing here raises. Unusable data get a status code and harmless stand-in counts, so that they
 cost a batch nothing and put no NaN in its gradient.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import Scalar, is_traced, select
-from .._runtime import always, kernel, to_host
+from .._jax import Scalar, select
+from .._runtime import always, kernel
 from .._status import Status, first_of
-from .atoms import Discrete, take_out
-from .binning import ValueSlots, bin_points
+from .atoms import Discrete
 from .box import cover
-from .chain import ChainSums, chain_sums, of_chain
-from .frame import Chart, Frame, aligned
+from .chain import ChainSums, of_chain
+from .frame import Frame, aligned
 from .grid import Grid
 from .layout import Layout
 from .observed import Observed
-from .ranks import thinned
-from .rows import MOST_ROWS, Rows, rows_of
+from .rows import Rows, rows_of
 from .screening import TOO_FEW, Samples, Screened, even_axis, is_box, screen, unscreened, verdict
-from .shear import choose_frame
-from .survey import SampleCdf, Survey, no_sample_cdf, no_survey, sift, survey
+from .survey import SampleCdf, Survey, no_sample_cdf
 
 
 class Histogram(NamedTuple):
@@ -102,24 +99,8 @@ class Surveyed(NamedTuple):
     few: Screened | None  # the rows that a frame is chosen on
 
 
-def _look(samples: Samples, layout: Layout) -> tuple[Surveyed, Screened, Screened]:
-    """Also all the rows, and those that are left to the density, with all points in the box."""
-    whole, samples, code = usable(samples, layout)
-    rest, discrete, few, extent = whole, None, None, whole.extent
-    if layout.frame:
-        few = whole.only(thinned(len(whole.points), samples.rows, MOST_ROWS))
-    if layout.survey:
-        ties = sift(whole.only(thinned(len(whole.points), samples.rows)), extent, samples, layout)
-        if ties[0].marked is not None:
-            rest, discrete = take_out(ties[0].marked, whole)
-        left = extent if discrete is None else rest.extent
-        found = survey(ties, extent, left, discrete, few, samples, layout)
-    else:
-        found = no_survey(extent, samples, layout)
-    return Surveyed(samples, code, found, few), whole, rest._replace(points=rest.within(found.rest))
-
-
-def _finish(
+@kernel("layout", host=always)
+def finish(
     surveyed: Surveyed, counts: Float[Array, "*grid"], chain: ChainSums | None, layout: Layout
 ) -> Counted:
     samples, code, found, few = surveyed
@@ -140,53 +121,6 @@ def _finish(
     if few is not None:
         histogram = histogram._replace(frame=aligned(axes), framed=counts)
         rows = rows_of(few, whole, blurs, dispersion)
-    return histogram, findings, cdf, rows
-
-
-finish = kernel("layout", host=always)(_finish)
-
-
-@kernel("layout", host=always, blas=lambda _, layout: layout.tied, passed_on=True)
-def _count(samples: Samples, layout: Layout) -> tuple[Counted, Any]:
-    """Also what a frame is then chosen and filled from, if there may be one."""
-    surveyed, whole, rest = _look(samples, layout)
-    axes, value_slots = surveyed.found.axes, surveyed.found.value_slots
-    counts = bin_points(axes, rest.points, rest.mass, layout.binning, value_slots)
-    chain = chain_sums(whole, 0, surveyed.found.whole, axes, counts) if layout.chain else None
-    counted = _finish(surveyed, counts, chain, layout)
-    return counted, (rest, value_slots) if layout.frame else None
-
-
-def straightened(frame: Frame, value_slots: list[ValueSlots] | None) -> list[ValueSlots] | None:
-    """The value_slots that are left to a frame's cells."""
-    return value_slots and [d.unless(frame.sheared[a]) for a, d in enumerate(value_slots)]
-
-
-@kernel("binning", host=always, blas=lambda *args: args[2] is not None)
-def _count_in(
-    frame: Frame, data: Screened, value_slots: list[ValueSlots] | None, binning: str
-) -> Array:
-    points = Chart(frame).unsheared(data.points)
-    return bin_points(frame.outer, points, data.mass, binning, straightened(frame, value_slots))
-
-
-@kernel(host=always)
-def with_frame(histogram: Histogram, frame: Frame, framed: Float[Array, "*grid"]) -> Histogram:
-    counts = histogram.counts
-    framed = jnp.where(jnp.any(frame.sheared), framed * (jnp.sum(counts) / jnp.sum(framed)), counts)
-    return histogram._replace(frame=frame, framed=framed)
-
-
-def from_samples(samples: Samples, layout: Layout) -> Counted:
-    """An eager call bins a second time only if it finds a shear."""
-    (histogram, findings, cdf, rows), more = _count(samples, layout)
-    if rows is not None:
-        data, value_slots = more
-        frame = choose_frame(rows, histogram.grid.axes, findings.size, data.points, data.kept)
-        if is_traced(frame) or to_host(frame.sheared).any():
-            histogram = with_frame(
-                histogram, frame, _count_in(frame, data, value_slots, layout.binning)
-            )
     return histogram, findings, cdf, rows
 
 

@@ -1,6 +1,6 @@
 """The inputs of `fit_many`, converted one chunk at a time."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -146,15 +146,20 @@ class Datasets:
         ]
         return array_module(each).stack(each) if self.stacked else each
 
-    def surveys(self) -> np.ndarray:
-        """How much of the survey each dataset needs."""
-        needed = np.empty(len(self), int)
-        step = max(1, _AT_ONCE // max(int(self.rows[0]), 1))
-        for i in range(0, len(self), step) if self.stacked else range(len(self)):
-            index = slice(i, i + step) if self.stacked else i
+    def surveys(self, each: Callable[..., Any]) -> np.ndarray:
+        """How much of the survey each dataset needs. `each` is a `map` that may use threads."""
+
+        def needed(index: Any) -> np.ndarray:
             points, bounds = self.points[index], self.bounds[index]
-            needed[index] = least_survey(points, bounds, self.factors, self.plan)
-        return needed
+            found = least_survey(points, bounds, self.factors, self.plan)
+            return np.broadcast_to(found, points.shape[:-2]).ravel()
+
+        if not self.stacked:
+            # One dataset takes Python longer than it takes NumPy, so threads gain nothing.
+            return np.concatenate([needed(i) for i in range(len(self))])
+        step = max(1, _AT_ONCE // max(int(self.rows[0]), 1))
+        parts = (slice(i, i + step) for i in range(0, len(self), step))
+        return np.concatenate(list(each(needed, parts)))
 
     def groups(self) -> dict[int, np.ndarray]:
         """The indices of the datasets that pad to each length."""

@@ -1,26 +1,51 @@
 """Arithmetic in the forms that float32 and XLA take best."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from .rules import own_rules
 from .tree import Scalar
 
 
-@jax.custom_jvp
 def ratio(x: Array, y: Array) -> Array:
-    """x / y, with derivatives that form no power of y, which float32 might not hold."""
-    return lax.div(x, y)
+    """x / y for one shape. Its derivatives form no power of y, which might not fit float32."""
+    return _ratio.bind(x, y)
 
 
-@ratio.defjvp
-@own_rules
-def _ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+# d(x/y) = (dx − (x/y) dy)/y.
+def _ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (x, y), (dx, dy) = primals, tangents
     value = ratio(x, y)
-    return value, (dx - value * dy) * ratio(lax.full_like(y, 1), y)
+    if not isinstance(dy, ad.Zero):
+        pull = lax.mul(value, dy)
+        dx = lax.neg(pull) if isinstance(dx, ad.Zero) else lax.sub(dx, pull)
+    return value, ratio(dx, y)
+
+
+def _ratio_batch(args: Any, axes: Any) -> tuple[Array, int]:
+    like, axis = next(pair for pair in zip(args, axes) if pair[1] is not None)
+    others = [a for a in range(like.ndim) if a != axis]
+    x, y = (
+        lax.broadcast_in_dim(x, like.shape, others) if a is None else jnp.moveaxis(x, a, axis)
+        for x, a in zip(args, axes)
+    )
+    return ratio(x, y), axis
+
+
+# A primitive, because the derivative of a `scan` forgets a `custom_jvp` inside it.
+_ratio = Primitive("deftjax_ratio")
+_ratio.def_impl(lax.div)
+_ratio.def_effectful_abstract_eval(lax.div_p.abstract_eval)
+ad.primitive_jvps[_ratio] = _ratio_jvp
+ad.primitive_transposes[_ratio] = lambda ct, _, y: [ratio(ad.instantiate_zeros(ct), y), None]
+batching.primitive_batchers[_ratio] = _ratio_batch
+mlir.register_lowering(_ratio, mlir.lower_fun(lax.div, multiple_results=False))
 
 
 @jax.custom_jvp
@@ -33,7 +58,7 @@ def steady_log(x: Array) -> Array:
 @own_rules
 def _steady_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (x,), (dx,) = primals, tangents
-    return steady_log(x), dx * ratio(lax.full_like(x, 1), x)
+    return steady_log(x), ratio(dx, x)
 
 
 def total(x: Array) -> Scalar:

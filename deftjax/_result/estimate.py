@@ -37,7 +37,7 @@ from .._intake import (
 from .._jax import is_traced, map_batch, own_rules, pytree, static, transient
 from .._models import Mixture, Result, fit_histogram
 from .._runtime import kernel, one_blas_thread, to_host, working_dtype
-from .._status import Status, is_usable
+from .._status import Status, first_of, is_usable
 from . import distribution
 from .advice import advise
 from .atoms import Atoms, all_counts, draw_masses, in_use, mass_errors
@@ -216,7 +216,7 @@ class Estimate(Queries):
         if not is_traced(self._result.alpha):
             return self._result.code
         # A failure shows in α too. Reading it there lets JAX drop the self-check from a program.
-        return jnp.where(jnp.isnan(self._result.alpha), *np.int32([Status.NO_DATA, Status.OK]))
+        return first_of((jnp.isnan(self._result.alpha), Status.NO_DATA))
 
     @property
     def _stated(self) -> Bool[Array, "*batch dim 2"]:

@@ -75,7 +75,7 @@ class Operator(lx.AbstractLinearOperator):
     def as_matrix(self) -> Float[Array, "cells cells"]:
         size = self.density.size
         units = jnp.eye(size, dtype=self.density.dtype).reshape(size, *self.density.shape)
-        return jax.vmap(self.mv)(units).reshape(size, size).T
+        return jax.vmap(self.mv)(units).reshape(size, size)
 
     def transpose(self) -> "Operator":
         return self

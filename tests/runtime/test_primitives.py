@@ -10,6 +10,7 @@ import pytest
 from jax import lax
 from jax.extend.core import jaxprs_in_params
 
+from deftjax._jax import ratio
 from deftjax._runtime import dispatch, kernel
 from deftjax._runtime.host import Program, Unsupported, elementwise, program
 
@@ -63,6 +64,7 @@ CASES = {
         )
         for name, kinds in REDUCTIONS.items()
     },
+    "deftjax_ratio": (ratio, "ff"),
     "not": (lax.bitwise_not, "b i"),
     "lgamma": (lambda x: lax.lgamma(abs(x) + 3), "n"),
     "nextafter": (lax.nextafter, "nf"),

@@ -1,4 +1,4 @@
-"""Many datasets: one by one if they are few, and otherwise in chunks over all devices."""
+"""Many datasets: `apart` if they are few or indirect, and otherwise `together` in chunks."""
 
 from .many import fit_many
 

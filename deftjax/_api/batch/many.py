@@ -22,21 +22,20 @@ from ..._intake import (
     make_plan,
     whole_number,
 )
-from ..._jax import is_cpu, is_traced, own_rules
+from ..._jax import is_traced, own_rules
 from ..._result import Estimate
 from ..._runtime import is_staging
 from ..._status import Status, warn
-from .local import fit_locally
-from .observed import fit_observed, fit_observed_traced
-from .sharded import fit_sharded, fit_stack
+from . import apart, together
+
+# By dimension: on one CPU, fewer datasets than this are fitted apart sooner than a chunk compiles.
+_FEWEST_TOGETHER = {1: 64, 2: 256, 3: 256}
 
 
-def _fit_traced(data: Datasets) -> Estimate:
-    layout, model, scale, *_ = data.plan
-    groups = list(data.groups().values())
-    parts = [fit_stack(data.pack(group, layout), scale, layout, model) for group in groups]
+def _in_order(parts: list[tuple[np.ndarray, Estimate]]) -> Estimate:
+    groups, fits = zip(*parts)
     order = np.argsort(np.concatenate(groups))
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[order], *parts)
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[order], *fits)
 
 
 def _is_recorded() -> bool:
@@ -98,19 +97,17 @@ def fit_many(
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
     tags = {"names": data.names, "units": data.units, "_region": how.region, "_labels": data.labels}
     if not how.direct and (data.traced or is_staging()):
-        return dataclasses.replace(fit_observed_traced(data, how), **tags)
+        return dataclasses.replace(_in_order(apart.traced_parts(data, how)), **tags)
     if data.traced or _is_recorded():
-        return dataclasses.replace(_fit_traced(data), **tags)
+        return dataclasses.replace(_in_order(together.traced_parts(data)), **tags)
     home = data.home
     devices = devices if devices is not None else [home] if home else jax.devices()
     if len(devices) == 1 and devices[0] != jax.devices()[0]:
         home = home or devices[0]
-    if not how.direct:
-        batch = fit_observed(data, how, devices, progress)
-    elif list(devices) == jax.devices()[:1] and is_cpu(devices[0]):
-        batch = fit_locally(data, chunk_size, progress)
+    if not how.direct or together.is_one_cpu(devices) and len(data) < _FEWEST_TOGETHER[data.dim]:
+        batch = apart.fit(data, how, devices, progress)
     else:
-        batch = fit_sharded(data, devices, chunk_size, progress)
+        batch = together.fit(data, devices, chunk_size, progress)
     dropping = np.sum(batch.num_dropped > 0)
     if dropping or np.any(batch.status != Status.OK):
         warn(

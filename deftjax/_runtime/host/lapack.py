@@ -38,7 +38,8 @@ def cholesky(a: np.ndarray) -> list[np.ndarray]:
 def qr(a: np.ndarray) -> list[np.ndarray]:
     import scipy.linalg
 
-    return [scipy.linalg.qr(a, mode="raw", check_finite=False)[1]]
+    parts: Any = scipy.linalg.qr(a, mode="raw", check_finite=False)
+    return [parts[1]]
 
 
 @_each

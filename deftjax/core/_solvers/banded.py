@@ -57,7 +57,7 @@ def eliminate_one(
     pivot, gain = precision, [0.0] * order
     for j in reversed(range(order)):
         row = rows[j]
-        reach = sum(row[k] * direction[k] for k in range(j, order))
+        reach: Any = sum(row[k] * direction[k] for k in range(j, order))
         pull = diagonal[j] * reach
         share = ratio(reach, pivot)
         rows[j] = [row[k] - share * gain[k] if k > j else row[k] for k in range(order)]

@@ -18,7 +18,7 @@ import diffrax
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._jax import Scalar, if_needed, select
 from .._solvers import FINE, ROUGH, Field
@@ -78,6 +78,11 @@ def _laxity(problem: Problem) -> Scalar:
     return scarcity * 0.15 ** jnp.maximum(problem.alpha - 3, 0)
 
 
+def _near_peak(problem: Problem, step: ArrayLike) -> Scalar:
+    """Newton's tolerance before a probe. The slope's error goes as it, and must be below `step`."""
+    return problem.laxity**2 * _laxity(problem) * jnp.minimum(3 * step * step, USABLE)
+
+
 def _survey(problem: Problem, t: Scalar, field: Field, factor: Any) -> Float[Array, "3"]:
     """The evidence, the action that is left, and the most evidence that a rougher field can have.
 
@@ -98,8 +103,7 @@ def _turn(
     t, ready = jnp.where(moved, t1, old.t), old.ready & ~moved
     # A probe costs a batch as much for one member as for all, so they wait for each other.
     probing = ready & ~eqxi.unvmap_any(~ready)
-    # Near the peak, the field's error goes as the decrement, and must be far below the last step.
-    near = jnp.minimum(_laxity(problem) * jnp.minimum(3 * (t1 - t0) ** 2, 0.3), USABLE)
+    near = _near_peak(problem, t1 - t0)
     tolerance = jnp.where(moved & ~old.flowing, near, old.tolerance)
 
     hessian = problem.hessian(t, field)
@@ -139,7 +143,7 @@ def _turn(
     new = Progress(
         t,
         newton._replace(field=None),
-        jnp.where(passed, USABLE * _laxity(problem), jnp.where(settled, loose, tolerance)),
+        jnp.where(passed, _near_peak(problem, 1.0), jnp.where(settled, loose, tolerance)),
         old.flowing & ~passed & ~lost,
         newton.done & (~old.flowing | lost & ~passed),
         jnp.where(settled, evidence, old.last),

@@ -65,28 +65,8 @@ def _best_field_jvp(primals: Any, tangents: Any) -> tuple[Field, Field]:
 
 
 @jax.custom_jvp
-def _velocity(problem: Problem, t: Scalar, field: Field, known: Field, factor: Any) -> Field:
-    """`known`, which must be dφ/dt, as a function of the first three."""
-    return known
-
-
-# drive − H v = 0, so dv = H⁻¹ d(drive − H v) at fixed v.
-@_velocity.defjvp
-@own_rules
-def _velocity_jvp(primals: Any, tangents: Any) -> tuple[Field, Field]:
-    problem, t, field, _, factor = primals
-    velocity = _velocity(*primals)
-
-    def residual(problem: Problem, t: Scalar, field: Field) -> Field:
-        return problem.drive(t, field) - problem.hessian(t, field) * velocity
-
-    _, push = jax.jvp(residual, primals[:3], tangents[:3])
-    return velocity, solve(problem.solver, factor, problem.hessian(t, field), push)
-
-
-@jax.custom_jvp
 def peak(
-    problem: Problem, t: Scalar, field: Field, velocity: Field, factor: Any, free: Bool[Array, ""]
+    problem: Problem, t: Scalar, field: Field, factor: Any, free: Bool[Array, ""]
 ) -> tuple[Scalar, Field]:
     """t and `field`, which must be at the peak of the evidence, as functions of the problem.
 
@@ -100,11 +80,11 @@ def peak(
 @peak.defjvp
 @own_rules
 def _peak_jvp(primals: Any, tangents: Any) -> Any:
-    problem, _, _, known, factor, free = primals
+    problem, _, _, factor, free = primals
     t, field = peak(*primals)
 
     def slope(problem: Problem, t: Scalar, field: Field) -> tuple[Scalar, Field]:
-        velocity = _velocity(problem, t, field, known, factor)
+        velocity = solve(problem.solver, factor, problem.hessian(t, field), problem.drive(t, field))
         return problem.slope(t, field, velocity, problem.attach(factor, t, field)), velocity
 
     gradients, velocity = jax.grad(slope, (0, 1, 2), has_aux=True)(problem, t, field)

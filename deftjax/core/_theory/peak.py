@@ -53,8 +53,7 @@ def or_placeholder(problem: Problem, found: Solution) -> Solution:
     return select(found.converged, found, Solution(t, field, found.converged, jnp.full(2, t), t))
 
 
-def _search(problem: Problem) -> tuple[Solution, Field]:
-    """Also dφ/dt there."""
+def _search(problem: Problem) -> Solution:
     flow: Any = diffrax.diffeqsolve(
         diffrax.ODETerm(velocity),
         Stepper(),
@@ -72,13 +71,13 @@ def _search(problem: Problem) -> tuple[Solution, Field]:
     progress: Progress = flow.solver_state
     course: Course = flow.controller_state
     field, secant = Field(flow.ys.values[0], flow.ys.amplitudes[0]), course.secant
-    speed = select(secant.found, progress.velocity, Field(0.0, 0.0))  # pyright: ignore
+    speed = progress.velocity
     # Where the evidence has a corner rather than a peak, the velocity is too large to trust.
     emptiness = jnp.maximum(-problem.likelihood.log_curvature(field.values), 0)
     step = jnp.where(jnp.min(secant.step * speed.values + emptiness / 2) > -0.05, secant.step, 0)
     t, field = secant.t + step, field + speed.scale(step)
     found = Solution(t, field, secant.found, _span(course.track, t), course.track.t)
-    return or_placeholder(problem, found), speed
+    return or_placeholder(problem, found)
 
 
 def _reach(problem: Problem, t: Scalar) -> Solution:
@@ -94,10 +93,10 @@ def _run(search: Callable[..., T], problem: Problem, *args: Any) -> T:
 
 def at_peak(problem: Problem) -> tuple[Solution, Scalar]:
     """The solution of highest evidence, and that evidence. Both move with the problem."""
-    found, speed = _run(_search, problem)
+    found = _run(_search, problem)
     factor = lax.stop_gradient(problem).factor(found.t, found.field)
     free = (found.t > T_START + 1e-3) & (found.t < problem.t_end - 1e-3)
-    t, field = implicit.peak(problem, found.t, found.field, speed, factor, free)
+    t, field = implicit.peak(problem, found.t, found.field, factor, free)
     return _attached(problem, found, t, field, factor)
 
 

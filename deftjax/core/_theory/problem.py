@@ -34,7 +34,7 @@ class Problem:
     t_end: Scalar  # where the Nyquist modes have saturated
     alpha: Scalar
     profile: Float[Array, "*padded"] | None = None  # of a spectral prior's stiffness, if it varies
-    laxity: ClassVar[float] = 1.0  # a factor on Newton's tolerance along the flow
+    laxity: ClassVar[float] = 1.0  # a factor on Newton's tolerance, twice over near the peak
     convex: ClassVar[bool] = True  # whether the action is, which it is where no datum couples cells
 
     def posed(self) -> "Problem":

@@ -1,11 +1,13 @@
-"""A batch of indirect data. Each fit is long enough to gain nothing from its neighbours."""
+"""Each dataset by the way of a single fit, with what that has compiled.
+
+It serves few datasets, and indirect ones, whose fits are too long to gain from their neighbours.
+"""
 
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..._intake import Datasets, Observing
@@ -25,17 +27,14 @@ def _member(data: Datasets, index: Any) -> tuple:
     return *data.member(index), data.noise and data.noise[index]
 
 
-def fit_observed_traced(data: Datasets, how: Observing) -> Estimate:
+def traced_parts(data: Datasets, how: Observing) -> list[tuple[np.ndarray, Estimate]]:
+    """The datasets of each length, and their fits."""
     groups = [np.flatnonzero(data.rows == rows) for rows in np.unique(data.rows)]
     each = jax.vmap(partial(_fit_one, data, how, None))
-    parts = [each(stacked([_member(data, i) for i in group])) for group in groups]
-    order = np.argsort(np.concatenate(groups))
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[order], *parts)
+    return [(group, each(stacked([_member(data, i) for i in group]))) for group in groups]
 
 
-def fit_observed(
-    data: Datasets, how: Observing, devices: Sequence[Any], progress: bool | None
-) -> Estimate:
+def fit(data: Datasets, how: Observing, devices: Sequence[Any], progress: bool | None) -> Estimate:
     """Dealt out over the devices of this host."""
     local = [device for device in devices if device.process_index == jax.process_index()]
     homes = [None] if local in ([], jax.local_devices()[:1]) else local
@@ -45,5 +44,6 @@ def fit_observed(
         return jax.tree.map(lambda leaf: np.asarray(leaf)[None], one)
 
     jobs = [(np.array([i]), partial(job, i)) for i in range(len(data))]
-    # In 2D and 3D a CPU fits in Python, which threads would not speed up.
-    return run(jobs, max(cores() * (data.dim == 1), len(homes)), progress)
+    # A direct fit is mostly Python, and so is any in 2D and 3D. Threads would not speed those up.
+    threads = 0 if how.direct else max(cores() * (data.dim == 1), len(homes))
+    return run(jobs, threads, progress)

@@ -1,0 +1,151 @@
+"""Datasets in chunks, each of which is one mapped program: on a CPU, or shared over a mesh."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ..._columns import MAX_ROWS, Counted, Layout, Samples, from_samples, pared_down
+from ..._intake import Datasets, Model, Plan, Scale
+from ..._jax import for_cpu, is_cpu, own_rules, stacked
+from ..._models import field_kernel
+from ..._result import Estimate, in_use, mix, parts_of
+from ..._runtime import kernel, one_blas_thread
+from ..single import assemble, count
+from .chunks import ACCELERATOR_CHUNK, CPU_CHUNK, Job, cores, cut, filled, most_at_once, run
+
+# A batch's survey compiles for as long as NumPy takes over about this many datasets.
+_SURVEYS_PER_COMPILE = 512
+# A CPU gains nothing from fitting more at once.
+_MOST = 128
+
+
+@kernel("layout", host=None)
+def _count_each(samples: Samples, layout: Layout) -> Counted:
+    return jax.vmap(lambda one: from_samples(one, layout))(samples)
+
+
+@field_kernel(compiled=True)
+def _fit_each(counted: Counted, scale: Scale | None, model: Model) -> Estimate:
+    def one(counted: Counted) -> Estimate:
+        histogram, findings, cdf, rows = counted
+        field = assemble((histogram, findings._replace(atoms=None), cdf, rows), scale, model)
+        return Estimate(histogram, findings, parts_of(field)[2], model)
+
+    return jax.vmap(one)(counted)
+
+
+@kernel()
+def _mix_each(fields: Estimate) -> Estimate:
+    histogram, findings, result, model = parts_of(fields)
+    return Estimate(histogram, findings, jax.vmap(mix)(histogram, findings, result), model)
+
+
+def _fit_counted(counted: Counted, scale: Scale | None, model: Model) -> Estimate:
+    fields = _fit_each(counted, scale, model)
+    return fields if in_use(counted[1].atoms) is None else _mix_each(fields)
+
+
+def _fit_stack(samples: Samples, scale: Scale | None, layout: Layout, model: Model) -> Estimate:
+    return _fit_counted(_count_each(samples, layout), scale, model)
+
+
+def traced_parts(data: Datasets) -> list[tuple[np.ndarray, Estimate]]:
+    """The datasets that pad to each length, and their fits."""
+    layout, model, scale, *_ = data.plan
+    groups = data.groups().values()
+    return [(one, _fit_stack(data.pack(one, layout), scale, layout, model)) for one in groups]
+
+
+def _count_together(data: Datasets, indices: np.ndarray, layout: Layout, size: int) -> Counted:
+    parts = [
+        _count_each(filled(data.pack(one, layout), size), layout) for one in cut(indices, size)
+    ]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(indices)], *parts)
+
+
+def _count_apart(data: Datasets, indices: np.ndarray) -> Counted:
+    return stacked([count(*data.member(i), data.plan) for i in indices])
+
+
+def _fit_chunk(plan: Plan, counter: Callable[..., Counted], indices: np.ndarray, size: int) -> Any:
+    return _fit_counted(filled(counter(indices), size), plan.scale, plan.model)
+
+
+def _on_cpu(data: Datasets, needed: np.ndarray, chunk_size: int | None) -> Iterator[Job]:
+    """Counting and fitting are separate programs, so each compiles only what enough data use."""
+    whole = data.plan.layout
+    for length, members in data.groups().items():
+        # Without a frame, the counts do not show the length, and all lengths share one fit.
+        size = chunk_size or most_at_once(length if whole.frame else 0, whole, CPU_CHUNK)
+        size = min(size, _MOST)
+        for kind in np.unique(needed[members]):
+            alike, layout = members[needed[members] == kind], pared_down(whole, kind)
+            at_once = min(size, most_at_once(length, whole, CPU_CHUNK))
+            counter = partial(_count_together, data, layout=layout, size=at_once)
+            if layout.survey and len(alike) < _SURVEYS_PER_COMPILE or length > MAX_ROWS:
+                counter = partial(_count_apart, data)
+            for indices in cut(alike, size):
+                yield indices, partial(_fit_chunk, data.plan, counter, indices, size)
+
+
+@lru_cache
+def _sharded(layout: Layout, model: Model, mesh: Mesh) -> Callable[..., Estimate]:
+    """Each device fits its own share, with no communication until every host gets the results."""
+    function = partial(_fit_stack, layout=layout, model=model)
+    split, whole = PartitionSpec("datasets"), PartitionSpec()
+    if mesh.size > 1:
+        function = jax.shard_map(
+            function, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
+        )
+    sharding = NamedSharding(mesh, whole if mesh.is_multi_process else split)
+    return own_rules(jax.jit(function, out_shardings=sharding))
+
+
+def _distribute(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
+    sharding = NamedSharding(mesh, spec)
+    return jax.tree.map(
+        lambda x: jax.make_array_from_callback(x.shape, sharding, lambda index: x[index]), tree
+    )
+
+
+def _on_mesh(
+    data: Datasets, needed: np.ndarray, chunk_size: int | None, mesh: Mesh
+) -> Iterator[Job]:
+    layout, on_cpu = pared_down(data.plan.layout, needed.max()), is_cpu(mesh.devices[0])
+    compiled = _sharded(layout, data.plan.model, mesh)
+
+    def fit_chunk(indices: np.ndarray, size: int) -> Estimate:
+        scale = _distribute(data.plan.scale, mesh, PartitionSpec())
+        samples = filled(data.pack(indices, layout), size)
+        with for_cpu(on_cpu):
+            return compiled(_distribute(samples, mesh, PartitionSpec("datasets")), scale)
+
+    budget = CPU_CHUNK if on_cpu else ACCELERATOR_CHUNK
+    for length, members in data.groups().items():
+        most = -(-chunk_size // mesh.size) if chunk_size else most_at_once(length, layout, budget)
+        # Few datasets get a smaller chunk, from few sizes so that it seldom compiles anew.
+        share = -(-len(members) // mesh.size)
+        size = mesh.size * min(most, 32 ** -(-(share - 1).bit_length() // 5))
+        yield from ((one, partial(fit_chunk, one, size)) for one in cut(members, size))
+
+
+def is_one_cpu(devices: Sequence[Any]) -> bool:
+    return list(devices) == jax.devices()[:1] and is_cpu(devices[0])
+
+
+def fit(
+    data: Datasets, devices: Sequence[Any], chunk_size: int | None, progress: bool | None
+) -> Estimate:
+    with ThreadPoolExecutor(cores()) as pool:
+        needed = data.surveys(pool.map)
+    if is_one_cpu(devices):
+        # One CPU device runs a chunk on one core, so the other cores take further chunks.
+        return run(list(_on_cpu(data, needed, chunk_size)), cores(), progress)
+    mesh = Mesh(np.array(devices), ("datasets",))
+    with one_blas_thread():
+        return run(list(_on_mesh(data, needed, chunk_size, mesh)), 1, progress)

@@ -1,0 +1,90 @@
+"""The rows that are counted, behind the few sums that counting asks of them."""
+
+import abc
+from typing import NamedTuple
+
+from jaxtyping import Array, Bool, Float, Int
+
+from .._jax import pytree, static
+from .._runtime import always, kernel
+from .atoms import Discrete, Marked, take_out
+from .binning import ValueSlots, bin_points
+from .chain import ChainSums, chain_sums
+from .frame import Chart, Frame
+from .grid import Axis
+from .ranks import thinned
+from .rows import Rows
+from .screening import Extent, Samples, Screened
+
+
+class Cells(NamedTuple):
+    """Where rows are counted."""
+
+    axes: tuple[Axis, ...]
+    value_slots: list[ValueSlots] | None
+    frame: Frame | None = None
+
+    def points(self, data: Screened, extent: Extent) -> Float[Array, "n dim"]:
+        points = data.within(extent)
+        return points if self.frame is None else Chart(self.frame).unsheared(points)
+
+
+class Source(abc.ABC):
+    samples: Samples  # the arguments, with some or all of the rows
+    code: Int[Array, ""]
+    extent: Extent  # of the rows that count
+
+    @abc.abstractmethod
+    def thinned(self, most: int) -> Screened:
+        """Up to so many rows, from all over."""
+
+    @abc.abstractmethod
+    def without(self, marked: Marked) -> tuple["Source", Discrete | None]:
+        """The rows that the point masses leave, or all if none is left, and what was taken."""
+
+    @abc.abstractmethod
+    def binned(self, cells: Cells) -> Float[Array, "*grid"]: ...
+
+    @abc.abstractmethod
+    def chain_sums(self, axes: tuple[Axis, ...], counts: Array) -> ChainSums: ...
+
+    @abc.abstractmethod
+    def outer_rows(
+        self, table: Rows, axes: tuple[Axis, ...]
+    ) -> tuple[Float[Array, "n dim"], Bool[Array, " n"]]:
+        """Points among which are the outermost in any frame of the `table`, and which count."""
+
+
+@pytree
+class AtOnce(Source):
+    """All rows in one array."""
+
+    samples: Samples
+    code: Int[Array, ""]
+    extent: Extent
+    data: Screened
+    binning: str = static()
+
+    def thinned(self, most: int) -> Screened:
+        return self.data.only(thinned(len(self.data.points), self.samples.rows, most))
+
+    def without(self, marked: Marked) -> tuple[Source, Discrete]:
+        rest, discrete = take_out(marked, self.data)
+        return AtOnce(self.samples, self.code, rest.extent, rest, self.binning), discrete
+
+    def binned(self, cells: Cells) -> Float[Array, "*grid"]:
+        return _binned(self.data, self.extent, cells, self.binning)
+
+    def chain_sums(self, axes: tuple[Axis, ...], counts: Array) -> ChainSums:
+        return chain_sums(self.data, 0, self.extent, axes, counts)
+
+    def outer_rows(self, table: Rows, axes: tuple[Axis, ...]) -> tuple[Array, Array]:
+        return _within(self.data, self.extent), self.data.kept
+
+
+@kernel("binning", host=always, blas=lambda *args: args[2].value_slots is not None, passed_on=True)
+def _binned(data: Screened, extent: Extent, cells: Cells, binning: str) -> Float[Array, "*grid"]:
+    return bin_points(cells.axes, cells.points(data, extent), data.mass, binning, cells.value_slots)
+
+
+_within = kernel(host=always, passed_on=True)(Screened.within)
