@@ -8,9 +8,8 @@ import dataclasses
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.special import xlogy
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._jax import Scalar, pytree
 from ..core._solvers import Field
@@ -20,8 +19,6 @@ from .coupled import Coupled
 
 # A step that lowers φ by more than this is taken to gain no more from the blurred data.
 _LONGEST = 40.0
-# A share of Newton's step below this changes no field in any precision.
-_SHORTEST = 1e-18
 
 
 @pytree
@@ -73,16 +70,6 @@ class BlurredProblem(Problem):
         origins, _ = data.blur.trace(data.log_curvature(field.values))
         imputed = origins.spread(data.blurred)
         return Coupled(direct.values, direct.amplitudes, direct, origins, data.blurred, imputed)
-
-    def safe_share(self, hessian: Field, field: Field, step: Field, gain: Scalar) -> Scalar:
-        """Halve the step until it lowers the action."""
-
-        def too_long(size: Scalar) -> Bool[Array, ""]:
-            allowed = size * (gain - 0.1 * jnp.abs(gain)) + 1e-3
-            return ~(self.rise(hessian, field, step.scale(size)) <= allowed) & (size > _SHORTEST)
-
-        size = lax.while_loop(too_long, lambda size: size / 2, jnp.ones_like(gain))
-        return jnp.where(size > _SHORTEST, size, 0)
 
     def remaining(self, t: Scalar, field: Field) -> Scalar:
         """An estimate: that of direct data which equal ñ."""

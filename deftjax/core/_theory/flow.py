@@ -59,7 +59,8 @@ class Progress(NamedTuple):
     flowing: Bool[Array, ""]
     ready: Bool[Array, ""]  # to probe
     last: Scalar  # the evidence where the flow last settled
-    highest: Scalar  # the best of those
+    may_end: Bool[Array, ""]  # whether the flow is far enough past the peak to do without a field
+    highest: Scalar  # the best evidence
     best: Field  # and the field there
     velocity: Field  # dφ/dt at the last probe
 
@@ -75,12 +76,12 @@ def _laxity(problem: Problem) -> Scalar:
     At high α or with few samples, nearly empty cells weigh heavily in the evidence.
     """
     scarcity = jnp.minimum(jnp.sum(problem.counts) / 100, 1) ** 2
-    return scarcity * 0.15 ** jnp.maximum(problem.alpha - 3, 0)
+    return problem.laxity * scarcity * 0.15 ** jnp.maximum(problem.alpha - 3, 0)
 
 
 def _near_peak(problem: Problem, step: ArrayLike) -> Scalar:
     """Newton's tolerance before a probe. The slope's error goes as it, and must be below `step`."""
-    return problem.laxity**2 * _laxity(problem) * jnp.minimum(3 * step * step, USABLE)
+    return _laxity(problem) ** 2 * jnp.minimum(3 * step * step, USABLE)
 
 
 def _survey(problem: Problem, t: Scalar, field: Field, factor: Any) -> Float[Array, "3"]:
@@ -120,7 +121,7 @@ def _turn(
     slope = if_needed(probing, lambda: problem.slope(t, field, speed, factor), lambda: zero)
 
     before = old.newton._replace(field=field)
-    newton = improve(problem, before, hessian, force, step, solved, tolerance)
+    newton = improve(problem, before, hessian, force, step.scale(~ready), solved, tolerance)
     newton = select(ready, before, newton)
     settled = old.flowing & newton.done & newton.converged
     evidence, remaining, ceiling = if_needed(
@@ -131,12 +132,11 @@ def _turn(
     higher = settled & (evidence > old.highest)
     highest, best = jnp.where(higher, evidence, old.highest), select(higher, newton.field, old.best)
     passed = settled & ((ceiling < highest) | (t > problem.t_end - 1e-3))
-    # A field that cannot be found far beyond the peak is not needed.
-    passed |= old.flowing & lost & (old.last < highest - _DROP)
+    passed |= old.flowing & lost & old.may_end
     # Away from a peak, where the evidence is steep or low, a rough field will do.
     steepness = jnp.where(old.last > -jnp.inf, jnp.abs(evidence - old.last), 0)
     remoteness = jnp.minimum(steepness, remaining / 3) + highest - evidence
-    loose = problem.laxity * _laxity(problem) * (1 + 0.4 * remoteness)
+    loose = _laxity(problem) * (1 + 0.4 * remoteness)
 
     outcome = jnp.where(settled, Outcome.SETTLED, jnp.where(probing, Outcome.PROBED, 0))
     outcome = jnp.where(passed, Outcome.PASSED, jnp.where(lost, Outcome.FAILED, outcome))
@@ -147,6 +147,7 @@ def _turn(
         old.flowing & ~passed & ~lost,
         newton.done & (~old.flowing | lost & ~passed),
         jnp.where(settled, evidence, old.last),
+        jnp.where(settled, evidence + jnp.minimum(remaining, _DROP) < highest, old.may_end),
         highest,
         best,
         speed,
@@ -164,9 +165,9 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Field, args: Problem) -> Progress:
         start, lowest = (jnp.asarray(x, y0.values.dtype) for x in (T_START, -jnp.inf))
-        newton, tolerance = first_iterate(y0)._replace(field=None), args.laxity * _laxity(args)
-        stage = jnp.array(True), jnp.array(False)
-        return Progress(start, newton, tolerance, *stage, lowest, lowest, y0, y0.scale(0))
+        newton, tolerance = first_iterate(y0)._replace(field=None), _laxity(args)
+        yes, no = jnp.array(True), jnp.array(False)
+        return Progress(start, newton, tolerance, yes, no, lowest, no, lowest, y0, y0.scale(0))
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Field, args: Any, solver_state: Any, made_jump: Any

@@ -14,6 +14,8 @@ from .problem import Problem
 _MAX_ITERATIONS = 200
 # A Newton decrement (twice the nats left to gain) below which a field is usable.
 USABLE = 0.05
+# A share of Newton's step below this changes no field in any precision.
+_SHORTEST = 1e-18
 # The decrement that will do at a t that is only passed on the way to another.
 _IN_PASSING = 1.0
 
@@ -38,6 +40,24 @@ def stride(problem: Problem) -> Scalar:
     return 0.6 * problem.alpha + 0.8
 
 
+def _safe_share(
+    problem: Problem, hessian: Field, field: Field, step: Field, gain: Scalar
+) -> Scalar:
+    """Halve `step` until it lowers the action. `gain` is what its linear term promises."""
+
+    def too_long(size: Scalar) -> Bool[Array, ""]:
+        allowed = size * (gain - 0.1 * jnp.abs(gain)) + 1e-3
+        return ~(problem.rise(hessian, field, step.scale(size)) <= allowed) & (size > _SHORTEST)
+
+    def halve(state: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
+        return state[0] / 2, too_long(state[0] / 2)
+
+    size, _ = lax.while_loop(
+        lambda state: state[1], halve, (jnp.full_like(gain, 2), jnp.array(True))
+    )
+    return jnp.where(size > _SHORTEST, size, 0)
+
+
 def improve(
     problem: Problem,
     old: Iterate,
@@ -58,9 +78,10 @@ def improve(
     stalled = ~old.done & (decrement < 1e4 * floor) & (decrement > 0.8 * old.decrement)
     stalled |= ~solved & (decrement < USABLE / 10)
     done = (decrement < jnp.maximum(tolerance, floor)) | stalled
-    done |= ~jnp.isfinite(decrement) | (old.turns >= most)
+    share = _safe_share(problem, hessian, old.field, step, decrement)
+    done |= ~jnp.isfinite(decrement) | (share == 0) | (old.turns >= most)
     usable = decrement < jnp.maximum(jnp.maximum(USABLE, tolerance), 1e3 * floor)
-    field = old.field + step.scale(problem.safe_share(hessian, old.field, step, decrement))
+    field = old.field + step.scale(share)
     return Iterate(field, decrement, jnp.where(done, 0, old.turns + 1), usable)
 
 

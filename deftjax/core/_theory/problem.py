@@ -21,8 +21,6 @@ from .likelihood import Likelihood
 
 # Precisions are held within exp(±this), inside float32's range and far outside what matters.
 _LOG_RANGE = 69.0
-# If no ln m rises by more than this, Newton's step lowers the action: eˣ − 1 − x < x² up to 1.79.
-_RISE = 1.7
 
 
 @pytree
@@ -103,19 +101,6 @@ class Problem:
 
         return jax.grad(log_det)(factor.hessian.values)
 
-    def safe_share(self, hessian: Field, field: Field, step: Field, gain: Scalar) -> Scalar:
-        """How much of Newton's `step` to take. `gain` is what its linear term promises.
-
-        Only a rising m can make the action exceed its quadratic model. Each may grow by a factor
-        that the model survives, or up to a size that costs less than the step gains.
-        """
-        harmless = jnp.minimum(jnp.log(gain / 4), jnp.log1p(self.counts))
-        room = jnp.maximum(harmless - self.likelihood.log_curvature(field.values), _RISE)
-        excess = jnp.where(-step.values > room, -step.values / room, 0)
-        # A norm bounds the largest excess, and is a `total`. The first scales it for float32.
-        scale = jnp.maximum(jnp.sqrt(total(excess**2)), 1)
-        return 1 / jnp.maximum(scale * total((excess / scale) ** 8) ** (1 / 8), 1)
-
     def remaining(self, t: Scalar, field: Field) -> Scalar:
         """The action that a rougher field could still take away."""
         return self.action(t, field)
@@ -133,8 +118,8 @@ class Problem:
 
     def rise(self, hessian: Field, field: Field, step: Field) -> Scalar:
         """S(field + step) − S(field), less its linear term."""
-        energy = jnp.sum(hessian.pull(step.amplitudes) * step.amplitudes)
-        return energy / 2 + jnp.sum(self.beyond_linear(hessian, field, step)[0])
+        energy = total(hessian.pull(step.amplitudes) * step.amplitudes)
+        return energy / 2 + total(self.beyond_linear(hessian, field, step)[0])
 
 
 def left_by_noise(m: Float[Array, "*grid"]) -> Scalar:
