@@ -128,8 +128,8 @@ def count(
     """One dataset's counts, with no more of the survey and no more memory than it needs."""
     if how is not None and not how.direct:
         return count_observed(points, factors, bounds, plan, how, home)
-    traced = is_staging() or is_traced((points, factors, bounds, plan.rounding, plan.atoms))
-    if len(points) > MAX_ROWS and not traced:
+    inputs = points, factors, bounds, plan.rounding, plan.atoms
+    if len(points) > MAX_ROWS and not (is_staging() or is_traced(inputs)):
         read = reader(points, factors, bounds, plan)
         return from_blocks(lambda *rows: _on(home, read(*rows)), len(points), plan.layout)
     layout = pared_down(plan.layout, least_survey(points, bounds, factors, plan))

@@ -154,7 +154,9 @@ def survey(
     """`few` are the rows that a frame will be chosen on."""
     discrete = discrete or no_atoms(layout.atoms, whole.mass.dtype)
     # A repeated row is tied along every axis.
-    dispersion = jnp.min(jnp.stack([t.dispersion for t in ties]))
+    dispersion = jnp.ones_like(whole.mass)
+    if layout.infer:
+        dispersion = jnp.min(jnp.stack([t.dispersion for t in ties]))
     size = jnp.maximum(rest.total / dispersion, 3)
     axes, value_slots, hard, found_steps = zip(
         *(_lay_out(a, t, rest, whole, samples, size, layout) for a, t in enumerate(ties))

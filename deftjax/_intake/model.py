@@ -19,8 +19,13 @@ class Model(NamedTuple):
     blurred: bool = False  # whether the data leave open which cell each came from
 
     @property
+    def one_open_axis(self) -> bool:
+        """Whether its edges are exact, which the spectral solver's are not."""
+        return self.solver != "spectral"
+
+    @property
     def uses_lapack(self) -> bool:
-        return self.solver == "spectral" or self.blurred
+        return not self.one_open_axis or self.blurred
 
 
 class Scale(NamedTuple):

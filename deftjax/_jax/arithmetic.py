@@ -14,8 +14,8 @@ from .tree import Scalar
 
 
 def ratio(x: Array, y: Array) -> Array:
-    """x / y for one shape. Its derivatives form no power of y, which might not fit float32."""
-    return _ratio.bind(x, y)
+    """x / y. Its derivatives form no power of y, which might not fit float32."""
+    return _ratio.bind(*((x, y) if jnp.shape(x) == jnp.shape(y) else jnp.broadcast_arrays(x, y)))
 
 
 # d(x/y) = (dx − (x/y) dy)/y.

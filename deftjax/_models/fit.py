@@ -87,7 +87,7 @@ def _fit_model(
         return fit_fixed(likelihood, periodic, model, log_lengths, correlation)
     if model.alpha is not None and model.scale == "chosen":
         return fit_plain(likelihood, periodic, model)
-    if model.solver != "spectral":
+    if model.one_open_axis:
         return fit_local(likelihood, model.solver)
     return fit_metric(likelihood, periodic, model, histogram.observed.outline is not None)
 

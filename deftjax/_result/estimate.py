@@ -380,7 +380,7 @@ class Estimate(Queries):
         That density matches α − 1 moments: at α = 3, and by default, it is a Gaussian. A ratio
         near zero or below means that the data give no reason to look further.
         """
-        if self._model.solver == "spectral":
+        if not self._model.one_open_axis:
             raise ValueError("The maximum-entropy limit needs an open 1D fit, not a spectral one.")
         return self._from_fields(lambda mixture, _: maxent_log_ratio(mixture, self._model))
 

@@ -44,9 +44,9 @@ def to_host(x: Any) -> np.ndarray:
 def to_device(tree: Any) -> Any:
     """`tree`, with what a kernel `passed_on` in NumPy as JAX's arrays."""
     leaves, structure = jax.tree.flatten(tree)
-    if not any(isinstance(x, np.ndarray | np.generic) for x in leaves):
+    if is_staging() or not any(isinstance(x, np.ndarray | np.generic) for x in leaves):
         return tree
-    if _is_guarded() or is_staging():
+    if _is_guarded():
         return jax.device_put(tree)
     return structure.unflatten(_mover(structure)(leaves))
 

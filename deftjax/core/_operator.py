@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._jax import Scalar, own_rules
 from ._grid import Cells, is_banded, pose
-from ._solvers import Field, Solver, Spectral
+from ._solvers import Field, Solver, Spectral, Symmetric
 from ._theory import Counts, implicit
 
 Values = Float[Array, "*grid"]
@@ -124,7 +124,7 @@ lx.diagonal.register(Operator, lambda operator: lx.diagonal(_as_function(operato
 lx.tridiagonal.register(Operator, lambda operator: lx.tridiagonal(_as_function(operator)))
 
 
-class OperatorSolver(lx.AbstractLinearSolver):
+class OperatorSolver(Symmetric):
     """Factors an `Operator` by the solver that a fit on its grid uses."""
 
     @own_rules
@@ -143,12 +143,3 @@ class OperatorSolver(lx.AbstractLinearSolver):
         rhs = Field(vector * volume, jnp.zeros_like(factor.hessian.amplitudes))
         solution, result, stats = solver.compute(factor, rhs, {})
         return solution.values, result, stats
-
-    def transpose(self, state: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        return state, options
-
-    def conj(self, state: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        return state, options
-
-    def assume_full_rank(self) -> bool:
-        return True

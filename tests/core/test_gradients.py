@@ -67,12 +67,10 @@ def test_default_line_with_and_without_a_warp(x64):
     check(line(), line_inputs(np.random.default_rng(0).standard_cauchy(300)), step=1e-7)
 
 
-@pytest.mark.slow
 def test_plain_plane(x64):
     check(plane(**ITERATIVE), {"x": two_blobs()}, step=1e-5)
 
 
-@pytest.mark.slow
 def test_default_plane(x64):
     """Through the clusters and their share, a frame that a bound cuts, and the local smoothness."""
 
@@ -104,7 +102,6 @@ def test_counts_bounds_and_given_length_scale(x64):
     check(jax.jit(jax.value_and_grad(loss)), inputs)
 
 
-@pytest.mark.slow
 def test_forward_over_reverse_inside_scan(x64):
     counts = np.histogram(two_peaks(), 40)[0] + 0.1
     direction = np.random.default_rng(0).normal(size=40)
@@ -118,7 +115,6 @@ def test_forward_over_reverse_inside_scan(x64):
     assert np.linalg.norm(second[1] - expected) < 1e-4 * np.linalg.norm(expected)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1.0, 1e-12])
 def test_float32_matches_float64_at_any_scale_of_loss(scale):
     inputs = line_inputs(two_peaks())
@@ -130,7 +126,23 @@ def test_float32_matches_float64_at_any_scale_of_loss(scale):
         assert np.linalg.norm(error) < 1e-2 * np.linalg.norm(expected)
 
 
-@pytest.mark.slow
+def test_float32_holds_in_second_order():
+    x = np.random.default_rng(0).normal(size=300)
+    counts = np.stack([np.histogram(one, 40, (-6, 6))[0] + 0.01 for one in (x, two_peaks())])
+
+    @jax.jit
+    def both(counts):
+        gradient = jax.grad(lambda n: deftjax.fit_counts(n, (0, 1), alpha=2).entropy())
+        return jax.jvp(gradient, (counts,), (jnp.cos(counts) * counts,))
+
+    for one in counts:
+        single = jax.device_get(both(one))
+        with jax.enable_x64(True):
+            double = jax.device_get(both(one))
+        for ours, expected in zip(single, double):
+            assert np.linalg.norm(ours - expected) < 1e-2 * np.linalg.norm(expected)
+
+
 def test_float32_matches_float64_on_the_iterative_solver():
     inputs = {"x": two_blobs()}
     single = np.asarray(plane(**ITERATIVE)(inputs, 1e-12)[1]["x"], float)
@@ -139,14 +151,16 @@ def test_float32_matches_float64_on_the_iterative_solver():
     assert np.linalg.norm(1e12 * single - double) < 1e-2 * np.linalg.norm(double)
 
 
-@pytest.mark.slow
 def test_at_the_smooth_end_of_the_range(x64):
     inputs = line_inputs(np.random.default_rng(0).normal(size=300))
     assert deftjax.fit(inputs["x"], (inputs["low"], None), **LINE).length_scale > 3
     check(line(**LINE), inputs)
+    double = jax.device_get(line(**LINE)(inputs)[1]["x"])
+    with jax.enable_x64(False):
+        single = np.asarray(line(**LINE)(inputs)[1]["x"])
+    assert np.linalg.norm(single - double) < 1e-2 * np.linalg.norm(double)
 
 
-@pytest.mark.slow
 def test_padding_and_failures_get_exactly_zero():
     def loss(x, weights, shared):
         fits = deftjax.fit_many(x * shared, weights=weights, **LINE)

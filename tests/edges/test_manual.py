@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[2]
 # What each notebook must have achieved, checked in its own kernel.
 OUTCOMES = {
     "tour": "assert flippers.ok and wind.ok and bills.ok and amount.pdf(-1.0) == 0",
-    "paper": "assert medians[1000]['α = 2'] < medians[1000]['KDE (Scott)']",
+    "paper": "assert medians[1000]['α = 2'] < medians[1000]['KDE (Scott)'] and gap < 0.01",
     "many": "assert fits.ok.all() and np.corrcoef(gaps, fits.variance())[0, 1] > 0.9",
     "indirect": "assert abs(limited.mean() - radon.mean()) < 0.2 and composition.pdf([9, 50]) == 0",
     "training": "assert losses[-1] < 0.02 < losses[0] / 10 and abs(angle - true_angle) < 0.05",
@@ -29,6 +29,12 @@ def test_readme(tmp_path, monkeypatch):
     code = "".join(blocks) + "assert est.ok and (lower <= upper).all()"
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
     assert (tmp_path / "density.png").stat().st_size > 0
+
+
+def test_the_example_of_the_core():
+    (block,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/core.md").read_text("utf-8"), re.S)
+    exec(block, names := {})
+    assert names["best"].converged and names["response"].argmax() == pytest.approx(20, abs=3)
 
 
 def test_gallery(tmp_path):

@@ -72,7 +72,6 @@ def test_tuning_finds_a_peak_of_the_evidence_that_fit_reproduces():
         assert other.log_evidence < tuned.log_evidence
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The grid is too coarse")
 def test_3d_beats_scipy_and_draws():
     truth, fits = densities.THREE[0], []

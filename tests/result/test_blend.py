@@ -117,7 +117,6 @@ def test_files_and_pickles_keep_the_frame_and_the_clusters(tmp_path):
         jax.tree.map(np.testing.assert_array_equal, copy, estimate)
 
 
-@pytest.mark.slow
 def test_information_in_a_thin_3d_cloud(r):
     covariance = np.full((3, 3), 0.999) + 0.001 * np.eye(3)
     estimate = deftjax.fit(r.multivariate_normal(np.zeros(3), covariance, 5000))

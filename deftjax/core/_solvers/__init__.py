@@ -4,7 +4,7 @@
 """
 
 from .banded import Banded
-from .base import FINE, ROUGH, Field, Solver, final_tolerance
+from .base import FINE, ROUGH, Field, Solver, Symmetric, final_tolerance
 from .dense import cholesky, product, solve_lower
 from .spectral import Spectral
 from .tree import OPEN_SOLVERS
@@ -18,6 +18,7 @@ __all__ = [
     "ROUGH",
     "Solver",
     "Spectral",
+    "Symmetric",
     "Varying",
     "cholesky",
     "final_tolerance",

@@ -6,7 +6,7 @@ cell backwards is a Riccati recursion for the cost to go, ½ sᵀ Uᵀ D U s wit
 triangular. Updating U and D, rather than their product or the band of H, keeps every pivot
 positive and takes the square root of the condition number.
 
-States are lists of scalars, so `vmap` vectorises each operation over datasets.
+States are lists of scalars, so under `vmap` each operation fills a vector's lanes with datasets.
 """
 
 import math
@@ -117,10 +117,6 @@ class Banded(Solver):
     def effective(self, noise: Float[Array, " white"]) -> Float[Array, " white"]:
         return noise * jnp.pad(self.free, (0, self.size), constant_values=1)
 
-    def drift(self, state: list) -> list:
-        """A·state."""
-        return [a + self.unit * b for a, b in zip(state, state[1:])] + [state[-1]]
-
     def retreat(self, row: list) -> list:
         """row·A."""
         return [row[0]] + [b + self.unit * a for a, b in zip(row, row[1:])]
@@ -189,7 +185,7 @@ class Banded(Solver):
 
         def step(state: list, cell: tuple[Array, list]) -> Any:
             innovation, gains = cell
-            drift = self.drift(state)
+            drift = [a + self.unit * b for a, b in zip(state, state[1:])] + [state[-1]]  # A·state
             amplitude = innovation - sum(k * s for k, s in zip(gains, drift))
             return [s + g * amplitude for s, g in zip(drift, direction)], Field(state[0], amplitude)
 

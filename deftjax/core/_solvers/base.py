@@ -52,6 +52,19 @@ class Field:
         """White noise, given the prior's part of H as its covariance."""
         return jnp.sqrt(self.amplitudes) * noise
 
+    def block(self, count: int) -> Float[Array, "count count"]:
+        """The prior's precision between the lowest amplitudes."""
+        return self.amplitudes[:count] * jnp.eye(count, dtype=self.amplitudes.dtype)
+
+    def coupling_log_det(self, count: int) -> Float[Array, ""] | float:
+        """What `block` has beyond the determinant of its `amplitudes`."""
+        return 0.0
+
+    @property
+    def stiffening(self) -> Float[Array, "*padded"]:
+        """The factor by which the prior varies in space."""
+        return jnp.ones((1,) * self.values.ndim, self.values.dtype)
+
     def scale(self, factor: ArrayLike) -> "Field":
         return Field(self.values * factor, self.amplitudes * factor)
 
@@ -59,7 +72,20 @@ class Field:
         return total(self.values * other.values) + total(self.amplitudes * other.amplitudes)
 
 
-class Solver(lx.AbstractLinearSolver):
+class Symmetric(lx.AbstractLinearSolver):
+    """A solver for real, symmetric and invertible operators."""
+
+    def transpose(self, state: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        return state, options
+
+    def conj(self, state: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        return state, options
+
+    def assume_full_rank(self) -> bool:
+        return True
+
+
+class Solver(Symmetric):
     """Minimises ½ x·Hx − b·x over the fields x whose values and amplitudes agree.
 
     `init` factors H once. The factor then serves solves, the log determinant, and a root P with
@@ -135,12 +161,3 @@ class Solver(lx.AbstractLinearSolver):
     @abc.abstractmethod
     def root_transpose(self, factor: Any, rhs: Field) -> Float[Array, " white"]:
         """Pᵀ rhs."""
-
-    def transpose(self, state: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        return state, options
-
-    def conj(self, state: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        return state, options
-
-    def assume_full_rank(self) -> bool:
-        return True

@@ -4,7 +4,6 @@ Where data are concentrated, float32 rounds m's share of the block by more than 
 the modes that live in the empty cells. The fullest cells then enter as rows of the basis instead.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -17,7 +16,6 @@ from ..._jax import Scalar, if_needed, in_float32, own_rules, steady_log, unspli
 from .base import Field
 from .dense import cholesky, product, qr, solve_lower
 from .modes import Modes
-from .varying import Varying
 
 Block = Float[Array, "block block"]
 
@@ -31,12 +29,6 @@ _FULLEST = 512
 def jitter(m: Float[Array, "*grid"]) -> Scalar:
     """Where much of the box is empty, rounding can make the block indefinite by about this much."""
     return jnp.finfo(m.dtype).eps * jnp.max(m)
-
-
-def _prior(modes: Modes, hessian: Field) -> Block:
-    if isinstance(hessian, Varying):
-        return hessian.block(modes.block_size)
-    return hessian.amplitudes[: modes.block_size] * _identity(modes, hessian.values)
 
 
 def _identity(modes: Modes, like: Array) -> Block:
@@ -64,7 +56,7 @@ def _at(values: Array, cells: Int[Array, " n"]) -> Float[Array, " n"]:
 
 def factorise(modes: Modes, hessian: Field) -> Block:
     """The upper factor, with its jitter."""
-    m, prior = hessian.values, _prior(modes, hessian)
+    m, prior = hessian.values, hessian.block(modes.block_size)
 
     @jax.jit
     def upper_of(m: Array, floor: Scalar) -> Block:
@@ -92,7 +84,7 @@ def factorise(modes: Modes, hessian: Field) -> Block:
 
 def _apart(modes: Modes, hessian: Field, change: Field) -> tuple[Block, Array | None, Any]:
     """How a `change` of H moves the block: without the fullest cells, their rows, and their m."""
-    _, prior = jax.jvp(functools.partial(_prior, modes), (hessian,), (change,))
+    _, prior = jax.jvp(lambda h: h.block(modes.block_size), (hessian,), (change,))
     if not in_float32(hessian.values):
         return prior + modes.block(change.values), None, None
     cells, rows, others = _fullest(modes, lax.stop_gradient(hessian.values))

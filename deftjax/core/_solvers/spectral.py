@@ -19,7 +19,6 @@ from . import block
 from .base import ROUGH, Field, Solver, final_tolerance
 from .dense import product, solve_lower
 from .modes import Modes
-from .varying import Varying
 
 # Steps of CG. Cut short, it still points downhill, so the searches, which iterate, get fewer.
 _SEARCH_STEPS, _MAX_STEPS = 300, 20_000
@@ -48,8 +47,7 @@ class Spectral(Modes, Solver):
         else:
             # The block is all of H, and off by its jitter alone.
             softest = jnp.min(state.hessian.amplitudes[len(self.terms) + 1 :])
-            if isinstance(state.hessian, Varying):
-                softest *= jnp.min(state.hessian.profile)
+            softest *= jnp.min(state.hessian.stiffening)
             off = (block.jitter(state.hessian.values) > softest / 10) & (tolerance < ROUGH)
             white, converged = if_needed(off, iterate, lambda: (white, jnp.array(True)))
         result = lx.RESULTS.where(converged, lx.RESULTS.successful, lx.RESULTS.max_steps_reached)
@@ -71,17 +69,14 @@ class Spectral(Modes, Solver):
 
     def _block_log_det(self, factor: _Factor) -> Float[Array, ""]:
         even = block.log_det(self, factor.hessian, factor.upper)
-        if isinstance(factor.hessian, Varying):
-            return even - factor.hessian.coupling_log_det(self.block_size)
-        return even
+        return even - factor.hessian.coupling_log_det(self.block_size)
 
     def log_det(self, factor: _Factor) -> Float[Array, ""]:
         low = self._block_log_det(factor)
         if self.whole:
             return low
         m, high = factor.hessian.values, factor.hessian.amplitudes[self.block_size :]
-        if isinstance(factor.hessian, Varying):
-            m = m / factor.hessian.profile[tuple(slice(n) for n in self.shape)]
+        m = m / factor.hessian.stiffening[tuple(slice(n) for n in self.shape)]
         return low + _high_mode_log_det(m, high) / self.basis.size
 
     def root_log_det(self, factor: _Factor) -> Float[Array, ""]:
@@ -96,8 +91,7 @@ class Spectral(Modes, Solver):
 @jax.jit
 def _factorise(solver: Spectral, hessian: Field) -> _Factor:
     m, high = hessian.values, hessian.amplitudes[solver.block_size :]
-    if isinstance(hessian, Varying):
-        high *= jnp.mean(hessian.profile)
+    high *= jnp.mean(hessian.stiffening)
     upper = block.factorise(solver, hessian)
     # On concentrated data the root mean square takes a third of the CG steps that the mean does.
     return _Factor(hessian, upper, high + jnp.sqrt(jnp.sum(m * m) / solver.basis.size))
@@ -114,11 +108,11 @@ def _conjugate_gradients(
     gain = 1e8
 
     def apply(x: Array) -> Array:
-        def product() -> Array:
+        def applied() -> Array:
             return gain * solver.root_transpose(factor, factor.hessian * solver.root(factor, x))
 
         # The first call is for the starting point, which is zero.
-        return if_needed(jnp.any(x != 0), product, lambda: x)
+        return if_needed(jnp.any(x != 0), applied, lambda: x)
 
     largest = jnp.max(jnp.abs(rhs))
     rhs = rhs / jnp.where(largest > 0, largest, 1)

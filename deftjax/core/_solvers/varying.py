@@ -24,6 +24,10 @@ class Varying(Field):
         return hartley(self.values.shape, self.profile.shape)
 
     @property
+    def stiffening(self) -> Float[Array, "*padded"]:
+        return self.profile
+
+    @property
     def root(self) -> Float[Array, " modes"]:
         """L, over the Hartley modes."""
         return jnp.pad(jnp.sqrt(self.amplitudes[self.terms + 1 :]), (1, 0))
@@ -55,13 +59,12 @@ class Varying(Field):
         return jnp.pad(inner, (self.terms + 1, 0)) + jnp.diag(lone.astype(inner.dtype))
 
     def block(self, count: int) -> Float[Array, "count count"]:
-        """The prior's precision between the lowest amplitudes."""
         low = self.amplitudes[:count]
         roots = jnp.where(low > 0, jnp.sqrt(jnp.where(low > 0, low, 1)), 0)
         return if_needed(
             self.uneven,
             lambda: self.coupling(count) * roots * roots[:, None],
-            lambda: jnp.diag(low),
+            lambda: Field.block(self, count),
         )
 
     def coupling_log_det(self, count: int) -> Float[Array, ""]:

@@ -8,13 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax import Scalar, in_float32, select
-from .flow import Outcome, Report
+from .flow import T_STOP, Outcome, Report
 from .newton import stride
 from .prior import T_START
 from .problem import Problem
 
-# Beyond any t. The controller goes here to end the integration.
-T_STOP = 1e4
 # A peak located this well in t is found. The search settles for that when solves are cut short.
 CLOSE = 0.05
 # Until here the weak-field solution holds, and the evidence has no room for a separate peak.
@@ -96,19 +94,19 @@ def _steer(
     """The next step's start and end."""
     settled, passed, probed, failed = (report.outcome == one for one in list(Outcome)[1:])
     # The first turn at a t moves the field by this much, which goes as the step's length.
-    movement = jnp.sqrt(report.decrement / jnp.sum(problem.counts))
+    movement = jnp.sqrt(jnp.abs(report.decrement) / jnp.sum(problem.counts))
     longest = stride(problem)
     length = jnp.clip((t - t0) * _MOVEMENT / movement, longest / 2, longest)
     length = jnp.where(t > t0, length, old.length)
-    known = (settled | passed) & jnp.isfinite(report.evidence)
-    track = select(known, _record(old.track, t, report.evidence), old.track)
+    track = select(report.evidence > -jnp.inf, _record(old.track, t, report.evidence), old.track)
     secant, arrived = _aim(problem, old.secant, t, report, track.top_curvature)
     secant = select(probed, secant, old.secant._replace(found=jnp.array(False)))
 
     onward = jnp.minimum(jnp.where(t == T_START, _T_FIRST, t + length), problem.t_end)
     after = jnp.where(passed, track.top_t, jnp.where(probed, t + secant.step, t))
     after = jnp.where(settled, onward, after)
-    start, end = (jnp.where(failed | probed & arrived, T_STOP, x) for x in (t, after))
+    over = failed | probed & arrived | jnp.isnan(after)
+    start, end = (jnp.where(over, T_STOP, x) for x in (t, after))
     return start, end, Course(track, secant, length)
 
 

@@ -26,6 +26,8 @@ from .newton import USABLE, Iterate, first_iterate, improve
 from .prior import T_START
 from .problem import Problem
 
+# Beyond any t. The controller goes here to end the integration.
+T_STOP = 1e4
 # The evidence must fall at least this many nats below its best before the flow ends.
 _DROP = 12.0
 # A tolerance above this marks a steep stretch of the path, far from any peak.
@@ -47,21 +49,27 @@ class Report(NamedTuple):
 
     outcome: Float[Array, ""]
     decrement: Scalar
-    evidence: Scalar  # where the flow has settled
+    evidence: Scalar  # −inf unless the flow has settled
     slope: Scalar  # where it was probed
     sharp: Float[Array, ""]  # whether the solve met its tolerance
 
 
+class _Seen(NamedTuple):
+    """What the flow has seen of the evidence."""
+
+    last: Scalar  # where it last settled
+    highest: Scalar
+    best: Field  # the field there
+    may_end: Bool[Array, ""]  # whether it is far enough past that to do without a further field
+
+
 class Progress(NamedTuple):
     t: Scalar
-    newton: Iterate  # its field is held by diffrax
+    newton: Iterate  # without its field, which diffrax holds
     tolerance: Scalar  # of Newton's decrement at this t
     flowing: Bool[Array, ""]
-    ready: Bool[Array, ""]  # to probe
-    last: Scalar  # the evidence where the flow last settled
-    may_end: Bool[Array, ""]  # whether the flow is far enough past the peak to do without a field
-    highest: Scalar  # the best evidence
-    best: Field  # and the field there
+    ready: Bool[Array, ""]  # to probe, or to stop
+    seen: _Seen
     velocity: Field  # dφ/dt at the last probe
 
 
@@ -84,7 +92,7 @@ def _near_peak(problem: Problem, step: ArrayLike) -> Scalar:
     return _laxity(problem) ** 2 * jnp.minimum(3 * step * step, USABLE)
 
 
-def _survey(problem: Problem, t: Scalar, field: Field, factor: Any) -> Float[Array, "3"]:
+def _levels(problem: Problem, t: Scalar, field: Field, factor: Any) -> Float[Array, "3"]:
     """The evidence, the action that is left, and the most evidence that a rougher field can have.
 
     The determinant only grows with t, so the evidence can rise by no more than the action that is
@@ -96,64 +104,71 @@ def _survey(problem: Problem, t: Scalar, field: Field, factor: Any) -> Float[Arr
     return jnp.stack([evidence, problem.remaining(t, field), ceiling])
 
 
+def _move(
+    problem: Problem, old: Progress, field: Field, moved: Bool[Array, ""], probing: Bool[Array, ""]
+) -> tuple[Iterate, Field, Any, Bool[Array, ""]]:
+    """The one factorisation and solve: for Newton's step, or else for the velocity.
+
+    Returns the iterate, the velocity, the factor, and whether the solve met its tolerance.
+    """
+    solver, hessian = problem.solver, problem.hessian(old.t, field)
+    factor, force = solver.factor(hessian), problem.force(hessian, field)
+    # Solving for the change of velocity lets its error shrink as the probes close in.
+    residual = (problem.drive(old.t, field) - hessian * old.velocity).scale(probing)
+    # Steps through huge values leave a field's two forms out of step. Solving for the whole field
+    # rather than its change mends that, at a cost in rounding that a loose solve bears.
+    whole = field.scale(solver.exact_root & moved & (old.tolerance > _LOOSE))
+    rhs = select(old.ready, residual, force + hessian * whole)
+    step, solved = solver.solve(factor, rhs, jnp.where(old.flowing, ROUGH, FINE))
+    before, correction = old.newton._replace(field=field), (step - whole).scale(~old.ready)
+    newton = improve(problem, before, hessian, force, correction, solved, old.tolerance)
+    return select(old.ready, before, newton), old.velocity + step.scale(probing), factor, solved
+
+
+def _take_stock(
+    problem: Problem, old: _Seen, field: Field, levels: Float[Array, "3"]
+) -> tuple[_Seen, Scalar, Bool[Array, ""]]:
+    """Where the flow has settled. Also the next tolerance, and whether every peak is behind."""
+    evidence, remaining, ceiling = levels
+    highest, best = select(evidence > old.highest, (evidence, field), (old.highest, old.best))
+    seen = _Seen(evidence, highest, best, evidence + jnp.minimum(remaining, _DROP) < highest)
+    # Away from a peak, where the evidence is steep or low, a rough field will do.
+    steepness = jnp.where(old.last > -jnp.inf, jnp.abs(evidence - old.last), 0)
+    remoteness = jnp.minimum(steepness, remaining / 3) + highest - evidence
+    return seen, _laxity(problem) * (1 + 0.4 * remoteness), ceiling < highest
+
+
 @jax.jit
 def _turn(
     problem: Problem, t0: Scalar, t1: Scalar, field: Field, old: Progress
 ) -> tuple[Field, Progress, Report]:
-    solver, moved, zero = problem.solver, t0 != t1, jnp.zeros_like(old.t)
-    t, ready = jnp.where(moved, t1, old.t), old.ready & ~moved
+    moved, zero = t0 != t1, jnp.zeros_like(old.t)
+    t, ready = jnp.where(moved, t1, old.t), old.ready & ~moved | (t0 == T_STOP)
+    tolerance = jnp.where(moved & ~old.flowing, _near_peak(problem, t1 - t0), old.tolerance)
     # A probe costs a batch as much for one member as for all, so they wait for each other.
     probing = ready & ~eqxi.unvmap_any(~ready)
-    near = _near_peak(problem, t1 - t0)
-    tolerance = jnp.where(moved & ~old.flowing, near, old.tolerance)
-
-    hessian = problem.hessian(t, field)
-    factor, force = solver.factor(hessian), problem.force(hessian, field)
-    # Solving for the change of velocity lets its error shrink as the probes close in.
-    residual = (problem.drive(t, field) - hessian * old.velocity).scale(probing)
-    accuracy = jnp.where(old.flowing, ROUGH, FINE)
-    # Steps through huge values leave a field's two forms out of step. Solving for the whole field
-    # rather than its change mends that, at a cost in rounding that a loose solve bears.
-    whole = field.scale(solver.exact_root & moved & (tolerance > _LOOSE))
-    step, solved = solver.solve(factor, select(ready, residual, force + hessian * whole), accuracy)
-    step -= whole
-    speed = old.velocity + step.scale(probing)
+    here = old._replace(t=t, ready=ready, tolerance=tolerance)
+    newton, speed, factor, solved = _move(problem, here, field, moved, probing)
     slope = if_needed(probing, lambda: problem.slope(t, field, speed, factor), lambda: zero)
 
-    before = old.newton._replace(field=field)
-    newton = improve(problem, before, hessian, force, step.scale(~ready), solved, tolerance)
-    newton = select(ready, before, newton)
     settled = old.flowing & newton.done & newton.converged
-    evidence, remaining, ceiling = if_needed(
-        settled, lambda: _survey(problem, t, newton.field, factor), lambda: jnp.zeros(3, t.dtype)
+    levels = if_needed(
+        settled, lambda: _levels(problem, t, newton.field, factor), lambda: jnp.zeros(3, t.dtype)
     )
-    lost = newton.done & ~newton.converged | settled & ~jnp.isfinite(evidence)
+    lost = newton.done & ~newton.converged | settled & ~jnp.isfinite(levels[0])
     settled &= ~lost
-    higher = settled & (evidence > old.highest)
-    highest, best = jnp.where(higher, evidence, old.highest), select(higher, newton.field, old.best)
-    passed = settled & ((ceiling < highest) | (t > problem.t_end - 1e-3))
-    passed |= old.flowing & lost & old.may_end
-    # Away from a peak, where the evidence is steep or low, a rough field will do.
-    steepness = jnp.where(old.last > -jnp.inf, jnp.abs(evidence - old.last), 0)
-    remoteness = jnp.minimum(steepness, remaining / 3) + highest - evidence
-    loose = _laxity(problem) * (1 + 0.4 * remoteness)
+    seen, loose, beyond = _take_stock(problem, old.seen, newton.field, levels)
+    seen, tolerance = select(settled, (seen, loose), (old.seen, tolerance))
+    passed = settled & (beyond | (t > problem.t_end - 1e-3)) | old.flowing & lost & seen.may_end
 
     outcome = jnp.where(settled, Outcome.SETTLED, jnp.where(probing, Outcome.PROBED, 0))
     outcome = jnp.where(passed, Outcome.PASSED, jnp.where(lost, Outcome.FAILED, outcome))
-    new = Progress(
-        t,
-        newton._replace(field=None),
-        jnp.where(passed, _near_peak(problem, 1.0), jnp.where(settled, loose, tolerance)),
-        old.flowing & ~passed & ~lost,
-        newton.done & (~old.flowing | lost & ~passed),
-        jnp.where(settled, evidence, old.last),
-        jnp.where(settled, evidence + jnp.minimum(remaining, _DROP) < highest, old.may_end),
-        highest,
-        best,
-        speed,
-    )
+    evidence = jnp.where(settled, levels[0], -jnp.inf)
     report = Report(outcome + zero, newton.decrement, evidence, slope, solved + zero)
-    return select(passed, best, newton.field), new, report
+    flowing, ready = old.flowing & ~passed & ~lost, newton.done & (~old.flowing | lost & ~passed)
+    tolerance = jnp.where(passed, _near_peak(problem, 1.0), tolerance)
+    new = Progress(t, newton._replace(field=None), tolerance, flowing, ready, seen, speed)
+    return select(passed, seen.best, newton.field), new, report
 
 
 class Stepper(diffrax.AbstractAdaptiveSolver):
@@ -165,9 +180,9 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Field, args: Problem) -> Progress:
         start, lowest = (jnp.asarray(x, y0.values.dtype) for x in (T_START, -jnp.inf))
-        newton, tolerance = first_iterate(y0)._replace(field=None), _laxity(args)
-        yes, no = jnp.array(True), jnp.array(False)
-        return Progress(start, newton, tolerance, yes, no, lowest, no, lowest, y0, y0.scale(0))
+        newton, yes, no = first_iterate(y0)._replace(field=None), jnp.array(True), jnp.array(False)
+        seen = _Seen(lowest, lowest, y0, no)
+        return Progress(start, newton, _laxity(args), yes, no, seen, y0.scale(0))
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Field, args: Any, solver_state: Any, made_jump: Any

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float
 from ..._jax import SHORT, Scalar, in_lanes_on_cpu, pytree, select
 from .._solvers import Field
 from . import implicit
-from .control import T_STOP, Controller, Course, Track
-from .flow import Progress, Stepper, velocity
+from .control import Controller, Course, Track
+from .flow import T_STOP, Progress, Stepper, velocity
 from .newton import reach, stride
 from .prior import T_START
 from .problem import Problem

@@ -1,0 +1,78 @@
+"""What a user's own `jit` costs to build: its operations, and its seconds beside JAX's KDE.
+
+python -m bench.build [operations] [seconds]
+"""
+
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import deftjax
+
+from .timing import banner, in_new_process
+
+BOX, ROWS = (-6.0, 6.0), 1000
+PLAIN = {"alpha": 3, "rounding": 0}
+
+
+def _of_core(x):
+    prior = deftjax.core.Prior(192, BOX)
+    best = deftjax.core.solve(prior, prior.count(x))
+    return jnp.sum(best.density * best.field)
+
+
+# Each has the shape of one sample, and a loss.
+PROGRAMS = {
+    "KDE 1D": ((), lambda x: -jnp.mean(jax.scipy.stats.gaussian_kde(x).logpdf(x))),
+    "core 1D": ((), _of_core),
+    "plain 1D": ((), lambda x: deftjax.fit(x, BOX, **PLAIN).entropy()),
+    "plain 32²": ((2,), lambda x: deftjax.fit(x, [BOX] * 2, grid_size=32, **PLAIN).entropy()),
+    "default 1D": ((), lambda x: deftjax.fit(x).entropy()),
+    "default 2D": ((2,), lambda x: deftjax.fit(x).entropy()),
+}
+
+
+def lowered(name, gradient):
+    shape, loss = PROGRAMS[name]
+    samples = jax.ShapeDtypeStruct((ROWS, *shape), jnp.float32)
+    return jax.jit(jax.value_and_grad(loss) if gradient else loss).lower(samples)
+
+
+def count(name, gradient):
+    """StableHLO operations, which do not vary from run to run."""
+    return lowered(name, gradient).as_text().count("stablehlo.")
+
+
+def print_seconds(name):
+    start = time.perf_counter()
+    lowered(name, True).compile()
+    print(time.perf_counter() - start)
+
+
+def operations():
+    print("| operations | value | value and gradient |\n|---|---|---|")
+    for name in PROGRAMS:
+        print(f"| {name} | {count(name, False):,} | {count(name, True):,} |", flush=True)
+
+
+def seconds(rounds=3):
+    """Each in a new process, with no cache. The defaults would take minutes."""
+
+    def once(name):
+        code = f"from bench.build import print_seconds; print_seconds({name!r})"
+        return in_new_process(code, JAX_ENABLE_COMPILATION_CACHE="0")[0]
+
+    names = [name for name in PROGRAMS if "default" not in name]
+    laps = np.median([[once(name) for name in names] for _ in range(rounds)], axis=0)
+    print("\n| building value and gradient | times the KDE's | seconds |\n|---|---|---|")
+    for name, lap in zip(names, laps):
+        print(f"| {name} | {lap / laps[0]:.3g} | {lap:.1f} |", flush=True)
+
+
+if __name__ == "__main__":
+    banner()
+    for part in sys.argv[1:] or ["operations", "seconds"]:
+        globals()[part]()

@@ -1,0 +1,32 @@
+"""The operations that a user's `jit` has to compile. They are counts, not times."""
+
+import re
+
+import pytest
+
+from bench.build import count, lowered
+
+# For the value, and with its gradient: about 3% above the larger of the supported JAX versions.
+MOST = {
+    "core 1D": (3_150, 5_100),
+    "plain 1D": (3_720, 6_630),
+    "plain 32²": (4_650, 8_760),
+    "default 1D": (13_800, 23_000),
+    "default 2D": (38_400, 80_500),
+}
+
+
+@pytest.mark.parametrize("gradient", [False, True])
+@pytest.mark.parametrize("name", MOST)
+def test_no_program_grows(name, gradient):
+    assert count(name, gradient) <= MOST[name][gradient]
+
+
+def test_the_search_factors_in_one_place():
+    """Once more at the end, where the evidence and the derivatives share the factor."""
+    text = lowered("plain 32²", False).as_text()
+    assert len(re.findall(r"call @_factorise", text)) == 2
+
+
+def test_a_loss_that_never_reads_the_status_has_no_self_check():
+    assert "stablehlo.sort" not in lowered("plain 1D", True).as_text()
