@@ -160,7 +160,7 @@ def test_a_long_float32_sum_keeps_its_digits(axes, r):
 @pytest.mark.parametrize("change", [{"fast": True}, {"accuracy": lax.AccuracyMode.HIGHEST}])
 def test_an_unknown_parameter_is_refused(change):
     x = np.ones(3, "f")
-    traced = jax.make_jaxpr(lax.exp)(x)
+    traced = jax.make_jaxpr(lambda x: lax.exp(x))(x)  # a new function, so a trace of its own
     traced.jaxpr.eqns[0] = traced.eqns[0].replace(params=traced.eqns[0].params | change)
     with pytest.raises(Unsupported, match=next(iter(change))):
         in_numpy(traced, x)
