@@ -64,6 +64,8 @@ def _search(problem: Problem) -> Solution:
         args=problem,
         saveat=diffrax.SaveAt(t1=True, solver_state=True, controller_state=True),
         stepsize_controller=Controller(),
+        # Without an event diffrax works out its result at once, which fails inside a `shard_map`.
+        event=diffrax.Event(lambda t, y, args, **_: t >= T_STOP),
         adjoint=diffrax.ForwardMode(),
         max_steps=None,
         throw=False,
