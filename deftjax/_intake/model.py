@@ -12,7 +12,8 @@ class Model(NamedTuple):
     """The static ones."""
 
     alpha: int | None  # None: the default, which lets the evidence shape the prior
-    solver: str  # "spectral", or for one open axis "banded", "tree", or "auto" for either
+    # "spectral" or "cyclic"; or for one open axis "banded", "tree", or "auto" for either.
+    solver: str
     scale: str  # "chosen", "fixed", or "tuned" per axis
     binning: str
     local: bool = False  # whether the spectral default's smoothness may vary in space
@@ -20,12 +21,11 @@ class Model(NamedTuple):
 
     @property
     def one_open_axis(self) -> bool:
-        """Whether its edges are exact, which the spectral solver's are not."""
-        return self.solver != "spectral"
+        return self.solver not in ("spectral", "cyclic")
 
     @property
     def uses_lapack(self) -> bool:
-        return not self.one_open_axis or self.blurred
+        return self.solver == "spectral" or self.blurred
 
 
 class Scale(NamedTuple):

@@ -153,7 +153,8 @@ OPTIONS = {
     "solver": Option(
         "auto",
         '`"spectral"`, or for one open axis `"banded"` or `"tree"`, which give the same results. '
-        "By default that axis gets the first of those on a CPU, and the second on a GPU.",
+        "By default that axis gets the first of those on a CPU, and the second on a GPU. So does "
+        "one periodic axis with `alpha`.",
         lambda value, _: one_of("solver", value, *get_args(SolverName)),
     ),
 }
@@ -232,18 +233,19 @@ def _layout(options: dict[str, Any], stated: Any) -> Layout:
     return Layout(*choices, infer=not plain, atoms=slots, chain=options["chain"], frame=framed)
 
 
-def _model(options: dict[str, Any], tuned: bool) -> Model:
+def _model(options: dict[str, Any], tuned: bool, blurred: bool) -> Model:
     alpha, solver, shape = options["alpha"], options["solver"], options["grid_size"]
     if alpha is not None and alpha > min(shape):
         raise ValueError(f"`alpha={alpha}` needs a `grid_size` of at least {alpha}.")
     open_line = options["periodic"] == (False,)
-    if solver == "auto" and not open_line:
-        solver = "spectral"
-    if solver != "spectral" and not open_line:
+    if solver in ("banded", "tree") and not open_line:
         raise ValueError(f"The {solver} solver takes one open axis only. Use solver='spectral'.")
+    if solver == "auto" and not open_line:
+        solver = "cyclic" if len(shape) == 1 and alpha and not blurred else "spectral"
     tuned = tuned and len(shape) > 1 and alpha is not None
     scale = "fixed" if options["length_scale"] is not None else "tuned" if tuned else "chosen"
-    return Model(alpha, solver, scale, options["binning"], local=alpha is None and len(shape) > 1)
+    local = alpha is None and len(shape) > 1
+    return Model(alpha, solver, scale, options["binning"], local, blurred)
 
 
 def _as_observed(plan: Plan, atoms: Any, observing: Observing) -> Plan:
@@ -254,10 +256,7 @@ def _as_observed(plan: Plan, atoms: Any, observing: Observing) -> Plan:
             "first, and fit the rest."
         )
     framed = plan.layout.frame and not observing.blurred and observing.support is None
-    return plan._replace(
-        layout=plan.layout._replace(atoms=0, frame=framed),
-        model=plan.model._replace(blurred=observing.blurred),
-    )
+    return plan._replace(layout=plan.layout._replace(atoms=0, frame=framed))
 
 
 def make_plan(
@@ -281,7 +280,8 @@ def make_plan(
     layout = layout._replace(rounded=is_traced(rounding) or bool(np.any(rounding != 0)))
     atoms = stated if layout.atoms else None
     given = atoms is not None or options["rounding"] is not None
-    plan = Plan(layout, _model(options, tuned), scale, rounding, atoms, given)
+    model = _model(options, tuned, observing is not None and observing.blurred)
+    plan = Plan(layout, model, scale, rounding, atoms, given)
     if observing is None or observing.direct:
         return plan
     return _as_observed(plan, options["atoms"], observing)

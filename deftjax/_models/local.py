@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._jax import Scalar, take
-from ..core._theory import Likelihood, Solution, at_peak, banded_problem
+from ..core._theory import Likelihood, Optimum, at_peak, banded_problem
 from .masses import blur
 from .mixture import Mixture, alone
 
@@ -28,7 +28,7 @@ _FLOOR, _CURVATURE_POWER, _DENSITY_POWER = 0.02, 2, 4
 _BLUR = 0.32
 
 
-def _log_profiles(pilot: Solution) -> Float[Array, "3 cells"]:
+def _log_profiles(pilot: Optimum) -> Float[Array, "3 cells"]:
     density = jnp.exp(jnp.min(pilot.field.values) - pilot.field.values)
     width = _BLUR * jnp.exp((jnp.log(jnp.mean(density)) - pilot.t) / 4)
     curvature = pilot.field.amplitudes

@@ -22,8 +22,8 @@ from ..core._solvers import FINE, Field, Spectral, product
 from ..core._theory import (
     CLOSE,
     Likelihood,
+    Optimum,
     Problem,
-    Solution,
     at_peak,
     follow,
     implicit,
@@ -185,7 +185,7 @@ def _ascend(family: _Family, data: _Data, x: Parameters, field: Field) -> _Ascen
     return lax.while_loop(moving, attempt, first)
 
 
-def _tune(family: _Family, data: _Data, start: Solution) -> tuple[Parameters, Solution]:
+def _tune(family: _Family, data: _Data, start: Optimum) -> tuple[Parameters, Optimum]:
     x = jnp.zeros(family.widths.size, start.t.dtype)
     x = x.at[0].set(start.t / family.prior(data, x)[0].alpha)
     if data.roughness is not None:
@@ -203,7 +203,7 @@ def _tune(family: _Family, data: _Data, start: Solution) -> tuple[Parameters, So
     # The peak in t is about as wide as it was before tuning.
     span = t + jnp.array([-1, 1]) * jnp.minimum(0.65 * (start.span[1] - start.span[0]), 8)
     t_last = jnp.maximum(t + start.t_last - start.t, span[1])
-    found = Solution(t, top.field, converged, span, t_last)
+    found = Optimum(t, top.field, converged, span, t_last)
     return jnp.where(converged, top.x, 0), or_placeholder(problem, found)
 
 

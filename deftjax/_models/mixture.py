@@ -9,14 +9,14 @@ from jaxtyping import Array, Float
 
 from .._columns import along
 from .._jax import Scalar, take
-from ..core._theory import Problem, Solution
+from ..core._theory import Optimum, Problem
 
 
 class Mixture(NamedTuple):
     """Fitted priors. Every leaf has a leading axis that runs over them."""
 
     problem: Problem
-    solution: Solution
+    solution: Optimum
     evidence: Float[Array, " priors"]  # above the baseline that they share
     metric: Float[Array, "priors dim dim"]
     variance: Float[Array, "priors *grid"] | None = None  # of φ, where clusters will compete
@@ -46,7 +46,7 @@ class Mixture(NamedTuple):
 
 
 def alone(
-    problem: Problem, solution: Solution, evidence: Scalar, metric: Array | None = None
+    problem: Problem, solution: Optimum, evidence: Scalar, metric: Array | None = None
 ) -> Mixture:
     metric = jnp.eye(problem.counts.ndim, dtype=solution.t.dtype) if metric is None else metric
     return jax.tree.map(lambda leaf: leaf[None], Mixture(problem, solution, evidence, metric))

@@ -23,7 +23,7 @@ def _problem(
     likelihood: Likelihood, periodic: tuple[bool, ...], model: Model, metric: Array | None
 ) -> Problem:
     assert model.alpha is not None
-    if model.one_open_axis:
+    if model.solver != "spectral":
         return banded_problem(likelihood, model.solver, model.alpha, model.alpha, model.alpha)
     solver = spectral_solver(likelihood.counts.shape, periodic, trend=False)
     return spectral_problem(likelihood, solver, model.alpha, metric)

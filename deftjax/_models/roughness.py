@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._jax import Scalar
 from ..core._solvers import Spectral
-from ..core._theory import Problem, Solution
+from ..core._theory import Optimum, Problem
 from .masses import blur
 
 # The first fit's prior energy is blurred over this many boxes at t = 0, and this share of its
@@ -24,7 +24,7 @@ class Roughness(NamedTuple):
     worthwhile: Scalar  # 1 or 0
 
 
-def roughness_of(problem: Problem, pilot: Solution, periodic: tuple[bool, ...]) -> Roughness:
+def roughness_of(problem: Problem, pilot: Optimum, periodic: tuple[bool, ...]) -> Roughness:
     solver, field, dim = problem.solver.direct, pilot.field, len(periodic)
     assert isinstance(solver, Spectral)
     modes = slice(len(solver.terms) + 1, None)

@@ -38,7 +38,7 @@ def _per_axis(name: str, value: Any, dim: int, kind: Any, what: str) -> tuple[An
     return values
 
 
-class Cells(eqx.Module):
+class Box(eqx.Module):
     bounds: Float[Array, "dim 2"]
     grid_size: tuple[int, ...] = eqx.field(static=True)
     alpha: int = eqx.field(static=True)
@@ -96,15 +96,11 @@ class Cells(eqx.Module):
         )
 
 
-def is_banded(cells: Cells) -> bool:
-    return cells.periodic == (False,)
-
-
-def is_box(cells: Cells) -> Bool[Array, ""]:
+def is_box(cells: Box) -> Bool[Array, ""]:
     return jnp.all((cells.lengths > 0) & (cells.lengths < jnp.inf))
 
 
-def on_cells(cells: Cells, name: str, values: ArrayLike) -> Float[Array, "*grid"]:
+def on_cells(cells: Box, name: str, values: ArrayLike) -> Float[Array, "*grid"]:
     values = jnp.asarray(values, cells.bounds.dtype)
     if values.shape != cells.grid_size:
         raise ValueError(
@@ -114,16 +110,28 @@ def on_cells(cells: Cells, name: str, values: ArrayLike) -> Float[Array, "*grid"
     return values
 
 
-def pose(cells: Cells, likelihood: Counts) -> tuple[Problem, Scalar]:
-    """The problem, and by how much the paper's t exceeds its own.
+def _shift(cells: Box) -> Scalar:
+    """By how much the paper's t exceeds a problem's own.
 
-    Its unit of length is the longest side, so that its softest mode is the usual one.
+    The problem's unit of length is the longest side, so that its softest mode is the usual one.
     """
-    alpha, longest = cells.alpha, jnp.max(cells.lengths)
-    shift = log_softest(alpha, is_banded(cells)) - 2 * alpha * jnp.log(longest)
-    shift += jnp.sum(jnp.log(cells.lengths))
-    if is_banded(cells):
-        return banded_problem(likelihood, "auto", alpha, alpha, alpha), shift
+    softest = log_softest(cells.alpha, open_line=cells.periodic == (False,))
+    log_lengths = jnp.log(cells.lengths)
+    return softest - 2 * cells.alpha * jnp.max(log_lengths) + jnp.sum(log_lengths)
+
+
+def pose(cells: Box, likelihood: Counts) -> tuple[Problem, Scalar]:
+    """The problem, and its `_shift` of t."""
+    if len(cells.grid_size) > 1:
+        return pose_spectral(cells, likelihood)
+    solver, alpha = "cyclic" if cells.periodic[0] else "auto", cells.alpha
+    return banded_problem(likelihood, solver, alpha, alpha, alpha), _shift(cells)
+
+
+def pose_spectral(cells: Box, likelihood: Counts) -> tuple[Problem, Scalar]:
+    """The same in Hartley modes, for any grid but an open line."""
     solver = spectral_solver(cells.grid_size, cells.periodic, trend=False)
-    problem = spectral_problem(likelihood, solver, alpha, jnp.diag((longest / cells.lengths) ** 2))
-    return dataclasses.replace(problem, t_end=jnp.max(problem.log_stiffness) + MARGIN), shift
+    metric = jnp.diag((jnp.max(cells.lengths) / cells.lengths) ** 2)
+    problem = spectral_problem(likelihood, solver, cells.alpha, metric)
+    t_end = jnp.max(problem.log_stiffness) + MARGIN
+    return dataclasses.replace(problem, t_end=t_end), _shift(cells)

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._jax import Scalar, own_rules
-from ._grid import Cells, is_banded, pose
+from ._grid import Box, pose, pose_spectral
 from ._solvers import Field, Solver, Spectral, Symmetric
 from ._theory import Counts, implicit
 
@@ -50,13 +50,13 @@ def _continued(solver: Spectral, eigenvalues: Array, values: Values) -> Float[Ar
 class Operator(lx.AbstractLinearOperator):
     """Symmetric and positive definite."""
 
-    cells: Cells
+    cells: Box
     t: Scalar
     density: Values
 
-    def in_cell_units(self) -> tuple[Solver, Field]:
+    def in_cell_units(self, poser: Any = pose) -> tuple[Solver, Field]:
         """The solver, and V times this operator in the form that it takes."""
-        problem, shift = pose(self.cells, Counts(jnp.ones_like(self.density)))
+        problem, shift = poser(self.cells, Counts(jnp.ones_like(self.density)))
         return problem.solver, Field(
             self.density * self.cells.volume, problem.stiffness(self.t - shift)
         )
@@ -91,10 +91,10 @@ class Operator(lx.AbstractLinearOperator):
 def _penalty(operator: Operator, values: Values) -> Values:
     """e⁻ᵗΔ values."""
     cells, alpha = operator.cells, operator.cells.alpha
-    if is_banded(cells):
+    if cells.periodic == (False,):
         scale = jnp.exp(-operator.t - 2 * alpha * jnp.log(cells.cell_volume))
         return (-1) ** alpha * scale * jnp.diff(jnp.pad(jnp.diff(values, alpha), alpha), alpha)
-    solver, hessian = operator.in_cell_units()
+    solver, hessian = operator.in_cell_units(pose_spectral)
     assert isinstance(solver, Spectral)
     if not all(cells.periodic):
         values = _continued(solver, hessian.amplitudes / jnp.max(hessian.amplitudes), values)

@@ -7,11 +7,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._jax import own_rules
 from ._binning import Share, accumulate, split
-from ._grid import Cells, on_cells
+from ._grid import Box, on_cells
 from ._operator import Operator, OperatorSolver
 
 
-class Prior(Cells):
+class Prior(Box):
     """The field theory exp(−½ ℓ^(2α−D) ∫ φΔφ) on a box of even cells, in 1D to 3D. A pytree.
 
     Args:
@@ -52,7 +52,7 @@ class Prior(Cells):
 
 
 @jax.jit
-def _count(cells: Cells, points: Float[Array, "n dim"], mass: Array) -> Float[Array, "*grid"]:
+def _count(cells: Box, points: Float[Array, "n dim"], mass: Array) -> Float[Array, "*grid"]:
     low, high = cells.bounds.T
     inside = (low <= points) & (points <= high) | jnp.array(cells.periodic) & jnp.isfinite(points)
     kept = jnp.all(inside, axis=1)

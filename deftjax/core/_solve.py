@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._jax import Scalar, log_sum, own_rules
-from ._grid import Cells, is_box, on_cells, pose
+from ._grid import Box, is_box, on_cells, pose
 from ._operator import Operator
 from ._prior import Prior
 from ._theory import BEYOND, T_START, Counts, at_peak, at_time
@@ -35,7 +35,7 @@ class Solution(NamedTuple):
 
 
 class _Velocity(eqx.Module):
-    cells: Cells
+    cells: Box
     counts: Values
 
     @own_rules
@@ -84,7 +84,7 @@ def solve(
 
 
 @jax.jit
-def _solve(cells: Cells, counts: Values, length: Scalar | None, base: Values | None) -> Solution:
+def _solve(cells: Box, counts: Values, length: Scalar | None, base: Values | None) -> Solution:
     # Unusable inputs get stand-ins, so that they cost a batch nothing and give a zero gradient.
     valid = is_box(cells) & jnp.all((counts >= 0) & (counts < jnp.inf)) & jnp.any(counts > 0)
     valid &= (length is None or length > 0) & (base is None or jnp.all(jnp.isfinite(base)))

@@ -25,6 +25,7 @@ def counts_on(*shape):
         ((40,), 3, False, None, True),
         ((40,), 4, False, None, False),
         ((41,), 2, True, (41,), False),
+        ((41,), 3, True, (41,), True),
         ((12, 9), 3, (False, True), (18, 9), True),
     ],
 )
@@ -64,6 +65,19 @@ def test_float32_holds_on_concentrated_periodic_data():
     dense, length = Dense(counts, 4, (41,)), float(single.length_scale)
     below, at, above = (dense.log_evidence(length * factor) for factor in (0.99, 1, 1.01))
     assert at > max(below, above)
+
+
+@pytest.mark.parametrize("alpha", [1, 4])
+def test_a_periodic_line_has_one_answer_by_either_solver_wherever_its_seam_lies(alpha):
+    counts = counts_on(41)
+    with jax.enable_x64():
+        by_fft = deftjax.fit_counts(counts, (0, 1), alpha=alpha, periodic=True, solver="spectral")
+        density, length = np.asarray(by_fft.density), float(by_fft.length_scale)
+    for shift in (0, 17, -10):
+        fit = deftjax.fit_counts(np.roll(counts, shift), (0, 1), alpha=alpha, periodic=True)
+        assert distance(np.roll(fit.density, -shift), density) < 1e-3
+        assert fit.length_scale == approx(length, rel=2e-3)
+        assert fit.log_evidence == approx(by_fft.log_evidence, abs=1e-2)
 
 
 def test_infinite_length_scale_is_the_maximum_entropy_density():

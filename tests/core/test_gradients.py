@@ -67,6 +67,14 @@ def test_default_line_with_and_without_a_warp(x64):
     check(line(), line_inputs(np.random.default_rng(0).standard_cauchy(300)), step=1e-7)
 
 
+def test_plain_circle_in_a_batch(x64):
+    def one(x):
+        return mixed(deftjax.fit(x, (-4, 3), periodic=True, rounding=0, **LINE), 0.3)
+
+    loss = jax.jit(jax.value_and_grad(lambda p: jax.vmap(one)(p["x"]).sum()))
+    check(loss, {"x": two_peaks(600).reshape(2, 300)})
+
+
 def test_plain_plane(x64):
     check(plane(**ITERATIVE), {"x": two_blobs()}, step=1e-5)
 

@@ -6,7 +6,8 @@ import pytest
 from helpers import LINE, distance, eager, two_peaks
 
 import deftjax
-from deftjax.core._solvers.base import Field
+from deftjax._jax import for_cpu
+from deftjax.core._solvers import Cyclic, Field
 from deftjax.core._solvers.tree import OPEN_SOLVERS
 
 
@@ -32,6 +33,25 @@ def test_against_a_dense_solve(x64, r, order, alpha, free):
     np.testing.assert_allclose(found.amplitudes, amplitudes @ expected, atol=1e-9)
     units = np.log(hessian.amplitudes).sum() + np.arange(free).sum() * np.log(size)
     assert solver.log_det(factor) == pytest.approx(np.linalg.slogdet(dense)[1] - units, abs=1e-9)
+
+
+@pytest.mark.parametrize("cpu", [True, False])
+def test_a_closed_axis_against_a_dense_solve(x64, r, cpu):
+    size, alpha = 16, 3
+    solver = Cyclic(np.eye(alpha)[-1], np.ones(alpha), size)
+    hessian = Field(np.exp(2 * r.normal(size=size)), np.full(size, 0.3))
+    rhs, step = Field(*r.normal(size=(2, size))), np.roll(np.eye(size), 1, axis=1) - np.eye(size)
+    amplitudes = np.linalg.matrix_power(step, alpha) / solver.unit ** (alpha - 1)
+    prior = 0.3 * amplitudes.T @ amplitudes
+    dense = np.diag(hessian.values) + prior
+    with for_cpu(cpu):
+        factor = solver.factor(hessian)
+        found, log_det = solver.solve(factor, rhs)[0], solver.log_det(factor)
+    expected = np.linalg.solve(dense, rhs.values + rhs.amplitudes @ amplitudes)
+    np.testing.assert_allclose(found.values, expected, atol=1e-9)
+    np.testing.assert_allclose(found.amplitudes, amplitudes @ expected, atol=1e-9)
+    units = np.log(np.linalg.eigvalsh(prior)[1:]).sum() - np.log(size)
+    assert log_det == pytest.approx(np.linalg.slogdet(dense)[1] - units, abs=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore::deftjax.FitWarning")

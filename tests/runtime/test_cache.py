@@ -23,7 +23,7 @@ jax.monitoring.register_event_duration_secs_listener(
 )
 deftjax.use_cache(sys.argv[1])
 x = np.random.default_rng(0).normal(size=300).round(1)
-fit = deftjax.fit(x, alpha=2, periodic=True, grid_size=12, length_scale=1.0)
+fit = deftjax.fit(x, alpha=2, periodic=True, grid_size=12, length_scale=1.0, solver="spectral")
 # What a loaded executable returns has the types of any other array.
 assert all(jax.typeof(a) == jax.typeof(np.asarray(a)) for a in (fit.density, fit.log_evidence))
 print(fit.pdf([0.0, 1.0]).tolist(), len({"fit_histogram", "_count", "logpdf"} & set(traced)))

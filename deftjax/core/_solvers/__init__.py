@@ -1,10 +1,12 @@
 """The solvers: a solve, a log determinant and a square root of H = βΔ + diag(m).
 
-`Banded` and `Tree` serve one open axis, and `Spectral` all else. All are lineax solvers.
+`Banded` and `Tree` serve one open axis, `Cyclic` the plain model on a periodic one, and `Spectral`
+all else. All are lineax solvers.
 """
 
 from .banded import Banded
 from .base import FINE, ROUGH, Field, Solver, Symmetric, final_tolerance
+from .cyclic import Cyclic
 from .dense import cholesky, product, solve_lower
 from .spectral import Spectral
 from .tree import OPEN_SOLVERS
@@ -12,6 +14,7 @@ from .varying import Varying
 
 __all__ = [
     "Banded",
+    "Cyclic",
     "FINE",
     "Field",
     "OPEN_SOLVERS",

@@ -29,16 +29,23 @@ NO_INFORMATION = 1e-30
 # Datasets side by side fill at least one vector register, and gain nothing beyond the cache.
 _FEWEST_LANES, _MOST_LANES, _CELLS_IN_CACHE = 8, 64, 2**13
 
+State = list[Array]
 # D, and the rows of U right of its diagonal.
 Cost = tuple[list[Array], list[list[Array]]]
 
 
-class _Factor(NamedTuple):
+class Factor(NamedTuple):
     hessian: Field
     pivots: Float[Array, " cells"]  # posterior precision of each u, given the state before it
     gains: list[Float[Array, " cells"]]  # how its mean depends on that state
     diagonal: list[Float[Array, ""]]  # D in the first cell
     upper: list[list[Float[Array, ""]]]  # U in the first cell, right of the diagonal
+    seam: Any = None  # what closes a periodic axis
+
+    @property
+    def scales(self) -> Float[Array, " white"]:
+        """The standard deviations of the variables that H leaves independent."""
+        return lax.rsqrt(jnp.concatenate([jnp.stack(self.diagonal), self.pivots]))
 
 
 def _scan(step: Callable[..., Any], carry: Any, cells: Any, *, reverse: bool) -> Any:
@@ -121,23 +128,23 @@ class Banded(Solver):
         """row·A."""
         return [row[0]] + [b + self.unit * a for a, b in zip(row, row[1:])]
 
-    def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> _Factor:
+    def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> Factor:
         assert isinstance(operator, lx.DiagonalLinearOperator)
         return _factorise(self, operator.diagonal)
 
-    def compute(self, state: _Factor, vector: Field, options: dict[str, Any]) -> Any:
-        return self.root(state, self.root_transpose(state, vector)), lx.RESULTS.successful, {}
+    def compute(self, state: Factor, vector: Field, options: dict[str, Any]) -> Any:
+        return _solved(self, state, vector), lx.RESULTS.successful, {}
 
-    def root(self, factor: _Factor, noise: Float[Array, " white"]) -> Field:
-        return _forward(self, factor, noise)
+    def root(self, factor: Factor, noise: Float[Array, " white"]) -> Field:
+        return _root(self, factor, noise)
 
-    def root_transpose(self, factor: _Factor, rhs: Field) -> Float[Array, " white"]:
-        return _backward(self, factor, rhs)
+    def root_transpose(self, factor: Factor, rhs: Field) -> Float[Array, " white"]:
+        return _root_transpose(self, factor, rhs)
 
-    def log_det(self, factor: _Factor) -> Float[Array, ""]:
+    def log_det(self, factor: Factor) -> Float[Array, ""]:
         return _log_det(self, factor)
 
-    def growth(self, factor: _Factor, change: Field) -> Float[Array, ""]:
+    def growth(self, factor: Factor, change: Field) -> Float[Array, ""]:
         return _growth(self, factor.hessian, change)
 
     def start(self, counts: Float[Array, " cells"]) -> Field:
@@ -148,6 +155,17 @@ class Banded(Solver):
         square = (x - jnp.sum(mass * x)) ** 2
         gaussian = self.free[2] * square / (2 * jnp.sum(mass * square) + 1)
         return Field(gaussian + jnp.log(jnp.mean(jnp.exp(-gaussian))), zeros)
+
+    def factorised(self, hessian: Field) -> Factor:
+        (diagonal, upper), pivots, gains = self.eliminate(hessian)
+        return Factor(hessian, pivots, [ratio(gain, pivots) for gain in gains], diagonal, upper)
+
+    def determinant(self, factor: Factor) -> Float[Array, ""]:
+        """`log_det`, without its rule for derivatives."""
+        # The flat prior on the polynomials is in units of the box, whatever the grid.
+        to_box = 2 * jnp.arange(self.order) * math.log(self.unit * self.size)
+        free = jnp.sum(self.free * (steady_log(jnp.stack(factor.diagonal)) - to_box))
+        return total(steady_log(ratio(factor.pivots, factor.hessian.amplitudes))) + free
 
     def eliminate(self, hessian: Field) -> tuple[Cost, Array, list[Array]]:
         """The cost to go from the first cell, and each amplitude's pivot and unscaled gains."""
@@ -166,8 +184,11 @@ class Banded(Solver):
         first, (pivots, gains) = _scan(step, last, hessian, reverse=True)
         return first, pivots, gains
 
-    def pull_back(self, gains: list[Array], rhs: Field) -> tuple[list[Array], Array]:
-        """The force on the first state, and that on each amplitude given the state before it."""
+    def pull_back(self, gains: list[Array], rhs: Field, last: State) -> tuple[State, Array]:
+        """The force on the first state, and that on each amplitude given the state before it.
+
+        `last` is a further force, on the state after the last cell.
+        """
         direction = self.constant_direction()
 
         def step(force: list, cell: tuple[Field, list]) -> Any:
@@ -176,10 +197,9 @@ class Banded(Solver):
             force = self.retreat([f - k * pull for f, k in zip(force, gains)])
             return [force[0] + push.values, *force[1:]], pull
 
-        last = [jnp.zeros((), rhs.values.dtype)] * self.order
         return _scan(step, last, (rhs, gains), reverse=True)
 
-    def roll_out(self, gains: list[Array], first: list[Array], innovations: Array) -> Field:
+    def roll_out(self, gains: list[Array], first: State, innovations: Array) -> Field:
         """The field that starts in a state, and whose amplitudes follow their gains."""
         direction = self.constant_direction()
 
@@ -193,22 +213,13 @@ class Banded(Solver):
 
 
 @deferred
-def _factorise(solver: Banded, hessian: Field) -> _Factor:
-    (diagonal, upper), pivots, gains = solver.eliminate(hessian)
-    return _Factor(hessian, pivots, [ratio(gain, pivots) for gain in gains], diagonal, upper)
-
-
-def _from_pivots(solver: Banded, diagonal: list[Array], pivots: Array, precision: Array) -> Array:
-    # The flat prior on the polynomials is in units of the box, whatever the grid.
-    to_box = 2 * jnp.arange(solver.order) * math.log(solver.unit * solver.size)
-    free = jnp.sum(solver.free * (steady_log(jnp.stack(diagonal)) - to_box))
-    return total(steady_log(ratio(pivots, precision))) + free
+def _factorise(solver: Banded, hessian: Field) -> Factor:
+    return solver.factorised(hessian)
 
 
 def _by_sweep(solver: Banded, hessian: Field) -> Float[Array, ""]:
     solver = lax.stop_gradient(solver)
-    (diagonal, _), pivots, _ = solver.eliminate(hessian)
-    return _from_pivots(solver, diagonal, pivots, hessian.amplitudes)
+    return solver.determinant(solver.factorised(hessian))
 
 
 # ∂ ln det H/∂H is the diagonal of H⁻¹. The recursion's adjoint finds it in one more sweep, and in
@@ -222,8 +233,8 @@ def _variances_along(solver: Banded, hessian: Field, change: Field) -> tuple[Fie
 
 
 @jax.custom_jvp
-def _log_det(solver: Banded, factor: _Factor) -> Float[Array, ""]:
-    return _from_pivots(solver, factor.diagonal, factor.pivots, factor.hessian.amplitudes)
+def _log_det(solver: Banded, factor: Factor) -> Float[Array, ""]:
+    return solver.determinant(factor)
 
 
 @_log_det.defjvp
@@ -248,19 +259,41 @@ def _growth_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return variances.dot(primals[2]), moved.dot(tangents[1]) + variances.dot(tangents[2])
 
 
-@deferred
-def _backward(solver: Banded, factor: _Factor, rhs: Field) -> Float[Array, " white"]:
-    force, totals = solver.pull_back(factor.gains, rhs)
+def uncoupled(factor: Factor, force: State) -> State:
+    """A force on the first state, as forces on α independent variables."""
     for j, row in enumerate(factor.upper):
-        force[j + 1 :] = [f - u * force[j] for f, u in zip(force[j + 1 :], row)]
-    first = jnp.stack(force) * lax.rsqrt(jnp.stack(factor.diagonal))
-    return jnp.concatenate([first, totals * lax.rsqrt(factor.pivots)])
+        force = force[: j + 1] + [f - u * force[j] for f, u in zip(force[j + 1 :], row)]
+    return force
+
+
+def _backward(solver: Banded, factor: Factor, rhs: Field) -> tuple[State, Array]:
+    """The force on each of the variables that H leaves independent: α first, then one per cell."""
+    nothing = [jnp.zeros((), rhs.values.dtype)] * solver.order
+    force, totals = solver.pull_back(factor.gains, rhs, nothing)
+    return uncoupled(factor, force), totals
+
+
+def _forward(solver: Banded, factor: Factor, first: State, rest: Array) -> Field:
+    """The field in which those variables have these values."""
+    for j in reversed(range(solver.order)):
+        first[j] -= sum(u * s for u, s in zip(factor.upper[j], first[j + 1 :]))
+    return solver.roll_out(factor.gains, first, rest)
 
 
 @deferred
-def _forward(solver: Banded, factor: _Factor, noise: Float[Array, " white"]) -> Field:
-    order = solver.order
-    first = list(noise[:order] * lax.rsqrt(jnp.stack(factor.diagonal)))
-    for j in reversed(range(order)):
-        first[j] -= sum(u * s for u, s in zip(factor.upper[j], first[j + 1 :]))
-    return solver.roll_out(factor.gains, first, noise[order:] * lax.rsqrt(factor.pivots))
+def _solved(solver: Banded, factor: Factor, rhs: Field) -> Field:
+    first, rest = _backward(solver, factor, rhs)
+    first = list(map(ratio, first, factor.diagonal))
+    return _forward(solver, factor, first, ratio(rest, factor.pivots))
+
+
+@deferred
+def _root_transpose(solver: Banded, factor: Factor, rhs: Field) -> Float[Array, " white"]:
+    first, rest = _backward(solver, factor, rhs)
+    return jnp.concatenate([jnp.stack(first), rest]) * factor.scales
+
+
+@deferred
+def _root(solver: Banded, factor: Factor, noise: Float[Array, " white"]) -> Field:
+    first, rest = jnp.split(noise * factor.scales, [solver.order])
+    return _forward(solver, factor, list(first), rest)

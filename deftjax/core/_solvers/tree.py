@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._jax import by_platform, ratio
-from .banded import NO_INFORMATION, Banded, Cost, eliminate_one, whole_rows
+from .banded import NO_INFORMATION, Banded, Cost, State, eliminate_one, whole_rows
 from .base import Field
 
 Matrices = Float[Array, "rows columns cells"]
@@ -127,13 +127,16 @@ class Tree(Banded):
         step = np.eye(self.order) + self.unit * np.eye(self.order, k=1)
         return direction, answer, direction[:, None] * answer + step[..., None].astype(answer.dtype)
 
-    def pull_back(self, gains: list[Array], rhs: Field) -> tuple[list[Array], Array]:
+    def pull_back(self, gains: list[Array], rhs: Field, last: State) -> tuple[State, Array]:
         direction, answer, steps = self._feedback(gains)
-        forces = _accumulate(steps.swapaxes(0, 1), (answer * rhs.amplitudes).at[0].add(rhs.values))
-        later = jnp.pad(jnp.sum(direction * forces[:, 1:], axis=0), (0, 1))
+        pushes = jnp.column_stack(
+            [(answer * rhs.amplitudes).at[0].add(rhs.values), jnp.stack(last)]
+        )
+        forces = _accumulate(jnp.pad(steps.swapaxes(0, 1), [(0, 0), (0, 0), (0, 1)]), pushes)
+        later = jnp.sum(direction * forces[:, 1:], axis=0)
         return list(forces[:, 0]), rhs.amplitudes + later
 
-    def roll_out(self, gains: list[Array], first: list[Array], innovations: Array) -> Field:
+    def roll_out(self, gains: list[Array], first: State, innovations: Array) -> Field:
         direction, answer, steps = self._feedback(gains)
         pushes = jnp.column_stack([jnp.stack(first), direction * innovations[:-1]])
         states = _accumulate(jnp.roll(steps, 1, -1)[..., ::-1], pushes[:, ::-1])[:, ::-1]
@@ -148,10 +151,10 @@ class Either(Tree):
     def eliminate(self, hessian: Field) -> tuple[Cost, Array, list[Array]]:
         return by_platform(Banded.eliminate, Tree.eliminate, self, hessian)
 
-    def pull_back(self, gains: list[Array], rhs: Field) -> tuple[list[Array], Array]:
-        return by_platform(Banded.pull_back, Tree.pull_back, self, gains, rhs)
+    def pull_back(self, gains: list[Array], rhs: Field, last: State) -> tuple[State, Array]:
+        return by_platform(Banded.pull_back, Tree.pull_back, self, gains, rhs, last)
 
-    def roll_out(self, gains: list[Array], first: list[Array], innovations: Array) -> Field:
+    def roll_out(self, gains: list[Array], first: State, innovations: Array) -> Field:
         return by_platform(Banded.roll_out, Tree.roll_out, self, gains, first, innovations)
 
 

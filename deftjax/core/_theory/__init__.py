@@ -8,7 +8,7 @@ from . import implicit
 from .control import CLOSE
 from .likelihood import Counts, Likelihood
 from .newton import Point, reach, stride, walk
-from .peak import Solution, at_peak, at_time, follow, or_placeholder
+from .peak import Optimum, at_peak, at_time, follow, or_placeholder
 from .prior import (
     BEYOND,
     MARGIN,
@@ -32,7 +32,7 @@ __all__ = [
     "MARGIN",
     "Point",
     "Problem",
-    "Solution",
+    "Optimum",
     "T_START",
     "at_peak",
     "at_time",

@@ -25,7 +25,7 @@ _NEGLIGIBLE = 7.0
 
 
 @pytree
-class Solution:
+class Optimum:
     t: Scalar
     field: Field
     converged: Bool[Array, ""]
@@ -47,13 +47,13 @@ def _span(track: Track, t: Scalar) -> Float[Array, "2"]:
     return t + sides * (inner + beyond)
 
 
-def or_placeholder(problem: Problem, found: Solution) -> Solution:
+def or_placeholder(problem: Problem, found: Optimum) -> Optimum:
     """Replace a failure by the start of the path, whose derivatives are at least finite."""
     t, field = jnp.full_like(found.t, T_START), problem.solver.start(problem.counts)
-    return select(found.converged, found, Solution(t, field, found.converged, jnp.full(2, t), t))
+    return select(found.converged, found, Optimum(t, field, found.converged, jnp.full(2, t), t))
 
 
-def _search(problem: Problem) -> Solution:
+def _search(problem: Problem) -> Optimum:
     flow: Any = diffrax.diffeqsolve(
         diffrax.ODETerm(velocity),
         Stepper(),
@@ -78,14 +78,14 @@ def _search(problem: Problem) -> Solution:
     emptiness = jnp.maximum(-problem.likelihood.log_curvature(field.values), 0)
     step = jnp.where(jnp.min(secant.step * speed.values + emptiness / 2) > -0.05, secant.step, 0)
     t, field = secant.t + step, field + speed.scale(step)
-    found = Solution(t, field, secant.found, _span(course.track, t), course.track.t)
+    found = Optimum(t, field, secant.found, _span(course.track, t), course.track.t)
     return or_placeholder(problem, found)
 
 
-def _reach(problem: Problem, t: Scalar) -> Solution:
+def _reach(problem: Problem, t: Scalar) -> Optimum:
     start = jnp.minimum(T_START, t) - stride(problem)
     field, converged = reach(problem, start, problem.solver.start(problem.counts), t, 0)
-    return or_placeholder(problem, Solution(t, field, converged, jnp.stack([t, t]), t))
+    return or_placeholder(problem, Optimum(t, field, converged, jnp.stack([t, t]), t))
 
 
 def _run(search: Callable[..., T], problem: Problem, *args: Any) -> T:
@@ -93,7 +93,7 @@ def _run(search: Callable[..., T], problem: Problem, *args: Any) -> T:
     return in_lanes_on_cpu(problem.solver.lanes, search, problem, *args, fuse=fuse)
 
 
-def at_peak(problem: Problem) -> tuple[Solution, Scalar]:
+def at_peak(problem: Problem) -> tuple[Optimum, Scalar]:
     """The solution of highest evidence, and that evidence. Both move with the problem."""
     found = _run(_search, problem)
     factor = lax.stop_gradient(problem).factor(found.t, found.field)
@@ -102,13 +102,13 @@ def at_peak(problem: Problem) -> tuple[Solution, Scalar]:
     return _attached(problem, found, t, field, factor)
 
 
-def at_time(problem: Problem, t: Scalar) -> tuple[Solution, Scalar]:
+def at_time(problem: Problem, t: Scalar) -> tuple[Optimum, Scalar]:
     """The same at a given t."""
     found = _run(_reach, problem, t)
     return follow(problem, found, t, lax.stop_gradient(problem).factor(found.t, found.field))
 
 
-def follow(problem: Problem, found: Solution, t: Scalar, factor: Any) -> tuple[Solution, Scalar]:
+def follow(problem: Problem, found: Optimum, t: Scalar, factor: Any) -> tuple[Optimum, Scalar]:
     """The same from a solution that is already `found` at t, and the factor of H there."""
     return _attached(
         problem, found, t, implicit.best_field(problem, t, found.field, factor), factor
@@ -116,7 +116,7 @@ def follow(problem: Problem, found: Solution, t: Scalar, factor: Any) -> tuple[S
 
 
 def _attached(
-    problem: Problem, found: Solution, t: Scalar, field: Field, factor: Any
-) -> tuple[Solution, Scalar]:
+    problem: Problem, found: Optimum, t: Scalar, field: Field, factor: Any
+) -> tuple[Optimum, Scalar]:
     evidence = problem.evidence(t, field, problem.attach(factor, t, field))
     return dataclasses.replace(found, t=t, field=field), evidence

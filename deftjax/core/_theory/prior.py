@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._jax import Scalar
-from .._solvers import OPEN_SOLVERS, Banded, Spectral
+from .._solvers import OPEN_SOLVERS, Banded, Cyclic, Solver, Spectral
 from .likelihood import Likelihood
 from .problem import Problem
 
@@ -22,14 +22,18 @@ _PADDING = 1.5
 _TREND_SIZE = 1e3
 
 
-def log_softest(alpha: ArrayLike, banded: bool) -> Scalar:
+def log_softest(alpha: ArrayLike, open_line: bool) -> Scalar:
     """ln of roughly the least non-zero eigenvalue of Δ in a unit box."""
-    return jnp.log((alpha + 1) * np.pi / 2 if banded else np.pi) * (2 * alpha)
+    return jnp.log((alpha + 1) * np.pi / 2 if open_line else np.pi) * (2 * alpha)
+
+
+def _is_open_line(solver: Solver) -> bool:
+    return isinstance(solver, Banded) and not isinstance(solver, Cyclic)
 
 
 def log_length(problem: Problem, t: Scalar) -> Scalar:
     """ln ℓ in units of the box, from β = ℓ^(2α−D)."""
-    softest = log_softest(problem.alpha, isinstance(problem.solver.direct, Banded))
+    softest = log_softest(problem.alpha, _is_open_line(problem.solver.direct))
     log_beta = jnp.log(jnp.sum(problem.counts)) - t - softest
     return log_beta / (2 * problem.alpha - problem.counts.ndim)
 
@@ -51,16 +55,15 @@ def banded_problem(
     """Penalise the α-th differences inside the box, with β multiplied by a profile.
 
     Polynomials of degree below `free` cost nothing. `order` bounds it, and sizes the solver. In
-    the plain model both are α.
+    the plain model both are α, and the solver "cyclic" then closes the axis on itself.
     """
     counts = likelihood.counts
     size, dtype = counts.shape[0], counts.dtype
     alpha = jnp.asarray(alpha, dtype)
     degrees = jnp.arange(1, order + 1)
-    solver = OPEN_SOLVERS[solver_name](
-        (degrees == alpha).astype(dtype), (degrees <= free).astype(dtype), size
-    )
-    per_cell = 2 * alpha * math.log(size) - log_softest(alpha, banded=True)
+    kind = Cyclic if solver_name == "cyclic" else OPEN_SOLVERS[solver_name]
+    solver = kind((degrees == alpha).astype(dtype), (degrees <= free).astype(dtype), size)
+    per_cell = 2 * alpha * math.log(size) - log_softest(alpha, _is_open_line(solver))
     log_stiffness = per_cell + 2 * (alpha - 1) * math.log(solver.unit) + log_profile
     # With fewer occupied cells than free polynomials the action has no minimum. A thousandth of
     # a count, spread over the box, gives it one.
@@ -102,7 +105,7 @@ def spectral_problem(
         for a in range(dim)
         for b in range(a + 1)
     )
-    softest = log_softest(alpha, banded=False)
+    softest = log_softest(alpha, open_line=False)
     unpenalised = jnp.full(terms + 1, -jnp.inf, dtype)
     log_stiffness = jnp.concatenate([unpenalised, alpha * jnp.log(laplacian) - softest])
     pinned = (jnp.arange(log_stiffness.size) < terms) * (trend_size**-2 / solver.basis.size)

@@ -127,4 +127,4 @@ def left_by_noise(m: Float[Array, "*grid"]) -> Scalar:
 
     Linear binning leaves two thirds of that in 1D, or half in 2D.
     """
-    return -total(jnp.expm1(-6 * m)) / (3 if m.ndim == 1 else 4)
+    return total(1 - jnp.exp(-6 * m)) / (3 if m.ndim == 1 else 4)

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..._jax import Scalar, select, take
 from .._solvers import Field
 from .newton import walk
-from .peak import Solution
+from .peak import Optimum
 from .problem import Problem
 
 # Newton's decrement at a rung, before a last step that leaves about its square.
@@ -69,7 +69,7 @@ class _Rung(NamedTuple):
 
 def rungs_of(
     problem: Problem,
-    solution: Solution,
+    solution: Optimum,
     log_weight: Scalar,
     count: int,
     lengths_at: Callable[[Scalar], Array],
