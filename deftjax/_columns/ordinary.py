@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._runtime import working_dtype
 from . import edges
 from .box import HEAVY, MARGIN, MARGIN_ROWS
 from .clumps import CROWDED
@@ -64,7 +65,7 @@ def _may_be_tied(x: np.ndarray) -> Any:
     rows, gaps = len(x), x[1:] - x[:-1]
     # Many samples have some as close as this by chance.
     close = (gaps <= 2 * TIE * (x[3 * rows // 4] - x[rows // 4 - 1])).sum(axis=0)
-    slack, run = 3 * noise(x.astype(np.float32)), max(int(0.99 * TIED_RUN * rows), 2)
+    slack, run = 3 * noise(x.astype(np.float32, copy=False)), max(int(0.99 * TIED_RUN * rows), 2)
     tied = 2 * close >= TIED_SHARE * rows * max(1, rows / 2**12)
     tied |= (gaps <= slack[1:]).sum(axis=0) >= TIED_PAIRS * rows
     return tied | (x[run:] - x[:-run] <= slack[run:]).any(axis=0)
@@ -80,10 +81,10 @@ def survey_needed(points: np.ndarray, bounds: np.ndarray, layout: Layout, far: f
         return np.full(points.shape[:-2], WHOLE)
     with np.errstate(all="ignore"):
         for a, warp in enumerate(layout.warps):
-            x, (low, high) = (
-                np.sort(points[..., a]).astype(np.float64, copy=False).T,
-                bounds.T[:, a],
-            )
+            # In the precision that the survey would see them in.
+            x, (low, high) = points[..., a].astype(working_dtype()), bounds.T[:, a]
+            x.sort()
+            x = x.T
             # Rounding the quartiles inwards errs on the side of a survey.
             least, lower, upper, most = x[0], x[rows // 4 + 1], x[3 * rows // 4 - 2], x[-1]
             passed &= (low <= least) & (most <= high) & ((least > 0) | (warp != "log"))

@@ -3,6 +3,7 @@
 A public call lists the options that it takes, and hands its arguments to `make_plan`.
 """
 
+import functools
 import inspect
 import math
 import textwrap
@@ -15,6 +16,7 @@ from jaxtyping import ArrayLike
 
 from .._columns import SLOTS, SPARE, Layout
 from .._jax import is_traced
+from .._runtime import working_dtype
 from ..core._grid import MAX_ALPHA
 from .checks import one_of, per_axis, whole_number
 from .model import Model, Scale
@@ -259,6 +261,10 @@ def _as_observed(plan: Plan, atoms: Any, observing: Observing) -> Plan:
     return plan._replace(layout=plan.layout._replace(atoms=0, frame=framed))
 
 
+_PLANNED = [name for name in OPTIONS if name not in ("bounds", "weights", "repeats")]
+_SIMPLE = {type(None), bool, int, str}
+
+
 def make_plan(
     dim: int,
     arguments: Mapping[str, Any],
@@ -267,10 +273,17 @@ def make_plan(
     tuned: bool = False,
 ) -> Plan:
     """Check the options among `arguments`, and settle the defaults that depend on others."""
-    options = {}
-    for name, option in OPTIONS.items():
-        value = arguments.get(name, option.default)
-        options[name] = value if option.check is None else option.check(value, dim)
+    values = [arguments.get(name, OPTIONS[name].default) for name in _PLANNED]
+    observing = None if observing is None or observing.direct else observing
+    simple = observing is None and _SIMPLE.issuperset(map(type, values))
+    return (_known_plan if simple else _plan)(dim, observing, tuned, working_dtype(), *values)
+
+
+def _plan(dim: int, observing: Observing | None, tuned: bool, _: np.dtype, *values: Any) -> Plan:
+    options = {
+        name: value if (check := OPTIONS[name].check) is None else check(value, dim)
+        for name, value in zip(_PLANNED, values)
+    }
     if options["alpha"] is None and options["length_scale"] is not None:
         options["alpha"] = _FIXED_ALPHA
     stated = as_atoms(options["atoms"])
@@ -282,6 +295,8 @@ def make_plan(
     given = atoms is not None or options["rounding"] is not None
     model = _model(options, tuned, observing is not None and observing.blurred)
     plan = Plan(layout, model, scale, rounding, atoms, given)
-    if observing is None or observing.direct:
-        return plan
-    return _as_observed(plan, options["atoms"], observing)
+    return plan if observing is None else _as_observed(plan, options["atoms"], observing)
+
+
+# Planning takes a tenth of a small fit.
+_known_plan = functools.lru_cache(maxsize=64, typed=True)(_plan)

@@ -85,6 +85,8 @@ def _fill_ends(bounds: Any, end: float) -> Any:
 
 def as_bounds(bounds: Any, dim: int, batch: int | None = None) -> Any:
     """Shape (D, 2), or (batch, D, 2) if they differ by dataset. Automatic ends are infinite."""
+    if type(bounds) is tuple and len(bounds) == 2 and {*map(type, bounds)} <= {int, float}:
+        return np.array([bounds] * dim, np.float64)
     if (
         bounds is None
         or isinstance(bounds, list | tuple)

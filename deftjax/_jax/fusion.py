@@ -1,4 +1,4 @@
-"""Hints to XLA on jax 0.10 that change no result, and make a CPU compile and run much faster."""
+"""Hints to XLA that change no result, and make a CPU compile and run much faster."""
 
 import functools
 from collections.abc import Callable
@@ -14,6 +14,12 @@ T = TypeVar("T")
 
 # Up to this length XLA leaves a sum to a plain loop, in which float32 loses nothing.
 SHORT = 512
+# XLA refuses an option that it does not know, so each version of JAX has its own.
+_WHOLE_SUMS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+_SHORT_OPTIONS: dict[Any, dict[str, Any]] = {
+    (0, 10): _WHOLE_SUMS | {"xla_cpu_use_fusion_emitters": False},
+    (0, 12): _WHOLE_SUMS,
+}
 # Whether the code now traced is in a kernel already.
 _inside: Any = jax.make_user_context(False)
 
@@ -23,13 +29,9 @@ def short_array_options(compile_quickly: bool) -> dict[str, Any] | None:
 
     A `compile_quickly` one compiles in a third of the time, and runs a little slower.
     """
-    if jax.__version_info__[:2] != (0, 10):
+    if (options := _SHORT_OPTIONS.get(jax.__version_info__[:2])) is None:
         return None
-    return {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_disable_hlo_passes": "tree_reduction_rewriter",
-        **({"xla_backend_optimization_level": 1} if compile_quickly else {}),
-    }
+    return options | ({"xla_backend_optimization_level": 1} if compile_quickly else {})
 
 
 def one_kernel(function: Callable[..., T], *args: Any) -> T:

@@ -37,7 +37,8 @@ def _log_profiles(pilot: Optimum) -> Float[Array, "3 cells"]:
     by_curvature = -_CURVATURE_POWER * jnp.log(curvature / jnp.max(curvature) + _FLOOR)
     # A difference is centred ahead of the cell that it starts in.
     ahead = jnp.append(density[1:], density[-1])
-    return jnp.stack([0 * density, by_curvature, -_DENSITY_POWER * jnp.log(ahead + _FLOOR)])
+    by_density = -_DENSITY_POWER * jnp.log(ahead + _FLOOR)
+    return jnp.where(pilot.converged, jnp.stack([0 * density, by_curvature, by_density]), 0)
 
 
 def occam(counts: Float[Array, " cells"], free: Scalar | float) -> Scalar:
@@ -61,7 +62,7 @@ def fit_local(likelihood: Likelihood, solver: str) -> Mixture:
         handicap = occam(counts, free) + jnp.log(jnp.array(_ODDS))[index]
         # A prior that fails, which takes a very sharp peak in float32, leaves it to the others.
         evidence = jnp.where(solution.converged, one.evidence + handicap, -1e30)
-        profiles = jnp.where((index == 0) & solution.converged, _log_profiles(solution), profiles)
+        profiles = lax.cond(index == 0, _log_profiles, lambda _: profiles, solution)
         return profiles, one._replace(evidence=evidence)
 
     priors = jnp.arange(3), jnp.array(_ALPHAS, counts.dtype), jnp.array(_FREE, counts.dtype)

@@ -24,12 +24,11 @@ def _shift_right(x: Any, by: Any) -> Any:
     return (x.view(unsigned) >> by.view(unsigned)).view(x.dtype)
 
 
-def _to_integer(x: Any, dtype: np.dtype) -> Any:
+def _to_integer(x: Any, dtype: np.dtype, least: Any, most: Any) -> Any:
     """Saturating, with NaN as 0."""
-    limits = np.iinfo(dtype)
-    most = np.nextafter(limits.max + 1.0, 0)
-    held = np.minimum(np.maximum(x, np.float64(limits.min)), most)
-    return np.where(x == x, held, 0).astype(dtype)
+    if abs(x).max(initial=0) < most and (least or x.min(initial=0) >= 0):
+        return x.astype(dtype)
+    return np.where(x == x, np.minimum(np.maximum(x, least), most), 0).astype(dtype)
 
 
 def _cast(x: Any, dtype: np.dtype) -> Any:
@@ -140,7 +139,11 @@ def _convert(w: Writer, eqn: Any, x: Any) -> Any:
         x, old = w.call(x.shape, np.real, x), np.finfo(old).dtype
     if old == new:
         return x
-    return w.call(x.shape, _to_integer if old.kind == "f" and new.kind in "iu" else _cast, x, new)
+    if old.kind != "f" or new.kind not in "iu":
+        return w.call(x.shape, _cast, x, new)
+    limits = np.iinfo(new)
+    ends = np.float64(limits.min), np.nextafter(limits.max + 1.0, 0)
+    return w.call(x.shape, _to_integer, x, new, *ends)
 
 
 def _bitcast(w: Writer, eqn: Any, x: Any) -> Any:
