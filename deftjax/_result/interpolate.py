@@ -140,6 +140,8 @@ class Curve:
             return state, (share * short, cells, extended, values)
 
         zeros = jnp.zeros_like(log_mass)
+        # A loop would keep each step's every intermediate for the gradient, in a kernel of its own.
+        improve = jax.checkpoint(improve) if _TURNS[dim] > 1 else improve  # pyright: ignore
         turns = lax.scan(improve, (zeros, zeros), length=_TURNS[dim])[1]
         rest, cells, self.extended, values = take(turns, -1)
         # What lifting the centres left over is made up by scaling each cell.

@@ -69,13 +69,12 @@ def _placement(leaves: Sequence[Any]) -> Any:
 
 
 @contextlib.contextmanager
-def _preparing() -> Iterator[None]:
+def _tracing() -> Iterator[None]:
     """Tracing makes millions of objects and next to no garbage, so collecting only slows it."""
     collecting = gc.isenabled()
     gc.disable()
     try:
-        with making_room(_runs.clear), waiting():
-            yield
+        yield
     finally:
         if collecting:
             gc.enable()
@@ -111,7 +110,8 @@ class Dispatcher:
 
     def __call__(self, *args: Any) -> Any:
         if is_staging() or _config.jax_disable_jit or not jax.sharding.get_abstract_mesh().empty:
-            return self.by_jit(*args)
+            with _tracing():
+                return self.by_jit(*args)
         arrays = list(args)
         for i in self.static:
             arrays[i] = None
@@ -135,7 +135,7 @@ class Dispatcher:
         )
         if (run := _runs.get(key)) is not None:
             return run(leaves)
-        with _one_at_a_time, _preparing():
+        with _one_at_a_time, _tracing(), making_room(_runs.clear), waiting():
             if (run := _runs.get(key)) is not None:
                 return run(leaves)
             if len(_runs) >= _MOST_RUNS:
