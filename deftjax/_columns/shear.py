@@ -38,9 +38,13 @@ def _residual_axis(like: Axis, residual: Array, mass: Array, span: Array, size: 
     return choose_axis(tight, ranks, jnp.full(2, jnp.inf, span.dtype), 0 * size, size)
 
 
-def _regress(rows: Rows, axes: tuple[Axis, ...], warped: Array) -> tuple[Frame, Array]:
-    """A frame that has only its slopes yet, and the root of the open axes' scatter."""
-    data = in_base(rows, [Ruler(axis, warped).at_x(x) for axis, x in zip(axes, rows.points)])
+def _regress(rows: Rows, axes: tuple[Axis, ...], warped: Array) -> tuple[Frame, Array, list, Rows]:
+    """A frame that has only its slopes yet, and the root of the open axes' scatter.
+
+    Also the rows' places, and the rows in base coordinates.
+    """
+    places = [Ruler(axis, warped).at_x(x) for axis, x in zip(axes, rows.points)]
+    data = in_base(rows, places)
     frame, index = aligned(axes), jnp.array(_opened(axes))
     middle, root = scatter(data._replace(points=data.points[index]))
     slopes = jnp.tril(-jnp.diagonal(root)[:, None] * triangular.inverse(root), -1)
@@ -48,7 +52,12 @@ def _regress(rows: Rows, axes: tuple[Axis, ...], warped: Array) -> tuple[Frame, 
         frame.slopes.at[index[:, None], index].set(slopes),
         frame.middle.at[index].set(middle),
     )
-    return dataclasses.replace(frame, slopes=slopes, middle=middle, warped=warped), root
+    return (
+        dataclasses.replace(frame, slopes=slopes, middle=middle, warped=warped),
+        root,
+        places,
+        data,
+    )
 
 
 def _opened(axes: tuple[Axis, ...]) -> list[int]:
@@ -76,9 +85,8 @@ def _shear(
     rows: Rows, axes: tuple[Axis, ...], size: Scalar, points: Array, kept: Array, warped: Array
 ) -> tuple[Frame, Scalar]:
     """The frame for one kind of base coordinate, and by how many nats it shrinks the cells."""
-    frame, root = _regress(rows, axes, warped)
-    places = [Ruler(axis, warped).at_x(x) for axis, x in zip(axes, rows.points)]
-    data, widths, shares = in_base(rows, places), jnp.diagonal(root), rows.mass / jnp.sum(rows.mass)
+    frame, root, places, data = _regress(rows, axes, warped)
+    widths, shares = jnp.diagonal(root), rows.mass / jnp.sum(rows.mass)
     every = _residuals(frame, points)
     inner, gains = list(frame.inner), [0 * size] * len(axes)
     for i, b in list(enumerate(_opened(axes)))[1:]:

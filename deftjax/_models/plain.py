@@ -5,8 +5,6 @@ from jaxtyping import Array, Float
 
 from .._intake import Model
 from ..core._theory import (
-    BEYOND,
-    T_START,
     Likelihood,
     Problem,
     at_peak,
@@ -45,5 +43,4 @@ def fit_fixed(
     stretch = jnp.exp(log_lengths - log_ell)
     metric = correlation * stretch * stretch[:, None]
     problem = _problem(likelihood, periodic, model, metric)
-    t = jnp.clip(time_at(problem, log_ell), T_START - BEYOND, problem.t_end + BEYOND)
-    return alone(problem, *at_time(problem, t), metric)
+    return alone(problem, *at_time(problem, time_at(problem, log_ell)), metric)

@@ -85,6 +85,6 @@ def maxent_log_ratio(mixture: Mixture, model: Model) -> Float[Array, ""]:
     order, likelihood = model.alpha or 3, take(mixture.problem.likelihood, 0)
     counts = likelihood.counts
     problem = banded_problem(likelihood, model.solver, order, order, order)
-    limit, evidence = at_time(problem, jnp.asarray(T_START - BEYOND, counts.dtype))
+    limit, evidence = at_time(problem, jnp.asarray(-jnp.inf, counts.dtype))
     evidence += 0 if model.alpha else occam(counts, order)
     return jnp.where(limit.converged, mixture.total_evidence - evidence, jnp.nan)

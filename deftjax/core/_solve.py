@@ -13,7 +13,7 @@ from .._jax import Scalar, log_sum, own_rules
 from ._grid import Box, is_box, on_cells, pose
 from ._operator import Operator
 from ._prior import Prior
-from ._theory import BEYOND, T_START, Counts, at_peak, at_time
+from ._theory import Counts, at_peak, at_time
 
 Values = Float[Array, "*grid"]
 
@@ -103,8 +103,7 @@ def _solve(cells: Box, counts: Values, length: Scalar | None, base: Values | Non
         length = jnp.exp((log_total - t) / power)
     else:
         t = log_total - power * jnp.log(jnp.where(valid, length, 1))
-        held = jnp.clip(t - shift, T_START - BEYOND, problem.t_end + BEYOND)
-        found, evidence = at_time(problem, held)
+        found, evidence = at_time(problem, t - shift)
 
     field = found.field.values if base is None else found.field.values - base
     field += log_sum(-field) - log_cells

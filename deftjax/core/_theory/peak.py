@@ -15,7 +15,7 @@ from . import implicit
 from .control import Controller, Course, Track
 from .flow import T_STOP, Progress, Stepper, velocity
 from .newton import reach, stride
-from .prior import T_START
+from .prior import BEYOND, T_START
 from .problem import Problem
 
 T = TypeVar("T")
@@ -103,7 +103,8 @@ def at_peak(problem: Problem) -> tuple[Optimum, Scalar]:
 
 
 def at_time(problem: Problem, t: Scalar) -> tuple[Optimum, Scalar]:
-    """The same at a given t."""
+    """The same at a given t, which may be infinite."""
+    t = jnp.clip(t, T_START - BEYOND, problem.t_end + BEYOND)
     found = _run(_reach, problem, t)
     return follow(problem, found, t, lax.stop_gradient(problem).factor(found.t, found.field))
 
