@@ -81,8 +81,8 @@ _MESSAGES = {
         "semi-definite, or none is finite. Pass standard deviations, with 0 for an exact value."
     ),
     Status.BAD_INTERVALS: (
-        "Some intervals are reversed: `lower` exceeds `upper`. Swap those ends, and use -inf or "
-        "inf for an end that is open."
+        "Some intervals are reversed: `lower` or `entry` exceeds `upper`. Mend those rows, and use "
+        "-inf or inf for an end that is open."
     ),
     Status.ALL_CENSORED: (
         "The data are all censored: one value lies in or at the end of every interval, so they say "

@@ -46,6 +46,7 @@ from .._intake import (
     split_columns,
     units_of,
     units_of_box,
+    with_entry,
 )
 from .._jax import is_traced, own_rules
 from .._models import fit_histogram
@@ -227,8 +228,9 @@ def tune(
 def _fit_intervals(arguments: dict[str, Any]) -> Estimate:
     lower, upper = arguments["lower"], arguments["upper"]
     units = units_of(lower) or units_of(upper)
-    ends = as_intervals(lower, upper, units)
-    exact = not is_traced(ends) and np.array_equal(ends[:, 0], ends[:, 1], equal_nan=True)
+    ends = with_entry(as_intervals(lower, upper, units), arguments["entry"], units, arguments)
+    exact = arguments["entry"] is None and not is_traced(ends)
+    exact = exact and np.array_equal(ends[:, 0], ends[:, 1], equal_nan=True)
     # The name of one end is not that of the quantity.
     source = lower if isinstance(lower, jax.Array) else None
     return _fit_rows(ends[:, :1] if exact else ends, source, None, units, arguments, not exact)
@@ -254,6 +256,7 @@ def fit_intervals(
     solver: SolverName = "auto",
     errors: Any = None,
     selection: Callable[[Any], Any] | None = None,
+    entry: Any = None,
 ) -> Estimate:
     """Estimate the density of values that are known to lie in (lower, upper], in 1D.
 

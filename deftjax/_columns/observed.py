@@ -26,6 +26,7 @@ class Groups(NamedTuple):
     offset: Scalar  # from the log density of the rows to the log probability of their intervals
     # 1 past the first or the last end of any row, where the box has too little room for the mass.
     past_censoring: Float[Array, "2 cells"]
+    entries: Float[Array, " cells"] | None = None  # if delayed, the rows that enter at each cell
 
 
 class Response(NamedTuple):

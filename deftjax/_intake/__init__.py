@@ -17,6 +17,7 @@ from .observations import (
     chances_at,
     simplest,
     values_at,
+    with_entry,
 )
 from .options import (
     Binning,
@@ -121,5 +122,6 @@ __all__ = [
     "unwrap",
     "values_at",
     "whole_number",
+    "with_entry",
     "zone_of",
 ]

@@ -1,6 +1,6 @@
 """The arguments that say how the data were observed: errors, intervals, selection and support."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -26,7 +26,7 @@ _MAX_CONFINED_CELLS = 2**18
 
 class Observing(NamedTuple):
     noise: Noise | None = None
-    intervals: bool = False  # whether the points' two columns are lower and upper ends
+    intervals: bool = False  # whether the points' columns are lower ends, upper ends, any entries
     selection: Function | None = None
     support: Any = None  # a function, or vertices
     smeared: bool = False  # whether there is a response
@@ -168,6 +168,25 @@ def as_intervals(lower: Any, upper: Any, units: Units) -> Any:
         )
     xp = array_module(ends)
     return xp.stack(xp.broadcast_arrays(*ends), axis=1)
+
+
+def with_entry(ends: Any, entry: Any, units: Units, arguments: Mapping[str, Any]) -> Any:
+    """`ends`, with any entries as a third column."""
+    if entry is None:
+        return ends
+    others = [name for name in ("errors", "selection") if arguments[name] is not None]
+    if others or np.any(arguments["periodic"]):
+        raise ValueError(
+            f"`entry` cannot be combined with `{[*others, 'periodic'][0]}`. Leave one out."
+        )
+    entry = as_floats("entry", in_units("entry", entry, units))
+    if entry.shape not in ((), (len(ends),), (len(ends), 1)):
+        raise ValueError(
+            f"`entry` must be one number, or one for each of the {len(ends)} rows; got shape "
+            f"{entry.shape}."
+        )
+    xp = array_module(ends, entry)
+    return xp.column_stack([ends, xp.broadcast_to(entry.reshape(-1), (len(ends),))])
 
 
 def as_response(response: Any, counts: Any) -> Any:

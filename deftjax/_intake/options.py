@@ -170,6 +170,8 @@ OBSERVATIONS = {
     "up to a constant factor.",
     "support": "The region that the density is confined to: a polygon's vertices in 2D, or a "
     "function of points that is true inside, in 2D or 3D.",
+    "entry": "For intervals: the value that each row had to exceed to be seen at all, as with "
+    "delayed entry into a study. `-inf` marks a row that would always have been seen.",
     "response": "For a blurred 1D histogram. `response[j, x]` is the chance that an event in true "
     "cell x is seen in bin j. Its columns are the cells that span `bounds`.",
 }

@@ -12,7 +12,7 @@ from .._runtime import home_of, to_host
 from .arrays import array_module, floating
 from .groups import in_order, labelled
 from .naming import by_position, split_columns
-from .observations import alike, as_intervals, as_noise, is_censored
+from .observations import alike, as_intervals, as_noise, is_censored, with_entry
 from .options import Plan
 from .packing import least_survey, pack, padded_length
 from .samples import as_bounds, as_factors, as_points
@@ -46,12 +46,27 @@ class Datasets:
         self.home = home_of(datasets)
         upper = in_order("upper", arguments["upper"], self.labels)
         self.intervals = upper is not None or not self.stacked and any(map(is_censored, datasets))
+        entry = in_order("entry", arguments["entry"], self.labels)
+        if entry is not None and not self.intervals:
+            raise ValueError(
+                "`entry` is for intervals. For exact values, pass them as `upper` too."
+            )
         if self.intervals:
             uppers = [None] * len(datasets) if upper is None else upper
-            if len(uppers) != len(datasets):
-                raise ValueError(f"`upper` must be given for each of {len(datasets)} datasets.")
+            listed = hasattr(entry, "__len__") and getattr(entry, "ndim", 1) > 0
+            entries = entry if listed else [entry] * len(datasets)
+            if listed:
+                entries = [-np.inf if own is None else own for own in entries]
+            for name, each in (("upper", uppers), ("entry", entries)):
+                if len(each) != len(datasets):
+                    raise ValueError(
+                        f"`{name}` must be given for each of {len(datasets)} datasets."
+                    )
             self.stacked, self.units = False, units_of(datasets[0]) if len(datasets) else None
-            self.points = [as_intervals(*ends, self.units) for ends in zip(datasets, uppers)]
+            self.points = [
+                with_entry(as_intervals(*ends, self.units), own, self.units, arguments)
+                for *ends, own in zip(datasets, uppers, entries)
+            ]
             self.rows, dims = np.array([len(one) for one in self.points]), {1}
         elif self.stacked:
             self.units = units_of(datasets)

@@ -29,7 +29,7 @@ class Blurred(Counts):
     """
 
     exact: Values  # the data whose cells are known
-    blurred: Data
+    blurred: Data  # negative for a condition that rows had to meet
     blur: Blur
     log_reference: Data  # about ln μ. The action is measured from it, which float32 needs.
     offset: Scalar  # of the evidence
@@ -74,7 +74,7 @@ class BlurredProblem(Problem):
     def remaining(self, t: Scalar, field: Field) -> Scalar:
         """An estimate: that of direct data which equal ñ."""
         hessian, log_m = self.hessian(t, field), self.likelihood.log_curvature(field.values)
-        seen = hessian.imputed + self.likelihood.exact
+        seen = jnp.maximum(hessian.imputed + self.likelihood.exact, 0)
         energy = jnp.sum(hessian.pull(field.amplitudes) * field.amplitudes)
         return energy / 2 + jnp.sum(xlogy(seen, seen) - seen * log_m + (hessian.values - seen))
 
@@ -88,7 +88,7 @@ class BlurredProblem(Problem):
         origins, growth = hessian.origins, jnp.expm1(jnp.minimum(-step.values, _LONGEST))
         # μ grows by this share. Where it would vanish, the step must count as far too long.
         grown: Float[Array, "*data"] = jnp.maximum(origins.mean(growth), 1e-6 - 1)
-        lost = jnp.where(grown > 2e-6 - 1, jnp.log1p(grown), -1e6)
+        lost = jnp.where(grown > 2e-6 - 1, jnp.log1p(grown), -1e6 * jnp.sign(hessian.counts))
         linear = jnp.sum(hessian.imputed * step.values)
         imputed = (1 + growth) * origins.spread(hessian.counts / (1 + grown))
         remainder = jnp.sum(remainder) - (jnp.sum(hessian.counts * lost) + linear)

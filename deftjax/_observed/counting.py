@@ -106,7 +106,7 @@ def _filled(bounds: Any, ends: Any) -> Any:
 def _one_point(ends: Any) -> Any:
     """Of each interval: its lower end, unless that is open."""
     xp = array_module(ends)
-    return xp.where(xp.isfinite(ends[:, :1]), ends[:, :1], ends[:, 1:])
+    return xp.where(xp.isfinite(ends[:, :1]), ends[:, :1], ends[:, 1:2])
 
 
 @kernel()

@@ -115,7 +115,7 @@ def _sums(groups: Int[Array, "k n"], terms: Float[Array, "k n"], slots: int) -> 
     return jnp.sum(sums.reshape(slots, parts), axis=1)
 
 
-def _collected(z: Array, binning: str) -> Array:
+def collected_below(z: Array, binning: str) -> Array:
     """The share of what a cell collects that lies below z cells from its middle."""
     if binning == "nearest":
         return jnp.clip(z + 0.5, 0, 1)
@@ -136,7 +136,7 @@ def _narrow_part(axis: Axis, lower: Column, upper: Column, mass: Column, binning
     middle, half = (start + end) / 2, jnp.clip((end - start) / 2, _POINT, 1)
     cells = jnp.floor(middle - half - 0.5) + jnp.arange(4, dtype=start.dtype)[:, None]
     z = middle - cells - 0.5
-    shares = _collected(z + half, binning) - _collected(z - half, binning)
+    shares = collected_below(z + half, binning) - collected_below(z - half, binning)
     cells = cells.astype(jnp.int32)
     cells = cells % axis.size if axis.periodic else jnp.clip(cells, 0, axis.size - 1)
     return _sums(cells, shares * (mass / jnp.sum(shares, axis=0)), axis.size)
@@ -204,4 +204,4 @@ def pool(axis: Axis, rows: Vague, binning: str) -> Groups:
     slots, table = max(axis.size, 128) + 64, _Table(axis.size, (start + end) / 2, end - start, side)
     groups, masses = _assign(table, rows.mass * vague, slots)
     merged = _merged(axis, rows._replace(lower=lower, upper=upper), side, groups, masses, slots)
-    return Groups._make((*merged, exact, offset, jnp.zeros((2, axis.size), exact.dtype)))
+    return Groups._make((*merged, exact, offset, jnp.zeros((2, axis.size), exact.dtype), None))

@@ -30,9 +30,19 @@ from .._jax import Scalar
 from .._runtime import always, kernel
 from .._status import Status, first_of
 from .censoring import StandIns, stand_ins
+from .entry import count_entries, starting_at_entry
 from .groups import REACH, Vague
 from .rounded import unrounded
-from .rows import finished, folded, present_rows, screen_noise, true_limits, unless, with_groups
+from .rows import (
+    finished,
+    folded,
+    present_rows,
+    screen_noise,
+    true_limits,
+    unless,
+    with_blur,
+    with_groups,
+)
 
 # With fewer exact rows, their ties are not looked at.
 _LEAST_EXACT = 8
@@ -135,8 +145,10 @@ def _verdict(lower: Array, upper: Array, data: Screened, code: Int[Array, ""]) -
 
 @kernel("layout", host=always, blas=always)
 def count_intervals(samples: Samples, noise: Noise | None, layout: Layout) -> Counted:
-    """`samples.points` has two columns: the lower ends, and the upper."""
-    (lower, upper), (low, high) = samples.points.T, true_limits(samples, layout)
+    """`samples.points` has the lower ends, the upper ends and any entries as its columns."""
+    (lower, upper, *entry), (low, high) = samples.points.T, true_limits(samples, layout)
+    if entry:
+        lower = jnp.where(lower > entry[0], lower, jnp.where(jnp.isnan(lower), lower, entry[0]))
     widths, known, bad = jnp.zeros_like(lower), True, jnp.array(False)
     if noise is not None:
         widths, _, known, bad = screen_noise(noise, samples)
@@ -169,10 +181,17 @@ def count_intervals(samples: Samples, noise: Noise | None, layout: Layout) -> Co
     start, end = (jnp.where(counting & (lower < upper), one, x) for one in (start, end))
     lower, upper = (jnp.where(counting, one, x) for one in (lower, upper))
 
+    if entry:
+        entry = [jnp.where(counting, entry[0], -jnp.inf)]
+        samples = starting_at_entry(samples, data, entry[0], layout)
     found, standing, undo = _survey_intervals(data, start, end, samples, layout)
     (axis,) = found.axes
     points = jnp.clip(standing.points, axis.low, axis.high)[:, None]
     counts = bin_points(found.axes, points, standing.masses, layout.binning)
     counted, mass = finished(Surveyed(samples, code, found, None), data, counts, layout)
     rows = Vague(*undo(lower, upper), widths * counting, mass, lower < upper)
-    return with_groups(counted, rows, layout, standing.past_censoring(axis))
+    counted = with_groups(counted, rows, layout, standing.past_censoring(axis))
+    if not entry:
+        return counted
+    entries = count_entries(axis, entry[0], mass)
+    return with_blur(counted, counted[0].observed.blur._replace(entries=entries))

@@ -10,6 +10,7 @@ from .._intake import FEW_SAMPLES, Model
 from ..core._theory import Counts
 from .blur import Separable
 from .blurred import Blurred
+from .entry import log_watched, with_entries
 from .exposure import log_chance
 from .kernel import efficiency, levels_below, matrix_of, separable_of
 from .outline import log_exposure
@@ -33,6 +34,8 @@ def _thinning(histogram: Histogram, model: Model) -> tuple[Values | None, Values
     if isinstance(observed.blur, Response):
         seen = log_chance(efficiency(observed.blur), histogram.counts)
         selection = seen if selection is None else selection + seen
+    if isinstance(observed.blur, Groups) and observed.blur.entries is not None:
+        selection = log_watched(observed.blur.entries, histogram.counts)
     return exposure, selection
 
 
@@ -50,6 +53,7 @@ def likelihood_of(counts: Values, histogram: Histogram, model: Model) -> Counts:
     visible = sum(jnp.minimum(x + 3, 0) for x in (exposure, selection, 0 * counts) if x is not None)
     anchor = counts * jnp.exp(visible)
     exact = anchor * (share * total / jnp.sum(anchor))
+    blurred = data.counts
     if isinstance(data, Levels):
         blur, offset = separable_of(grid, data), jnp.zeros_like(total)
     elif isinstance(data, Groups):
@@ -57,12 +61,16 @@ def likelihood_of(counts: Values, histogram: Histogram, model: Model) -> Counts:
         exact += (1 - share) * data.exact
         # The kernel is a density already, where the cells are probabilities.
         offset = (1 - share) * data.offset + jnp.sum((counts - exact) * volumes)
+        if data.entries is not None:
+            assert selection is not None
+            blur, blurred = with_entries(blur, blurred, data.entries, selection, model.binning)
+            offset -= (1 - share) * jnp.sum(data.exact * selection)
     else:
         blur = matrix_of(grid.axes[0], data, model.binning)
         offset = total * jnp.log(data.counts.size / counts.size)
     reference = lax.stop_gradient(blur).trace(jnp.log(lax.stop_gradient(counts) + 1e-3))[1]
     thinning = {"log_exposure": exposure, "log_selection": selection}
-    return Blurred(counts, exact, (1 - share) * data.counts, blur, reference, offset, **thinning)
+    return Blurred(counts, exact, (1 - share) * blurred, blur, reference, offset, **thinning)
 
 
 def respread(
@@ -106,6 +114,15 @@ def _by_rank(axis: Axis, groups: Groups, mass: Values) -> Values:
     return jnp.maximum(moved, 0) + groups.exact
 
 
+def _after_entry(likelihood: Blurred, groups: Groups, log_mass: Values) -> tuple[Values, Values]:
+    """Where the rows should lie, given their entries; and where they do, given their intervals."""
+    assert groups.entries is not None
+    origins, _ = likelihood.blur.trace(log_mass)
+    expected = origins.spread(jnp.pad(groups.entries, (groups.counts.size, 1)))
+    seen = origins.spread(jnp.pad(groups.counts, (0, groups.entries.size + 1))) + groups.exact
+    return jnp.log(expected / jnp.sum(expected) + 1e-30), seen
+
+
 def _by_level(blur: Separable, levels: Levels, log_mass: Values) -> Values:
     """The estimate with its noise. Each cell gets the levels that the data suggest there."""
 
@@ -130,6 +147,8 @@ def to_compare(log_mass: Values, likelihood: Counts, histogram: Histogram) -> tu
     log_mass, data = as_observed(log_mass, likelihood), histogram.observed.blur
     if not isinstance(likelihood, Blurred):
         return log_mass, histogram.counts
+    if isinstance(data, Groups) and data.entries is not None:
+        return _after_entry(likelihood, data, log_mass)
     if isinstance(data, Groups):
         return log_mass, _by_rank(histogram.grid.axes[0], data, jnp.exp(log_mass))
     if isinstance(data, Response):

@@ -13,13 +13,19 @@ _NOTABLE = 0.02
 
 
 def is_censored(blur: Any) -> bool:
-    return isinstance(blur, Groups) and bool(np.any(blur.one_sided) or blur.offset != 0)
+    censored = isinstance(blur, Groups) and (np.any(blur.one_sided) or blur.offset != 0)
+    return bool(censored) or _is_delayed(blur)
+
+
+def _is_delayed(blur: Any) -> bool:
+    return isinstance(blur, Groups) and blur.entries is not None
 
 
 def _ways(histogram: Histogram) -> list[str]:
     blur, selection, _, outline = histogram.observed
     ways = {
         "as intervals": is_censored(blur),
+        "after delayed entry": _is_delayed(blur),
         "with errors": isinstance(blur, Groups | Levels) and not is_censored(blur),
         "through a response": isinstance(blur, Response),
         "with a selection": selection is not None,

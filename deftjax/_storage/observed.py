@@ -18,6 +18,7 @@ _BLURS: dict[Any, tuple[str, ...]] = {
         "exact_counts",
         "group_offset",
         "cramped",
+        "entry_counts",
     ),
     Response: ("response_counts", "response_matrix"),
     Levels: ("level_counts", "level_noise", "level_correlation"),
@@ -51,7 +52,7 @@ def observed_shapes(arrays: Arrays, grid: tuple[int, ...], batch: int) -> dict[s
     groups, bins, levels = (length(keys[0]) for keys in _BLURS.values())
     return {
         **dict.fromkeys(_BLURS[Groups][:5], groups),
-        **dict.fromkeys(("exact_counts", *_SELECTION), grid),
+        **dict.fromkeys(("exact_counts", "entry_counts", *_SELECTION), grid),
         "cramped": (2, *grid),
         **dict(zip(_BLURS[Response], (bins, bins + grid))),
         **dict(zip(_BLURS[Levels], (levels + grid, (*levels, len(grid)), levels))),

@@ -22,7 +22,7 @@ from .observed import observed_arrays, observed_from, observed_shapes
 Header = dict[str, Any]
 Arrays = dict[str, Any]
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _BRANCHES = (BRANCHES, len(Branch._fields))
 _AXIS_KEYS = ("low", "high", "center", "scale", "wraps")
 _RESULT_KEYS = (
@@ -90,6 +90,7 @@ _MIGRATIONS: dict[int, Callable[[Header, Arrays], tuple[Header, Arrays]]] = {
     1: _from_1,
     2: _from_2,
     3: _from_3,
+    4: lambda header, arrays: (header, arrays),  # It had no delayed entry, and no cyclic solver.
 }
 
 
@@ -227,7 +228,11 @@ def check_record(header: Header, arrays: Arrays) -> None:
     """Raise unless the options are valid and the arrays fit them."""
     shape, batch = tuple(header["shape"]), arrays["code"].shape
     dim = len(shape)
-    make_plan(dim, header | {"grid_size": shape, "warp": header["warps"]})
+    # The cyclic solver is no option, but what "auto" can come to.
+    cyclic, options = header["solver"] == "cyclic", {"grid_size": shape, "warp": header["warps"]}
+    plan = make_plan(dim, header | options | ({"solver": "auto"} if cyclic else {}))
+    if cyclic and (plan.model.solver != "cyclic" or header["blurred"]):
+        raise ValueError("`solver` does not fit the model")
     one_of("scale", header["scale"], "chosen", "fixed", "tuned")
     if header["local"] not in (False, header["alpha"] is None):
         raise ValueError("`local` does not fit the model")

@@ -20,10 +20,10 @@ class DenseBlurred(Dense):
 
     def __init__(self, counts, kernel, exposure, alpha=2, padded=None):
         super().__init__(np.full(exposure.shape, counts.sum() / exposure.size), alpha, padded)
-        self.data, self.exposure = counts[counts > 0], np.zeros(self.inside.size)
+        self.data, self.exposure = counts[counts != 0], np.zeros(self.inside.size)
         self.kernel = np.zeros((self.data.size, self.inside.size))
         self.kernel[:, self.inside], self.exposure[self.inside] = (
-            kernel[counts > 0],
+            kernel[counts != 0],
             exposure.ravel(),
         )
 
@@ -100,6 +100,17 @@ def test_noisy_intervals_with_a_selection():
     options = OPTIONS | {"errors": 0.04, "selection": lambda x: 0.2 + x, "binning": "nearest"}
     estimate = deftjax.fit_intervals(edges[:-1], edges[1:], repeats=counts, **options)
     agrees(estimate, DenseBlurred(counts, kernel, chance), 1e-4)
+
+
+def test_delayed_entry(r):
+    x, entry = unit_samples(1000), r.choice(EDGES[[0, 0, 8, 14]], 1000)
+    x, entry = (np.floor(x[x > entry] * CELLS) + 0.5) / CELLS, entry[x > entry]
+    starts, entered = np.unique(entry, return_counts=True)
+    # Each row's chance is over that of exceeding its entry, and no longer over the whole.
+    kernel = np.vstack([np.eye(CELLS), FINE[10::20] > starts[:, None], np.ones(CELLS)])
+    counts = np.r_[np.histogram(x, EDGES)[0], -entered, len(x)].astype(float)
+    estimate = deftjax.fit_intervals(x, x, entry=entry, binning="nearest", **OPTIONS)
+    agrees(estimate, DenseBlurred(counts, kernel, np.ones(CELLS)), 1e-4)
 
 
 def test_the_evidence_is_the_probability_of_the_intervals(r):

@@ -46,6 +46,15 @@ def test_gradients_reach_ends_errors_and_selection(options, x64, r):
     check_gradient(entropy, [0 * X, 0 * X, ERRORS / 2, np.array(0.5)], r, step=step)
 
 
+def test_gradients_reach_entries_in_a_batch(x64, r):
+    def entropy(x, entry):
+        return deftjax.fit_intervals(x, x + (UPPER - LOWER), entry=entry, **FIXED).entropy()
+
+    lower = np.stack([LOWER, LOWER[::-1]])
+    arguments = [lower, lower - r.uniform(0.1, 3, lower.shape)]
+    check_gradient(lambda a: jax.vmap(entropy)(*a).sum(), arguments, r, step=1e-7)
+
+
 @slow
 @pytest.mark.parametrize("options", [FIXED, {}], ids=["fixed", "default"])
 def test_gradients_reach_ends_where_no_row_is_exact(options, x64, r):

@@ -30,6 +30,12 @@ def test_a_loaded_estimate_does_all_that_the_original_did(saved):
     np.testing.assert_array_equal(loaded.band(KEY), fit.band(KEY))
 
 
+def test_a_periodic_fit_keeps_its_solver(tmp_path):
+    fit = deftjax.fit_counts(np.arange(41.0) % 9, (0, 1), alpha=2, periodic=True)
+    deftjax.save(tmp_path / "fit", fit)
+    assert jax.tree.structure(deftjax.load(tmp_path / "fit")) == jax.tree.structure(fit)
+
+
 def test_format_1(tmp_path):
     """A batch of three by `fit_many`: shifted normal quantiles, a constant, Cauchy quantiles."""
     fits = deftjax.load(FORMATS / "1.npz")

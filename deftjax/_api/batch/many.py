@@ -66,6 +66,7 @@ def fit_many(
     selection: Callable[[Any], Any] | None = None,
     support: Any = None,
     upper: Any = None,
+    entry: Any = None,
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
@@ -76,7 +77,8 @@ def fit_many(
     A dataset that cannot be fitted has `ok`
     false and leaves the others untouched. `bounds`, `weights` and `repeats` may be shared or given
     per dataset; bounds of shape (D, 2) are always read as shared. So may `errors`, and a list of
-    D or N numbers is read as shared. `selection` and `support` are shared.
+    D or N numbers is read as shared. `selection` and `support` are shared, and `entry` is
+    one number or given per dataset.
 
     Args:
         upper: the upper ends of intervals, whose lower ends are then `datasets`, as for
