@@ -23,6 +23,8 @@ from .tables import leads
 from .timing import banner
 
 COUNTS = {1: 80, 2: 50}
+# Columns with more rows had no part in choosing a rule, whatever their table.
+_LONG = 16_384
 # Held-out rows are padded to this many, so that a query compiles once.
 QUERY = 1334
 
@@ -97,6 +99,6 @@ def choose(columns, dim):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     banner()
-    unseen = {name: x for name, x in load().items() if is_held_out(name, x)}
+    unseen = {name: x for name, x in load(300, 30).items() if is_held_out(name) or len(x) > _LONG}
     for part in sys.argv[1:] or "12":
         compare(choose(unseen, int(part)), int(part))
