@@ -134,8 +134,8 @@ def _take_stock(
     seen = _Seen(evidence, highest, best, evidence + jnp.minimum(remaining, _DROP) < highest)
     # Away from a peak, where the evidence is steep or low, a rough field will do.
     steepness = jnp.where(old.last > -jnp.inf, jnp.abs(evidence - old.last), 0)
-    remoteness = jnp.minimum(steepness, remaining / 3) + highest - evidence
-    return seen, _laxity(problem) * (1 + 0.4 * remoteness), ceiling < highest
+    remoteness = jnp.minimum(steepness, 0.3 * remaining) + 0.4 * (highest - evidence)
+    return seen, _laxity(problem) * (1 + remoteness), ceiling < highest
 
 
 @jax.jit
