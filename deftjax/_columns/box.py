@@ -17,8 +17,9 @@ from .ranks import Ranks
 MARGIN = 0.2
 # ... or this many ranges over the number of samples, which is more below 30 samples ...
 MARGIN_ROWS = 6.0
-# ... but at most this many e-folds on a warped axis, which keeps it within float32.
-_MAX_FOLDS = 2.0
+# ... but at most this many e-folds on a warped axis. With more, a heavy tail's continuation would
+# outweigh the samples in the variance.
+_MAX_FOLDS = 1.0
 # Far clusters need their cells more than the margins do.
 _BRANCHED_FOLDS = 0.6
 # A warp is considered once the data span this many interquartile ranges. A million normal
