@@ -4,7 +4,7 @@ It takes out point masses, chooses the box and the warp, undoes rounding, and di
 rows. Unusable data get a status, never an error.
 """
 
-from .atoms import SLOTS, SPARE, matches
+from .atoms import LEVELS, SLOTS, SPARE, matches
 from .binning import bin_points
 from .chain import chain_sums
 from .chunks import count_chunk, spread_chunks
@@ -68,6 +68,7 @@ __all__ = [
     "Response",
     "Rows",
     "Ruler",
+    "LEVELS",
     "SLOTS",
     "SPARE",
     "SampleCdf",

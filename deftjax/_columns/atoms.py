@@ -15,8 +15,12 @@ from .screening import Screened
 from .ties import are_even, excess, gap, is_regular, noise, tolerance
 
 SLOTS = 8
-# A rest of two values or fewer has no density, so it takes this many further slots.
-SPARE = 2
+# A rest that has no density takes further slots: so many if it is discrete, and beside stated point
+# masses only if it has two values or fewer.
+LEVELS, SPARE = 32, 2
+# It is discrete if the column has this many rows for each value, and it has this few values, or two
+# of its rows are equal with this chance. A normal's are when its step is half its spread.
+_REPEATED, _FEW, _COARSE = 5, 12, 1 / 7
 # A point mass has at least this many rows and this share of the mass.
 _LEAST_ROWS, _LEAST_SHARE = 5, 0.005
 # It has this many times the count that its neighbours predict, by this many standard deviations.
@@ -109,12 +113,29 @@ def detect(table: Ranks) -> tuple[Bool[Array, " n"], Float[Array, " n"]]:
     return found, jnp.where(table.present, jnp.clip(1 - usual / counts, 0, 1), 1)
 
 
-def mark(table: Ranks, stated: Float[Array, " stated"] | None, slots: int) -> tuple[Marked, Array]:
-    """The point masses, and the share of each distinct value that is left to the density."""
+def _is_discrete(table: Ranks, rest: Float[Array, " n"]) -> Bool[Array, ""]:
+    rows, values = jnp.sum(rest), jnp.sum(rest > 0)
+    coarse = jnp.sum(rest / rows * (rest - 1)) >= _COARSE * (rows - 1)
+    # Values with few significant digits are coarse in places only, and have rare ones in the tails.
+    after = gap(table, 1)
+    even = are_even(after[jnp.argmax(jnp.where(jnp.isfinite(after), rest, 0))], jnp.min(after))
+    coarse &= even | ~jnp.any(table.repeats == 1)
+    few = jnp.sum(table.present) <= _FEW
+    repeated = jnp.sum(table.repeats) >= _REPEATED * jnp.sum(table.present)
+    return repeated & (few | coarse) & (values <= LEVELS)
+
+
+def mark(
+    table: Ranks, stated: Float[Array, " stated"] | None, rounding: Scalar
+) -> tuple[Marked, Array]:
+    """The point masses, and the share of each distinct value that is left to the density.
+
+    A stated `rounding` says that there is a density behind the values, however coarse they are.
+    """
     detected, taken = detect(table)
     if stated is None:
         score = jnp.where(detected, table.shares * taken, 0)
-        places = highest(score, slots - SPARE)
+        places = highest(score, SLOTS)
         marked = Marked(table.values[places], jnp.where(score[places] > 0, taken[places], 0))
     else:
         found = matches(table.values, stated[:, None])
@@ -126,8 +147,11 @@ def mark(table: Ranks, stated: Float[Array, " stated"] | None, slots: int) -> tu
 
     rest = jnp.where(table.present, left * table.repeats, 0)
     few = (jnp.sum(rest > 0) <= SPARE) & jnp.any(marked.taken > 0)
-    places = highest(rest, SPARE)
-    last = Marked(table.values[places], (few & (rest[places] > 0)).astype(rest.dtype))
+    if stated is None:
+        few |= _is_discrete(table, rest) & ~(rounding > 0)
+    places = highest(rest, LEVELS if stated is None else SPARE)
+    whole = few & (rest[places] > 0) & (left[places] == 1)
+    last = Marked(table.values[places], whole.astype(rest.dtype))
     marked = marked._replace(taken=jnp.where(few, jnp.ceil(marked.taken), marked.taken))
     marked = jax.tree.map(lambda *parts: jnp.concatenate(parts), marked, last)
     values = jnp.where(marked.taken > 0, marked.values, 0)

@@ -53,10 +53,11 @@ def _none(ranks: Ranks) -> Ties:
 @functools.partial(jax.jit, static_argnames="layout")
 def _look(ranks: Ranks, stated: Array | None, rounding: Scalar, layout: Layout) -> Ties:
     table, marked = distinct(ranks), None
-    found, apart = _none(table), jnp.zeros_like(ranks.present)
+    found, apart, smooth = _none(table), jnp.zeros_like(ranks.present), True
     if layout.atoms:
-        marked, left = atoms.mark(table, stated, layout.atoms)
-        table = select(jnp.any(left * table.repeats > 0), table.merged(left, apart), table)
+        marked, left = atoms.mark(table, stated, rounding)
+        smooth = jnp.any(left * table.repeats > 0)
+        table = select(smooth, table.merged(left, apart), table)
     heaps = None
     if layout.rounded or layout.infer:
         step = jnp.where(jnp.isnan(rounding), find_step(table, rounding)[0], jnp.inf)
@@ -73,7 +74,8 @@ def _look(ranks: Ranks, stated: Array | None, rounding: Scalar, layout: Layout) 
         staying = atoms.detect(table)[0]
         quiet = table.merged(jnp.where(staying, over.base / table.repeats, 1), apart)
     smoothed = table.merged(jnp.where(over.bump, over.expected / table.repeats, 1), apart)
-    return found._replace(smoothed=smoothed, dispersion=dispersion.of_ties(quiet, heaps))
+    repeated = jnp.where(smooth, dispersion.of_ties(quiet, heaps), 1)
+    return found._replace(smoothed=smoothed, dispersion=repeated)
 
 
 def untie(ranks: Ranks, stated: Array | None, rounding: Scalar, layout: Layout) -> Ties:

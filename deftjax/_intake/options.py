@@ -14,7 +14,7 @@ from typing import Any, Literal, NamedTuple, TypeVar, get_args
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._columns import SLOTS, SPARE, Layout
+from .._columns import LEVELS, SLOTS, SPARE, Layout
 from .._jax import is_traced
 from .._runtime import working_dtype
 from ..core._grid import MAX_ALPHA
@@ -222,7 +222,7 @@ def _slots(atoms: Any, stated: Any, dim: int, plain: bool) -> int:
         raise ValueError("`atoms` is for 1D samples. Leave it out, or fit one column.")
     if stated is not None:
         return stated.size and stated.size + SPARE
-    return (SLOTS + SPARE) * bool(dim == 1 and not plain if atoms is None else atoms)
+    return (SLOTS + LEVELS) * bool(dim == 1 and not plain if atoms is None else atoms)
 
 
 def _layout(options: dict[str, Any], stated: Any) -> Layout:

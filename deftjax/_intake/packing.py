@@ -46,8 +46,12 @@ def choose_origin(points: Any, bounds: Any, layout: Layout, masks: tuple = ()) -
     last = np.maximum(usable.sum(axis=-2, keepdims=True) - 1, 0)
     quartiles = np.take_along_axis(probe, last * np.arange(1, 4)[:, None] // 4, axis=-2)
     lower, middle, upper = quartiles[..., 0, :], quartiles[..., 1, :], quartiles[..., 2, :]
-    size = np.abs(middle)
-    far = (size > _FAR * (upper - lower)) & (size < np.finfo(dtype).max)
+    size, spread = np.abs(middle), upper - lower
+    if np.any(spread == 0):
+        # Most rows are equal, so the nearest of the others tells the spread.
+        apart = np.abs(points - middle[..., None, :])
+        spread = np.where(spread > 0, spread, apart.min(-2, where=apart > 0, initial=np.inf))
+    far = (size > _FAR * spread) & (size < np.finfo(dtype).max)
     if far.any():
         if not is_traced(bounds):
             middle = np.clip(middle, bounds[..., 0], bounds[..., 1])

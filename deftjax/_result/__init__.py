@@ -3,6 +3,7 @@
 That is its distribution, its statistics, its posterior draws, its path and its text.
 """
 
+from .advice import numbers
 from .atoms import Atoms, in_use, mix
 from .confined import confine
 from .derived import Source, View
@@ -38,6 +39,7 @@ __all__ = [
     "is_censored",
     "matching_axes",
     "mix",
+    "numbers",
     "parts_of",
     "quadrature",
     "stack",

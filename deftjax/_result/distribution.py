@@ -229,7 +229,12 @@ def _ppf(d: Distribution, q: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 @_batched
 def ppf(d: Distribution, q: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     (axis,), inside = d.shown.axes, (q > 0) & (q < 1)
-    ends = jnp.where(q == 0, axis.low, jnp.where(q == 1, axis.high, jnp.nan))
+    low, high = axis.low, axis.high
+    if d.atoms is not None:
+        locations, masses, rest, _ = d.atoms
+        low = jnp.where(rest > 0, low, locations[0])
+        high = jnp.where(rest > 0, high, locations[jnp.sum(masses > 0) - 1])
+    ends = jnp.where(q == 0, low, jnp.where(q == 1, high, jnp.nan))
     return jnp.where(inside, _ppf(d, jnp.where(inside, q, 0.5)), ends)
 
 

@@ -11,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._columns import (
+    LEVELS,
     SLOTS,
-    SPARE,
     Findings,
     Grid,
     Histogram,
@@ -95,7 +95,7 @@ class Estimate(Queries):
         """The point masses: `locations`, `masses` and their `errors`. Unused slots have mass 0."""
         atoms, code = self._findings.atoms, self._result.code
         if atoms is None:
-            none: Any = np.zeros((*self.batch_shape, SLOTS + SPARE), working_dtype())
+            none: Any = np.zeros((*self.batch_shape, SLOTS + LEVELS), working_dtype())
             return blank_failures(code, Atoms(*jax.device_put((none,) * 3)))
         errors = mass_errors(atoms.masses, self._findings.size)
         locations = from_origin(self.grid, atoms.locations, 0)

@@ -18,6 +18,13 @@ from .._status import Status, is_usable
 from .advice import advise, numbers
 from .observation import observation_rows
 
+# The summary lists so many point masses.
+_NAMED = 10
+
+
+def _is_discrete(findings: Findings) -> bool:
+    return findings.atoms is not None and bool(findings.atoms.rest == 0)
+
 
 def _lengths(values: Any, units: tuple[Any, ...]) -> str:
     return ", ".join(
@@ -69,11 +76,19 @@ def _inferred(
         # With no more digits than float32 holds of the distance from the origin.
         spans = np.maximum(np.ptp(box) / 100, np.abs(locations.astype(float)) / 1e3)
         errors = np.sqrt(masses * (1 - masses) / (findings.size + 1))
-        rows["point masses"] = ", ".join(
+        named = np.sort(np.argsort(-masses, kind="stable")[:_NAMED])
+        texts = [
             f"{100 * mass:.3g} ± {100 * error:.2g}% at {numbers([x + origin], span, units[0])[0]}"
-            for x, span, mass, error in zip(locations.tolist(), spans, masses, errors)
+            for x, span, mass, error in zip(
+                *(v[named].tolist() for v in (locations, spans, masses, errors))
+            )
             if mass > 0
-        )
+        ]
+        count = np.count_nonzero(masses)
+        texts += [f"and {count - _NAMED} smaller"] * bool(count > _NAMED)
+        if _is_discrete(findings):
+            rows = {"distribution": f"discrete, on {count} values (`atoms=False` gives a curve)"}
+        rows["point masses"] = ", ".join(texts)
     return rows
 
 
@@ -175,6 +190,8 @@ def _summary(
         "log evidence": f"{result.log_evidence:.1f}",
         "status": outcome,
     }
+    if _is_discrete(findings):
+        del rows["box"], rows["length scale"]
     return "Estimate" + (f" of {', '.join(names)}" if names else ""), rows
 
 

@@ -11,17 +11,13 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from .._columns import Response
-from .._intake import is_time, time_text
 from .._result import Estimate, continuous_part, is_censored, parts_of, ties_of
 from ._canvas import axes_for, members, once, show_legend, single
 from ._scales import Scale
+from ._stems import PROBABILITY, atoms_of, probabilities, spread_out, stems
 
 # A histogram for the eye has about this many bars, however fine the grid.
 _BARS = 48
-# A point mass further than this many boxes from the density is marked at the frame.
-_OFF_SCALE = 0.5
-# The share of the frame that a stem for all the mass would fill.
-_FULL_STEM = 0.9
 # The frame cuts off a band on indirect data at this many times the highest curve.
 _TALLEST_BAND = 2.0
 # A ridge plot names at most so many rows.
@@ -39,56 +35,6 @@ def _histogram(fit: Estimate, scale: Scale) -> tuple[np.ndarray, np.ndarray] | N
     spans = np.diff(np.asarray(edges, float)) / scale.stretch(fit.grid.centers[0])
     heights = np.add.reduceat(counts, starts) / counts.sum() / np.add.reduceat(spans, starts)
     return heights, scale.place(np.asarray(edges)[[*starts, -1]])
-
-
-def _atoms(fit: Estimate) -> list[tuple[float, float, float]]:
-    """The location, mass and error of each point mass."""
-    return [
-        atom for atom in zip(*(np.asarray(x, float).tolist() for x in fit.atoms)) if atom[1] > 0
-    ]
-
-
-def _make_room(ax: Axes, places: np.ndarray) -> np.ndarray:
-    """Widen the frame until these places are clear of it. Returns two places just inside it."""
-    transform = ax.xaxis.get_transform()
-    ends, places = transform.transform(np.array(ax.get_xlim())), transform.transform(places)
-    pad = 0.03 * np.ptp(ends)
-    ends = np.array([min([ends[0], *places - pad]), max([ends[1], *places + pad])])
-    ax.set_xlim(*transform.inverted().transform(ends))
-    return transform.inverted().transform(ends + [pad / 3, -pad / 3])
-
-
-def _stems(scale: Scale, fit: Estimate, color: Any) -> None:
-    """A mass is no density, so stems have a scale of their own: they grow as its square root."""
-    ax, atoms = scale.ax, _atoms(fit)
-    (low, high), places = ax.get_xlim(), scale.place([x for x, *_ in atoms])
-    reach, span = _OFF_SCALE * (high - low), (high - low) / scale.factor
-    near = (low - reach <= places) & (places <= high + reach) | scale.polar
-    near &= (places > 0) | (ax.get_xscale() != "log")
-    if not scale.polar:
-        frame = _make_room(ax, np.where(near, places, np.clip(places, low, high)))
-        places = np.where(near, places, frame[(places > high).astype(int)])
-    style = {"color": color, "transform": ax.get_xaxis_transform(), "zorder": 4}
-    for (x, mass, error), place, shown in zip(atoms, places, near):
-        lower, top, upper = _FULL_STEM * np.sqrt(np.clip([mass - error, mass, mass + error], 0, 1))
-        ax.vlines(place, 0, top, linestyles="-" if shown else ":", **style)
-        ax.vlines(place, lower, upper, lw=5, alpha=0.35, **style)
-        ax.scatter(place, top, s=25, **style)
-        where = time_text(x, scale.unit, span) if is_time(scale.unit) else f"{x + 0.0:.6g}"
-        _note(ax, f"{100 * mass:.3g}% at {where}", (place, top), color)
-
-
-def _note(ax: Axes, text: str, point: tuple[float, float], color: Any) -> None:
-    """Beside a stem's head, and clear of any note that is already there."""
-    along, taken = ax.get_xaxis_transform(), [other.get_window_extent() for other in ax.texts]
-    side = 1 if (along - ax.transAxes).transform(point)[0] < 0.5 else -1
-    style: Any = {"ha": "left" if side > 0 else "right", "fontsize": 8, "color": color}
-    style |= {"zorder": 5, "bbox": {"fc": "white", "lw": 0, "alpha": 0.8, "pad": 0.5}}
-    note = ax.annotate(text, point, (6 * side, 4), along, "offset points", **style)
-    for rise in (14, -6, 24, -16, 34, -26, -36, -46):
-        if not note.get_window_extent().count_overlaps(taken):
-            break
-        note.xyann = 6 * side, rise
 
 
 def _set_height(ax: Axes, fit: Estimate) -> None:
@@ -122,19 +68,27 @@ def curve(
 ) -> Axes:
     """A 1D estimate over its histogram, with a credible `band` or so many posterior `draws`.
 
-    Point masses are drawn as stems, each labelled with its share. The histogram of noisy or
-    selected data is that of the data as observed. Intervals, smeared counts and conditionals have
-    none. `scale` is "linear", "log" or "asinh", and further keywords style the line.
+    Point masses are drawn as stems, each labelled with its share. A discrete distribution has only
+    those, on an axis of probability. The histogram of noisy or selected data is that of the data
+    as observed. Intervals, smeared counts and conditionals have none. `scale` is "linear", "log" or
+    "asinh", and further keywords style the line.
     """
     single(fit, 1)
     field, share = continuous_part(fit)
     ax = axes_for(ax, polar)
     earlier, along = ax.has_data(), Scale(ax, "x", [(field, 0)], scale)
+    style = {"color": color, "linewidth": 2, "zorder": 3} | cbook.normalize_kwargs(style, Line2D)
+    if not (share or along.polar) and (not earlier or ax.get_ylabel() == PROBABILITY):
+        if not earlier and scale is None:
+            spread_out(along, fit)
+        probabilities(along, fit, band, style | {"label": label})
+        if legend:
+            show_legend(ax)
+        return ax
     x, cells = np.asarray(field.grid.centers[0], float), np.arange(field.grid.shape[0])
     if along.polar:
         x, cells = np.append(x, x[0] + 2 * np.pi / along.factor), np.append(cells, 0)
     x, factor = along.place(x), share * along.stretch(x)
-    style = {"color": color, "linewidth": 2, "zorder": 3} | cbook.normalize_kwargs(style, Line2D)
     (line,) = ax.plot(x, factor * np.asarray(field.density)[cells], label=label, **style)
     color = line.get_color()
     if histogram and (bars := _histogram(field, along)):
@@ -152,7 +106,7 @@ def curve(
         ax.fill_between(x, lower, upper, color=color, alpha=0.25, linewidth=0, label=name)
     _set_height(ax, fit)
     if share < 1:
-        _stems(along, fit, color)
+        stems(along, fit, color)
     if not along.polar:
         ax.set(**{"ylabel": along.per} if share or earlier else {"yticks": []})
     if legend:
@@ -192,14 +146,14 @@ def ridge(
             ax.fill_between(x, -row, height * y - row, color=color, alpha=0.45, lw=0, zorder=row)
             ax.plot(x, height * y - row, **dict[str, Any](zorder=row) | style)
             if fields[row][1] < 1:
-                places, masses, _ = np.transpose(_atoms(rows[row][0]))
-                stems, places = (
+                places, masses, _ = np.transpose(atoms_of(rows[row][0]))
+                look, places = (
                     {"color": color, "zorder": row, "clip_on": False},
                     along.place(places),
                 )
                 ax.set_xlim(min(ax.get_xlim()[0], *places), max(ax.get_xlim()[1], *places))
-                ax.vlines(places, -row, overlap * masses - row, **stems)
-                ax.scatter(places, overlap * masses - row, s=12, **stems)
+                ax.vlines(places, -row, overlap * masses - row, **look)
+                ax.scatter(places, overlap * masses - row, s=12, **look)
     names = [
         (name or "0") + " (failed)" * (row not in fields) for row, (_, name) in enumerate(rows)
     ]

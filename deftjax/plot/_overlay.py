@@ -12,6 +12,7 @@ from ._canvas import axes_for, members, show_legend, single
 from ._lines import curve, ridge
 from ._planes import colors_for, contours, corner, draw_planes
 from ._scales import Scale
+from ._stems import PROBABILITY
 
 _OWN_FIGURE = "A 3D estimate is drawn as a corner plot in its own figure. Omit `ax`."
 
@@ -45,6 +46,8 @@ def overlay(
     options.setdefault("histogram", False)
     Scale(ax, "x", fields, options.pop("scale", None))
     # With this on them the axes are in use, and so keep the scale and the limits that suit all.
+    if not ax.has_data() and not any(continuous_part(fit)[1] for fit, _ in shown if fit.ok):
+        ax.set_ylabel(PROBABILITY)
     ax.add_collection(LineCollection([]), autolim=False)
     for (fit, label), color in zip(shown, colors):
         if fit.ok:

@@ -97,11 +97,7 @@ class Scale:
         suited, width = _suited(shown, low, high)
         kind, set_scale = kind or suited, getattr(self.ax, f"set_{self.which}scale")
         if kind == "asinh":
-            width = 10 ** round(math.log10(width * self.factor))
-            set_scale(kind, linear_width=width)
-            self.axis.set_major_locator(ticker.SymmetricalLogLocator(base=10, linthresh=10 * width))
-            self.axis.get_major_locator().set_params(numticks=8)
-            self.axis.set_minor_locator(ticker.NullLocator())
+            self.asinh(width)
         elif kind != self.axis.get_scale():
             set_scale(kind)
         if kind == "log" and high < 300 * low:
@@ -109,6 +105,13 @@ class Scale:
             few = ticker.MaxNLocator(5) if high < 8 * low else ticker.LogLocator(subs=(1, 2, 5))
             self.axis.set(major_locator=few, minor_formatter=ticker.NullFormatter())
             self.axis.set_major_formatter("{x:g}")
+
+    def asinh(self, width: float) -> None:
+        width = 10 ** round(math.log10(width * self.factor))
+        getattr(self.ax, f"set_{self.which}scale")("asinh", linear_width=width)
+        self.axis.set_major_locator(ticker.SymmetricalLogLocator(base=10, linthresh=10 * width))
+        self.axis.get_major_locator().set_params(numticks=8)
+        self.axis.set_minor_locator(ticker.NullLocator())
 
     def _as_times(self, span: float, used: bool) -> None:
         if not is_date(self.unit):

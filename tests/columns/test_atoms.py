@@ -87,11 +87,11 @@ def test_on_a_lattice_only_the_excess_is_a_point_mass(fit, r):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda r: r.poisson(0.4, 3000),
-        lambda r: r.geometric(0.5, 3000),
+        lambda r: r.poisson(7, 3000),
+        lambda r: r.geometric(0.15, 3000),
         lambda r: r.zipf(2.2, 3000),
-        lambda r: np.round(r.normal(0, 0.6, 3000)),
-        lambda r: r.integers(1, 6, 3000),
+        lambda r: np.round(r.normal(0, 3, 3000)),
+        lambda r: r.integers(1, 21, 3000),
         lambda r: metropolis(r, 3000),
         lambda r: np.repeat(r.normal(size=100), 30),
     ],

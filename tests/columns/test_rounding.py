@@ -14,7 +14,6 @@ from deftjax import Status
     [
         lambda r: r.poisson(12, ROWS),
         lambda r: r.poisson(12, 40),
-        lambda r: r.poisson(1.2, ROWS),
         lambda r: np.round(r.normal(size=ROWS), 1),
         lambda r: np.round(r.normal(68, 3, 3000)) * 2.54,
         lambda r: np.round(np.round(r.normal(68, 3, 3000)) * 2.54),
@@ -33,6 +32,13 @@ def test_rounded_values_make_no_comb(fit, r, make):
     assert estimate.status == Status.OK
     assert modes(estimate.density) == 1
     assert estimate.mean() == approx(x.mean(), abs=0.05 * x.std())
+
+
+def test_coarse_counts_make_none_where_a_curve_is_asked_for(r):
+    x = r.poisson(1.2, ROWS)
+    for estimate in (deftjax.fit(x, atoms=False), deftjax.fit(x, rounding=1)):
+        assert modes(estimate.density) == 1 and not estimate.atoms.masses.any()
+    assert deftjax.fit(x, atoms=False).mean() == approx(x.mean(), abs=0.05 * x.std())
 
 
 def test_integers_keep_their_probabilities(fit, r):

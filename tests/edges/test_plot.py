@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from helpers import PLANE, approx, two_blobs, two_peaks
 from matplotlib import dates
+from scipy import stats
 
 import deftjax
 from deftjax import plot
@@ -66,6 +67,18 @@ def test_point_masses_are_stems_beside_the_density(r):
     assert ax.get_xlim()[0] > -2
     assert area(ax.lines[0]) == approx(0.6, rel=0.05)
     ax.figure.canvas.draw()
+
+
+def test_a_discrete_distribution_is_stems_as_high_as_its_probabilities(r):
+    x = r.choice([-999, 1, 2, 4], 400)
+    ax = plot.overlay([deftjax.fit(x[x > 0]), deftjax.fit(r.integers(3, size=100))])
+    assert ax.get_ylabel() == "probability" and ax.get_xticks().tolist() == [0, 1, 2, 4]
+    ax = deftjax.fit(x).plot()
+    (values, counts), (heads,) = np.unique(x, return_counts=True), ax.lines
+    np.testing.assert_allclose(heads.get_data(), [values, counts / 400], rtol=1e-6)
+    bars = np.array(ax.collections[-1].get_segments())[..., 1]
+    np.testing.assert_allclose(bars.T, stats.beta(counts, 400 - counts).interval(0.9), rtol=1e-5)
+    assert ax.get_xscale() == "asinh" and legend_of(ax) == ["90% credible interval"]
 
 
 @pytest.mark.parametrize("scale", [None, "log", "asinh"])
