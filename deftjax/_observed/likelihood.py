@@ -108,8 +108,15 @@ def _by_rank(axis: Axis, groups: Groups, mass: Values) -> Values:
     """
     start, end = (x[:, None] for x in levels_below(axis, groups, mass))
     edges = jnp.cumsum(mass)[:-1]
-    below = jnp.clip((edges - start) / jnp.maximum(end - start, 1e-6), 0, 1)
-    below = jnp.sum(groups.counts[:, None] * below, axis=0)
+
+    def up_to(rank: Array | int) -> Array:
+        shares = jnp.clip((rank - start) / jnp.maximum(end - start, 1e-6), 0, 1)
+        return jnp.sum(groups.counts[:, None] * shares, axis=0)
+
+    below = up_to(edges)
+    if axis.periodic:
+        # The ranks of a group across the seam run past 0 or 1, and come in at the other end.
+        below += axis.wraps * (up_to(edges + 1) - up_to(1) + up_to(edges - 1) - up_to(0))
     moved = jnp.diff(below, prepend=0, append=jnp.sum(groups.counts))
     return jnp.maximum(moved, 0) + groups.exact
 

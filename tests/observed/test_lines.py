@@ -114,6 +114,13 @@ def test_no_spike_grows_at_a_detection_limit(step, censored, r):
 
 
 @pytest.mark.slow
+def test_rounded_angles_on_the_seam_pass_the_self_check(r):
+    angles = np.round(np.degrees(r.vonmises(0, 4, 2000)) / 10 + 1.5 * r.normal(size=2000)) * 10
+    estimate = fit(angles % 360, (0, 360), errors=15.0, periodic=True, grid_size=64)
+    assert estimate.status == Status.OK
+    assert estimate.pdf(0.0) == approx(np.radians(stats.vonmises.pdf(0, 4)), rel=0.1)
+
+
 def test_noise_wraps_around_a_periodic_axis(r):
     angles = r.vonmises(3, 4, 2000) + 0.5 * r.normal(size=2000)
     estimate = fit(angles, (-np.pi, np.pi), errors=0.5, periodic=True, grid_size=64)
