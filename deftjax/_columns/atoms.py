@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._jax import Scalar, if_needed, select
+from ..core._binning import Share, accumulate
 from .ranks import Ranks, highest, shifted
 from .screening import Screened
 from .ties import are_even, excess, gap, is_regular, noise, tolerance
@@ -167,16 +168,22 @@ def without(marked: Marked, data: Screened) -> tuple[Screened, Array, Array]:
     x, mass = data.points[:, 0], data.mass
     fixed = jax.lax.stop_gradient(x)
 
-    def one(left: Array, atom: Marked) -> tuple[Array, tuple[Scalar, Scalar]]:
-        share = jnp.where(matches(fixed, atom.values), atom.taken * left, 0)
-        return left - share, (jnp.sum(share * mass), jnp.sum(share * mass * (x - fixed)))
+    def take() -> tuple[Array, Array, Array]:
+        values = jnp.where(marked.taken > 0, marked.values, jnp.inf)
+        order = jnp.argsort(values).astype(jnp.int32)
+        place = jnp.searchsorted(values[order], fixed - 2.01 * noise(fixed))
+        slot = order[jnp.minimum(place, order.size - 1)]
+        share = jnp.where(matches(fixed, values[slot]), marked.taken[slot], 0)
+
+        def total(terms: Array) -> Array:
+            return accumulate(
+                order.shape, lambda _, s: [Share(s, jnp.ones(()))], slot[:, None], share * terms
+            )
+
+        return 1 - share, total(mass), total(mass * (x - fixed))
 
     whole, none = jnp.ones_like(mass), jnp.zeros_like(marked.taken)
-    left, (held, motion) = if_needed(
-        jnp.any(marked.taken > 0),
-        lambda: jax.lax.scan(one, whole, marked),
-        lambda: (whole, (none, none)),
-    )
+    left, held, motion = if_needed(jnp.any(marked.taken > 0), take, lambda: (whole, none, none))
     return data._replace(kept=data.kept & (left > 0), repeats=data.repeats * left), held, motion
 
 
