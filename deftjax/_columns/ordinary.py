@@ -61,6 +61,12 @@ def _may_be_crowded(x: np.ndarray, low: Any, high: Any, cells: int) -> Any:
     return (x[count:] - x[:-count]).min(axis=0) < share * width / cells
 
 
+def _may_be_piled(x: np.ndarray, low: Any, high: Any, cells: int) -> Any:
+    """Against a bound. Counts hide how it lies within its cell, which the self-check must see."""
+    count, cell = len(x) // 10, 1.5 * (x[-1] - x[0]) / cells
+    return np.minimum(x[count] - low, high - x[~count]) < cell
+
+
 def _may_be_tied(x: np.ndarray) -> Any:
     rows, gaps = len(x), x[1:] - x[:-1]
     # Many samples have some as close as this by chance.
@@ -93,7 +99,7 @@ def survey_needed(points: np.ndarray, bounds: np.ndarray, layout: Layout, far: f
             if warp == "auto":
                 some |= most - least > 0.99 * HEAVY * (upper - lower)
                 some |= _may_be_crowded(x, low, high, layout.shape[a])
-            some |= warp in ("log", "asinh")
+            some |= warp in ("log", "asinh") or _may_be_piled(x, low, high, layout.shape[a])
             if layout.infer and not layout.periodic[a]:
                 some |= _may_have_edge(x, low, high)
     return np.where(passed, UNTIED * some, WHOLE)

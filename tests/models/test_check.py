@@ -28,6 +28,11 @@ def test_so_does_one_that_misses_a_small_clump(r):
         deftjax.fit(x, length_scale=1e3, **LINE)
 
 
+def test_so_does_one_that_misses_a_pole_within_its_first_cell(r):
+    with pytest.warns(deftjax.FitWarning, match="disagrees.*Leave out `alpha`"):
+        deftjax.fit(r.beta(0.45, 1, 20_000), (0, 1), **LINE)
+
+
 def test_clean_draws_raise_no_alarm(r):
     laws = r.normal, r.exponential, r.uniform, r.lognormal, r.laplace, r.gumbel
     sizes = np.exp(r.uniform(np.log(5), np.log(1024), 600)).astype(int)
