@@ -123,9 +123,20 @@ class InBlocks(Source):
             return self, None
         extents, held, motion = zip(*self._each(_taken, marked))
         rest, left = copy.copy(self), _merge(extents)
+        if left.mass > 0 and (more := self._with_missed(marked, left)) is not None:
+            return self.without(more)
         if left.mass > 0:
             rest.marked, rest.extent = marked, left
         return rest, _discrete_of(marked, _sum(held), _sum(motion), left.mass, self.extent.mass)
+
+    def _with_missed(self, marked: Marked, left: Extent) -> Marked | None:
+        """Of a discrete column, with the outermost of the rare values that the selection missed."""
+        values, taken = (np.array(to_host(x)) for x in marked)
+        missed, free = np.unique(left.span), np.flatnonzero(taken == 0)
+        if len(free) < len(missed) or to_host(_taken(self.samples, marked, self.layout)[0].mass):
+            return None
+        values[free[: len(missed)]], taken[free[: len(missed)]] = missed, 1
+        return Marked._make((values, taken))
 
     def binned(self, cells: Cells) -> Float[Array, "*grid"]:
         slots, left = cells.value_slots, _Left(self.marked, self.extent)

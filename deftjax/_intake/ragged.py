@@ -28,6 +28,15 @@ def _is_one_number(value: Any) -> bool:
     return not isinstance(value, Table | Times) and np.ndim(value) == 0
 
 
+def _each(name: str, value: Any, datasets: Any) -> Any:
+    """One item for each dataset."""
+    if not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0:
+        return [value] * len(datasets)
+    if len(value) != len(datasets):
+        raise ValueError(f"`{name}` must be given for each of {len(datasets)} datasets.")
+    return value
+
+
 class Datasets:
     """A stacked array or a list of datasets, with what belongs to each."""
 
@@ -52,16 +61,8 @@ class Datasets:
                 "`entry` is for intervals. For exact values, pass them as `upper` too."
             )
         if self.intervals:
-            uppers = [None] * len(datasets) if upper is None else upper
-            listed = hasattr(entry, "__len__") and getattr(entry, "ndim", 1) > 0
-            entries = entry if listed else [entry] * len(datasets)
-            if listed:
-                entries = [-np.inf if own is None else own for own in entries]
-            for name, each in (("upper", uppers), ("entry", entries)):
-                if len(each) != len(datasets):
-                    raise ValueError(
-                        f"`{name}` must be given for each of {len(datasets)} datasets."
-                    )
+            uppers, entries = _each("upper", upper, datasets), _each("entry", entry, datasets)
+            entries = [-np.inf if own is None and entry is not None else own for own in entries]
             self.stacked, self.units = False, units_of(datasets[0]) if len(datasets) else None
             self.points = [
                 with_entry(as_intervals(*ends, self.units), own, self.units, arguments)

@@ -33,16 +33,7 @@ from .censoring import StandIns, stand_ins
 from .entry import count_entries, starting_at_entry
 from .groups import REACH, Vague
 from .rounded import unrounded
-from .rows import (
-    finished,
-    folded,
-    present_rows,
-    screen_noise,
-    true_limits,
-    unless,
-    with_blur,
-    with_groups,
-)
+from .rows import finished, folded, present_rows, screen_noise, true_limits, unless, with_groups
 
 # With fewer exact rows, their ties are not looked at.
 _LEAST_EXACT = 8
@@ -190,8 +181,5 @@ def count_intervals(samples: Samples, noise: Noise | None, layout: Layout) -> Co
     counts = bin_points(found.axes, points, standing.masses, layout.binning)
     counted, mass = finished(Surveyed(samples, code, found, None), data, counts, layout)
     rows = Vague(*undo(lower, upper), widths * counting, mass, lower < upper)
-    counted = with_groups(counted, rows, layout, standing.past_censoring(axis))
-    if not entry:
-        return counted
-    entries = count_entries(axis, entry[0], mass)
-    return with_blur(counted, counted[0].observed.blur._replace(entries=entries))
+    entries = count_entries(axis, entry[0], mass) if entry else None
+    return with_groups(counted, rows, layout, standing.past_censoring(axis), entries)

@@ -94,15 +94,21 @@ def with_blur(counted: Counted, blur: Any) -> Counted:
     return counted[0]._replace(observed=Observed(blur)), *counted[1:]  # pyright: ignore[reportReturnType]
 
 
-def with_groups(counted: Counted, rows: Vague, layout: Layout, past_censoring: Any = 0) -> Counted:
+def with_groups(
+    counted: Counted,
+    rows: Vague,
+    layout: Layout,
+    past_censoring: Any = 0,
+    entries: Array | None = None,
+) -> Counted:
     """Unusable data keep their harmless counts, as exact rows."""
     histogram = counted[0]
     ok = histogram.code == Status.OK
     groups = pool(histogram.grid.axes[0], rows._replace(mass=rows.mass * ok), layout.binning)
     exact = jnp.where(ok, groups.exact, histogram.counts)
-    return with_blur(
-        counted, groups._replace(exact=exact, past_censoring=groups.past_censoring + past_censoring)
-    )
+    past_censoring += groups.past_censoring
+    groups = groups._replace(exact=exact, past_censoring=past_censoring, entries=entries)
+    return with_blur(counted, groups)
 
 
 def unless(bad: Bool[Array, ""], samples: Samples, points: Array) -> Samples:

@@ -59,8 +59,8 @@ def test_levels_far_from_zero_keep_their_digits(r):
     assert [*atoms_of(deftjax.fit(x))] == [1.7e9, 1.7e9 + 1, 1.7e9 + 2]
 
 
-def test_a_value_that_long_data_hide_keeps_its_share():
-    x = np.r_[np.zeros(200_000), np.ones(9000), 2, 2, 7]
+def test_long_data_keep_their_rarest_values(r):
+    x = r.permutation(np.r_[np.zeros(400_000), np.ones(9000), 2:9])
     estimate = deftjax.fit(x)
-    assert estimate.sf(1.2) == approx(3 / len(x), rel=0.2)
-    assert estimate.counts.sum() == approx(len(x), rel=1e-4)
+    assert [*atoms_of(estimate)] == [*range(9)] and "discrete" in repr(estimate)
+    assert estimate.sf(1.5) == approx(7 / len(x), rel=1e-4)
