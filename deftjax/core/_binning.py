@@ -35,13 +35,6 @@ def split(position: Array, last: Array | int, periodic: bool) -> list[Share]:
     return [Share(lower, 1 - fraction), Share(jnp.minimum(lower + 1, last), fraction)]
 
 
-def _in_all_axes(shape: tuple[int, ...], corner: tuple[Share, ...], mass: Array) -> Share:
-    slot, weight = corner[0].slot, mass * corner[0].weight
-    for size, share in zip(shape[1:], corner[1:]):
-        slot, weight = slot * size + share.slot, weight * share.weight
-    return Share(slot, weight)
-
-
 def accumulate(
     shape: tuple[int, ...],
     locate: Callable[[int, Array], list[Share]],
@@ -52,10 +45,12 @@ def accumulate(
     cells = math.prod(shape)
 
     def count(points: Array, mass: Array) -> Array:
-        shares = itertools.product(*(locate(a, points[:, a]) for a in range(len(shape))))
-        slots, weights = zip(*(_in_all_axes(shape, corner, mass) for corner in shares))
-        counts = jnp.zeros(cells, mass.dtype).at[jnp.concatenate(slots)]
-        return counts.add(jnp.concatenate(weights), mode="clip", wrap_negative_indices=False)
+        counts = jnp.zeros(cells, mass.dtype)
+        for corner in itertools.product(*(locate(a, points[:, a]) for a in range(len(shape)))):
+            index = sum(s.slot * math.prod(shape[a + 1 :]) for a, s in enumerate(corner))
+            weight = math.prod((s.weight for s in corner), start=mass)
+            counts = counts.at[index].add(weight, wrap_negative_indices=False)
+        return counts
 
     size, block = mass.size, max(_BLOCK, cells)
     if size <= block:
