@@ -11,8 +11,13 @@ from .._runtime import to_host
 from ..core._grid import MAX_DIMENSIONS as MAX_DIMENSIONS
 
 
+def is_listed(value: Any) -> bool:
+    """Whether it has items, unlike a number or an array of no axes."""
+    return hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0
+
+
 def per_axis(name: str, value: Any, dim: int) -> tuple[Any, ...]:
-    if isinstance(value, str) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0:
+    if isinstance(value, str) or not is_listed(value):
         return (value,) * dim
     if len(value) != dim:
         raise ValueError(f"`{name}` has {len(value)} entries. Give one, or one per axis ({dim}).")

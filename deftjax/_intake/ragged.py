@@ -10,6 +10,7 @@ from .._columns import Layout, Samples
 from .._jax import is_traced, stacked
 from .._runtime import home_of, to_host
 from .arrays import array_module, floating
+from .checks import is_listed
 from .groups import in_order, labelled
 from .naming import by_position, split_columns
 from .observations import alike, as_intervals, as_noise, is_censored, with_entry
@@ -30,7 +31,7 @@ def _is_one_number(value: Any) -> bool:
 
 def _each(name: str, value: Any, datasets: Any) -> Any:
     """One item for each dataset."""
-    if not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0:
+    if not is_listed(value):
         return [value] * len(datasets)
     if len(value) != len(datasets):
         raise ValueError(f"`{name}` must be given for each of {len(datasets)} datasets.")
@@ -127,7 +128,7 @@ class Datasets:
         errors = (
             to_host(errors) if isinstance(errors, jax.Array) and not is_traced(errors) else errors
         )
-        listed = hasattr(errors, "__len__") and getattr(errors, "ndim", 1) > 0
+        listed = is_listed(errors)
         shared = not listed or len(errors) != len(self)
         if listed and not shared and _is_one_number(next(iter(errors))):
             shared = len(self) > 1 and (

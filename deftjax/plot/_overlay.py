@@ -45,9 +45,9 @@ def overlay(
     ax, legend = axes_for(ax, options.pop("polar", False)), options.pop("legend", True)
     options.setdefault("histogram", False)
     Scale(ax, "x", fields, options.pop("scale", None))
-    # With this on them the axes are in use, and so keep the scale and the limits that suit all.
     if not ax.has_data() and not any(continuous_part(fit)[1] for fit, _ in shown if fit.ok):
         ax.set_ylabel(PROBABILITY)
+    # With this on them the axes are in use, and so keep the scale and the limits that suit all.
     ax.add_collection(LineCollection([]), autolim=False)
     for (fit, label), color in zip(shown, colors):
         if fit.ok:
