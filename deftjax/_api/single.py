@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._columns import MAX_ROWS, Counted, from_blocks, from_counts, from_samples, pared_down
+from .._columns import MAX_ROWS, Counted, from_blocks, from_counts, from_samples
 from .._intake import (
     MAX_DIMENSIONS,
     Binning,
@@ -40,6 +40,7 @@ from .._intake import (
     least_survey,
     make_plan,
     pack,
+    pared_down,
     plain_arguments,
     reader,
     simplest,
@@ -129,11 +130,11 @@ def count(
     """One dataset's counts, with no more of the survey and no more memory than it needs."""
     if how is not None and not how.direct:
         return count_observed(points, factors, bounds, plan, how, home)
+    layout = pared_down(plan.layout, least_survey(points, bounds, factors, plan))
     inputs = points, factors, bounds, plan.rounding, plan.atoms
     if len(points) > MAX_ROWS and not (is_staging() or is_traced(inputs)):
         read = reader(points, factors, bounds, plan)
-        return from_blocks(lambda *rows: _on(home, read(*rows)), len(points), plan.layout)
-    layout = pared_down(plan.layout, least_survey(points, bounds, factors, plan))
+        return from_blocks(lambda *rows: _on(home, read(*rows)), len(points), layout)
     packed = pack(floating(points), factors, bounds, plan.rounding, layout, atoms=plan.atoms)
     return from_samples(_on(home, packed), layout)
 

@@ -4,8 +4,9 @@ It takes out point masses, chooses the box and the warp, undoes rounding, and di
 rows. Unusable data get a status, never an error.
 """
 
-from .atoms import LEVELS, SLOTS, SPARE, matches
+from .atoms import LEVELS, SLOTS, SPARE
 from .binning import bin_points
+from .blocks import selection
 from .chain import chain_sums
 from .chunks import count_chunk, spread_chunks
 from .counting import from_blocks, from_samples
@@ -34,14 +35,12 @@ from .histogram import (
 )
 from .layout import Layout
 from .observed import Groups, Levels, Noise, Observed, Outline, Response
-from .ordinary import WHOLE, pared_down, survey_needed
 from .ranks import MAX_ROWS, Ranks, interpolate, rank, thinned
-from .rounding import find_step
 from .rows import LEAST_SIZE, Rows, blur_of, in_base, scatter
 from .ruler import Ruler
 from .screening import TOO_FEW, Extent, Samples, Screened
 from .survey import SampleCdf, Survey, no_sample_cdf, sift, survey
-from .ties import distinct
+from .ties import distinct, fewest_ties, locate, noise
 from .untie import Ties
 
 __all__ = [
@@ -78,7 +77,6 @@ __all__ = [
     "Surveyed",
     "TOO_FEW",
     "Ties",
-    "WHOLE",
     "aligned",
     "along",
     "bin_points",
@@ -87,7 +85,7 @@ __all__ = [
     "count_chunk",
     "density_of",
     "distinct",
-    "find_step",
+    "fewest_ties",
     "finish",
     "from_blocks",
     "from_counts",
@@ -96,16 +94,16 @@ __all__ = [
     "in_base",
     "infer_edges",
     "interpolate",
+    "locate",
     "log_volumes",
-    "matches",
     "no_sample_cdf",
-    "pared_down",
+    "noise",
     "rank",
     "scatter",
+    "selection",
     "sift",
     "spread_chunks",
     "survey",
-    "survey_needed",
     "thinned",
     "to_origin",
     "usable",

@@ -8,11 +8,10 @@ from jaxtyping import Array, Bool, Float
 
 from .._jax import if_needed, select
 from ..core._binning import Share, accumulate, split
-from .atoms import matches
 from .grid import Axis
 from .heaps import Heaps, spread_heaps
 from .rounding import Lattice, capacity, spread
-from .ties import noise
+from .ties import locate
 
 
 def _shares(axis: Axis, x: Float[Array, " n"], binning: str) -> list[Share]:
@@ -29,7 +28,7 @@ class ValueSlots(NamedTuple):
     heaps: Heaps | None = None
 
     def unless(self, skipped: Array) -> "ValueSlots":
-        heaps = self.heaps and self.heaps._replace(layers=self.heaps.layers * ~skipped)
+        heaps = self.heaps and self.heaps._replace(moved=self.heaps.moved * ~skipped)
         return ValueSlots(self.lattice._replace(active=self.lattice.active & ~skipped), heaps)
 
 
@@ -49,10 +48,8 @@ def _slot_shares(axis: Axis, slots: ValueSlots, points: int, x: Float[Array, " n
     shares = [select(covered, p._replace(slot=axis.size + p.slot), cell) for cell, p in pairs]
     if heaps is None:
         return shares
-    fixed = lax.stop_gradient(x)
-    heap = jnp.searchsorted(heaps.values, fixed - 2 * noise(fixed)).astype(jnp.int32)
-    heap = jnp.minimum(heap, heaps.values.size - 1)
-    moved = jnp.where(matches(fixed, heaps.values[heap]), heaps.moved[heap], 0)
+    heap, there = locate(lax.stop_gradient(x), heaps.values, heaps.slack)
+    moved = jnp.where(there, heaps.moved[heap], 0)
     nearer = jnp.where(shares[0].weight > 0.5, shares[0].slot, shares[1].slot)
     heaped = [Share(nearer, jnp.maximum(1 - moved, 0)), Share(axis.size + points + heap, moved)]
     return select(moved > 0, heaped, shares)

@@ -87,6 +87,11 @@ _spread_tally = kernel(host=always, blas=always)(spread_tally)
 _any_taken, _discrete_of = kernel()(any_taken), kernel()(discrete_of)
 
 
+def selection(length: int, most: int = MAX_ROWS) -> np.ndarray:
+    """The rows that stand in for so many."""
+    return to_host(_thinned(most + 1, np.int32(length), most))
+
+
 def _sum(parts: Any) -> Any:
     return sum(to_host(part).astype(np.float64) for part in parts).astype(working_dtype())  # pyright: ignore
 
@@ -113,7 +118,7 @@ class InBlocks(Source):
             yield jax.block_until_ready(function(block, *args, self.layout))
 
     def _chosen(self, most: int) -> Samples:
-        return self.read(to_host(_thinned(most + 1, np.int32(self.length), most)), most)
+        return self.read(selection(self.length, most), most)
 
     def thinned(self, most: int) -> Screened:
         return _screen(self.samples if most == MAX_ROWS else self._chosen(most), self.layout)
@@ -131,12 +136,12 @@ class InBlocks(Source):
 
     def _with_missed(self, marked: Marked, left: Extent) -> Marked | None:
         """Of a discrete column, with the outermost of the rare values that the selection missed."""
-        values, taken = (np.array(to_host(x)) for x in marked)
+        values, taken = (np.array(to_host(x)) for x in marked[:2])
         missed, free = np.unique(left.span), np.flatnonzero(taken == 0)
         if len(free) < len(missed) or to_host(_taken(self.samples, marked, self.layout)[0].mass):
             return None
         values[free[: len(missed)]], taken[free[: len(missed)]] = missed, 1
-        return Marked._make((values, taken))
+        return marked._replace(values=values, taken=taken)
 
     def binned(self, cells: Cells) -> Float[Array, "*grid"]:
         slots, left = cells.value_slots, _Left(self.marked, self.extent)

@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-from .._jax import Scalar, if_needed, take
+from .._jax import Scalar, count_below, if_needed, take
 from .grid import Axis
 from .ranks import Ranks
 
@@ -57,7 +57,7 @@ def enclose(axis: Axis, bounds: Float[Array, "2"], step: Scalar, total: Scalar) 
 def _histogram_evidence(axis: Axis, ranks: Ranks, total: Scalar) -> Scalar:
     """Dirichlet-multinomial evidence of bins that are even in y, as a density in x."""
     edges = axis.from_cells(jnp.linspace(0, axis.size, _BINS + 1))
-    below = jnp.searchsorted(ranks.values, edges[1:-1], method="compare_all")
+    below = count_below(ranks.values, edges[1:-1])
     cumulative = jnp.where(below > 0, ranks.cumulative[below - 1], 0)
     counts = total * jnp.diff(cumulative, prepend=0, append=1)
     return jnp.sum(gammaln(counts + 0.5) - counts * jnp.log(jnp.diff(edges)))

@@ -82,11 +82,12 @@ def _with_centres(tight: Axis, centers: Float[Array, " centres"], scales: Array)
     return dataclasses.replace(axis, branches=lax.scan(add, tight.branches, rows)[0])
 
 
-def is_crowded(axis: Axis, ranks: Ranks) -> Bool[Array, ""]:
+def is_crowded(axis: Axis, ranks: Ranks, step: Scalar) -> Bool[Array, ""]:
     lower, upper = ranks.quantiles([0.25, 0.75])
     share = min(max(CROWDED / axis.size, 1 / 64), 0.5)
     levels = ranks.quantiles([i * share / 2 for i in range(int(2 / share) + 1)])
-    narrow = jnp.min(levels[2:] - levels[:-2]) < (axis.high - axis.low) / axis.size
+    narrowest = jnp.maximum(jnp.min(levels[2:] - levels[:-2]), step / 2)
+    narrow = narrowest < (axis.high - axis.low) / axis.size
     return narrow | (ranks.largest - ranks.values[0] > HEAVY * (upper - lower))
 
 
@@ -158,5 +159,5 @@ def resolve(
         clumps = jax.vmap(jax.vmap(ranks.track))(clumps)
         return select(better & crowded, build(live, clumps, replaced), axis)
 
-    crowded = is_crowded(fixed[0], table) & (jnp.sum(table.present) >= 4)
+    crowded = is_crowded(fixed[0], table, fixed[3]) & (jnp.sum(table.present) >= 4)
     return if_needed(crowded, refined, lambda: axis)

@@ -8,13 +8,13 @@ class Layout(NamedTuple):
     periodic: tuple[bool, ...]
     warps: tuple[str, ...]
     binning: str
-    # Whether to screen the samples, sort them and look at them. False where the host has already
-    # seen that there is nothing to find.
+    # Whether to screen the samples, sort them and look at them. False where nothing is asked of
+    # that, and the host has seen that they are in order.
     survey: bool = True
     infer: bool = False  # whether to look for hard edges, heaps and repeated rows
     atoms: int = 0  # slots for point masses
     chain: bool = False
-    tied: bool = True  # as `survey`, for its largest part
+    tied: bool = True  # False where the host has seen that the samples, as given, have no ties
     frame: bool = False  # whether the cells may be sheared
     rounded: bool = True  # False where the caller has said that no axis is
 

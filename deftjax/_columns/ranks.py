@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import unsplittable
+from .._jax import count_below, count_up_to, unsplittable
 
 # Sorting costs more than the fit beyond this many rows, so an even selection stands in for them.
 MAX_ROWS = 2**16
@@ -34,8 +34,8 @@ class Ranks(NamedTuple):
     def quantiles(self, levels: Any) -> Float[Array, " levels"]:
         """Sample values, never between two, so that repeats act exactly as repeated rows."""
         # The nudge keeps rounding from deciding a level that falls exactly on a step.
-        below = self.cumulative < (jnp.asarray(levels) * (1 + 1.2345e-5))[:, None]
-        return self.values[jnp.minimum(jnp.sum(below, axis=1), jnp.sum(self.present) - 1)]
+        below = count_below(self.cumulative, jnp.asarray(levels) * (1 + 1.2345e-5))
+        return self.values[jnp.minimum(below, jnp.sum(self.present) - 1)]
 
     def track(self, value: Float[Array, ""]) -> Float[Array, ""]:
         """A sample's value, made to move with the samples that have it."""
@@ -44,7 +44,7 @@ class Ranks(NamedTuple):
         motion = jnp.sum(jnp.where(equal, self.column - fixed, 0)) / jnp.maximum(jnp.sum(equal), 1)
         return value + motion
 
-    def merged(self, kept: Float[Array, " n"], same: Bool[Array, " n"]) -> "Ranks":
+    def merged(self, kept: Float[Array, " n"], same: Any = np.False_) -> "Ranks":
         """With a share `kept` of each entry, and those that are the `same` as the last in one."""
         alive = self.present & (kept > 0)
         label = jnp.where(alive, jnp.cumsum(alive & ~same) - 1, self.values.size)
@@ -70,13 +70,15 @@ class Ranks(NamedTuple):
 
 
 def shifted(values: Array, by: int, fill: Any = 0) -> Array:
-    """For each entry, the one `by` places after it."""
-    return lax.pad(values, jnp.asarray(fill, values.dtype), [(-by, by, 0)])
+    """For each entry, the one `by` places after it along the last axis."""
+    return lax.pad(
+        values, jnp.asarray(fill, values.dtype), [(0, 0, 0)] * (values.ndim - 1) + [(-by, by, 0)]
+    )
 
 
 def interpolate(x: Array, knots: Float[Array, " knots"], values: Float[Array, " knots"]) -> Array:
     """`jnp.interp`, but in any units: that takes knots closer than 1e-14 for equal."""
-    i = jnp.clip(jnp.searchsorted(knots, x, side="right"), 1, knots.size - 1)
+    i = 1 + count_up_to(knots[1:-1], x)
     width = knots[i] - knots[i - 1]
     part = jnp.where(width > 0, (x - knots[i - 1]) / jnp.where(width > 0, width, 1), x >= knots[i])
     return values[i - 1] + jnp.clip(part, 0, 1) * (values[i] - values[i - 1])
@@ -88,13 +90,19 @@ def highest(score: Float[Array, " n"], count: int) -> Int[Array, " count"]:
 
 
 def thinned(size: int, rows: Int[Array, ""], most: int = MAX_ROWS) -> Int[Array, " n"] | slice:
-    """Up to `most` of the first `rows`, jittered so as not to beat against a pattern."""
+    """Up to `most` of the first `rows`, as if drawn at random: rows that repeat do so here too."""
     if size <= most:
         return slice(None)
-    step = jnp.arange(most, dtype=jnp.float32)
-    jitter = (jnp.arange(most, dtype=jnp.uint32) * np.uint32(2654435769) >> 24) / np.float32(256)
-    spread = ((step + jitter) * (rows.astype(jnp.float32) / most)).astype(jnp.int32)
-    return jnp.where(rows > most, jnp.minimum(spread, rows - 1), step.astype(jnp.int32))
+    step = jnp.arange(most, dtype=jnp.int32)
+    bits = step.astype(jnp.uint32) + 1
+    for _ in range(3):
+        bits = (bits ^ bits >> 15) * np.uint32(2654435769)
+    # Exponential gaps add up to sorted uniform numbers. As integers, they do so without rounding.
+    gaps = -1024 * jnp.log(((bits >> 8) + 1).astype(jnp.float32) / 2**24)
+    running = jnp.cumsum(gaps.astype(jnp.int32), dtype=jnp.int32).astype(jnp.float32)
+    spare = jnp.maximum(rows - most, 0).astype(jnp.int32)
+    skipped = running / running[-1] * spare.astype(jnp.float32)
+    return step + jnp.minimum(skipped.astype(jnp.int32), spare)
 
 
 def _flip(bits: Array) -> Array:

@@ -10,70 +10,47 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import Scalar, if_needed
+from .._jax import Scalar
 from .grid import Axis
-from .ranks import Ranks
-from .ties import TIE
+from .ranks import Ranks, highest, shifted
+from .ties import are_even, gap
 
 # With less of the sample in ties, the evidence does not find a comb.
-TIED_SHARE = 0.2
-# A value seen less than this share as often as the runner-up is a stray, and sets no step.
-_MAJOR = 0.2
+_TIED_SHARE = 0.2
+# A value seen less than this share as often as the third sets no step. Off the lattice it is a
+# stray, if it has less than this share of the rows.
+_MAJOR, _STRAY = 0.2, 0.005
 # How near to a lattice point, in steps, counts as on it.
 _ON_LATTICE = 0.02
 
 
-def _before(running: Array, first: float) -> Array:
-    return jnp.concatenate([jnp.full(1, first, running.dtype), lax.cummax(running)[:-1]])
-
-
-def _measure(ranks: Ranks, last: Bool[Array, " n"], tie: Scalar) -> Float[Array, "3"]:
-    """Two values a whole number of steps apart, and the step as a multiple of their distance."""
-    x, total = ranks.values, jnp.cumsum(ranks.repeats)
-    heaps = jnp.where(last, total - _before(jnp.where(last, total, 0), 0), 0)
-    # In a sharp peak, distinct values lie close enough to chain into one wide heap. That is no tie.
-    first = lax.cummax(jnp.where(jnp.roll(last, 1).at[0].set(True), x, -jnp.inf))
-    heaps = jnp.where(x - first <= 2 * tie, heaps, 0)
-    rest = heaps.at[jnp.argmax(heaps)].set(0)
-    major = heaps >= jnp.maximum(2, _MAJOR * jnp.max(rest))
-    previous = _before(jnp.where(major, x, -jnp.inf), -jnp.inf)
-    gaps = jnp.where(major, x - previous, jnp.inf)
-    i = jnp.argmin(gaps)
-
-    # Any two heaps lie on a lattice, so only the others can confirm one.
-    rest = rest.at[jnp.argmax(rest)].set(0)
-    steps = (x - x[i]) / gaps[i]
+def find_lattice(table: Ranks) -> tuple[Float[Array, "2"], Bool[Array, " n"]]:
+    """Two neighbouring points of the frequent values' lattice, or zeros, and the strays off it."""
+    values, counts = table.values, jnp.where(table.repeats >= 2, table.repeats, 0)
+    top, rows = highest(counts, 3), jnp.sum(table.repeats)
+    major = counts >= jnp.maximum(2, _MAJOR * counts[top[2]])
+    previous = shifted(lax.cummax(jnp.where(major, values, -jnp.inf)), -1, -jnp.inf)
+    following = shifted(lax.cummin(jnp.where(major, values, jnp.inf), reverse=True), 1, jnp.inf)
+    gaps = jnp.where(major, values - previous, jnp.inf)
+    # The least gap, unless that is beside a spike and so comes only once.
+    i = jnp.argmin(jnp.where(are_even(gaps, following - values, 1 + _ON_LATTICE), 1, 100) * gaps)
+    # Any two values lie on a lattice, so only the others can confirm one.
+    rest, steps = counts.at[top[:2]].set(0), (values - values[i]) / gaps[i]
     on_lattice = jnp.abs(steps - jnp.round(steps)) < _ON_LATTICE
-    regular = jnp.sum(jnp.where(on_lattice, rest, 0)) > jnp.sum(rest) / 2
-    regular &= jnp.any(on_lattice & (heaps > 0) & (jnp.abs(steps + 0.5) > 1))
-    regular &= jnp.sum(jnp.where(major & ~on_lattice, heaps, 0)) < total[-1] / 10
-
-    # Values rounded and then converted heap at uneven gaps of one size. A lattice of twice the
-    # typical gap smooths them all the same.
-    between = jnp.isfinite(gaps)
-    typical = jnp.exp(jnp.sum(jnp.where(between, jnp.log(gaps), 0)) / jnp.sum(between))
-    heaped = jnp.sum(jnp.where(heaps >= 3, heaps, 0)) > 0.7 * total[-1]
-    heaped &= (jnp.sum(between) >= 4) & (jnp.sum(rest) > total[-1] / 4)
-    scatter = jnp.sum(jnp.where(between, jnp.abs(jnp.log(gaps / typical)), 0)) / jnp.sum(between)
-    heaped &= scatter < 0.4
-    multiple = jnp.where(regular, 1, jnp.where(heaped, 2 * typical / gaps[i], 0))
-    return jnp.where(between[i], jnp.stack([previous[i], x[i], multiple]), 0)
+    found = jnp.sum(on_lattice * rest) > jnp.sum(rest) / 2
+    found &= (jnp.sum((major & ~on_lattice) * rest) < rows / 10) & jnp.isfinite(gaps[i])
+    found &= jnp.sum(counts) > _TIED_SHARE * rows
+    crowding = jnp.minimum(gap(values, -1), gap(values, 1)) < 2 * _ON_LATTICE * gaps[i]
+    strays = found & (~on_lattice | crowding) & (counts < _STRAY * rows) & ~major
+    return jnp.where(found, jnp.stack([previous[i], values[i]]), 0), strays
 
 
-def find_step(ranks: Ranks, stated: Scalar) -> tuple[Scalar, Scalar]:
-    """The rounding step (0 if none) and one point of its lattice. `stated` is NaN to detect it."""
-    lower, median, upper = ranks.quantiles([0.25, 0.5, 0.75])
-    gaps = jnp.diff(ranks.values, append=jnp.inf)
-    tie = TIE * (upper - lower)
-    last = gaps > tie
-    tied = jnp.sum(jnp.where(last & (ranks.repeats < 2) & jnp.roll(last, 1), 0, ranks.repeats))
-    rounded = jnp.isnan(stated) & (tied > TIED_SHARE * jnp.sum(ranks.repeats))
-    none = jnp.zeros(3, gaps.dtype)
-    measured = if_needed(rounded, lambda: _measure(ranks, last, tie), lambda: none)
-    below, above, multiple = jnp.where(rounded, measured, 0)
-    step = multiple * (ranks.track(above) - ranks.track(below))
-    step = jnp.where(jnp.isnan(stated), step, stated)
-    return step, ranks.track(jnp.where(multiple > 0, above, median))
+def snapped(table: Ranks, kept: Float[Array, " n"], lattice: Float[Array, "2"]) -> Ranks:
+    """With a share `kept` of each value, at the nearest point of the lattice if there is one."""
+    step = lattice[1] - lattice[0]
+    nearest = lattice[0] + step * jnp.floor((table.values - lattice[0]) / step + 0.49)
+    values = jnp.where(step > 0, nearest, table.values)
+    return table._replace(values=values).merged(kept, values == shifted(values, -1, -jnp.inf))
 
 
 class Lattice(NamedTuple):

@@ -8,10 +8,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._jax import Scalar, triangular
-from .atoms import matches
 from .ruler import Place
 from .screening import Extent, Screened
-from .ties import gap, noise
+from .ties import gap, locate
 from .untie import Ties
 
 # Beyond this many rows an even selection stands in for them.
@@ -37,14 +36,13 @@ def blur_of(x: Float[Array, " n"], ties: Ties, step: Scalar, stated: Scalar) -> 
     """A tied value stands for the step or the gap to the next value, and a heap for its reach."""
     x, ties, step = lax.stop_gradient((x, ties, step))
     table, heaps = ties.table, ties.heaps
-    place = jnp.minimum(jnp.searchsorted(table.values, x - 2 * noise(x)), table.values.size - 1)
-    gaps = jnp.nan_to_num(jnp.minimum(gap(table, -1), gap(table, 1)), posinf=0)
+    gaps = jnp.nan_to_num(jnp.minimum(gap(table.values, -1), gap(table.values, 1)), posinf=0)
+    slack = 0 if heaps is None else heaps.slack
+    place = locate(x, table.values, slack)[0]
     blur = jnp.maximum(step, jnp.where(table.repeats > 1.5, gaps, 0)[place])
     if heaps is not None:
-        heap = jnp.minimum(jnp.searchsorted(heaps.values, x - 2 * noise(x)), heaps.values.size - 1)
-        reach = jnp.where(heaps.layers > 0, jnp.hypot(heaps.left, heaps.right), 0)
-        widest = jnp.max(jnp.sqrt(heaps.layers) * reach, axis=1)[heap]
-        blur = jnp.maximum(blur, jnp.where(matches(x, heaps.values[heap]), widest, 0))
+        heap, there = locate(x, heaps.values, slack)
+        blur = jnp.maximum(blur, jnp.where(there, heaps.blur[heap], 0))
     return jnp.where(jnp.isnan(stated), blur, step) / 12**0.5
 
 

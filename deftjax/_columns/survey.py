@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._jax import Scalar
+from .._jax import Scalar, count_below
 from .._runtime import working_dtype
 from . import clumps, edges
 from .atoms import Discrete, no_atoms
@@ -16,7 +16,7 @@ from .box import MARGIN, choose_axis
 from .grid import Axis
 from .layout import Layout
 from .ranks import Ranks, rank
-from .rounding import capacity, find_step, place
+from .rounding import capacity, place
 from .rows import blur_of
 from .screening import Extent, Samples, Screened, even_axis
 from .ties import tolerance
@@ -93,7 +93,7 @@ def _lay_out(
     """Axis `a`, the way to its cells, which of its ends are inferred edges, and its step."""
     ranks, tight = ties.table, even_axis(layout, a, *rest.span[a])
     bounds, rounding = samples.bounds[a], samples.rounding[a]
-    step, anchor = find_step(ranks, rounding) if layout.unrounds else (0 * size, tight.low)
+    step, anchor = ties.step(rounding) if layout.unrounds else (0 * size, tight.low)
     hard = abrupt = jnp.zeros(2, bool)
     if layout.infer and not tight.periodic:
         origin = jnp.sum(samples.origin[:, a])
@@ -106,7 +106,7 @@ def _lay_out(
     if tight.warp == "auto":
         axis = clumps.resolve(axis, tight, ranks, ties.smoothed, bounds, step, size)
     heaps = None if tight.periodic else ties.heaps
-    heaps = heaps and heaps._replace(layers=heaps.layers * jnp.isnan(rounding))
+    heaps = heaps and heaps._replace(moved=heaps.moved * jnp.isnan(rounding))
     lattice = place(axis, step, anchor, capacity(axis, len(layout.shape)))
     return axis, ValueSlots(lattice, heaps), hard, step
 
@@ -115,7 +115,7 @@ def _sample_cdf(ranks: Ranks, axis: Axis) -> Float[Array, "2 places"]:
     """Places halfway between neighbouring values, in cells, and the share of the mass below."""
     levels = (jnp.arange(_QUANTILES, dtype=axis.low.dtype) + 0.5) / _QUANTILES
     values, count = ranks.values, jnp.sum(ranks.present)
-    place = jnp.searchsorted(ranks.cumulative, levels)
+    place = count_below(ranks.cumulative, levels)
     below = jnp.clip(jnp.concatenate([place - 1, place]), 0, count - 2)
     between = jnp.clip(values[below] / 2 + values[below + 1] / 2, axis.low, axis.high)
     return lax.stop_gradient(jnp.stack([axis.to_cells(between), ranks.cumulative[below]]))
@@ -136,10 +136,9 @@ def sift(chosen: Screened, whole: Extent, samples: Samples, layout: Layout) -> l
     mass = None if samples.weights is samples.repeats is None else chosen.mass
     repeats = None if samples.repeats is None else chosen.repeats
     ranks = [rank(x, chosen.kept, mass, repeats) for x in chosen.points.T]
-    ties = [untie(r, samples.atoms, step, layout) for r, step in zip(ranks, samples.rounding)]
-    # A selection of the rows has fewer ties.
     thinning = whole.repeats / jnp.sum(chosen.repeats)
-    return [t._replace(dispersion=1 + (t.dispersion - 1) * thinning) for t in ties]
+    steps = samples.rounding
+    return [untie(r, samples.atoms, step, thinning, layout) for r, step in zip(ranks, steps)]
 
 
 def survey(
@@ -165,7 +164,8 @@ def survey(
     # A stated step says that no finer detail is meant to be followed.
     steps = jnp.nan_to_num(jnp.diff(rest.span)[:, 0] / samples.rounding, nan=jnp.inf) + 1
     values = jnp.minimum(jnp.stack([t.num_values for t in ties]), steps)
-    allowed = tolerance(whole.total, values) / discrete.rest
+    allowed = tolerance(whole.total, values) + jnp.stack([t.heaped for t in ties]) / 2
+    allowed /= discrete.rest
     blurs = None
     if few is not None and layout.tied:
         blurs = [blur_of(*one) for one in zip(few.points.T, ties, found_steps, samples.rounding)]

@@ -1,16 +1,21 @@
-"""The distinct values of a column, and how each one's count compares with its neighbours'."""
+"""Which samples are equal, and the table of distinct values."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._jax import Scalar
+from .._jax import Scalar, count_below
 from .ranks import Ranks, shifted
 
+# Ties are looked into once this share of the rows equal the next, or one value has this share.
+_PAIRS, _RUN = 0.1, 0.004
 # Values are one if they differ by the `noise` of arithmetic, and by less than this share of the
 # interquartile range.
-TIE = 2e-5
+_TIE = 2e-5
+# A difference of large numbers is noisier than it looks: up to this share of the range.
+_BLURRED = 3e-4
 # Two gaps within this factor are even, as those of values rounded and then converted are.
 _EVEN = 1.6
 
@@ -22,26 +27,60 @@ def noise(x: Any) -> Any:
     return (2.5e-7 if x.dtype.itemsize == 4 else 1e-13) * abs(x)
 
 
-def distinct(ranks: Ranks) -> Ranks:
-    lower, upper = ranks.quantiles([0.25, 0.75])
-    tolerance = jnp.minimum(noise(ranks.values), TIE * (upper - lower))
-    same = ranks.values - shifted(ranks.values, -1, -jnp.inf) <= tolerance
-    return ranks.merged(jnp.ones_like(ranks.values), same)
+def matches(x: Array, values: Array, slack: Any = 0) -> Bool[Array, "..."]:
+    return jnp.isfinite(values) & (jnp.abs(x - values) <= 2 * noise(values) + slack)
 
 
-def gap(table: Ranks, side: int) -> Values:
+def locate(x: Values, values: Float[Array, " m"], slack: Any = 0) -> tuple[Array, Array]:
+    """The place of each among the ascending `values`, and whether it is there."""
+    place = count_below(values[:-1], x - 2.01 * noise(x) - slack)
+    return place, matches(x, values[place], slack)
+
+
+def is_tied(ranks: Ranks, thinning: Scalar) -> Bool[Array, ""]:
+    """Of one row in `thinning`, which have so many times fewer ties."""
+    x, repeats, total = ranks.values, ranks.repeats, jnp.sum(ranks.repeats)
+    same = ranks.present & (shifted(x, 1, jnp.inf) - x <= noise(x))
+    pairs = jnp.sum(repeats * (same + repeats - 1))
+    run = jnp.maximum(_RUN * total, 2).astype(int)
+    later = x.at[jnp.arange(x.size) + run].get(mode="fill", fill_value=jnp.inf)
+    long = ranks.present & (later - x <= 2 * noise(x)) | (repeats > run)
+    return (pairs * thinning > _PAIRS * total) | jnp.any(long)
+
+
+def fewest_ties(rows: Any, thinning: float) -> Any:
+    """With fewer rows that equal the next, none `is_tied`."""
+    return np.maximum(np.floor(min(_RUN, _PAIRS / thinning) * rows), 2)
+
+
+def distinct(ranks: Ranks) -> tuple[Ranks, Scalar]:
+    """The table, and how far above its value a row may lie where the values are blurred."""
+    first, lower, upper, last = ranks.quantiles([0.01, 0.25, 0.75, 0.99])
+    x = ranks.values
+    gaps = x - shifted(x, -1, -jnp.inf)
+    # They are if most are tied, and most gaps are small and yet take up next to no room.
+    inner, limit = (x > first) & (x <= last), _BLURRED * (last - first)
+    small, large = inner & (gaps > 0) & (gaps <= limit), inner & (gaps > 4 * limit)
+    blurred = jnp.sum(jnp.where(large, gaps, 0)) > 0.98 * (last - first)
+    small, large, tied = (jnp.sum(flags) for flags in (small, large, gaps == 0))
+    slack = limit * (blurred & (small > large) & (large >= 4) & (tied > small))
+    same = gaps <= jnp.maximum(jnp.minimum(noise(x), _TIE * (upper - lower)), slack)
+    return ranks.merged(jnp.ones_like(x), same), 2 * slack
+
+
+def gap(values: Values, side: int) -> Values:
     """To the next value on one side. Infinite where there is none."""
-    width = jnp.abs(shifted(table.values, side, jnp.inf) - table.values)
-    return jnp.where(table.present, width, jnp.inf)
+    width = jnp.abs(shifted(values, side, jnp.inf) - values)
+    return jnp.where(jnp.isfinite(values), width, jnp.inf)
 
 
-def are_even(first: Values, second: Values) -> Bool[Array, " n"]:
-    return (first < _EVEN * second) & (second < _EVEN * first)
+def are_even(first: Values, second: Values, factor: float = _EVEN) -> Bool[Array, " n"]:
+    return (first < factor * second) & (second < factor * first)
 
 
 def is_regular(table: Ranks) -> Bool[Array, ""]:
     """Whether the values are evenly spaced, at least locally. By chance, 23% of them are."""
-    before, after = gap(table, -1), gap(table, 1)
+    before, after = gap(table.values, -1), gap(table.values, 1)
     inner = jnp.where(jnp.isfinite(before + after), table.shares, 0)
     return jnp.sum(jnp.where(are_even(before, after), inner, 0)) > 0.45 * jnp.sum(inner)
 
@@ -50,35 +89,3 @@ def tolerance(rows: Scalar, values: Scalar) -> Scalar:
     """How far a smooth cdf may be from that of so many rows with so many distinct values."""
     coarse = jnp.maximum(jnp.minimum(0.1, values**-0.5), 3 / values)
     return jnp.maximum(jnp.maximum(0.03, 2 * rows**-0.5), coarse)
-
-
-class Excess(NamedTuple):
-    expected: Values  # the most that a smooth density could give this value, by its neighbours
-    base: Values  # what its neighbours have
-    significance: Values  # of the count over `expected`, in standard deviations
-    bump: Bool[Array, " n"]  # whether it stands out
-
-
-def excess(table: Ranks) -> Excess:
-    counts, gaps = table.repeats, {side: gap(table, side) for side in (-1, 1)}
-
-    def from_side(side: int) -> Values:
-        near, far = shifted(counts, side), shifted(counts, 2 * side)
-        onward = shifted(gaps[side], side, jnp.inf)
-        even = are_even(gaps[side], onward) | are_even(gaps[side], gaps[-side])
-        # On a lattice a rise may go on. Off it, a neighbour may be a point mass itself.
-        rise = jnp.clip(near / (far + 1.5 * jnp.sqrt(near + far) + 1e-3), 1, 4)
-        smooth = jnp.where(even, near * rise, jnp.minimum(near, 3 * far))
-        # A value that stands for a wider stretch than its neighbour may hold more, as 10 and 9
-        # do at one significant digit.
-        wider = jnp.nan_to_num((1 + gaps[-side] / gaps[side]) / 2, nan=1, posinf=1)
-        widens = are_even(gaps[side], onward) & (near >= 5) & (wider > 2) & (wider < 6)
-        return jnp.where(widens, wider * smooth, smooth)
-
-    expected = jnp.maximum(jnp.maximum(from_side(-1), from_side(1)), 1)
-    before, after = shifted(counts, -1), shifted(counts, 1)
-    base = jnp.minimum((before + after) / jnp.where(before * after > 0, 2, 1), expected)
-    significance = jnp.sqrt(2.0) * (jnp.sqrt(counts) - jnp.sqrt(expected))
-    strong = (counts >= 2 * expected) & (significance > 1.0)
-    bump = strong | (counts >= 1.1 * expected) & (significance > 2.5)
-    return Excess(expected, jnp.minimum(base, counts), significance, bump)

@@ -1,24 +1,23 @@
 """All that the tied values of one column come to: point masses, heaps and repeated rows."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._jax import Scalar, if_needed, select, zeros_from
 from . import atoms, dispersion
-from .atoms import Marked
+from .atoms import LEAST_SHARE, SPARE, Marked
 from .heaps import Heaps, find_heaps
+from .layers import LAYERS, Layers, explain, find_habit
 from .layout import Layout
-from .ranks import Ranks, highest, shifted
-from .rounding import find_step
-from .ties import distinct, excess, noise
+from .ranks import Ranks, highest
+from .rounding import find_lattice, snapped
+from .ties import Values, distinct, is_regular, is_tied, matches
 
-# Ties are looked into once this share of the rows equal the next, or one value has this share.
-TIED_PAIRS, TIED_RUN = 0.1, 0.004
 # By dimension.
 _HEAPS = {1: 192, 2: 48, 3: 32}
 
@@ -27,67 +26,128 @@ class Ties(NamedTuple):
     """Nothing here is differentiable, but for the `column` of the table."""
 
     table: Ranks  # the distinct values, without the point masses
-    smoothed: Ranks  # the same, without the tops of heaps
+    smoothed: Ranks  # the same, with only their first layer
     dispersion: Scalar
     num_values: Scalar
+    heaped: Scalar  # the largest share of the rows that a habit of rounding has put on one value
     spike: Float[Array, "2"]  # the value seen most, and its share if it towers over the others
+    lattice: Float[Array, "2"]  # two neighbouring points of it, or zeros
     marked: Marked | None = None
     heaps: Heaps | None = None
 
-
-def _is_tied(ranks: Ranks) -> Bool[Array, ""]:
-    x, repeats, total = ranks.values, ranks.repeats, jnp.sum(ranks.repeats)
-    same = ranks.present & (shifted(x, 1, jnp.inf) - x <= noise(x))
-    pairs = jnp.sum(same * repeats) + jnp.sum(repeats * (repeats - 1))
-    run = jnp.maximum(TIED_RUN * total, 2).astype(int)
-    later = x.at[jnp.arange(x.size) + run].get(mode="fill", fill_value=jnp.inf)
-    long = ranks.present & (later - x <= 2 * noise(x)) | (repeats > run)
-    return (pairs > TIED_PAIRS * total) | jnp.any(long)
+    def step(self, stated: Scalar) -> tuple[Scalar, Scalar]:
+        """The rounding step or 0, and a point of its lattice. `stated` is NaN to detect it."""
+        found = self.lattice[1] > self.lattice[0]
+        points = jnp.where(found, self.lattice, self.table.quantiles([0.5]))
+        below, above = jax.vmap(self.table.track)(points)
+        return jnp.where(jnp.isnan(stated), above - below, stated), above
 
 
-def _none(ranks: Ranks) -> Ties:
-    count = jnp.sum(ranks.present).astype(ranks.values.dtype)
-    return Ties(ranks, ranks, jnp.ones_like(count), count, jnp.zeros(2, count.dtype))
+class _Seen(NamedTuple):
+    """What the model says, before any rows are taken out of the `ties`' table."""
+
+    ties: Ties
+    taken: Values  # the share of each value's rows that is a point mass
+    base: Values  # the share in the first layer
+    slack: Scalar
+
+
+def _none(ranks: Ranks) -> _Seen:
+    count, zeros = jnp.sum(ranks.present).astype(ranks.values.dtype), jnp.zeros_like(ranks.values)
+    ties = Ties(ranks, ranks, jnp.ones_like(count), count, zeros[0], zeros[:2], zeros[:2])
+    return _Seen(ties, zeros, zeros + 1, zeros[0])
+
+
+def _on_table(table: Ranks, layers: Layers, shares: Array, others: float) -> Values:
+    shares = jnp.where(layers.counts > 0, shares, others)
+    return jnp.full_like(table.values, others).at[layers.places].set(shares)
+
+
+def _point_masses(
+    table: Ranks, layers: Layers, spikes: Values, repeated: Scalar, stated: Any, rounding: Scalar
+) -> Values:
+    """A stated `rounding` says that there is a density behind the values, however coarse."""
+    above = layers.counts - layers.levels[0]
+    if stated is None:
+        taken = _on_table(table, layers, spikes, 0)
+    else:
+        own = atoms.own_share(above + layers.residue, layers.counts, layers.end, repeated)
+        taken = _on_table(table, layers, jnp.where(spikes > 0, spikes, own), 1)
+        taken *= jnp.any(matches(table.values, stated[:, None]), axis=0)
+    rest = (1 - taken) * table.repeats
+    few = (jnp.sum(rest > 0) <= SPARE) & jnp.any(taken > 0)
+    if stated is None:
+        few |= atoms.is_discrete(table, rest, jnp.sum(above * (spikes == 0))) & ~(rounding > 0)
+    return jnp.where(few, table.present, taken)
+
+
+def _spike(table: Ranks, shares: Values) -> Float[Array, "2"]:
+    top = highest(shares, 3)
+    first, _, third = shares[top] / jnp.sum(shares)
+    return jnp.where(first > 3 * third, jnp.stack([table.values[top[0]], first]), 0)
 
 
 @functools.partial(jax.jit, static_argnames="layout")
-def _look(ranks: Ranks, stated: Array | None, rounding: Scalar, layout: Layout) -> Ties:
-    table, marked = distinct(ranks), None
-    found, apart, smooth = _none(table), jnp.zeros_like(ranks.present), True
-    if layout.atoms:
-        marked, left = atoms.mark(table, stated, rounding)
-        smooth = jnp.any(left * table.repeats > 0)
-        table = select(smooth, table.merged(left, apart), table)
-    heaps = None
-    if layout.rounded or layout.infer:
-        step = jnp.where(jnp.isnan(rounding), find_step(table, rounding)[0], jnp.inf)
-        heaps = find_heaps(table, step, _HEAPS[len(layout.shape)], layout.infer)
-    top = highest(table.shares, 3)
-    first, _, third = table.shares[top]
-    spike = jnp.where(first > 3 * third, jnp.stack([table.values[top[0]], first]), 0)
-    found = found._replace(table=table, smoothed=table, spike=spike, marked=marked, heaps=heaps)
-    if heaps is None or not layout.infer:
-        return found
-    over, quiet = excess(table), table
-    if not layout.atoms or stated is not None:
-        # Point masses that stay in the density are no repeated rows.
-        staying = atoms.detect(table)[0]
-        quiet = table.merged(jnp.where(staying, over.base / table.repeats, 1), apart)
-    smoothed = table.merged(jnp.where(over.bump, over.expected / table.repeats, 1), apart)
-    repeated = jnp.where(smooth, dispersion.of_ties(quiet, heaps), 1)
-    return found._replace(smoothed=smoothed, dispersion=repeated)
+def _look(
+    ranks: Ranks, stated: Array | None, rounding: Scalar, thinning: Scalar, layout: Layout
+) -> _Seen:
+    table, slack = distinct(ranks)
+    found, taken, base, _ = _none(table)
+    lattice, strays = find_lattice(table)
+    deep = layout.infer or layout.atoms > 0
+    layers, calm = explain(table, strays, LAYERS if deep else 1), table
+    if deep:
+        # What may prove to be a spike is no sign of repeated rows, and nor is a habit of rounding.
+        share, habit = layers.residue / layers.counts, find_habit(layers)
+        large = (share > 0.5) & (layers.residue > LEAST_SHARE * jnp.sum(table.repeats))
+        kept = _on_table(table, layers, 1 - large * share, 1)
+        calm = snapped(table, kept, jnp.where(habit[1] > habit[0], habit, lattice))
+        repeated = dispersion.of_ties(calm, found.num_values, thinning)
+        spikes = atoms.find_spikes(table, layers, repeated)
+        if layout.atoms:
+            taken = _point_masses(table, layers, spikes, repeated, stated, rounding)
+        layers = layers.without(taken[layers.places], spikes)
+        if layout.infer:
+            repeated = 1 + (repeated - 1) * thinning * jnp.any(table.present & (taken < 1))
+            heaped = (habit[1] > habit[0]) * jnp.max(layers.levels[-1] - layers.levels[0])
+            found = found._replace(dispersion=repeated, heaped=heaped / jnp.sum(table.repeats))
+            first = jnp.minimum(layers.levels[0], layers.most + 1)
+            base = _on_table(table, layers, first / layers.counts, 1)
+        else:
+            layers = layers._replace(levels=layers.levels[-1:], reach=layers.reach[:1])
+    step = jnp.where(jnp.isnan(rounding), lattice[1] - lattice[0], jnp.inf)
+    size = _HEAPS[len(layout.shape)]
+    heaps = find_heaps(layers, step, is_regular(calm), layout.infer, size, slack)
+    spike = _spike(table, (1 - taken) * table.shares)
+    return _Seen(found._replace(spike=spike, lattice=lattice, heaps=heaps), taken, base, slack)
 
 
-def untie(ranks: Ranks, stated: Array | None, rounding: Scalar, layout: Layout) -> Ties:
-    """`stated` holds the point masses that were given, and `rounding` the step, or NaN."""
-    if not layout.tied:
-        return _none(ranks)
-    inputs = lax.stop_gradient((ranks, stated, rounding))
+def untie(
+    ranks: Ranks, stated: Array | None, rounding: Scalar, thinning: Scalar, layout: Layout
+) -> Ties:
+    """`stated` holds the point masses that were given, and `rounding` the step, or NaN.
 
-    def look() -> Ties:
-        return _look(*inputs, layout)
+    The `ranks` are of one row in `thinning`.
+    """
+    fixed, stated, rounding, thinning = lax.stop_gradient((ranks, stated, rounding, thinning))
+    seen = none = _none(fixed)
+    if layout.tied:
+        look = functools.partial(_look, fixed, stated, rounding, thinning, layout)
+        tied = is_tied(fixed, thinning) | (stated is not None)
+        none = none._replace(ties=none.ties._replace(heaps=zeros_from(look).ties.heaps))
+        seen = if_needed(tied, lambda: select(tied, look(), none), lambda: none)
+    (found, taken, base, slack), table = seen, seen.ties.table
+    if layout.atoms and stated is None:
+        taken = jnp.maximum(taken, atoms.find_outliers(table))
 
-    tied, blank = _is_tied(inputs[0]) | (stated is not None), zeros_from(look)
-    none = _none(inputs[0])._replace(marked=blank.marked, heaps=blank.heaps)
-    found = if_needed(tied, lambda: select(tied, look(), none), lambda: none)
+    def parted() -> Ties:
+        marked = atoms.mark(table, taken, stated, layout.atoms, slack) if layout.atoms else None
+        left = jnp.where(jnp.all((taken == 1) | ~table.present), 1, 1 - taken)
+        rest, smoothed = table.merged(left), table.merged(jnp.minimum(left, base))
+        return found._replace(table=rest, smoothed=smoothed, marked=marked)
+
+    if layout.atoms or layout.tied and layout.infer:
+        needed = jnp.any((taken > 0) | (base < 1)) | (stated is not None)
+        whole = found._replace(marked=zeros_from(parted).marked)
+        found = if_needed(needed, lambda: select(needed, parted(), whole), lambda: whole)
     return found._replace(table=found.table._replace(column=ranks.column))

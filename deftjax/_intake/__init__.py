@@ -5,6 +5,7 @@ It runs on the host, and is the only stage that raises on what it is given.
 
 from .arrays import array_module, as_floats, cast, floating
 from .checks import MAX_DIMENSIONS, check_level, one_of, whole_number
+from .given import least_survey, pared_down
 from .groups import Labels
 from .model import FEW_SAMPLES, Model, Scale
 from .naming import axis_number, axis_numbers, by_position, split_columns
@@ -31,7 +32,7 @@ from .options import (
     documents_options,
     make_plan,
 )
-from .packing import choose_origin, given_box, least_survey, pack, pad, padded_length, reader, shift
+from .packing import choose_origin, given_box, pack, pad, padded_length, reader, shift
 from .ragged import Datasets
 from .samples import as_bounds, as_factors, as_points, as_query
 from .tables import Names, by_name, column_names, unwrap
@@ -108,6 +109,7 @@ __all__ = [
     "pack",
     "pad",
     "padded_length",
+    "pared_down",
     "plain_arguments",
     "reader",
     "shift",

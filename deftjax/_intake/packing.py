@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._columns import WHOLE, Layout, Samples, survey_needed
+from .._columns import Layout, Samples
 from .._jax import is_traced
 from .._runtime import kernel, working_dtype
 from .arrays import array_module, cast, floating
@@ -16,17 +16,9 @@ from .samples import as_bounds
 
 # Data this many spreads from zero are centred before the cast, or float32 would round them to
 # more than 1e-5 of their spread.
-_FAR = 128
+FAR = 128
 # The spread is judged from about this many rows.
 _PROBE = 64
-
-
-def least_survey(points: Any, bounds: Any, factors: tuple, plan: Plan) -> Any:
-    """How much of the survey each dataset needs, as far as the host can see."""
-    stated = plan.stated or plan.layout.chain or any(f is not None for f in factors)
-    if stated or is_traced((points, bounds)):
-        return WHOLE
-    return survey_needed(points, bounds, plan.layout, _FAR)
 
 
 def choose_origin(points: Any, bounds: Any, layout: Layout, masks: tuple = ()) -> np.ndarray:
@@ -51,7 +43,7 @@ def choose_origin(points: Any, bounds: Any, layout: Layout, masks: tuple = ()) -
         # Most rows are equal, so the nearest of the others tells the spread.
         apart = np.abs(points - middle[..., None, :])
         spread = np.where(spread > 0, spread, apart.min(-2, where=apart > 0, initial=np.inf))
-    far = (size > _FAR * spread) & (size < np.finfo(dtype).max)
+    far = (size > FAR * spread) & (size < np.finfo(dtype).max)
     if far.any():
         if not is_traced(bounds):
             middle = np.clip(middle, bounds[..., 0], bounds[..., 1])

@@ -11,11 +11,12 @@ from .._jax import is_traced, stacked
 from .._runtime import home_of, to_host
 from .arrays import array_module, floating
 from .checks import is_listed
+from .given import least_survey
 from .groups import in_order, labelled
 from .naming import by_position, split_columns
 from .observations import alike, as_intervals, as_noise, is_censored, with_entry
 from .options import Plan
-from .packing import least_survey, pack, padded_length
+from .packing import pack, padded_length
 from .samples import as_bounds, as_factors, as_points
 from .tables import Table, by_name
 from .times import Times

@@ -6,6 +6,7 @@ from .fusion import SHORT, one_kernel, short_array_options
 from .mapping import in_lanes_on_cpu, is_spread, unsplittable
 from .platform import by_platform, for_cpu, is_cpu
 from .rules import own_rules
+from .search import count_below, count_up_to
 from .tree import (
     Scalar,
     holds_values,
@@ -26,6 +27,8 @@ __all__ = [
     "SHORT",
     "Scalar",
     "by_platform",
+    "count_below",
+    "count_up_to",
     "deferred",
     "for_cpu",
     "holds_values",

@@ -18,7 +18,6 @@ from .._columns import (
     Surveyed,
     bin_points,
     distinct,
-    find_step,
     infer_edges,
     rank,
     sift,
@@ -82,7 +81,7 @@ def _ranked(standing: StandIns, whole: Extent, rows: Array, length: int) -> Rank
     thinning = points.size / jnp.maximum(rows, points.size)
     points = jnp.concatenate([points, standing.points[length:]])
     masses = jnp.concatenate([masses, standing.masses[length:] * thinning])
-    return distinct(rank(points, masses > 0, masses, masses * (whole.repeats / whole.mass)))
+    return distinct(rank(points, masses > 0, masses, masses * (whole.repeats / whole.mass)))[0]
 
 
 def _survey_intervals(
@@ -95,7 +94,7 @@ def _survey_intervals(
     values = data._replace(kept=chosen, repeats=data.repeats * chosen)
     (ties,) = sift(values.only(thinned(len(lower), samples.rows)), values.extent, samples, layout)
     stated = samples.rounding[0]
-    step = find_step(ties.table, jnp.where(enough, stated, jnp.nan_to_num(stated)))[0]
+    step = ties.step(jnp.where(enough, stated, jnp.nan_to_num(stated)))[0]
     known = jnp.where(enough, stated, 0)
     undo = functools.partial(unrounded, exact=exact, ties=ties, step=step, stated=known)
     dispersion = 1 + (ties.dispersion - 1) * enough * jnp.sum(exact * data.repeats) / whole.repeats

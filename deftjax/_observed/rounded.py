@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._columns import Ties, blur_of, matches
+from .._columns import Ties, blur_of, locate
 from .._jax import Scalar
 
 Column = Float[Array, " n"]
@@ -47,9 +47,7 @@ def unrounded(
 
     def tied(x: Column) -> Column:
         table, fixed = lax.stop_gradient((ties.table.values, jnp.where(jnp.isfinite(x), x, 0)))
-        place = jnp.searchsorted(table, fixed)
-        near = (table[jnp.clip(place - i, 0, table.size - 1)] for i in (0, 1))
-        return jnp.where(jnp.logical_or(*(matches(fixed, one) for one in near)), half_at(x), 0)
+        return jnp.where(locate(fixed, table)[1], half_at(x), 0)
 
     values, halves = jnp.where(exact, lower, 0), half_at(lower)
     starts, uppers = _below(values, halves, exact, lower, upper, tied(upper))

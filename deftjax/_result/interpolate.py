@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._columns import along
-from .._jax import log_sum, take
+from .._jax import count_below, log_sum, take
 
 LogMass = Float[Array, "*grid"]
 
@@ -166,7 +166,7 @@ class Curve:
         pick, jitter = jax.random.split(key)
         q = jax.random.uniform(pick, (n,), self.masses.dtype, minval=1e-9)
         table, dim = jnp.cumsum((self.masses * allowed).ravel()), len(self.shape)
-        parts = jnp.unravel_index(jnp.searchsorted(table, q * table[-1]), self.masses.shape)
+        parts = jnp.unravel_index(count_below(table, q * table[-1]), self.masses.shape)
         offsets = jax.random.uniform(jitter, (dim, n), q.dtype)
         return [(i + f) / math.prod(_QUADRATURE[dim]) for i, f in zip(parts, offsets)]
 
@@ -210,7 +210,7 @@ class Cumulative:
 
     def ppf(self, q: Array) -> Array:
         target = q * self.table[-1]
-        piece = jnp.clip(jnp.searchsorted(self.table, target) - 1, 0, self.masses.size - 1)
+        piece = jnp.clip(count_below(self.table, target) - 1, 0, self.masses.size - 1)
         target, start = target - self.table[piece], piece / self.pieces
 
         def newton(_: int, u: Array) -> Array:

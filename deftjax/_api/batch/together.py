@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..._columns import MAX_ROWS, Counted, Layout, Samples, from_samples, pared_down
-from ..._intake import Datasets, Model, Plan, Scale
+from ..._columns import MAX_ROWS, Counted, Layout, Samples, from_samples
+from ..._intake import Datasets, Model, Plan, Scale, pared_down
 from ..._jax import for_cpu, is_cpu, own_rules, stacked
 from ..._models import field_kernel
 from ..._result import Estimate, in_use, mix, parts_of
@@ -24,7 +24,12 @@ _SURVEYS_PER_COMPILE = 512
 _MOST = 128
 
 
-@kernel("layout", host=None)
+def _is_light(layout: Layout) -> bool:
+    """Whether NumPy surveys a batch about as fast as a compiled program would."""
+    return layout.survey and not (layout.tied or layout.frame)
+
+
+@kernel("layout", host=lambda _, layout: _is_light(layout))
 def _count_each(samples: Samples, layout: Layout) -> Counted:
     return jax.vmap(lambda one: from_samples(one, layout))(samples)
 
@@ -87,7 +92,8 @@ def _on_cpu(data: Datasets, needed: np.ndarray, chunk_size: int | None) -> Itera
             alike, layout = members[needed[members] == kind], pared_down(whole, kind)
             at_once = min(size, most_at_once(length, whole, CPU_CHUNK))
             counter = partial(_count_together, data, layout=layout, size=at_once)
-            if layout.survey and len(alike) < _SURVEYS_PER_COMPILE or length > MAX_ROWS:
+            compiled = layout.survey and not _is_light(layout)
+            if compiled and len(alike) < _SURVEYS_PER_COMPILE or length > MAX_ROWS:
                 counter = partial(_count_apart, data)
             for indices in cut(alike, size):
                 yield indices, partial(_fit_chunk, data.plan, counter, indices, size)

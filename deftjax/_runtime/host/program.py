@@ -22,6 +22,8 @@ _CALLS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vmap_call": "call",
 }
+# Calls that NumPy has a function for, unless they are mapped over their sorted array.
+_SEARCHES = {"count_below": "left", "count_up_to": "right"}
 # A loop of up to this many turns is written out, so that it can share work with what is around it.
 _UNROLLED = 2
 
@@ -40,6 +42,18 @@ def _constant(value: Any, aval: Any) -> Any:
     return np.asarray(value, aval.dtype)[()]
 
 
+def _search(ascending: np.ndarray, x: Any, side: Any) -> Any:
+    return ascending.searchsorted(x, side).astype(np.int32)
+
+
+def _call(w: Writer, eqn: Any, args: list[Any]) -> list[Any]:
+    called, side = eqn.params[_CALLS[eqn.primitive.name]], _SEARCHES.get(eqn.params.get("name"))
+    shapes = [var.aval.shape for var in (*eqn.invars, *eqn.outvars)]
+    if side and len(shapes) == 3 and len(shapes[0]) == 1 and shapes[1] == shapes[2]:
+        return [w.call(args[1].shape, _search, w.spread(args[0], shapes[0]), args[1], side)]
+    return _inline(w, called, args)
+
+
 def _inline(w: Writer, closed: Any, args: Sequence[Any]) -> list[Any]:
     jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
     values = {var: _constant(value, var.aval) for var, value in zip(jaxpr.constvars, consts)}
@@ -51,7 +65,7 @@ def _inline(w: Writer, closed: Any, args: Sequence[Any]) -> list[Any]:
     for eqn in map(Watched, jaxpr.eqns):
         name, args = eqn.primitive.name, [read(var) for var in eqn.invars]
         if name in _CALLS:
-            results = _inline(w, eqn.params[_CALLS[name]], args)
+            results = _call(w, eqn, args)
         elif name in elementwise.RULES:
             results = elementwise.RULES[name](w, eqn, *args)
         else:

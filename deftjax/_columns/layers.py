@@ -1,0 +1,172 @@
+"""The model of the counts of distinct values.
+
+    count = Σ over layers (a smooth density × the width of the value's cell in that layer) + spike
+
+Each layer is one way of rounding. The first has every value. What a value holds above its
+neighbours there enters the next, as fives do among ones, and then tens among fives. What finds no
+row of peers in the layer that it enters is a residue: a spike if it is large, and else chance.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._jax import if_needed, zeros_from
+from .ranks import Ranks, highest, shifted
+from .ties import Values, are_even
+
+# Ones, fives, tens and hundreds, say.
+LAYERS = 4
+# The most frequent values and their neighbours are modelled. The others are too rare to matter.
+_MODELLED = 512
+# A gap joins two cells if it is like one beside it: up to twice as wide, where a value is missing.
+_LINKED = 2.1
+# Fewer values than this are no way of rounding.
+_FAMILY = 3
+
+
+class Layers(NamedTuple):
+    """The modelled values in ascending order, with unused slots at infinity."""
+
+    places: Int[Array, " values"]  # in the table
+    values: Float[Array, " values"]
+    counts: Float[Array, " values"]
+    levels: Float[Array, "layers values"]  # the rows in each layer and those below it
+    reach: Float[Array, "layers 2 values"]  # of each cell, to the left and to the right
+    residue: Float[Array, " values"]  # which the last level includes
+    most: Float[Array, " values"]  # that the layers could explain
+    widest: Float[Array, " values"]  # that a cell of an upper layer may be
+    end: Bool[Array, " values"]  # whether it is the least or the greatest value
+
+    @property
+    def parts(self) -> Float[Array, "layers values"]:
+        return jnp.diff(self.levels, axis=0, prepend=0)
+
+    def without(self, taken: Values, spikes: Values) -> "Layers":
+        """Less the share `taken` of each value. Of the share in `spikes`, none is spread out."""
+        staying = jnp.maximum(spikes - taken, 0) * self.counts
+        return self._replace(levels=jnp.minimum(self.levels + staying, (1 - taken) * self.counts))
+
+
+def _both_ways(x: Array) -> Array:
+    return jnp.stack([x[::-1], x])
+
+
+def _facing(x: Float[Array, "2 values"]) -> Float[Array, "2 values"]:
+    """For each way of looking along the values, what the other sees."""
+    return x[::-1, ::-1]
+
+
+def _predict(
+    values: Values, counts: Values, widest: Values, first: Array
+) -> tuple[Array, Values, Values]:
+    """For the members of one layer: their reach, and the most and the likeliest that it holds.
+
+    Arrays of two rows look to the left, in reverse order, and to the right.
+    """
+    x, count, widest = map(_both_ways, (values, counts, widest))
+    gap = jnp.abs(shifted(x, 1, jnp.inf) - x)
+    onward = shifted(gap, 1, jnp.inf)
+    linked = are_even(gap, _facing(gap), _LINKED) | are_even(gap, onward, _LINKED)
+    linked &= first | (gap < jnp.maximum(widest, shifted(widest, 1)))
+    own = jnp.where(linked, gap, 0)
+    reach = jnp.where(linked, gap, jnp.fmin(gap, _facing(own))) / 2
+    width = reach + _facing(reach)
+
+    near, second, third = (shifted(count, by) for by in (1, 2, 3))
+    # A neighbour that is high by chance says less than the four on that side do.
+    pooled = (near + second + third + shifted(count, 4)) / 4
+    likely = jnp.clip(pooled, near - 2 * jnp.sqrt(near), near)
+    wider = jnp.clip(width / (shifted(width, 1) + 1e-37), 1, jnp.clip(first * (near - 2), 1, 6))
+    # A rise may go on, if it is more than a heap's.
+    rise = near / (second + 1.5 * jnp.sqrt(near + second) + 1e-3)
+    rise = jnp.clip(jnp.minimum(rise, 1.3 * (second + 1) / (third + 1)), 1, 2)
+    rise *= jnp.where(first, rise, 1)
+    # Across a gap that is no cell, the neighbour may be a spike itself, or too far to tell.
+    apart = jnp.where(first & (gap < 4 * onward), jnp.minimum(near, 3 * second), 0)
+    most = jnp.where(linked, likely * wider * rise, apart)
+    usual = jnp.where(linked, near * wider, apart)
+    most, usual, other = jnp.maximum(most, _facing(most))[1], usual[1], usual[0, ::-1]
+    usual = (usual + other) / jnp.where(usual * other > 0, 2, 1)
+    return jnp.stack([reach[0, ::-1], reach[1]]), most, jnp.minimum(usual, most)
+
+
+def _stands_out(counts: Values, most: Values) -> Bool[Array, " n"]:
+    most = jnp.maximum(most, 1)
+    deviations = jnp.sqrt(2 * counts) - jnp.sqrt(2 * most)
+    # Between far larger heaps, one that chance has made would break their row.
+    lesser = 4 * counts < jnp.minimum(lax.cummax(counts), lax.cummax(counts, reverse=True))
+    needed = jnp.where(lesser, 3, jnp.where(counts >= 2 * most, 1, 2.5))
+    return (counts >= 1.1 * most) & (deviations > needed)
+
+
+def _layer(
+    values: Values, entering: Values, widest: Values, first: Array
+) -> tuple[Values, Values, Values, Float[Array, "2 n"]]:
+    """Of the rows that enter, those that find their peers, and of those, what is passed on."""
+    slots = jnp.arange(values.size)
+    order = jnp.sort(jnp.where(entering > 0, slots, slots + values.size)) % values.size
+    members = jnp.stack([jnp.where(entering > 0, values, jnp.inf), entering, widest])
+    values, counts, widest = members[:, order]
+    reach, most, usual = _predict(values, counts, widest, first)
+    placed = reach[0] + reach[1] > 0
+    placed = first | placed & (jnp.sum(placed) >= _FAMILY)
+    passed = jnp.where(placed & _stands_out(counts, most), counts - usual, 0)
+    found = jnp.concatenate([jnp.stack([placed * counts, passed, counts - most]), reach])
+    found = jnp.zeros_like(found).at[:, order].set(found)
+    return found[0], found[1], found[2], found[3:]
+
+
+def _widest(table: Ranks, values: Values) -> Values:
+    """No habit of rounding is coarser than the data's spread, but in a long tail."""
+    weights = jnp.cumsum(jnp.sqrt(table.repeats))
+    lower, median, upper = table._replace(cumulative=weights / weights[-1]).quantiles(
+        [0.25, 0.5, 0.75]
+    )
+    return jnp.maximum(0.8 * (upper - lower), jnp.abs(values - median) / 2)
+
+
+def explain(table: Ranks, strays: Bool[Array, " n"], depth: int) -> Layers:
+    """The table's counts, in `depth` layers."""
+    score = jnp.maximum(shifted(table.repeats, -1), shifted(table.repeats, 1))
+    score = jnp.where(table.present & ~strays, jnp.maximum(score, table.repeats), 0)
+    places = jnp.sort(highest(score, min(_MODELLED, score.size)))
+    values, counts = table.values[places], jnp.where(strays, 0, table.repeats)[places]
+    widest = _widest(table, values)
+    # A habit moves no row beyond the others, so the outermost cells are half as wide.
+    end = (values == table.values[0]) | (values == table.largest)
+
+    def layer(state: tuple[Values, Values], first: Array) -> tuple[tuple[Values, Values], tuple]:
+        entering, most = state
+        inputs = values, entering, widest, first
+        needed = first | (jnp.sum(entering > 0) >= _FAMILY)
+        placed, passed, surplus, reach = if_needed(
+            needed, lambda: _layer(*inputs), lambda: zeros_from(_layer, *inputs)
+        )
+        most = jnp.maximum(most, (placed > 0) * (counts - surplus) / (1 + end * ~first))
+        return (passed, most), (placed, entering - placed, reach)
+
+    (left, most), (placed, lost, reach) = lax.scan(
+        layer, (counts, 0 * counts), jnp.arange(depth) == 0
+    )
+    levels = counts - jnp.pad(placed[1:], ((0, 1), (0, 0)))
+    return Layers(
+        places, values, counts, levels, reach, left + jnp.sum(lost, axis=0), most, widest, end
+    )
+
+
+def find_habit(layers: Layers) -> Float[Array, "2"]:
+    """Two neighbouring points of the coarsest layer that is a lattice, or zeros.
+
+    Its rows keep in step with its fullest cell, as those that chance has passed on do not.
+    """
+    parts, (left, right) = layers.parts, layers.reach.swapaxes(0, 1)
+    fullest = jnp.argmax(parts * are_even(left, right, 1.02), axis=1)[:, None]
+    anchor, period = layers.values[fullest], jnp.take_along_axis(left + right, fullest, axis=1)
+    turns, weights = jnp.where(parts > 0, (layers.values - anchor) / period, 0), jnp.sqrt(parts)
+    coherent = jnp.sum(weights * jnp.cos(2 * jnp.pi * turns), axis=1)
+    aligned = (coherent > 0.6 * jnp.sum(weights, axis=1)) & (coherent**2 > 5 * jnp.sum(parts, 1))
+    coarsest = jnp.max(aligned * jnp.arange(len(parts)))
+    return jnp.where(coarsest > 0, jnp.hstack([anchor, anchor + period])[coarsest], 0)
