@@ -10,7 +10,7 @@ from .._columns import from_origin
 from .._intake import array_module, as_floats, cast
 from .._jax import is_traced, own_rules
 from .._result import Estimate, distribution_of, matching_axes, quadrature
-from .._runtime import kernel, to_host
+from .._runtime import keeps_precision, kernel, to_host
 
 
 def _values(density: Any, points: Any, reference: Estimate) -> Any:
@@ -64,6 +64,7 @@ def _root(x: Array) -> Array:
 
 
 @own_rules
+@keeps_precision
 def geodesic_distance(first: Any, second: Any) -> Float[Array, "*batch"]:
     """D_geo = 2 arccos ∫ √(Q₁ Q₂): 0 for equal densities, and π for disjoint ones.
 

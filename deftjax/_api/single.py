@@ -33,6 +33,7 @@ from .._intake import (
     as_response,
     by_position,
     cast,
+    choose_origin,
     documents_options,
     floating,
     given_box,
@@ -43,8 +44,10 @@ from .._intake import (
     pared_down,
     plain_arguments,
     reader,
+    shortened,
     simplest,
     split_columns,
+    underflows,
     units_of,
     units_of_box,
     with_entry,
@@ -54,7 +57,7 @@ from .._models import fit_histogram
 from .._models.clusters import find_clusters
 from .._observed import count_observed, count_smeared, exposed
 from .._result import Estimate, confine, in_use, mix, stack, unselected
-from .._runtime import home_of, is_staging, to_device, to_host
+from .._runtime import home_of, in_float64, is_staging, to_device, to_host
 from .._status import DataError, Status, is_usable, warn
 
 
@@ -135,7 +138,9 @@ def count(
     if len(points) > MAX_ROWS and not (is_staging() or is_traced(inputs)):
         read = reader(points, factors, bounds, plan)
         return from_blocks(lambda *rows: _on(home, read(*rows)), len(points), layout)
-    packed = pack(floating(points), factors, bounds, plan.rounding, layout, atoms=plan.atoms)
+    origin = choose_origin(floating(points), bounds, layout, factors)
+    points, factors = shortened(floating(points), factors, layout)
+    packed = pack(points, factors, bounds, plan.rounding, layout, origin, plan.atoms)
     return from_samples(_on(home, packed), layout)
 
 
@@ -149,6 +154,9 @@ def _fit_rows(
     tuned: bool = False,
 ) -> Estimate:
     """`points` were converted from `source`."""
+    if underflows(points):
+        with in_float64(True):
+            return _fit_rows(points, source, names, units, arguments, intervals, tuned)
     rows, dim = len(points), 1 if intervals else points.shape[1]
     units = units and (units * dim)[:dim]
     arguments = plain_arguments(by_position(arguments, names, dim), units)

@@ -64,7 +64,7 @@ def find_spikes(table: Ranks, layers: Layers, dispersion: Scalar) -> Float[Array
     near = (jnp.abs(layers.values - values[:, None]) < widest[:, None]) & ~end[:, None]
     most = jnp.maximum(most, jnp.max(near * heaps, axis=1))
     # A neighbour is a value because it has one sample, which predicts no second unless ties abound.
-    expected = jnp.maximum(most / dispersion - 1, 0) + jnp.sum(table.repeats > 1) / size
+    expected = jnp.maximum(most / dispersion - 1, 0) + 2 * jnp.sum(table.repeats > 1) / size
     seen, share = counts / dispersion, table.shares[layers.places[largest]]
     deviance = 2 * (seen * jnp.log(seen / expected) - seen + expected)
     # No smooth cdf could follow a step of twice what it may be off by.

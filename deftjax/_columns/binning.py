@@ -1,12 +1,13 @@
 """Drop weighted points into cells."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._jax import if_needed, select
+from .._jax import if_needed, select, zeros_unless
 from ..core._binning import Share, accumulate, split
 from .grid import Axis
 from .heaps import Heaps, spread_heaps
@@ -48,8 +49,13 @@ def _slot_shares(axis: Axis, slots: ValueSlots, points: int, x: Float[Array, " n
     shares = [select(covered, p._replace(slot=axis.size + p.slot), cell) for cell, p in pairs]
     if heaps is None:
         return shares
-    heap, there = locate(lax.stop_gradient(x), heaps.values, heaps.slack)
-    moved = jnp.where(there, heaps.moved[heap], 0)
+    fixed = lax.stop_gradient(x)
+
+    def find() -> tuple[Array, Array]:
+        heap, there = locate(fixed, heaps.values, heaps.slack)
+        return heap, jnp.where(there, heaps.moved[heap], 0)
+
+    heap, moved = zeros_unless(jnp.any(heaps.moved > 0), find)
     nearer = jnp.where(shares[0].weight > 0.5, shares[0].slot, shares[1].slot)
     heaped = [Share(nearer, jnp.maximum(1 - moved, 0)), Share(axis.size + points + heap, moved)]
     return select(moved > 0, heaped, shares)
@@ -107,8 +113,12 @@ def bin_points(
 
     if value_slots is None or binning != "linear":
         return direct()
+    needed, counted = any_taken(value_slots), partial(tally, axes, points, mass, value_slots)
+    line, *others = axes
+    if others:
+        return if_needed(needed, lambda: spread_tally(axes, counted(), value_slots), direct)
+    # The further slots cost a line next to nothing, and so its rows are binned in one place.
+    counts = counted()
     return if_needed(
-        any_taken(value_slots),
-        lambda: spread_tally(axes, tally(axes, points, mass, value_slots), value_slots),
-        direct,
+        needed, lambda: spread_tally(axes, counts, value_slots), lambda: counts[: line.size]
     )

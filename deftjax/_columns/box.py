@@ -1,7 +1,6 @@
 """Choose an axis from the data: the ends of the box, and a warp if the tails are heavy."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,16 +36,14 @@ def finest_scale(center: Array, step: Array) -> Array:
 
 def enclose(axis: Axis, bounds: Float[Array, "2"], step: Scalar, total: Scalar) -> Axis:
     """Widen an axis that just spans the data to `bounds`, or by a margin where one is infinite."""
-    margin = jnp.maximum(MARGIN, MARGIN_ROWS / total) * axis.length
+    start, length = axis.span
+    margin = jnp.maximum(MARGIN, MARGIN_ROWS / total) * length
     if axis.warp != "none":
         fold = axis.center if axis.warp == "log" else axis.scale
         branched = axis.branches is not None and axis.branches[0, 0] != 0
         folds = jnp.where(branched, _BRANCHED_FOLDS, _MAX_FOLDS)
         margin = jnp.where(fold > 0, jnp.minimum(margin, folds * fold), margin)
-    low, high = (
-        axis.from_y(axis.to_y(axis.low) - margin),
-        axis.from_y(axis.to_y(axis.high) + margin),
-    )
+    low, high = axis.from_y(jnp.stack([start - margin, start + length + margin]))
     if axis.warp != "log":
         low, high = jnp.minimum(low, axis.low - step), jnp.maximum(high, axis.high + step)
     given = jnp.isfinite(bounds) & ((bounds > 0) | (axis.warp != "log"))
@@ -68,7 +65,7 @@ def _warp(
 ) -> Axis:
     """The best of no warp, and asinh about the median or about either end of the data."""
     levels = ranks.quantiles([0.05, 0.25, 0.5, 0.75, 0.95])
-    foot, lower, median, upper, head = jax.vmap(ranks.track)(levels)
+    foot, lower, median, upper, head = ranks.track(levels)
     centers = jnp.stack([median, median, tight.low, tight.high])
     scales = jnp.stack([0 * median, (upper - lower) / 2, foot - tight.low, tight.high - head])
     least = finest_scale(centers, step)
@@ -77,16 +74,17 @@ def _warp(
     if tight.warp == "asinh":
         scales = jnp.where(scales > 0, scales, (tight.high - tight.low) / 4)
 
-    def candidate(center: Scalar, scale: Scalar, bounds: Array = bounds) -> Axis:
-        return enclose(dataclasses.replace(tight, center=center, scale=scale), bounds, step, total)
+    def candidate(center: Scalar, scale: Scalar) -> Axis:
+        return dataclasses.replace(tight, center=center, scale=scale, branches=None)
 
     def choose() -> Array:
         # An edge inferred at the foot of an abrupt rise would hide what a warp gains there.
-        axes = jax.vmap(candidate, (0, 0, None))(
-            centers, scales, jnp.where(abrupt, jnp.inf, bounds)
-        )
-        axes, fixed, n = lax.stop_gradient((axes, ranks, total))
-        evidence = jax.vmap(_histogram_evidence, (0, None, None))(axes, fixed, n)
+        axes = jax.vmap(candidate)(centers, scales)
+        axes, fixed, *box = lax.stop_gradient((axes, ranks, bounds, step, total))
+        limits, unit, n = jnp.where(abrupt, jnp.inf, box[0]), *box[1:]
+        evidence = jax.vmap(
+            lambda axis: _histogram_evidence(enclose(axis, limits, unit, n), fixed, n)
+        )(axes)
         evidence = jnp.where(jnp.isfinite(evidence), evidence, -jnp.inf)
         if tight.warp == "asinh":
             return 1 + jnp.argmax(evidence[1:])
@@ -96,25 +94,19 @@ def _warp(
     heavy = (tight.high - tight.low > HEAVY * spread) & (spread > 0)
     heavy |= jnp.any(abrupt) | (tight.warp == "asinh")
     best = jnp.where(heavy, if_needed(heavy, choose, lambda: jnp.array(0, int)), 0)
-    return candidate(*take((centers, scales), best))
+    return dataclasses.replace(candidate(*take((centers, scales), best)), branches=tight.branches)
 
 
-def choose_axis(
-    tight: Axis,
-    ranks: Ranks | None,
-    bounds: Float[Array, "2"],
-    step: Scalar,
-    total: Scalar,
-    abrupt: Any = False,
+def choose_warp(
+    tight: Axis, ranks: Ranks, bounds: Float[Array, "2"], step: Scalar, total: Scalar, abrupt: Array
 ) -> Axis:
-    """`tight` spans the data exactly. Infinite `bounds` are chosen; `total` is the sample size."""
-    if tight.warp == "none" or ranks is None:
-        return enclose(tight, bounds, step, total)
+    """`tight` spans the data exactly, and so does the result. `total` is the sample size."""
     if tight.warp == "log":
         median = ranks.track(ranks.quantiles([0.5])[0])
-        center = jnp.where(jnp.isfinite(median), median, tight.high)
-        return enclose(dataclasses.replace(tight, center=center), bounds, step, total)
-    return _warp(tight, ranks, bounds, step, total, abrupt)
+        return dataclasses.replace(
+            tight, center=jnp.where(jnp.isfinite(median), median, tight.high)
+        )
+    return tight if tight.warp == "none" else _warp(tight, ranks, bounds, step, total, abrupt)
 
 
 def cover(axis: Axis, low: Scalar, high: Scalar) -> Axis:

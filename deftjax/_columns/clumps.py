@@ -2,14 +2,14 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import xlogy
 from jaxtyping import Array, Bool, Float
 
 from .._jax import Scalar, if_needed, select, take
-from .box import HEAVY, enclose, finest_scale
+from .box import HEAVY, MARGIN, enclose, finest_scale
 from .grid import BRANCHES, Axis, Branch
 from .ranks import Ranks, interpolate, shifted
 
@@ -58,42 +58,41 @@ def _unresolved(
 
 def _with_centres(tight: Axis, centers: Float[Array, " centres"], scales: Array) -> Axis:
     """Join one asinh to the next where their slopes are equal. A scale of 0 is unused."""
-    axis = dataclasses.replace(tight, center=centers[0], scale=scales[0])
-    distance = jnp.where(scales[1:] > 0, jnp.abs(centers[1:] - centers[0]), jnp.inf)
-    order = 1 + jnp.argsort(distance)
-
-    def add(branches: Array, new: tuple[Array, Scalar, Scalar]) -> tuple[Array, None]:
-        (row, center, scale), so_far = new, dataclasses.replace(axis, branches=branches)
-        near, near_scale, _ = so_far.branch_at(center)
-        used = (scale > 0) & (center != near)
-        apart, scale = (
-            jnp.where(used, center - near, near_scale),
-            jnp.where(used, scale, near_scale),
-        )
-        part = 0.5 + (scale - near_scale) / apart * ((scale + near_scale) / apart) / 2
-        joint = near + apart * jnp.clip(part, 0, 1)
-        joint_y = so_far.to_y(joint)
-        offset = joint_y - axis.scale * jnp.arcsinh((joint - center) / scale)
-        branch = Branch(jnp.sign(apart), joint, joint_y, center, scale, offset)
-        return branches.at[row].set(jnp.where(used, jnp.stack(branch), 0)), None
-
-    assert tight.branches is not None
-    rows = jnp.arange(BRANCHES), centers[order], scales[order]
-    return dataclasses.replace(axis, branches=lax.scan(add, tight.branches, rows)[0])
+    distance = jnp.where(scales > 0, jnp.abs(centers - centers[0]), jnp.inf).at[0].set(-1)
+    centers, scales = jnp.stack([centers, scales])[:, jnp.argsort(distance)]
+    order, side = np.arange(len(centers)), jnp.sign(lax.stop_gradient(centers - centers[0]))
+    earlier = order < order[:, None]
+    side *= (scales > 0) & ~jnp.any(earlier & (centers == centers[:, None]), axis=1)
+    # Each takes over from the last centre on its side.
+    inward = earlier & (side == side[:, None])
+    scales = jnp.where((side == 0) & (order > 0), scales[0], scales)
+    near, near_scale = jnp.stack([centers, scales])[:, jnp.max(inward * order, axis=1)]
+    apart = jnp.where(side == 0, near_scale, centers - near)
+    part = 0.5 + (scales - near_scale) / apart * ((scales + near_scale) / apart) / 2
+    joint = near + apart * jnp.clip(part, 0, 1)
+    folds = (joint - jnp.stack([near, centers])) / jnp.stack([near_scale, scales])
+    before, after = scales[0] * jnp.arcsinh(folds)
+    offset = jnp.sum((inward | (order == order[:, None])) * (before - after), axis=1)
+    rows = jnp.stack(Branch(side, joint, offset + after, centers, scales, offset), axis=1)
+    rows = jnp.where(side[:, None] == 0, 0, rows)[1:]
+    return dataclasses.replace(tight, center=centers[0], scale=scales[0], branches=rows)
 
 
-def is_crowded(axis: Axis, ranks: Ranks, step: Scalar) -> Bool[Array, ""]:
+def is_crowded(
+    axis: Axis, bounds: Float[Array, "2"], ranks: Ranks, step: Scalar
+) -> Bool[Array, ""]:
     lower, upper = ranks.quantiles([0.25, 0.75])
     share = min(max(CROWDED / axis.size, 1 / 64), 0.5)
     levels = ranks.quantiles([i * share / 2 for i in range(int(2 / share) + 1)])
     narrowest = jnp.maximum(jnp.min(levels[2:] - levels[:-2]), step / 2)
-    narrow = narrowest < (axis.high - axis.low) / axis.size
+    ends = jnp.stack([axis.low, axis.high]) + MARGIN * (axis.high - axis.low) * np.array([-1, 1])
+    low, high = jnp.where(jnp.isfinite(bounds), bounds, ends)
+    narrow = narrowest < (high - low) / axis.size
     return narrow | (ranks.largest - ranks.values[0] > HEAVY * (upper - lower))
 
 
 def resolve(
     axis: Axis,
-    tight: Axis,
     ranks: Ranks,
     smoothed: Ranks,
     bounds: Float[Array, "2"],
@@ -102,11 +101,11 @@ def resolve(
 ) -> Axis:
     """`axis`, or one with further centres if that leaves much less unresolved.
 
-    `smoothed` is `ranks` without the tops of its heaps, which no warp could resolve.
+    Both just span the data. `smoothed` is `ranks` without the tops of its heaps, which no warp
+    could resolve.
     """
 
-    def build(inputs: tuple, clumps: Clumps, replaced: Bool[Array, ""]) -> Axis:
-        axis, tight, bounds, step, size = inputs
+    def build(axis: Axis, step: Scalar, clumps: Clumps, replaced: Bool[Array, ""]) -> Axis:
         lower, centers, upper = clumps.T
         # Only the first centre has the lattice around it, so the others' cells span a step.
         least = finest_scale(centers, step * jnp.array([1] + [24] * BRANCHES))
@@ -115,10 +114,9 @@ def resolve(
         keep = (axis.scale > 0) & (axis.scale < (upper[0] - lower[0]) / 8) & ~replaced
         centers = centers.at[0].set(jnp.where(keep, axis.center, centers[0]))
         scales = scales.at[0].set(jnp.where(keep, axis.scale, jnp.maximum(scales[0], least[0])))
-        return enclose(_with_centres(tight, centers, scales), bounds, step, size)
+        return _with_centres(axis, centers, scales)
 
-    live = axis, tight, bounds, step, size
-    fixed, table = lax.stop_gradient((live, smoothed))
+    start, limits, unit, total, table = lax.stop_gradient((axis, bounds, step, size, smoothed))
 
     def search() -> tuple[Clumps, Array, Array]:
         count, x = jnp.sum(table.present), table.values
@@ -126,9 +124,9 @@ def resolve(
 
         def attempt(state: tuple, i: Array) -> tuple[tuple, tuple]:
             clumps, replaced = state
-            built = build(fixed, clumps, replaced)
-            tried = select(i == 0, fixed[0], built)
-            left, levels = _unresolved(tried, curve, *fixed[3:])
+            built = build(start, unit, clumps, replaced)
+            tried = enclose(select(i == 0, start, built), limits, unit, total)
+            left, levels = _unresolved(tried, curve, unit, total)
             octiles = table.quantiles(levels)
             # A pile against an edge needs the scale of its densest part.
             widths = octiles[2:] - octiles[:-2]
@@ -156,8 +154,8 @@ def resolve(
 
     def refined() -> Axis:
         clumps, replaced, better = search()
-        clumps = jax.vmap(jax.vmap(ranks.track))(clumps)
-        return select(better & crowded, build(live, clumps, replaced), axis)
+        clumps = ranks.track(clumps)
+        return select(better & crowded, build(axis, step, clumps, replaced), axis)
 
-    crowded = is_crowded(fixed[0], table, fixed[3]) & (jnp.sum(table.present) >= 4)
+    crowded = is_crowded(start, limits, table, unit) & (jnp.sum(table.present) >= 4)
     return if_needed(crowded, refined, lambda: axis)

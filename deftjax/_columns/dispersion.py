@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._jax import Scalar
+from .._jax import Scalar, zeros_unless
 from .ranks import Ranks, shifted
 from .ties import are_even, gap, is_regular, noise
 
@@ -21,7 +21,7 @@ _RUNS = 512
 _TRUSTED, _PARTLY_TRUSTED = 50, 1200
 
 
-def _from_values(table: Ranks) -> Scalar:
+def _from_values(table: Ranks, regular: Bool[Array, ""]) -> Scalar:
     """From second differences of the counts on their lattice, empty points included.
 
     Off a lattice every value stands alone, and this is Kish's Σc² / Σc.
@@ -29,7 +29,7 @@ def _from_values(table: Ranks) -> Scalar:
     counts, after = table.repeats, gap(table.values, 1)
     size = jnp.sum(table.present)
     even = are_even(after, shifted(after, 1, jnp.inf), 1.15)
-    even &= shifted(even, 1)
+    even &= shifted(even, 1) & regular
     adjacent = even | shifted(even, -1) | shifted(even, -2)
     adjacent |= after < jnp.maximum(1.55 * jnp.min(after), 0.6 * noise(table.values))
     following = shifted(counts, 1)
@@ -68,13 +68,14 @@ def _from_blocks(table: Ranks, regular: Bool[Array, ""]) -> tuple[Scalar, Scalar
 def of_ties(table: Ranks, values: Scalar, thinning: Scalar) -> Scalar:
     """The dispersion of a `table` that has one row in `thinning`, and had so many `values`."""
     size, rows, regular = jnp.sum(table.present), jnp.sum(table.repeats), is_regular(table)
-    tied, (blocks, error) = _from_values(table), _from_blocks(table, regular)
+    tied = _from_values(table, regular)
     # On a lattice, ties also come by chance, so the dispersion must be significant.
     chance = (regular | (thinning > 1)) * 6 * jnp.sqrt(jnp.sum(table.repeats**2)) / rows
-    tied = jnp.where(tied > 1 + jnp.maximum((_LEAST - 1) / thinning, chance), tied, 1)
+    told = tied > 1 + jnp.maximum((_LEAST - 1) / thinning, chance)
+    # Few values have too few differences to tell structure from noise.
+    told &= size >= jnp.where(regular, 28, 4)
+    blocks, error = zeros_unless(told, _from_blocks, table, regular)
     agreed = (tied <= jnp.where(regular, 3, 5) * blocks) & (~regular | (blocks > 1 + error))
     found = jnp.where(agreed, tied, jnp.where(blocks > 1 + 3 * error, blocks / (1 + error), 1))
     worth = jnp.maximum(jnp.minimum(values, _TRUSTED), jnp.minimum(values, _PARTLY_TRUSTED) / 3)
-    # Few values have too few differences to tell structure from noise.
-    told = size >= jnp.where(regular, 28, 4)
     return jnp.where(told, jnp.maximum(jnp.minimum(found, rows / worth), 1), 1)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import vmap
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
@@ -82,7 +81,7 @@ def infer(
     abrupt = (distances[:, -1] < ABRUPT * (ends[1] - ends[0])) & (body > 2.2 * distances[:, -1])
 
     # The true edge lies one mean spacing beyond the last sample, and seldom more than two.
-    spacing = inward * (vmap(ranks.track)(inner) - span) / (depths(size)[3] * size)
+    spacing = inward * (ranks.track(inner) - span) / (depths(size)[3] * size)
     reach = jnp.maximum(step / 2, 2 * spacing)
 
     limit, room, zero = _nearest_limit(ends, origin)

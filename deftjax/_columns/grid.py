@@ -10,14 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._jax import if_needed, is_traced, map_batch, pytree, select, static
-from .._runtime import kernel, to_host, working_dtype
+from .._jax import if_needed, is_traced, map_batch, pytree, static
+from .._runtime import is_too_fine, kernel, methods_keep_precision, to_host, working_dtype
 
 Values = Float[Array, "*shape"]
 F = TypeVar("F", bound=Callable[..., Any])
 
 # An automatic warp may have this many further centres, for far clusters.
 BRANCHES = 3
+# From this many positions on, it pays to skip a warp that was declined.
+_MANY = 1024
 
 
 class Branch(NamedTuple):
@@ -29,11 +31,6 @@ class Branch(NamedTuple):
     center: Array
     scale: Array
     offset: Array
-
-
-def _unpacked(branches: Float[Array, "branches 6"]) -> list[Branch]:
-    flat, width = jnp.unstack(branches.ravel()), len(Branch._fields)
-    return [Branch(*flat[i : i + width]) for i in range(0, len(flat), width)]
 
 
 def _traced_once(method: F) -> F:
@@ -66,11 +63,17 @@ class Axis:
 
     def branch_at(self, position: Values, in_y: bool = False) -> tuple[Values, Values, Values]:
         """The centre, scale and offset of the asinh that holds at each position."""
-        found = self.center, self._unit, jnp.zeros_like(self.center)
-        for branch in () if self.branches is None else _unpacked(self.branches):
-            beyond = branch.side * (position - (branch.joint_y if in_y else branch.joint)) > 0
-            found = select(beyond, (branch.center, branch.scale, branch.offset), found)
-        return found
+        own = jnp.stack([self.center, self._unit, jnp.zeros_like(self.center)])
+        if self.branches is None:
+            return own[0], own[1], own[2]
+        # One lookup has one derivative, where choosing among the numbers would have one for each.
+        side, joint = self.branches[:, 0], self.branches[:, 2 if in_y else 1]
+        beyond = side * (jnp.asarray(position)[..., None] - joint) > 0
+        row = jnp.max(beyond * np.arange(1, BRANCHES + 1, dtype=np.int32), axis=-1)
+        table = jnp.concatenate([own[None], self.branches[:, 3:]])
+        found = table.at[row].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        center, scale, offset = jnp.unstack(found, axis=-1)
+        return center, scale, offset
 
     @property
     def _unit(self) -> Float[Array, ""]:
@@ -96,25 +99,33 @@ class Axis:
         return jnp.where(self.scale > 0, center + scale * jnp.sinh(folds), y)
 
     @property
+    def span(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """The start and the length of the box, in y."""
+        ends = self.low, self.high
+        start, end = ends if self.warp == "none" else jnp.unstack(self.to_y(jnp.stack(ends)))
+        return start, end - start
+
+    @property
     def length(self) -> Float[Array, ""]:
-        """Of the box, in y."""
-        return self.to_y(self.high) - self.to_y(self.low)
+        return self.span[1]
 
     def to_cells(self, x: Values) -> Values:
         """0 at the lower bound and `size` at the upper."""
-        if self.warp == "auto":
+        if self.warp == "auto" and jnp.size(x) > _MANY:
             y = if_needed(self.scale > 0, lambda: self.to_y(x), lambda: x)
         else:
             y = self.to_y(x)
-        return (y - self.to_y(self.low)) / self.length * self.size
+        start, length = self.span
+        return (y - start) / length * self.size
 
     def from_cells(self, u: Values) -> Values:
-        return self.from_y(self.to_y(self.low) + u / self.size * self.length)
+        start, length = self.span
+        return self.from_y(start + u / self.size * length)
 
     def log_width(self, u: Values) -> Values:
         """ln dx/du."""
-        y = self.to_y(self.low) + u / self.size * self.length
-        return jnp.log(self.length / self.size) + self.log_stretch(y)
+        start, length = self.span
+        return jnp.log(length / self.size) + self.log_stretch(start + u / self.size * length)
 
     @_traced_once
     def log_stretch(self, y: Values) -> Values:
@@ -195,6 +206,13 @@ class Grid:
     def volumes(self) -> Float[Array, "*batch_grid"]:
         """The weights that integrate over the grid: `sum(density * volumes)` is 1."""
         return _volumes(self)
+
+    @property
+    def _too_fine(self) -> bool:
+        return is_too_fine(*(x for axis in self.axes for x in (axis.low, axis.high, axis.scale)))
+
+
+methods_keep_precision(Grid)
 
 
 def log_volumes(grid: Grid) -> Float[Array, "*grid"]:

@@ -3,6 +3,7 @@
 Within its cell, a heap is spread along a parabola that keeps its mass and meets its neighbours'.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import Scalar
+from .._jax import Scalar, zeros_unless
 from .grid import Axis
 from .layers import Layers
 from .ranks import highest, shifted
@@ -20,7 +21,7 @@ _MISSED = 6
 
 
 class Heaps(NamedTuple):
-    """Values in ascending order, and each layer's cells too. Unused slots lie at infinity."""
+    """Values in ascending order, and each layer's cells too. Unused slots have no share."""
 
     values: Float[Array, " heaps"]
     moved: Float[Array, " heaps"]  # the share of each one's rows that is spread
@@ -44,18 +45,25 @@ def find_heaps(
     layers: Layers, step: Scalar, regular: Bool[Array, ""], edges: bool, size: int, slack: Scalar
 ) -> Heaps:
     """The `size` largest. The first layer has none unless the values are `regular`."""
-    values, parts, (left, right) = layers.values, layers.parts, layers.reach.swapaxes(0, 1)
-    rows, width, upper = layers.levels[-1], left + right, np.arange(len(parts))[:, None] > 0
+    parts, rows, width = layers.parts, layers.levels[-1], jnp.sum(layers.reach, axis=1)
+    upper = np.arange(len(parts))[:, None] > 0
     wide = (width > 1.5 * step) & (upper | ((width - step) * rows >= _MISSED * step))
     if edges:
         wide |= _has_full_end(rows) & (width > 0) & jnp.isfinite(step)
     wide &= upper | regular & (jnp.minimum(rows, layers.most) >= 2)
     parts = jnp.where(wide, parts, 0)
     # A habit moves no row beyond the others.
+    beyond = jnp.where(upper, step / 2, jnp.inf)
+    found = zeros_unless(jnp.any(parts > 0), partial(_largest, size), layers, parts, beyond)
+    return Heaps._make((*found, slack))
+
+
+def _largest(size: int, layers: Layers, parts: Array, beyond: Array) -> tuple[Array, ...]:
+    values, rows, (left, right) = layers.values, layers.levels[-1], layers.reach.swapaxes(0, 1)
     outer = jnp.max(jnp.where(rows > 0, values * np.array([[-1], [1]]), -jnp.inf), axis=1)
-    least, most = outer[:, None, None] + jnp.where(upper, step / 2, jnp.inf)
-    start, end = jnp.maximum(values - left, -least), jnp.minimum(values + right, most)
-    moved, blur = jnp.sum(parts, axis=0), jnp.max(jnp.sqrt(parts / rows) * width, axis=0)
+    start = jnp.maximum(values - left, -outer[0] - beyond)
+    end = jnp.minimum(values + right, outer[1] + beyond)
+    moved, blur = jnp.sum(parts, axis=0), jnp.max(jnp.sqrt(parts / rows) * (left + right), axis=0)
 
     chosen = highest(moved, min(size, moved.size))
     chosen = jnp.sort(jnp.where(moved[chosen] > 0, chosen, moved.size))
@@ -66,8 +74,7 @@ def find_heaps(
     order = lax.broadcasted_iota(jnp.int32, share.shape, 1) + jnp.where(share > 0, 0, size)
     order, share, start, end = lax.sort((order, share, start, end), is_stable=False)
     start, end = jnp.where(share > 0, jnp.stack([start, end]), jnp.inf)
-    values = jnp.where(moved > 0, values, jnp.inf)
-    return Heaps(values, moved, blur, order % size, share, start, end, slack)
+    return jnp.where(moved > 0, values, jnp.inf), moved, blur, order % size, share, start, end
 
 
 def _ends(mass: Array, start: Array, end: Array) -> Float[Array, "2 layers heaps"]:

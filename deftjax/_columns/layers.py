@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import if_needed, zeros_from
+from .._jax import zeros_unless
 from .ranks import Ranks, highest, shifted
 from .ties import Values, are_even
 
@@ -140,10 +140,9 @@ def explain(table: Ranks, strays: Bool[Array, " n"], depth: int) -> Layers:
 
     def layer(state: tuple[Values, Values], first: Array) -> tuple[tuple[Values, Values], tuple]:
         entering, most = state
-        inputs = values, entering, widest, first
         needed = first | (jnp.sum(entering > 0) >= _FAMILY)
-        placed, passed, surplus, reach = if_needed(
-            needed, lambda: _layer(*inputs), lambda: zeros_from(_layer, *inputs)
+        placed, passed, surplus, reach = zeros_unless(
+            needed, _layer, values, entering, widest, first
         )
         most = jnp.maximum(most, (placed > 0) * (counts - surplus) / (1 + end * ~first))
         return (passed, most), (placed, entering - placed, reach)

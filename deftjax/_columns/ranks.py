@@ -37,12 +37,12 @@ class Ranks(NamedTuple):
         below = count_below(self.cumulative, jnp.asarray(levels) * (1 + 1.2345e-5))
         return self.values[jnp.minimum(below, jnp.sum(self.present) - 1)]
 
-    def track(self, value: Float[Array, ""]) -> Float[Array, ""]:
-        """A sample's value, made to move with the samples that have it."""
+    def track(self, values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """Samples' values, each made to move with the samples that have it."""
         fixed = lax.stop_gradient(self.column)
-        equal = fixed == value
-        motion = jnp.sum(jnp.where(equal, self.column - fixed, 0)) / jnp.maximum(jnp.sum(equal), 1)
-        return value + motion
+        equal = fixed == values[..., None]
+        motion = jnp.sum(jnp.where(equal, self.column - fixed, 0), axis=-1)
+        return values + motion / jnp.maximum(jnp.sum(equal, axis=-1), 1)
 
     def merged(self, kept: Float[Array, " n"], same: Any = np.False_) -> "Ranks":
         """With a share `kept` of each entry, and those that are the `same` as the last in one."""
@@ -97,12 +97,11 @@ def thinned(size: int, rows: Int[Array, ""], most: int = MAX_ROWS) -> Int[Array,
     bits = step.astype(jnp.uint32) + 1
     for _ in range(3):
         bits = (bits ^ bits >> 15) * np.uint32(2654435769)
-    # Exponential gaps add up to sorted uniform numbers. As integers, they do so without rounding.
-    gaps = -1024 * jnp.log(((bits >> 8) + 1).astype(jnp.float32) / 2**24)
-    running = jnp.cumsum(gaps.astype(jnp.int32), dtype=jnp.int32).astype(jnp.float32)
+    # The rows skipped before each are geometric, and add up to those there are to spare.
+    waits = jnp.log(((bits >> 8) + 1).astype(jnp.float32) / 2**24)
     spare = jnp.maximum(rows - most, 0).astype(jnp.int32)
-    skipped = running / running[-1] * spare.astype(jnp.float32)
-    return step + jnp.minimum(skipped.astype(jnp.int32), spare)
+    skips = waits / (jnp.mean(waits) * jnp.log1p(most / spare.astype(jnp.float32)))
+    return step + jnp.minimum(jnp.cumsum(skips.astype(jnp.int32), dtype=jnp.int32), spare)
 
 
 def _flip(bits: Array) -> Array:

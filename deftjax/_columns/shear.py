@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._jax import Scalar, select, take, triangular
 from .._runtime import always, kernel
-from .box import choose_axis
+from .box import choose_warp, enclose
 from .frame import Frame, aligned, unit_axis
 from .grid import Axis
 from .ranks import rank
@@ -34,8 +34,10 @@ def _span(residual: Array, kept: Array) -> Float[Array, "2"]:
 
 def _residual_axis(like: Axis, residual: Array, mass: Array, span: Array, size: Scalar) -> Axis:
     tight = dataclasses.replace(unit_axis(like), low=span[0], high=span[1])
-    ranks = None if like.warp == "none" else rank(residual, mass > 0, mass, None)
-    return choose_axis(tight, ranks, jnp.full(2, jnp.inf, span.dtype), 0 * size, size)
+    box = jnp.full(2, jnp.inf, span.dtype), 0 * size, size
+    if like.warp != "none":
+        tight = choose_warp(tight, rank(residual, mass > 0, mass, None), *box, jnp.zeros(2, bool))
+    return enclose(tight, *box)
 
 
 def _regress(rows: Rows, axes: tuple[Axis, ...], warped: Array) -> tuple[Frame, Array, list, Rows]:

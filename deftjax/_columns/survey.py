@@ -12,7 +12,7 @@ from .._runtime import working_dtype
 from . import clumps, edges
 from .atoms import Discrete, no_atoms
 from .binning import ValueSlots
-from .box import MARGIN, choose_axis
+from .box import MARGIN, choose_warp, enclose
 from .grid import Axis
 from .layout import Layout
 from .ranks import Ranks, rank
@@ -102,9 +102,10 @@ def _lay_out(
         limits, outward = samples.limits[a], jnp.array([-1, 1])
         passed = jnp.isinf(samples.bounds[a]) & (outward * bounds > outward * limits)
         bounds, hard, abrupt = jnp.where(passed, limits, bounds), hard & ~passed, abrupt & ~passed
-    axis = choose_axis(tight, ranks, bounds, step, size, abrupt)
+    axis = choose_warp(tight, ranks, bounds, step, size, abrupt)
     if tight.warp == "auto":
-        axis = clumps.resolve(axis, tight, ranks, ties.smoothed, bounds, step, size)
+        axis = clumps.resolve(axis, ranks, ties.smoothed, bounds, step, size)
+    axis = enclose(axis, bounds, step, size)
     heaps = None if tight.periodic else ties.heaps
     heaps = heaps and heaps._replace(moved=heaps.moved * jnp.isnan(rounding))
     lattice = place(axis, step, anchor, capacity(axis, len(layout.shape)))
@@ -124,7 +125,7 @@ def _sample_cdf(ranks: Ranks, axis: Axis) -> Float[Array, "2 places"]:
 def no_survey(whole: Extent, samples: Samples, layout: Layout) -> Survey:
     dim, one = len(layout.shape), jnp.ones_like(whole.mass)
     tight = (even_axis(layout, a, *ends) for a, ends in enumerate(whole.span))
-    axes = (choose_axis(t, None, b, 0 * one, whole.total) for t, b in zip(tight, samples.bounds))
+    axes = (enclose(t, b, 0 * one, whole.total) for t, b in zip(tight, samples.bounds))
     zeros, discrete = jnp.zeros((dim, 2), one.dtype), no_atoms(layout.atoms, one.dtype)
     return Survey(
         whole, whole, discrete, tuple(axes), None, zeros > 0, one, zeros, no_sample_cdf(dim)

@@ -11,9 +11,6 @@ from .ranks import Ranks, shifted
 
 # Ties are looked into once this share of the rows equal the next, or one value has this share.
 _PAIRS, _RUN = 0.1, 0.004
-# Values are one if they differ by the `noise` of arithmetic, and by less than this share of the
-# interquartile range.
-_TIE = 2e-5
 # A difference of large numbers is noisier than it looks: up to this share of the range.
 _BLURRED = 3e-4
 # Two gaps within this factor are even, as those of values rounded and then converted are.
@@ -54,18 +51,18 @@ def fewest_ties(rows: Any, thinning: float) -> Any:
 
 
 def distinct(ranks: Ranks) -> tuple[Ranks, Scalar]:
-    """The table, and how far above its value a row may lie where the values are blurred."""
-    first, lower, upper, last = ranks.quantiles([0.01, 0.25, 0.75, 0.99])
-    x = ranks.values
-    gaps = x - shifted(x, -1, -jnp.inf)
-    # They are if most are tied, and most gaps are small and yet take up next to no room.
-    inner, limit = (x > first) & (x <= last), _BLURRED * (last - first)
-    small, large = inner & (gaps > 0) & (gaps <= limit), inner & (gaps > 4 * limit)
-    blurred = jnp.sum(jnp.where(large, gaps, 0)) > 0.98 * (last - first)
-    small, large, tied = (jnp.sum(flags) for flags in (small, large, gaps == 0))
-    slack = limit * (blurred & (small > large) & (large >= 4) & (tied > small))
-    same = gaps <= jnp.maximum(jnp.minimum(noise(x), _TIE * (upper - lower)), slack)
-    return ranks.merged(jnp.ones_like(x), same), 2 * slack
+    """The table, in which values that differ by noise are one, and how far that may move a row."""
+    (first, last), x = ranks.quantiles([0.01, 0.99]), ranks.values
+    gaps = jnp.where(ranks.present, x - shifted(x, -1, -jnp.inf), jnp.nan)
+    limits = jnp.stack([noise(x), noise(x) + _BLURRED * (last - first)])
+    small = jnp.sum((gaps > 0) & (gaps <= limits), axis=1)
+    # Values that are close by chance, or in a sharp peak, have gaps a little wider too.
+    wider = jnp.sum((gaps > limits) & (gaps <= 8 * limits), axis=1)
+    apart, blurred = 100 * wider < small
+    large = jnp.sum((gaps > limits[1]) & (x > first) & (x <= last))
+    blurred &= (jnp.sum(ranks.repeats) > 2 * jnp.sum(gaps > 0)) & (small[1] > large) & (large >= 4)
+    same = gaps <= jnp.where(blurred, limits[1], jnp.where(apart, limits[0], 0))
+    return ranks.merged(jnp.ones_like(x), same), 2 * _BLURRED * (last - first) * blurred
 
 
 def gap(values: Values, side: int) -> Values:

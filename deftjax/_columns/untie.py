@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax import Scalar, if_needed, select, zeros_from
+from .._jax import Scalar, if_needed, select, zeros_from, zeros_unless
 from . import atoms, dispersion
 from .atoms import LEAST_SHARE, SPARE, Marked
 from .heaps import Heaps, find_heaps
@@ -39,7 +39,7 @@ class Ties(NamedTuple):
         """The rounding step or 0, and a point of its lattice. `stated` is NaN to detect it."""
         found = self.lattice[1] > self.lattice[0]
         points = jnp.where(found, self.lattice, self.table.quantiles([0.5]))
-        below, above = jax.vmap(self.table.track)(points)
+        below, above = self.table.track(points)
         return jnp.where(jnp.isnan(stated), above - below, stated), above
 
 
@@ -98,12 +98,13 @@ def _look(
     layers, calm = explain(table, strays, LAYERS if deep else 1), table
     if deep:
         # What may prove to be a spike is no sign of repeated rows, and nor is a habit of rounding.
-        share, habit = layers.residue / layers.counts, find_habit(layers)
+        habit = zeros_unless(jnp.any(layers.levels[0] < layers.counts), find_habit, layers)
+        share = layers.residue / layers.counts
         large = (share > 0.5) & (layers.residue > LEAST_SHARE * jnp.sum(table.repeats))
         kept = _on_table(table, layers, 1 - large * share, 1)
         calm = snapped(table, kept, jnp.where(habit[1] > habit[0], habit, lattice))
         repeated = dispersion.of_ties(calm, found.num_values, thinning)
-        spikes = atoms.find_spikes(table, layers, repeated)
+        spikes = zeros_unless(jnp.any(share > 0), atoms.find_spikes, table, layers, repeated)
         if layout.atoms:
             taken = _point_masses(table, layers, spikes, repeated, stated, rounding)
         layers = layers.without(taken[layers.places], spikes)

@@ -5,7 +5,7 @@ It runs on the host, and is the only stage that raises on what it is given.
 
 from .arrays import array_module, as_floats, cast, floating
 from .checks import MAX_DIMENSIONS, check_level, one_of, whole_number
-from .given import least_survey, pared_down
+from .given import least_survey, pared_down, shortened, underflows
 from .groups import Labels
 from .model import FEW_SAMPLES, Model, Scale
 from .naming import axis_number, axis_numbers, by_position, split_columns
@@ -113,12 +113,14 @@ __all__ = [
     "plain_arguments",
     "reader",
     "shift",
+    "shortened",
     "simplest",
     "split_columns",
     "time_text",
     "time_unit",
     "to_numbers",
     "to_times",
+    "underflows",
     "units_of",
     "units_of_box",
     "unwrap",

@@ -9,12 +9,15 @@ import numpy as np
 
 from .._columns import MAX_ROWS, Layout, fewest_ties, noise, selection
 from .._jax import is_traced
+from .._runtime import is_staging, working_dtype
 from .arrays import floating
 from .options import Plan
-from .packing import FAR
+from .packing import FAR, padded_length
 
 # How much of the survey a dataset needs.
 NONE, UNTIED, WHOLE = 0, 1, 2
+# Underflow is looked for in about so many rows.
+_PROBE, _TINY = 4096, np.finfo(np.float32).tiny
 
 
 def _is_in_order(x: np.ndarray, low: Any, high: Any, cells: int) -> Any:
@@ -25,6 +28,24 @@ def _is_in_order(x: np.ndarray, low: Any, high: Any, cells: int) -> Any:
     fit &= (most - least > 1e-30) & (most < 1e30) & (least > -1e30)
     room = np.minimum(x[rows // 10] - low, high - x[~(rows // 10)])
     return fit & (room > 1.5 * (most - least) / cells)
+
+
+def underflows(points: Any) -> bool:
+    """Whether float32 would tie samples at zero. Of one dataset, or of several."""
+    if isinstance(points, list):
+        return any(map(underflows, points))
+    if (
+        is_traced(points)
+        or points.dtype != np.float64
+        or working_dtype() == np.float64
+        or is_staging()
+    ):
+        return False
+    size = np.abs(points[..., :: max(1, points.shape[-2] // _PROBE), :])
+    if size.min(initial=1) >= _TINY:
+        return False
+    lost = np.sum((size > 0) & (size < _TINY), axis=-2)
+    return bool(np.any(lost >= fewest_ties(size.shape[-2], 1)))
 
 
 def least_survey(points: Any, bounds: Any, factors: tuple, plan: Plan) -> Any:
@@ -53,3 +74,13 @@ def least_survey(points: Any, bounds: Any, factors: tuple, plan: Plan) -> Any:
 
 def pared_down(layout: Layout, needed: int) -> Layout:
     return layout if needed == WHOLE else layout._replace(survey=bool(needed), tied=False)
+
+
+def shortened(points: Any, factors: tuple, layout: Layout) -> tuple[Any, tuple]:
+    """A column of many ties as its distinct values and their repeats, if those pad to less."""
+    simple = points.shape[1] == 1 and not layout.chain and factors[0] is factors[1] is None
+    if layout.tied and simple and not is_traced(points) and len(points) > padded_length(1):
+        values, counts = np.unique(points, return_counts=True)
+        if padded_length(len(values)) < padded_length(len(points)):
+            return values[:, None], (None, counts)
+    return points, factors

@@ -213,7 +213,7 @@ class Plan(NamedTuple):
     scale: Scale | None
     rounding: Any
     atoms: Any  # their stated locations, or None
-    stated: bool  # whether those or a rounding step were given
+    stated: bool  # whether those or a rounding step above 0 were given
 
 
 def _slots(atoms: Any, stated: Any, dim: int, plain: bool) -> int:
@@ -294,7 +294,7 @@ def _plan(dim: int, observing: Observing | None, tuned: bool, _: np.dtype, *valu
     rounding = as_rounding(options["rounding"], layout)
     layout = layout._replace(rounded=is_traced(rounding) or bool(np.any(rounding != 0)))
     atoms = stated if layout.atoms else None
-    given = atoms is not None or options["rounding"] is not None
+    given = atoms is not None or options["rounding"] is not None and layout.rounded
     model = _model(options, tuned, observing is not None and observing.blurred)
     plan = Plan(layout, model, scale, rounding, atoms, given)
     return plan if observing is None else _as_observed(plan, options["atoms"], observing)

@@ -21,6 +21,7 @@ from .tree import (
     take,
     transient,
     zeros_from,
+    zeros_unless,
 )
 
 __all__ = [
@@ -54,4 +55,5 @@ __all__ = [
     "transient",
     "unsplittable",
     "zeros_from",
+    "zeros_unless",
 ]

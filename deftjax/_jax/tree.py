@@ -63,6 +63,12 @@ def if_needed(needed: Bool[Array, ""], general: Callable[[], T], shortcut: Calla
     return lax.cond(eqxi.unvmap_any(needed), general, shortcut)
 
 
+def zeros_unless(needed: Bool[Array, ""], function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, which gives all zeros when it is not `needed`. It is traced once."""
+    traced = jax.jit(function)
+    return if_needed(needed, lambda: traced(*args), lambda: zeros_from(traced, *args))
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree_util.tree_leaves(tree))
 

@@ -36,7 +36,14 @@ from .._intake import (
 )
 from .._jax import is_traced, map_batch, own_rules, pytree, static, transient
 from .._models import Mixture, Result, fit_histogram
-from .._runtime import kernel, one_blas_thread, to_host, working_dtype
+from .._runtime import (
+    keeps_precision,
+    kernel,
+    methods_keep_precision,
+    one_blas_thread,
+    to_host,
+    working_dtype,
+)
 from .._status import Status, first_of, is_usable
 from . import distribution
 from .advice import advise
@@ -192,6 +199,7 @@ class Estimate(Queries):
         len(self)
         return self._at(as_positions(index, self._labels))
 
+    @keeps_precision
     def _at(self, index: Any) -> "Estimate":
         shared = None if self._parent is None or self._parent.batch_shape else self._parent
         kept = {
@@ -204,9 +212,11 @@ class Estimate(Queries):
     def __iter__(self) -> Iterator["Estimate"]:
         return (self._at(i) for i in range(len(self)))
 
+    @keeps_precision
     def __repr__(self) -> str:
         return describe(*parts_of(self), self.names, self.units, self._source, self._labels)
 
+    @keeps_precision
     def _repr_html_(self) -> str:
         return as_html(*parts_of(self), self.names, self.units, self._source, self._labels)
 
@@ -389,6 +399,13 @@ class Estimate(Queries):
         from .. import plot
 
         return plot.estimate(self, ax, **options)
+
+    @property
+    def _too_fine(self) -> bool:
+        return self._histogram.grid._too_fine  # noqa: SLF001
+
+
+methods_keep_precision(Estimate)
 
 
 def parts_of(estimate: Estimate) -> tuple[Histogram, Findings, Result, Model]:

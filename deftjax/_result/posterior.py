@@ -22,7 +22,7 @@ from .._intake import (
 )
 from .._jax import holds_values, pytree, static
 from .._models.clusters import Clusters
-from .._runtime import kernel, to_host
+from .._runtime import kernel, methods_keep_precision, to_host
 from .._status import Status
 from .atoms import Atoms
 from .distribution import Distribution, cdf, ppf
@@ -168,11 +168,19 @@ class Posterior(Statistics[Summary]):
         own, *parts = self._discrete
         return Distribution(own, self._log_mass, PointMasses(*parts, self.grid))  # pyright: ignore
 
+    @property
+    def _too_fine(self) -> bool:
+        grid = self.grid if self._discrete is None else self._discrete[0]
+        return grid._too_fine  # noqa: SLF001
+
     def __repr__(self) -> str:
         if not holds_values((self._log_mass, self.effective_sample_size, self.grid.origin)):
             return "Posterior (abstract)"
         n = self._log_mass.shape[len(self.grid.batch_shape)]
         return f"Posterior({n} draws, effective_sample_size={to_host(self.effective_sample_size)})"
+
+
+methods_keep_precision(Posterior)
 
 
 def draws_of(posterior: Posterior) -> Distribution:

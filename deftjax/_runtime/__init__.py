@@ -4,14 +4,19 @@ from .boundary import always, home_of, kernel, to_device, to_host, working_dtype
 from .cache import keep_in, use_cache
 from .dispatch import is_staging
 from .notice import silence_notice
+from .precision import in_float64, is_too_fine, keeps_precision, methods_keep_precision
 from .threads import one_blas_thread
 
 __all__ = [
     "always",
     "home_of",
+    "in_float64",
     "is_staging",
+    "is_too_fine",
     "keep_in",
+    "keeps_precision",
     "kernel",
+    "methods_keep_precision",
     "one_blas_thread",
     "silence_notice",
     "to_device",

@@ -14,8 +14,16 @@ import numpy as np
 
 from .._intake import cast
 from .._result import Estimate
-from .._runtime import to_host
-from .record import FormatError, check_precision, check_record, from_record, to_record, upgrade
+from .._runtime import in_float64, to_host
+from .record import (
+    FormatError,
+    check_precision,
+    check_record,
+    from_record,
+    stays_wide,
+    to_record,
+    upgrade,
+)
 
 
 def _keep_permissions(old: Path, new: Path) -> None:
@@ -72,9 +80,10 @@ def load(path: str | os.PathLike[str]) -> Estimate:
         try:
             header, arrays = upgrade(*_read(stream), source=str(path))
             check_record(header, arrays)
-            check_precision(arrays, source=str(path))
-            arrays = {name: cast(x) if x.dtype.kind == "f" else x for name, x in arrays.items()}
-            return from_record(header, jax.device_put(arrays))
+            with in_float64(stays_wide(arrays)):
+                check_precision(arrays, source=str(path))
+                arrays = {k: cast(x) if x.dtype.kind == "f" else x for k, x in arrays.items()}
+                return from_record(header, jax.device_put(arrays))
         except (FormatError, MemoryError):
             raise
         # Damage can surface as almost any error, from zipfile, NumPy or Python's own tokenizer.

@@ -12,7 +12,7 @@ from .._columns import Frame, Grid, Outline
 from .._jax import holds_values, is_traced
 from .._models.clusters import Clusters
 from .._result import Estimate, Path, Posterior, Summary
-from .._runtime import to_host
+from .._runtime import in_float64, to_host
 from .record import (
     Arrays,
     Header,
@@ -22,6 +22,7 @@ from .record import (
     from_record,
     grid_from,
     grid_record,
+    stays_wide,
     to_record,
     upgrade,
 )
@@ -70,6 +71,9 @@ def _reduce(result: Any) -> tuple[Any, ...]:
 
 
 def restore(kind: str, header: Header, arrays: Arrays, on_device: list[str]) -> Any:
+    if stays_wide(grid_record(arrays["grid"])[1] if "grid" in arrays else arrays):
+        with in_float64(True):
+            return restore(kind, header, arrays, on_device)
     stored = set(arrays)
     if kind == "Estimate":
         header, arrays = upgrade(header, arrays, source="This pickle")

@@ -15,6 +15,7 @@ from .._models import Result
 from .._models.clusters import SLOTS as CLUSTERS
 from .._models.clusters import Clusters
 from .._result import Estimate, Source, View, parts_of, ties_of
+from .._runtime import is_too_fine
 from .._status import Status
 from .labels import labels_entry, labels_from
 from .observed import observed_arrays, observed_from, observed_shapes
@@ -266,6 +267,11 @@ def check_record(header: Header, arrays: Arrays) -> None:
             raise ValueError(f"`{name}` has the wrong shape or type")
         if name.endswith("code") and not np.isin(array, list(Status)).all():
             raise ValueError("unknown status")
+
+
+def stays_wide(arrays: Arrays) -> bool:
+    """Whether it is of samples too near zero for float32."""
+    return is_too_fine(*(x for k, x in arrays.items() if k.startswith(("low_", "high_", "scale_"))))
 
 
 def check_precision(arrays: Arrays, source: str) -> None:

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 
 from .._result import Estimate, Path, continuous_part
+from .._runtime import keeps_precision
 from ._canvas import axes_for, single
 from ._scales import Scale, name_of
 
@@ -13,6 +14,7 @@ def _first_lengths(path: Path) -> np.ndarray:
     return np.reshape(path.length_scales, (len(path.log_evidence), -1))[:, 0]
 
 
+@keeps_precision
 def flow(fit: Estimate, ax: Axes | None = None, *, path: Path | None = None) -> Axes:
     """A heat map of a 1D density at every length scale, with ℓ* marked."""
     single(fit, 1)
@@ -28,6 +30,7 @@ def flow(fit: Estimate, ax: Axes | None = None, *, path: Path | None = None) -> 
     return ax
 
 
+@keeps_precision
 def evidence(fit: Estimate, ax: Axes | None = None, *, path: Path | None = None) -> Axes:
     """The log evidence, relative to ℓ*, against the first axis's length scale."""
     single(fit, 1, 2, 3)

@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from .._columns import Response
 from .._result import Estimate, continuous_part, is_censored, parts_of, ties_of
+from .._runtime import keeps_precision
 from ._canvas import axes_for, members, once, show_legend, single
 from ._scales import Scale
 from ._stems import PROBABILITY, atoms_of, probabilities, spread_out, stems
@@ -51,6 +52,7 @@ def _set_height(ax: Axes, fit: Estimate) -> None:
     ax.set_ylim(0, 1.05 * top or 1)
 
 
+@keeps_precision
 def curve(
     fit: Estimate,
     ax: Axes | None = None,
@@ -114,6 +116,7 @@ def curve(
     return ax
 
 
+@keeps_precision
 def ridge(
     fits: Any,
     ax: Axes | None = None,

@@ -8,6 +8,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
 from .._result import Estimate, continuous_part
+from .._runtime import keeps_precision
 from ._canvas import axes_for, members, show_legend, single
 from ._lines import curve, ridge
 from ._planes import colors_for, contours, corner, draw_planes
@@ -17,6 +18,7 @@ from ._stems import PROBABILITY
 _OWN_FIGURE = "A 3D estimate is drawn as a corner plot in its own figure. Omit `ax`."
 
 
+@keeps_precision
 def overlay(
     fits: Any,
     ax: Axes | None = None,
@@ -59,6 +61,7 @@ def overlay(
     return ax
 
 
+@keeps_precision
 def estimate(fit: Estimate, ax: Axes | None = None, **options: Any) -> Any:
     """What `Estimate.plot` draws: the plot that suits its dimension, and whether it is a batch."""
     if fit.batch_shape:

@@ -17,6 +17,7 @@ from matplotlib.path import Path as Curve
 
 from .._intake import cast, check_level
 from .._result import Estimate, distribution_of, in_numbers, matching_axes, support_pixels, surface
+from .._runtime import keeps_precision
 from ._canvas import Members, axes_for, labelled, members, show_legend, single
 from ._scales import Scale
 
@@ -189,6 +190,7 @@ def draw_planes(
     return ax
 
 
+@keeps_precision
 def contours(
     fit: Estimate,
     ax: Axes | None = None,
@@ -214,6 +216,7 @@ def colors_for(shown: Members, color: Any, colors: Sequence[Any] | None) -> Sequ
     return [color] * len(shown) if colors is None else colors
 
 
+@keeps_precision
 def corner(
     fit: Any,
     *,

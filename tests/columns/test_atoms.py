@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import LINE, approx, atoms_of, distance, eager, metropolis
+from helpers import LINE, approx, atoms_of, distance, eager, metropolis, modes
 from scipy import stats
 from vega_datasets import local_data
 
@@ -157,3 +157,30 @@ def test_gradients_reach_locations_and_masses(r):
     by_x, by_weight = jax.jit(jax.grad(mean, (0, 1)))(x, np.ones(500, "f"))
     np.testing.assert_allclose(by_x, 1 / 500, atol=2e-4)
     np.testing.assert_allclose(by_weight, (x - x.mean()) / 500, atol=2e-4)
+
+
+def test_a_few_zeros_in_a_rounded_column(fit):
+    columns = (np.random.default_rng(seed).exponential(7, 218).round(1) for seed in range(20))
+    shares = [fit(np.r_[np.zeros(16), x]).cdf(0.0) for x in columns]
+    assert np.sum(np.abs(np.array(shares) - 0.075) < 0.02) >= 19
+
+
+def test_heaps_beside_a_cap(fit, r):
+    x, step = r.lognormal(10.5, 0.7, 5000), r.choice([1e4, 1e3, 1e2], 5000, p=[0.4, 0.4, 0.2])
+    estimate = fit(np.minimum(np.round(x / step) * step, 150_000))
+    assert estimate.status == Status.OK and modes(estimate.density[:-1]) == 1
+    assert atoms_of(estimate) == {150_000: approx(0.022, abs=0.002)}
+    assert estimate.counts.sum() == approx(5000, rel=1e-4)
+
+
+@pytest.mark.parametrize("far", [[1000.0], [-1e9], [-50, 800, 900]])
+def test_outliers_leave_the_rest_as_it_is(fit, r, far):
+    rest, x = r.normal(size=200), np.linspace(-3, 3, 25)
+    both, share = fit(np.r_[rest, far]), 1 / (200 + len(far))
+    assert both.status == Status.OK and atoms_of(both) == dict.fromkeys(far, approx(share))
+    np.testing.assert_allclose(both.pdf(x), 200 * share * fit(rest).pdf(x), rtol=0.01)
+
+
+def test_a_heavy_tail_has_no_outliers(r):
+    draws = [r.standard_cauchy, lambda n: r.lognormal(0, 2, n), lambda n: r.standard_t(3, n)] * 30
+    assert sum(bool(atoms_of(eager(draw(300)))) for draw in draws) <= 3

@@ -65,3 +65,17 @@ def test_sharp_peaks_are_not_taken_for_rounding(r):
 def test_one_rounded_column_of_two(r):
     x = np.c_[r.poisson(3, 1000), r.normal(size=1000)]
     assert modes(deftjax.fit(x).marginal(0)) == 1
+
+
+def test_a_lattice_with_the_noise_of_a_difference(fit, r):
+    start, lasting = r.uniform(0, 1000, 3000).round(1), r.normal(2, 0.3, 3000).round(1)
+    noisy, clean = fit(np.float32(start + lasting) - np.float32(start)), fit(lasting)
+    assert noisy.counts.sum() == approx(3000, rel=1e-4) and not noisy.atoms.masses.any()
+    assert deftjax.geodesic_distance(noisy, clean) < 0.005
+
+
+def test_a_few_strays_off_a_lattice_change_little(fit, r):
+    x = np.round(r.normal(0, 4, 5000))
+    estimate = fit(np.r_[x, r.normal(0, 4, 10)])
+    assert estimate.counts.sum() == approx(5010, rel=1e-4)
+    assert deftjax.geodesic_distance(estimate, fit(x)) < 0.01

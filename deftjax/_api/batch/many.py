@@ -20,11 +20,12 @@ from ..._intake import (
     as_observing,
     documents_options,
     make_plan,
+    underflows,
     whole_number,
 )
 from ..._jax import is_traced, own_rules
 from ..._result import Estimate
-from ..._runtime import is_staging
+from ..._runtime import in_float64, is_staging
 from ..._status import Status, warn
 from . import apart, together
 
@@ -90,6 +91,11 @@ def fit_many(
         progress: whether to show a bar. By default, for long runs in a terminal or notebook.
     """
     data = Datasets(datasets, dict(locals()))
+    with in_float64(underflows(data.points)):
+        return _fit_all(data, chunk_size, devices, progress)
+
+
+def _fit_all(data: Datasets, chunk_size: Any, devices: Any, progress: bool | None) -> Estimate:
     arguments = data.arguments
     data.describe_noise(arguments["errors"])
     how = as_observing(arguments, data.dim, data.units)

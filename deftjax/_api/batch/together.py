@@ -24,13 +24,8 @@ _SURVEYS_PER_COMPILE = 512
 _MOST = 128
 
 
-def _is_light(layout: Layout) -> bool:
-    """Whether NumPy surveys a batch about as fast as a compiled program would."""
-    return layout.survey and not (layout.tied or layout.frame)
-
-
-@kernel("layout", host=lambda _, layout: _is_light(layout))
-def _count_each(samples: Samples, layout: Layout) -> Counted:
+@kernel("layout", "few", host=lambda _, __, few: few)
+def _count_each(samples: Samples, layout: Layout, few: bool) -> Counted:
     return jax.vmap(lambda one: from_samples(one, layout))(samples)
 
 
@@ -56,7 +51,7 @@ def _fit_counted(counted: Counted, scale: Scale | None, model: Model) -> Estimat
 
 
 def _fit_stack(samples: Samples, scale: Scale | None, layout: Layout, model: Model) -> Estimate:
-    return _fit_counted(_count_each(samples, layout), scale, model)
+    return _fit_counted(_count_each(samples, layout, False), scale, model)
 
 
 def traced_parts(data: Datasets) -> list[tuple[np.ndarray, Estimate]]:
@@ -66,9 +61,11 @@ def traced_parts(data: Datasets) -> list[tuple[np.ndarray, Estimate]]:
     return [(one, _fit_stack(data.pack(one, layout), scale, layout, model)) for one in groups]
 
 
-def _count_together(data: Datasets, indices: np.ndarray, layout: Layout, size: int) -> Counted:
+def _count_together(
+    data: Datasets, indices: np.ndarray, layout: Layout, size: int, few: bool
+) -> Counted:
     parts = [
-        _count_each(filled(data.pack(one, layout), size), layout) for one in cut(indices, size)
+        _count_each(filled(data.pack(one, layout), size), layout, few) for one in cut(indices, size)
     ]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(indices)], *parts)
 
@@ -91,9 +88,10 @@ def _on_cpu(data: Datasets, needed: np.ndarray, chunk_size: int | None) -> Itera
         for kind in np.unique(needed[members]):
             alike, layout = members[needed[members] == kind], pared_down(whole, kind)
             at_once = min(size, most_at_once(length, whole, CPU_CHUNK))
-            counter = partial(_count_together, data, layout=layout, size=at_once)
-            compiled = layout.survey and not _is_light(layout)
-            if compiled and len(alike) < _SURVEYS_PER_COMPILE or length > MAX_ROWS:
+            few = layout.survey and len(alike) < _SURVEYS_PER_COMPILE
+            counter = partial(_count_together, data, layout=layout, size=at_once, few=few)
+            # In a batch, all would take each branch that one of them needs.
+            if few and (layout.tied or layout.frame) or length > MAX_ROWS:
                 counter = partial(_count_apart, data)
             for indices in cut(alike, size):
                 yield indices, partial(_fit_chunk, data.plan, counter, indices, size)
