@@ -51,29 +51,28 @@ class Discrete(NamedTuple):
     rest: Scalar  # the density's share: exactly 0 if there are only point masses
 
 
-def find_spikes(table: Ranks, layers: Layers, dispersion: Scalar) -> Float[Array, " values"]:
+def find_spikes(table: Ranks, layers: Layers, dispersion: Scalar, habit: Array) -> Values:
     """For each modelled value, the share of its rows that is a point mass."""
     size, rows = jnp.sum(table.present), jnp.sum(table.repeats)
-    largest = highest(layers.residue, SLOTS)
-    values, counts, residue, most, widest = jnp.stack(
-        [layers.values, layers.counts, layers.residue, layers.most, layers.widest]
-    )[:, largest]
-    end = layers.end[largest]
+    leeway, excess = jnp.where(layers.end, _AT_END, 1), layers.counts - layers.smooth
+    # A heap is one too if the step in the cdf is more than a smooth curve may be off by.
+    allowed = tolerance(rows, size.astype(rows.dtype)) * jnp.where(layers.end, 1, 1.5 + 1.5 * habit)
+    massive = (excess > allowed * rows) & (layers.counts >= leeway * _RATIO * layers.smooth)
+    own = jnp.where(massive & (layers.residue < excess / 2), excess, layers.residue)
+    largest = highest(own, SLOTS)
+    each = layers.values, layers.counts, own, layers.most, layers.widest, leeway, massive
+    values, counts, own, most, widest, leeway, massive = jnp.stack(each)[:, largest]
     # A heap that chance has cut off from its row is no larger than the others near it.
     heaps = jnp.where(layers.levels[0] < layers.counts, layers.counts - layers.residue, 0)
-    near = (jnp.abs(layers.values - values[:, None]) < widest[:, None]) & ~end[:, None]
+    near = (jnp.abs(layers.values - values[:, None]) < widest[:, None]) & (leeway == 1)[:, None]
     most = jnp.maximum(most, jnp.max(near * heaps, axis=1))
     # A neighbour is a value because it has one sample, which predicts no second unless ties abound.
     expected = jnp.maximum(most / dispersion - 1, 0) + 2 * jnp.sum(table.repeats > 1) / size
     seen, share = counts / dispersion, table.shares[layers.places[largest]]
     deviance = 2 * (seen * jnp.log(seen / expected) - seen + expected)
-    # No smooth cdf could follow a step of twice what it may be off by.
-    allowed, leeway = tolerance(rows, size.astype(rows.dtype)), jnp.where(end, _AT_END, 1)
-    massive = share * (1 - most / counts) > 1.2 * allowed
-    spike = (counts >= jnp.where(massive & ~end, 1.7, leeway * _RATIO) * most) & (residue > 0)
-    spike &= (share >= LEAST_SHARE) & (seen >= _LEAST_SIZE)
-    spike &= deviance > (leeway * _SIGNIFICANCE) ** 2
-    own = jnp.where(spike, own_share(residue, counts, end, dispersion), 0)
+    spike = (counts >= leeway * _RATIO * most) & (deviance > (leeway * _SIGNIFICANCE) ** 2)
+    spike = (spike & (seen >= _LEAST_SIZE) | (massive > 0)) & (share >= LEAST_SHARE) & (own > 0)
+    own = jnp.where(spike, own_share(own, counts, leeway < 1, dispersion), 0)
     return jnp.zeros_like(layers.counts).at[largest].set(own)
 
 

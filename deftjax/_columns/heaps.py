@@ -50,7 +50,7 @@ def find_heaps(
     wide = (width > 1.5 * step) & (upper | ((width - step) * rows >= _MISSED * step))
     if edges:
         wide |= _has_full_end(rows) & (width > 0) & jnp.isfinite(step)
-    wide &= upper | regular & (jnp.minimum(rows, layers.most) >= 2)
+    wide &= upper | regular & (jnp.minimum(rows, layers.smooth) >= 2)
     parts = jnp.where(wide, parts, 0)
     # A habit moves no row beyond the others.
     beyond = jnp.where(upper, step / 2, jnp.inf)

@@ -36,7 +36,8 @@ class Layers(NamedTuple):
     levels: Float[Array, "layers values"]  # the rows in each layer and those below it
     reach: Float[Array, "layers 2 values"]  # of each cell, to the left and to the right
     residue: Float[Array, " values"]  # which the last level includes
-    most: Float[Array, " values"]  # that the layers could explain
+    smooth: Float[Array, " values"]  # the most that the first layer could explain
+    most: Float[Array, " values"]  # and that all could
     widest: Float[Array, " values"]  # that a cell of an upper layer may be
     end: Bool[Array, " values"]  # whether it is the least or the greatest value
 
@@ -105,7 +106,7 @@ def _stands_out(counts: Values, most: Values) -> Bool[Array, " n"]:
 def _layer(
     values: Values, entering: Values, widest: Values, first: Array
 ) -> tuple[Values, Values, Values, Float[Array, "2 n"]]:
-    """Of the rows that enter, those that find their peers, and of those, what is passed on."""
+    """The rows that are passed on, those that found peers, their surplus, and the reach."""
     slots = jnp.arange(values.size)
     order = jnp.sort(jnp.where(entering > 0, slots, slots + values.size)) % values.size
     members = jnp.stack([jnp.where(entering > 0, values, jnp.inf), entering, widest])
@@ -114,7 +115,7 @@ def _layer(
     placed = reach[0] + reach[1] > 0
     placed = first | placed & (jnp.sum(placed) >= _FAMILY)
     passed = jnp.where(placed & _stands_out(counts, most), counts - usual, 0)
-    found = jnp.concatenate([jnp.stack([placed * counts, passed, counts - most]), reach])
+    found = jnp.concatenate([jnp.stack([passed, placed * counts, counts - most]), reach])
     found = jnp.zeros_like(found).at[:, order].set(found)
     return found[0], found[1], found[2], found[3:]
 
@@ -135,25 +136,19 @@ def explain(table: Ranks, strays: Bool[Array, " n"], depth: int) -> Layers:
     places = jnp.sort(highest(score, min(_MODELLED, score.size)))
     values, counts = table.values[places], jnp.where(strays, 0, table.repeats)[places]
     widest = _widest(table, values)
+
+    def layer(entering: Values, first: Array) -> tuple[Values, tuple]:
+        needed = first | (jnp.sum(entering > 0) >= _FAMILY)
+        passed, *found = zeros_unless(needed, _layer, values, entering, widest, first)
+        return passed, (entering, *found)
+
+    left, (entered, placed, surplus, reach) = lax.scan(layer, counts, jnp.arange(depth) == 0)
+    levels = counts - jnp.pad(placed[1:], ((0, 1), (0, 0)))
+    residue, most = left + jnp.sum(entered - placed, axis=0), (placed > 0) * (counts - surplus)
     # A habit moves no row beyond the others, so the outermost cells are half as wide.
     end = (values == table.values[0]) | (values == table.largest)
-
-    def layer(state: tuple[Values, Values], first: Array) -> tuple[tuple[Values, Values], tuple]:
-        entering, most = state
-        needed = first | (jnp.sum(entering > 0) >= _FAMILY)
-        placed, passed, surplus, reach = zeros_unless(
-            needed, _layer, values, entering, widest, first
-        )
-        most = jnp.maximum(most, (placed > 0) * (counts - surplus) / (1 + end * ~first))
-        return (passed, most), (placed, entering - placed, reach)
-
-    (left, most), (placed, lost, reach) = lax.scan(
-        layer, (counts, 0 * counts), jnp.arange(depth) == 0
-    )
-    levels = counts - jnp.pad(placed[1:], ((0, 1), (0, 0)))
-    return Layers(
-        places, values, counts, levels, reach, left + jnp.sum(lost, axis=0), most, widest, end
-    )
+    most = jnp.stack([most[0], jnp.maximum(most[0], jnp.max(most, axis=0) / (1 + end))])
+    return Layers(places, values, counts, levels, reach, residue, *most, widest, end)
 
 
 def find_habit(layers: Layers) -> Float[Array, "2"]:

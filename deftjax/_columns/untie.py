@@ -99,20 +99,21 @@ def _look(
     if deep:
         # What may prove to be a spike is no sign of repeated rows, and nor is a habit of rounding.
         habit = zeros_unless(jnp.any(layers.levels[0] < layers.counts), find_habit, layers)
-        share = layers.residue / layers.counts
+        share, habitual = layers.residue / layers.counts, habit[1] > habit[0]
         large = (share > 0.5) & (layers.residue > LEAST_SHARE * jnp.sum(table.repeats))
         kept = _on_table(table, layers, 1 - large * share, 1)
-        calm = snapped(table, kept, jnp.where(habit[1] > habit[0], habit, lattice))
+        calm = snapped(table, kept, jnp.where(habitual, habit, lattice))
         repeated = dispersion.of_ties(calm, found.num_values, thinning)
-        spikes = zeros_unless(jnp.any(share > 0), atoms.find_spikes, table, layers, repeated)
+        uneven = jnp.any(layers.counts > 2 * jnp.maximum(layers.smooth, 1))
+        spikes = zeros_unless(uneven, atoms.find_spikes, table, layers, repeated, habitual)
         if layout.atoms:
             taken = _point_masses(table, layers, spikes, repeated, stated, rounding)
         layers = layers.without(taken[layers.places], spikes)
         if layout.infer:
             repeated = 1 + (repeated - 1) * thinning * jnp.any(table.present & (taken < 1))
-            heaped = (habit[1] > habit[0]) * jnp.max(layers.levels[-1] - layers.levels[0])
+            heaped = habitual * jnp.max(layers.levels[-1] - layers.levels[0])
             found = found._replace(dispersion=repeated, heaped=heaped / jnp.sum(table.repeats))
-            first = jnp.minimum(layers.levels[0], layers.most + 1)
+            first = jnp.minimum(layers.levels[0], layers.smooth + 1)
             base = _on_table(table, layers, first / layers.counts, 1)
         else:
             layers = layers._replace(levels=layers.levels[-1:], reach=layers.reach[:1])
