@@ -24,7 +24,7 @@ LEVELS, SPARE = 32, 2
 # It is discrete if the column has this many rows for each value, and it has this few values, or two
 # of its rows are equal with this chance. A normal's are when its step is half its spread.
 _REPEATED, _FEW, _COARSE = 5, 12, 1 / 7
-# A spike has at least this many samples, and this share of the mass.
+# A spike has more than this many samples, and this share of the mass.
 _LEAST_SIZE, LEAST_SHARE = 4.5, 0.005
 # It has this many times the count that the layers explain, by this many standard deviations. At an
 # end of the data, where floors and caps lie, it needs less of both.

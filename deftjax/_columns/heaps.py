@@ -33,14 +33,6 @@ class Heaps(NamedTuple):
     slack: Scalar  # of `distinct`
 
 
-def _has_full_end(rows: Float[Array, " values"]) -> Bool[Array, ""]:
-    """Whether a lattice's own curve would move much of the first or last point to the next."""
-    order = jnp.cumsum(rows > 0)
-    wanted = jnp.array([1, 0, 2, -1]) + order[-1] * np.array([0, 1, 0, 1])
-    outer, inner = jnp.sum(rows * (order == wanted[:, None]), axis=1).reshape(2, 2)
-    return jnp.any((outer > 0.1 * jnp.sum(rows)) & (2 * outer > inner))
-
-
 def find_heaps(
     layers: Layers, step: Scalar, regular: Bool[Array, ""], edges: bool, size: int, slack: Scalar
 ) -> Heaps:
@@ -49,7 +41,9 @@ def find_heaps(
     upper = np.arange(len(parts))[:, None] > 0
     wide = (width > 1.5 * step) & (upper | ((width - step) * rows >= _MISSED * step))
     if edges:
-        wide |= _has_full_end(rows) & (width > 0) & jnp.isfinite(step)
+        # A lattice's own curve would move much of a full first or last point to the next.
+        first, last = (x[jnp.argmax(x > 0)] for x in (rows, rows[::-1]))
+        wide |= (jnp.maximum(first, last) > 0.1 * jnp.sum(rows)) & (width > 0) & jnp.isfinite(step)
     wide &= upper | regular & (jnp.minimum(rows, layers.smooth) >= 2)
     parts = jnp.where(wide, parts, 0)
     # A habit moves no row beyond the others.
@@ -90,10 +84,8 @@ def _ends(mass: Array, start: Array, end: Array) -> Float[Array, "2 layers heaps
     left = jnp.where(before, shifted(change, -1), change) * width
     steepest = jnp.where(left * right > 0, 4 * jnp.minimum(abs(left), abs(right)), 0)
     slope = jnp.clip(left + right, -steepest, steepest)
-    joint = density + right + (slope - shifted(slope, 1)) / 6
-    joint = jnp.where(
-        after, jnp.minimum(joint, 3 * jnp.minimum(density, following)), density + right
-    )
+    joint = density + right + after * (slope - shifted(slope, 1)) / 6
+    joint = jnp.minimum(joint, 3 * jnp.where(after, jnp.minimum(density, following), density))
     ends = jnp.stack([jnp.where(before, shifted(joint, -1), density - left), joint])
     return jnp.clip(ends / (density + 1e-37), 0, 3)
 

@@ -123,9 +123,8 @@ def _layer(
 def _widest(table: Ranks, values: Values) -> Values:
     """No habit of rounding is coarser than the data's spread, but in a long tail."""
     weights = jnp.cumsum(jnp.sqrt(table.repeats))
-    lower, median, upper = table._replace(cumulative=weights / weights[-1]).quantiles(
-        [0.25, 0.5, 0.75]
-    )
+    table = table._replace(cumulative=weights / weights[-1])
+    lower, median, upper = table.quantiles([0.25, 0.5, 0.75])
     return jnp.maximum(0.8 * (upper - lower), jnp.abs(values - median) / 2)
 
 

@@ -34,12 +34,7 @@ def underflows(points: Any) -> bool:
     """Whether float32 would tie samples at zero. Of one dataset, or of several."""
     if isinstance(points, list):
         return any(map(underflows, points))
-    if (
-        is_traced(points)
-        or points.dtype != np.float64
-        or working_dtype() == np.float64
-        or is_staging()
-    ):
+    if is_traced(points) or is_staging() or points.dtype.itemsize <= working_dtype().itemsize:
         return False
     size = np.abs(points[..., :: max(1, points.shape[-2] // _PROBE), :])
     if size.min(initial=1) >= _TINY:
