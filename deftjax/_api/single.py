@@ -57,7 +57,7 @@ from .._models import fit_histogram
 from .._models.clusters import find_clusters
 from .._observed import count_observed, count_smeared, exposed
 from .._result import Estimate, confine, in_use, mix, stack, unselected
-from .._runtime import home_of, in_float64, is_staging, to_device, to_host
+from .._runtime import home_of, is_staging, to_device, to_host, widened
 from .._status import DataError, Status, is_usable, warn
 
 
@@ -154,20 +154,20 @@ def _fit_rows(
     tuned: bool = False,
 ) -> Estimate:
     """`points` were converted from `source`."""
-    if underflows(points):
-        with in_float64(True):
-            return _fit_rows(points, source, names, units, arguments, intervals, tuned)
     rows, dim = len(points), 1 if intervals else points.shape[1]
     units = units and (units * dim)[:dim]
     arguments = plain_arguments(by_position(arguments, names, dim), units)
     noise = simplest(as_noise(arguments.get("errors"), rows, dim, units))
     how = as_observing(arguments, dim, units)._replace(noise=noise, intervals=intervals)
-    plan = make_plan(dim, arguments, how, tuned=tuned)
     bounds, given = as_bounds(arguments["bounds"], dim), ("weights", "repeats")
     factors = tuple(as_factors(name, arguments[name], (rows,)) for name in given)
     home = home_of(source, *(arguments[name] for name in given))
-    counted = count(points, factors, bounds, plan, how, home)
-    return _solve(counted, plan, how, names, units)
+
+    def run() -> Estimate:
+        plan = make_plan(dim, arguments, how, tuned=tuned)
+        return _solve(count(points, factors, bounds, plan, how, home), plan, how, names, units)
+
+    return widened(run, underflows(points))
 
 
 @own_rules

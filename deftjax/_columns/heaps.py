@@ -87,7 +87,9 @@ def _ends(mass: Array, start: Array, end: Array) -> Float[Array, "2 layers heaps
     joint = density + right + after * (slope - shifted(slope, 1)) / 6
     joint = jnp.minimum(joint, 3 * jnp.where(after, jnp.minimum(density, following), density))
     ends = jnp.stack([jnp.where(before, shifted(joint, -1), density - left), joint])
-    return jnp.clip(ends / (density + 1e-37), 0, 3)
+    rise = jnp.clip(ends / (density + 1e-37), 0, 3) - 1
+    # Neither end may be twice as far from the mean as the other, or the parabola would turn.
+    return 1 + jnp.where(rise * rise[::-1] < -2 * rise[::-1] ** 2, -2 * rise[::-1], rise)
 
 
 def spread_heaps(axis: Axis, heaps: Heaps, counts: Float[Array, "*other heaps"]) -> Array:

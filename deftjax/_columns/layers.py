@@ -129,28 +129,29 @@ def _widest(table: Ranks, values: Values) -> Values:
 
 
 def explain(table: Ranks, strays: Bool[Array, " n"], depth: int) -> Layers:
-    """The table's counts, in `depth` layers."""
+    """The table's counts, in `depth` layers. The `strays` are in none."""
     score = jnp.maximum(shifted(table.repeats, -1), shifted(table.repeats, 1))
-    score = jnp.where(table.present & ~strays, jnp.maximum(score, table.repeats), 0)
+    score = jnp.where(table.present, jnp.maximum(score, table.repeats), 0)
     places = jnp.sort(highest(score, min(_MODELLED, score.size)))
-    values, counts = table.values[places], jnp.where(strays, 0, table.repeats)[places]
+    values, counts, strays = (x[places] for x in (table.values, table.repeats, strays))
     widest = _widest(table, values)
 
+    # What piles up at an end is a floor or a cap, and no habit of rounding.
+    end = (values == table.values[0]) | (values == table.largest)
+
     def layer(entering: Values, first: Array) -> tuple[Values, tuple]:
-        needed = first | (jnp.sum(entering > 0) >= _FAMILY)
-        passed, *found = zeros_unless(needed, _layer, values, entering, widest, first)
+        members = entering * jnp.where(first, ~strays, ~end)
+        needed = first | (jnp.sum(members > 0) >= _FAMILY)
+        passed, *found = zeros_unless(needed, _layer, values, members, widest, first)
         return passed, (entering, *found)
 
     left, (entered, placed, surplus, reach) = lax.scan(layer, counts, jnp.arange(depth) == 0)
     levels = counts - jnp.pad(placed[1:], ((0, 1), (0, 0)))
     residue, most = left + jnp.sum(entered - placed, axis=0), (placed > 0) * (counts - surplus)
-    # A habit moves no row beyond the others, so the outermost cells are half as wide.
-    end = (values == table.values[0]) | (values == table.largest)
-    most = jnp.stack([most[0], jnp.maximum(most[0], jnp.max(most, axis=0) / (1 + end))])
-    return Layers(places, values, counts, levels, reach, residue, *most, widest, end)
+    return Layers(places, values, counts, levels, reach, residue, most[0], most.max(0), widest, end)
 
 
-def find_habit(layers: Layers) -> Float[Array, "2"]:
+def find_habit(layers: Layers, on_lattice: Bool[Array, ""]) -> Float[Array, "2"]:
     """Two neighbouring points of the coarsest layer that is a lattice, or zeros.
 
     Its rows keep in step with its fullest cell, as those that chance has passed on do not.
@@ -160,6 +161,8 @@ def find_habit(layers: Layers) -> Float[Array, "2"]:
     anchor, period = layers.values[fullest], jnp.take_along_axis(left + right, fullest, axis=1)
     turns, weights = jnp.where(parts > 0, (layers.values - anchor) / period, 0), jnp.sqrt(parts)
     coherent = jnp.sum(weights * jnp.cos(2 * jnp.pi * turns), axis=1)
-    aligned = (coherent > 0.6 * jnp.sum(weights, axis=1)) & (coherent**2 > 5 * jnp.sum(parts, 1))
+    # About so many values must agree. Off a lattice, chance has more periods to choose from.
+    aligned = coherent**2 > jnp.where(on_lattice, 5, 8) * jnp.sum(parts, axis=1)
+    aligned &= coherent > 0.6 * jnp.sum(weights, axis=1)
     coarsest = jnp.max(aligned * jnp.arange(len(parts)))
     return jnp.where(coarsest > 0, jnp.hstack([anchor, anchor + period])[coarsest], 0)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import Scalar
+from .._jax import Scalar, take
 from .grid import Axis
 from .ranks import Ranks, highest, shifted
 from .ties import are_even, gap
@@ -18,7 +18,7 @@ from .ties import are_even, gap
 # With less of the sample in ties, the evidence does not find a comb.
 _TIED_SHARE = 0.2
 # A value seen less than this share as often as the third sets no step. Off the lattice it is a
-# stray, if it has less than this share of the rows.
+# stray if it has less than this share of the rows, and so are the first two.
 _MAJOR, _STRAY = 0.2, 0.005
 # How near to a lattice point, in steps, counts as on it.
 _ON_LATTICE = 0.02
@@ -32,16 +32,19 @@ def find_lattice(table: Ranks) -> tuple[Float[Array, "2"], Bool[Array, " n"]]:
     previous = shifted(lax.cummax(jnp.where(major, values, -jnp.inf)), -1, -jnp.inf)
     following = shifted(lax.cummin(jnp.where(major, values, jnp.inf), reverse=True), 1, jnp.inf)
     gaps = jnp.where(major, values - previous, jnp.inf)
-    # The least gap, unless that is beside a spike and so comes only once.
-    i = jnp.argmin(jnp.where(are_even(gaps, following - values, 1 + _ON_LATTICE), 1, 100) * gaps)
+    # The least gap may lie beside a spike, so the least that comes twice in a row is tried first.
+    twice = are_even(gaps, following - values, 1 + _ON_LATTICE).at[top[:2]].set(False)
+    tried = jnp.argmin(jnp.stack([jnp.where(twice, gaps, jnp.inf), gaps]), axis=1)[:, None]
     # Any two values lie on a lattice, so only the others can confirm one.
-    rest, steps = counts.at[top[:2]].set(0), (values - values[i]) / gaps[i]
+    rest, steps = counts.at[top[:2]].set(0), (values - values[tried]) / gaps[tried]
     on_lattice = jnp.abs(steps - jnp.round(steps)) < _ON_LATTICE
-    found = jnp.sum(on_lattice * rest) > jnp.sum(rest) / 2
-    found &= (jnp.sum((major & ~on_lattice) * rest) < rows / 10) & jnp.isfinite(gaps[i])
+    found = (jnp.sum(on_lattice * rest, 1) > jnp.sum(rest) / 2) & jnp.isfinite(gaps[tried[:, 0]])
+    found &= jnp.sum((major & ~on_lattice) * rest, 1) < rows / 10
+    found, i, on_lattice = take((found, tried[:, 0], on_lattice), jnp.argmax(found))
     found &= jnp.sum(counts) > _TIED_SHARE * rows
     crowding = jnp.minimum(gap(values, -1), gap(values, 1)) < 2 * _ON_LATTICE * gaps[i]
-    strays = found & (~on_lattice | crowding) & (counts < _STRAY * rows) & ~major
+    strays = (~on_lattice | crowding) & (counts < _STRAY * rows) & ~major
+    strays = found & (strays | ~on_lattice & (rest < counts))
     return jnp.where(found, jnp.stack([previous[i], values[i]]), 0), strays
 
 

@@ -59,8 +59,10 @@ def distinct(ranks: Ranks) -> tuple[Ranks, Scalar]:
     # Values that are close by chance, or in a sharp peak, have gaps a little wider too.
     wider = jnp.sum((gaps > limits) & (gaps <= 8 * limits), axis=1)
     apart, blurred = 100 * wider < small
-    large = jnp.sum((gaps > limits[1]) & (x > first) & (x <= last))
-    blurred &= (jnp.sum(ranks.repeats) > 2 * jnp.sum(gaps > 0)) & (small[1] > large) & (large >= 4)
+    # Blurred values are mostly tied, and nearly all of their range is in a few gaps.
+    large = (gaps > limits[1]) & (x > first) & (x <= last)
+    blurred &= (jnp.sum(ranks.repeats) > 2 * jnp.sum(gaps > 0)) & (small[1] > jnp.sum(large))
+    blurred &= (jnp.sum(jnp.where(large, gaps, 0)) > 0.98 * (last - first)) & (jnp.sum(large) >= 4)
     same = gaps <= jnp.where(blurred, limits[1], jnp.where(apart, limits[0], 0))
     return ranks.merged(jnp.ones_like(x), same), 2 * _BLURRED * (last - first) * blurred
 

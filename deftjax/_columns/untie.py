@@ -98,7 +98,8 @@ def _look(
     layers, calm = explain(table, strays, LAYERS if deep else 1), table
     if deep:
         # What may prove to be a spike is no sign of repeated rows, and nor is a habit of rounding.
-        habit = zeros_unless(jnp.any(layers.levels[0] < layers.counts), find_habit, layers)
+        layered = jnp.any(layers.levels[0] < layers.counts)
+        habit = zeros_unless(layered, find_habit, layers, is_regular(table) | jnp.any(lattice != 0))
         share, habitual = layers.residue / layers.counts, habit[1] > habit[0]
         large = (share > 0.5) & (layers.residue > LEAST_SHARE * jnp.sum(table.repeats))
         kept = _on_table(table, layers, 1 - large * share, 1)

@@ -4,7 +4,7 @@ from .boundary import always, home_of, kernel, to_device, to_host, working_dtype
 from .cache import keep_in, use_cache
 from .dispatch import is_staging
 from .notice import silence_notice
-from .precision import in_float64, is_too_fine, keeps_precision, methods_keep_precision
+from .precision import in_float64, is_too_fine, keeps_precision, methods_keep_precision, widened
 from .threads import one_blas_thread
 
 __all__ = [
@@ -22,5 +22,6 @@ __all__ = [
     "to_device",
     "to_host",
     "use_cache",
+    "widened",
     "working_dtype",
 ]

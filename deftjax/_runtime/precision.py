@@ -12,6 +12,7 @@ import numpy as np
 from .boundary import to_host, working_dtype
 from .dispatch import is_staging
 
+T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Cells any finer than this hold densities that float32 does not.
@@ -28,6 +29,16 @@ def is_too_fine(*numbers: Any) -> bool:
 
 def in_float64(needed: bool) -> Any:
     return jax.enable_x64(True) if needed else contextlib.nullcontext()
+
+
+def widened(fit: Callable[[], T], underflows: bool) -> T:
+    """`fit()` in float64, if the samples underflow and the cells turn out to follow them there."""
+    if underflows:
+        with jax.enable_x64(True):
+            result: Any = fit()
+        if result._too_fine:  # noqa: SLF001
+            return result
+    return fit()
 
 
 def _has_precision(x: Any) -> bool:

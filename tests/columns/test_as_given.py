@@ -64,3 +64,8 @@ def test_ties_are_seen_among_the_rows_that_count(r):
     assert atoms_of(eager(x, (-9, 9))) == {0.5: approx(12 / 312)}
     assert atoms_of(deftjax.fit(x, weights=x < 9)) == {0.5: approx(12 / 312)}
     assert atoms_of(eager(np.where(x < 9, x, np.nan))) == {0.5: approx(12 / 312)}
+
+
+def test_a_few_that_underflow_leave_an_ordinary_estimate(r):
+    estimate = deftjax.fit(np.r_[r.random(2000), 10 ** -r.uniform(40, 90, 15)])
+    assert estimate.density.dtype == np.float32 and not atoms_of(estimate)

@@ -184,3 +184,12 @@ def test_outliers_leave_the_rest_as_it_is(fit, r, far):
 def test_a_heavy_tail_has_no_outliers(r):
     draws = [r.standard_cauchy, lambda n: r.lognormal(0, 2, n), lambda n: r.standard_t(3, n)] * 30
     assert sum(bool(atoms_of(eager(draw(300)))) for draw in draws) <= 3
+
+
+@pytest.mark.parametrize("place", [10.5, 10.3])
+def test_an_imputed_value_off_the_lattice_sets_no_step(fit, r, place):
+    rest, x = np.round(r.normal(10, 4, 4000)), np.linspace(4, 16, 25) + 0.2
+    both = fit(np.r_[rest, np.full(1000, place)])
+    assert list(atoms_of(both).items()) == [(approx(place), approx(0.2))]
+    x = x[abs(x - place) > 0.3]
+    np.testing.assert_allclose(both.pdf(x), 0.8 * fit(rest).pdf(x), rtol=0.02)

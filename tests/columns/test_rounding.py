@@ -79,3 +79,15 @@ def test_a_few_strays_off_a_lattice_change_little(fit, r):
     estimate = fit(np.r_[x, r.normal(0, 4, 10)])
     assert estimate.counts.sum() == approx(5010, rel=1e-4)
     assert deftjax.geodesic_distance(estimate, fit(x)) < 0.01
+
+
+def test_codes_in_blocks_are_not_taken_for_a_noisy_lattice():
+    codes = (1000 * np.arange(50)[:, None] + 2 * np.arange(40)).ravel()
+    assert eager(np.repeat(codes, 5)).counts.sum() > 400
+
+
+def test_a_steep_first_count_leaves_no_dip_behind_it():
+    x = np.repeat(np.arange(60), np.r_[6000, np.geomspace(1000, 2, 59)].astype(int))
+    estimate = eager(x, atoms=False)
+    assert np.min(estimate.pdf(np.linspace(0.5, 2, 20))) > 0.85 * estimate.pdf(2.0)
+    assert modes(estimate.density) == 1

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+from deftjax._jax import count_below, count_up_to
 from deftjax._runtime.boundary import kernel
 from deftjax._runtime.host import Program, Unsupported
 from deftjax.core._solvers.dense import cholesky, qr, solve_lower
@@ -16,6 +17,25 @@ from deftjax.core._solvers.dense import cholesky, qr, solve_lower
 def factors(a, i):
     lower = cholesky(a.T @ a)
     return qr(a), solve_lower(lower, a.T), solve_lower(lower, a[0], True), cholesky(-a.T @ a)[0, 0]
+
+
+def counts(a, i):
+    """For few places and for many, with ties, and mapped over either argument."""
+    ascending, x = jnp.sort(a.round(), axis=1), jnp.tile(a.round(), (1, 10))
+    mapped = (0, 0), (0, None), (None, 0)
+    return [
+        [f(ascending[0], x), f(ascending[0], x[0, 0])]
+        + [jax.vmap(f, axes)(ascending if axes[0] == 0 else ascending[0], x) for axes in mapped]
+        for f in (count_below, count_up_to)
+    ]
+
+
+@pytest.mark.parametrize("size", [1, 7, 8, 100])
+@pytest.mark.parametrize("places", [5, 200])
+def test_counts_are_those_of_a_search(size, places, r):
+    ascending, x = np.sort(r.integers(9, size=size)).astype("f"), r.integers(-1, 11, places) * 1.0
+    np.testing.assert_array_equal(count_below(ascending, x), ascending.searchsorted(x))
+    np.testing.assert_array_equal(count_up_to(ascending, x), ascending.searchsorted(x, "right"))
 
 
 def loops(a, i):
@@ -66,6 +86,7 @@ CASES = {
     "factors": factors,
     "batched factors": lambda a, i: jax.vmap(factors, (0, None))(jnp.stack([a, 2 * a]), i),
     "loops": loops,
+    "counts": counts,
 }
 
 

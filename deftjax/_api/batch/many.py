@@ -25,7 +25,7 @@ from ..._intake import (
 )
 from ..._jax import is_traced, own_rules
 from ..._result import Estimate
-from ..._runtime import in_float64, is_staging
+from ..._runtime import is_staging, widened
 from ..._status import Status, warn
 from . import apart, together
 
@@ -91,8 +91,7 @@ def fit_many(
         progress: whether to show a bar. By default, for long runs in a terminal or notebook.
     """
     data = Datasets(datasets, dict(locals()))
-    with in_float64(underflows(data.points)):
-        return _fit_all(data, chunk_size, devices, progress)
+    return widened(lambda: _fit_all(data, chunk_size, devices, progress), underflows(data.points))
 
 
 def _fit_all(data: Datasets, chunk_size: Any, devices: Any, progress: bool | None) -> Estimate:
