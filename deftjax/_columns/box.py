@@ -15,7 +15,7 @@ from .ranks import Ranks
 # An automatic end lies this share of the data's range beyond them, as in the paper's Fig. 3 ...
 MARGIN = 0.2
 # ... or this many ranges over the number of samples, which is more below 30 samples ...
-MARGIN_ROWS = 6.0
+_MARGIN_ROWS = 6.0
 # ... but at most this many e-folds on a warped axis. With more, a heavy tail's continuation would
 # outweigh the samples in the variance.
 _MAX_FOLDS = 1.0
@@ -37,7 +37,7 @@ def finest_scale(center: Array, step: Array) -> Array:
 def enclose(axis: Axis, bounds: Float[Array, "2"], step: Scalar, total: Scalar) -> Axis:
     """Widen an axis that just spans the data to `bounds`, or by a margin where one is infinite."""
     start, length = axis.span
-    margin = jnp.maximum(MARGIN, MARGIN_ROWS / total) * length
+    margin = jnp.maximum(MARGIN, _MARGIN_ROWS / total) * length
     if axis.warp != "none":
         fold = axis.center if axis.warp == "log" else axis.scale
         branched = axis.branches is not None and axis.branches[0, 0] != 0

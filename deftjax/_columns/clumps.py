@@ -14,7 +14,7 @@ from .grid import BRANCHES, Axis, Branch
 from .ranks import Ranks, interpolate, shifted
 
 # Clumps are looked for if the tails are heavy, or a cell holds this many times its even share.
-CROWDED = 8
+_CROWDED = 8
 # Each pair of cells is cut into this many parts. A peak is unresolved if its counts are uneven by
 # this many nats in all, and per sample by as much as those of a Gaussian one cell wide ...
 _PARTS, _SIGNIFICANT, _UNEVEN = 8, 12.0, 0.45
@@ -47,7 +47,7 @@ def _unresolved(
     (start, end), (before, after) = within(1), within(4)
     apart = end - start > 0.9 * (after - before)
     uneven = gain > mass * jnp.where(apart, _UNEVEN_APART, _UNEVEN)
-    uneven |= mass > max(_FULL, CROWDED * 3 / axis.size)
+    uneven |= mass > max(_FULL, _CROWDED * 3 / axis.size)
     uneven &= mass >= jnp.maximum(shifted(mass, -1), shifted(mass, 1))
     uneven &= jnp.diff(cuts[::_PARTS]) > step
     weight = jnp.where(uneven & (size * gain > _SIGNIFICANT), jnp.where(apart, _APART_WEIGHT, 1), 0)
@@ -72,17 +72,17 @@ def _with_centres(tight: Axis, centers: Float[Array, " centres"], scales: Array)
     joint = near + apart * jnp.clip(part, 0, 1)
     folds = (joint - jnp.stack([near, centers])) / jnp.stack([near_scale, scales])
     before, after = scales[0] * jnp.arcsinh(folds)
-    offset = jnp.sum((inward | (order == order[:, None])) * (before - after), axis=1)
+    offset = jnp.sum(jnp.where(inward | (order == order[:, None]), before - after, 0), axis=1)
     rows = jnp.stack(Branch(side, joint, offset + after, centers, scales, offset), axis=1)
     rows = jnp.where(side[:, None] == 0, 0, rows)[1:]
     return dataclasses.replace(tight, center=centers[0], scale=scales[0], branches=rows)
 
 
-def is_crowded(
+def _is_crowded(
     axis: Axis, bounds: Float[Array, "2"], ranks: Ranks, step: Scalar
 ) -> Bool[Array, ""]:
     lower, upper = ranks.quantiles([0.25, 0.75])
-    share = min(max(CROWDED / axis.size, 1 / 64), 0.5)
+    share = min(max(_CROWDED / axis.size, 1 / 64), 0.5)
     levels = ranks.quantiles([i * share / 2 for i in range(int(2 / share) + 1)])
     narrowest = jnp.maximum(jnp.min(levels[2:] - levels[:-2]), step / 2)
     ends = jnp.stack([axis.low, axis.high]) + MARGIN * (axis.high - axis.low) * np.array([-1, 1])
@@ -157,5 +157,5 @@ def resolve(
         clumps = ranks.track(clumps)
         return select(better & crowded, build(axis, step, clumps, replaced), axis)
 
-    crowded = is_crowded(start, limits, table, unit) & (jnp.sum(table.present) >= 4)
+    crowded = _is_crowded(start, limits, table, unit) & (jnp.sum(table.present) >= 4)
     return if_needed(crowded, refined, lambda: axis)

@@ -4,7 +4,7 @@ Near such an end the cdf rises like the distance to the power 1 or less. Where a
 the power is 2 or more. Hill's estimate of its inverse, from the nearest samples, tells them apart.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,33 +15,33 @@ from .._jax import Scalar
 from .ranks import Ranks, interpolate
 
 # Fewer samples show no edge.
-LEAST_SIZE = 30
+_LEAST_SIZE = 30
 # A rise through the nearest samples is abrupt within this share of the range, unless they are as
 # steep as at a flat edge.
-ABRUPT, _FLAT = 0.04, 0.8
+_ABRUPT, _FLAT = 0.04, 0.8
 # The steepness that makes an edge of a natural limit, which needs no proof that it is there.
-STEEP = 0.62
+_STEEP = 0.62
 # With fewer samples than this, a density that fades just above zero would still leak past it.
-LEAKY_SIZE = 200
+_LEAKY_SIZE = 200
 _LEVELS = 16
 # Where data often stop by nature: at zero, and for shares at one or a hundred.
 _LIMITS = (0.0, 1.0, 100.0)
 
 
-def depths(size: Any, xp: Any = jnp) -> Any:
+def _depths(size: Scalar) -> Array:
     """The shares of the mass, counted from an end, whose quantiles the test reads."""
-    return (0.5 + np.arange(1, _LEVELS + 1) / _LEVELS * xp.minimum(3 * size**0.5, size / 2)) / size
+    return (0.5 + np.arange(1, _LEVELS + 1) / _LEVELS * jnp.minimum(3 * size**0.5, size / 2)) / size
 
 
-def steepness(distances: Any, xp: Any = jnp) -> Any:
+def _steepness(distances: Array) -> Array:
     """From those quantiles' distances to an end: 0.9 at a hard edge, 0.3 in a normal tail."""
-    ratios = xp.maximum(distances[..., :-1] / distances[..., -1:], 1e-30)
-    return -xp.log(ratios).mean(axis=-1)
+    ratios = jnp.maximum(distances[..., :-1] / distances[..., -1:], 1e-30)
+    return -jnp.log(ratios).mean(axis=-1)
 
 
-def threshold(size: Any, xp: Any = jnp) -> Any:
+def _threshold(size: Scalar) -> Array:
     """Of the steepness from the last sample. Normal samples pass it less than once in 200 times."""
-    return STEEP + 330 / xp.minimum(3 * size**0.5, size / 2) ** 2
+    return _STEEP + 330 / jnp.minimum(3 * size**0.5, size / 2) ** 2
 
 
 class Ends(NamedTuple):
@@ -69,26 +69,26 @@ def infer(
     ends, half, n = stop_gradient((span, step / 2, size))
     inward = jnp.array([1, -1], span.dtype)
     positions, levels = ranks.curve((half, half))
-    depth = depths(n)
+    depth = _depths(n)
     quantiles = interpolate(jnp.stack([depth, 1 - depth]), levels, positions)
     distances = inward[:, None] * (quantiles - ends[:, None]) + half
     body, tenth, inner = ranks.quantiles([0.4, 0.6, 0.1, 0.9, depth[3], 1 - depth[3]]).reshape(3, 2)
     body, tenth = (inward * (x - ends) + half for x in (body, tenth))
     # A small cluster beyond a gap is no edge, though most of the nearest samples are close.
     unbroken = jnp.max(jnp.diff(distances, prepend=0), axis=1) < 0.5 * distances[:, -1]
-    steep = steepness(distances)
-    hard = (steep > threshold(n)) & unbroken & (n >= LEAST_SIZE)
-    abrupt = (distances[:, -1] < ABRUPT * (ends[1] - ends[0])) & (body > 2.2 * distances[:, -1])
+    steep = _steepness(distances)
+    hard = (steep > _threshold(n)) & unbroken & (n >= _LEAST_SIZE)
+    abrupt = (distances[:, -1] < _ABRUPT * (ends[1] - ends[0])) & (body > 2.2 * distances[:, -1])
 
     # The true edge lies one mean spacing beyond the last sample, and seldom more than two.
-    spacing = inward * (ranks.track(inner) - span) / (depths(size)[3] * size)
+    spacing = inward * (ranks.track(inner) - span) / (_depths(size)[3] * size)
     reach = jnp.maximum(step / 2, 2 * spacing)
 
     limit, room, zero = _nearest_limit(ends, origin)
     close = room <= jnp.maximum(1.02 * half, 6 * stop_gradient(spacing))
-    from_limit = steepness(distances + jnp.maximum(room - half, 0)[:, None])
-    leaky = zero & (room < tenth / 4) & ((n < LEAKY_SIZE) | (half > 0) | (room == 0))
-    natural = ((from_limit > STEEP) & unbroken | leaky) & (jnp.sum(ranks.repeats) >= LEAST_SIZE)
+    from_limit = _steepness(distances + jnp.maximum(room - half, 0)[:, None])
+    leaky = zero & (room < tenth / 4) & ((n < _LEAKY_SIZE) | (half > 0) | (room == 0))
+    natural = ((from_limit > _STEEP) & unbroken | leaky) & (jnp.sum(ranks.repeats) >= _LEAST_SIZE)
     places = jnp.where(natural & jnp.isfinite(room), limit, -inward * jnp.inf)
     places = jnp.where(hard, jnp.where(close, limit, span - inward * reach), places)
-    return Ends(places, hard, abrupt & (steep < _FLAT) & (n >= LEAST_SIZE))
+    return Ends(places, hard, abrupt & (steep < _FLAT) & (n >= _LEAST_SIZE))

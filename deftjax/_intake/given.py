@@ -46,7 +46,8 @@ def underflows(points: Any) -> bool:
 def least_survey(points: Any, bounds: Any, factors: tuple, plan: Plan) -> Any:
     """`NONE`, `UNTIED` or `WHOLE`: for one dataset, or for each along a leading axis."""
     (weights, repeats), layout, rows = factors, plan.layout, points.shape[-2]
-    if plan.stated or repeats is not None or rows < 8 or is_traced((points, bounds, weights)):
+    unseen = is_traced((points, bounds, weights)) or rows > MAX_ROWS and is_staging()
+    if unseen or plan.stated or repeats is not None or rows < 8:
         return WHOLE
     chosen, tied = selection(rows) if rows > MAX_ROWS else slice(None), np.False_
     plain = not (layout.infer or layout.atoms or layout.chain) and set(layout.warps) == {"none"}

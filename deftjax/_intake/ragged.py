@@ -168,8 +168,8 @@ class Datasets:
         """How much of the survey each dataset needs. `each` is a `map` that may use threads."""
 
         def needed(index: Any) -> np.ndarray:
-            points, bounds = self.points[index], self.bounds[index]
-            found = least_survey(points, bounds, self.factors, self.plan)
+            points, factors, bounds = self.member(index)
+            found = least_survey(points, bounds, factors, self.plan)
             return np.broadcast_to(found, points.shape[:-2]).ravel()
 
         if not self.stacked:

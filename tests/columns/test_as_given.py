@@ -6,7 +6,7 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import approx, atoms_of, eager
+from helpers import LINE, approx, atoms_of, eager
 
 import deftjax
 from deftjax import Status
@@ -69,3 +69,18 @@ def test_ties_are_seen_among_the_rows_that_count(r):
 def test_a_few_that_underflow_leave_an_ordinary_estimate(r):
     estimate = deftjax.fit(np.r_[r.random(2000), 10 ** -r.uniform(40, 90, 15)])
     assert estimate.density.dtype == np.float32 and not atoms_of(estimate)
+
+
+@pytest.mark.parametrize("stacked", [False, True])
+def test_each_member_of_a_batch_is_judged_with_its_own_weights(r, stacked):
+    x, weights = r.normal(size=(80, 1000)), np.ones((80, 1000))
+    x[70, :12], weights[70, 300:] = 0.5, 0
+    held = np.array if stacked else list
+    fits = deftjax.fit_many(held(x), weights=held(weights))
+    assert np.flatnonzero(np.sum(fits.atoms.masses, axis=1)).tolist() == [70]
+
+
+def test_long_samples_that_a_traced_function_closes_over(r):
+    x = r.normal(size=70_000)
+    mean = jax.jit(lambda: deftjax.fit(x, (-6, 6), rounding=0, **LINE).mean())()
+    assert mean == approx(x.mean(), abs=1e-3)
