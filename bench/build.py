@@ -59,13 +59,13 @@ def operations():
 
 
 def seconds(rounds=3):
-    """Each in a new process, with no cache. The defaults would take minutes."""
+    """Each in a new process, with no cache. The 2D default would take minutes."""
 
     def once(name):
         code = f"from bench.build import print_seconds; print_seconds({name!r})"
         return in_new_process(code, JAX_ENABLE_COMPILATION_CACHE="0")[0]
 
-    names = [name for name in PROGRAMS if "default" not in name]
+    names = [name for name in PROGRAMS if name != "default 2D"]
     laps = np.median([[once(name) for name in names] for _ in range(rounds)], axis=0)
     print("\n| building value and gradient | times the KDE's | seconds |\n|---|---|---|")
     for name, lap in zip(names, laps):

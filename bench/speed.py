@@ -78,6 +78,9 @@ def line():
     row("default `fit(samples)`", lambda: deftjax.fit(x), suftware, "SUFTware")
     rounded = functools.partial(deftjax.fit, x.round(1))
     row("default, rounded to 0.1", rounded, suftware, "SUFTware")
+    for n in (1000, 50_000):
+        calls = (functools.partial(deftjax.fit, y) for y in (two_peaks(n).round(1), two_peaks(n)))
+        row(f"the same, N = {n}", *calls, "unrounded", faster=False, rounds=21)
     default = functools.partial(DensityEstimator, x)
     row(
         "α = 3 and 100 draws",

@@ -22,7 +22,8 @@ LAYERS = 4
 # The most frequent values and their neighbours are modelled. The others are too rare to matter.
 _MODELLED = 512
 # A gap joins two cells if it is like one beside it: up to twice as wide, where a value is missing.
-_LINKED = 2.1
+# In the upper layers, where heaps of two kinds may mingle, it may be wider still.
+_LINKED = 2.1, 5.1
 # Fewer values than this are no way of rounding.
 _FAMILY = 3
 
@@ -70,7 +71,8 @@ def _predict(
     x, count, widest = map(_both_ways, (values, counts, widest))
     gap = jnp.abs(shifted(x, 1, jnp.inf) - x)
     onward = shifted(gap, 1, jnp.inf)
-    linked = are_even(gap, _facing(gap), _LINKED) | are_even(gap, onward, _LINKED)
+    factor = jnp.where(first, *_LINKED)
+    linked = are_even(gap, _facing(gap), factor) | are_even(gap, onward, factor)
     linked &= first | (gap < jnp.maximum(widest, shifted(widest, 1)))
     own = jnp.where(linked, gap, 0)
     reach = jnp.where(linked, gap, jnp.fmin(gap, _facing(own))) / 2

@@ -73,7 +73,7 @@ def gap(values: Values, side: int) -> Values:
     return jnp.where(jnp.isfinite(values), width, jnp.inf)
 
 
-def are_even(first: Values, second: Values, factor: float = _EVEN) -> Bool[Array, " n"]:
+def are_even(first: Values, second: Values, factor: Any = _EVEN) -> Bool[Array, " n"]:
     return (first < factor * second) & (second < factor * first)
 
 

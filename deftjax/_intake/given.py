@@ -75,7 +75,8 @@ def pared_down(layout: Layout, needed: int) -> Layout:
 def shortened(points: Any, factors: tuple, layout: Layout) -> tuple[Any, tuple]:
     """A column of many ties as its distinct values and their repeats, if those pad to less."""
     simple = points.shape[1] == 1 and not layout.chain and factors[0] is factors[1] is None
-    if layout.tied and simple and not is_traced(points) and len(points) > padded_length(1):
+    simple &= padded_length(1) < len(points) <= MAX_ROWS
+    if layout.tied and simple and not is_traced(points):
         values, counts = np.unique(points, return_counts=True)
         if padded_length(len(values)) < padded_length(len(points)):
             return values[:, None], (None, counts)

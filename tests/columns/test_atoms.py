@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import LINE, approx, atoms_of, distance, eager, metropolis, modes
+from helpers import LINE, approx, atoms_of, distance, eager, metropolis
 from scipy import stats
 from vega_datasets import local_data
 
@@ -168,7 +168,10 @@ def test_a_few_zeros_in_a_rounded_column(fit):
 def test_heaps_beside_a_cap(fit, r):
     x, step = r.lognormal(10.5, 0.7, 5000), r.choice([1e4, 1e3, 1e2], 5000, p=[0.4, 0.4, 0.2])
     estimate = fit(np.minimum(np.round(x / step) * step, 150_000))
-    assert estimate.status == Status.OK and modes(estimate.density[:-1]) == 1
+    assert estimate.status == Status.OK
+    places = np.arange(500, 149_000, 1000)
+    truth = stats.lognorm.pdf(places, 0.7, scale=np.exp(10.5))
+    assert np.sum(np.abs(estimate.pdf(places) - truth)) * 1000 / 2 < 0.03
     assert atoms_of(estimate) == {150_000: approx(0.022, abs=0.002)}
     assert estimate.counts.sum() == approx(5000, rel=1e-4)
 
