@@ -4,7 +4,7 @@ Near such an end the cdf rises like the distance to the power 1 or less. Where a
 the power is 2 or more. Hill's estimate of its inverse, from the nearest samples, tells them apart.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +28,7 @@ _LEVELS = 16
 _LIMITS = (0.0, 1.0, 100.0)
 
 
-def _depths(size: Scalar) -> Array:
+def _depths(size: Scalar) -> Any:
     """The shares of the mass, counted from an end, whose quantiles the test reads."""
     return (0.5 + np.arange(1, _LEVELS + 1) / _LEVELS * jnp.minimum(3 * size**0.5, size / 2)) / size
 
