@@ -5,7 +5,14 @@ likelihood, the solvers for it, and the counts that a fit is checked against.
 """
 
 from .counting import count_observed, exposed
-from .likelihood import as_observed, likelihood_of, past_censoring_of, respread, to_compare
+from .likelihood import (
+    as_observed,
+    depth_past_rows,
+    likelihood_of,
+    past_censoring_of,
+    respread,
+    to_compare,
+)
 from .outline import coverage, crossings, is_inside, pixels_of, swapped
 from .smeared import count_smeared
 
@@ -15,6 +22,7 @@ __all__ = [
     "count_smeared",
     "coverage",
     "crossings",
+    "depth_past_rows",
     "exposed",
     "is_inside",
     "likelihood_of",

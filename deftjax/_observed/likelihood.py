@@ -101,6 +101,18 @@ def past_censoring_of(histogram: Histogram, model: Model) -> Float[Array, "2 cel
     )
 
 
+def depth_past_rows(axis: Axis, groups: Groups) -> Float[Array, "2 cells"]:
+    """For each end: from 0 where no row is known to lie further out, to 1 at the end of the box."""
+    inner = axis.to_cells(jnp.clip(jnp.stack([groups.upper, groups.lower]), axis.low, axis.high))
+    outward = jnp.array([[-1], [1]])
+    places = outward * axis.middles
+    known = jnp.concatenate([outward * inner, places], axis=1)
+    used = jnp.concatenate([groups.counts, groups.exact]) > 0
+    last = jnp.max(jnp.where(used, known, -jnp.inf), axis=1, keepdims=True)
+    beyond = jnp.maximum(places - last, 0)
+    return beyond / (jnp.max(beyond, axis=1, keepdims=True) + 0.5)
+
+
 def _by_rank(axis: Axis, groups: Groups, mass: Values) -> Values:
     """The data, moved to the cells that have the same ranks in the estimate.
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._columns import Chart, Grid, Histogram, aligned, along
+from .._columns import Chart, Grid, Groups, Histogram, aligned, along
 from .._intake import Model
 from .._jax import Scalar, if_needed, is_traced, map_batch, select, take
 from .._models import Mixture, field_kernel, lengths_at, to_log_mass
 from .._models.clusters import Clusters, draw_clusters
-from .._observed import past_censoring_of, respread
+from .._observed import depth_past_rows, past_censoring_of, respread
 from .._runtime import kernel, to_host
 from ..core._theory import CHAINS, draw_laplace, hamiltonian, resample, rungs_of
 
@@ -25,6 +25,8 @@ _TILT = 0.8
 _UNSEEN = 0.2
 # Past the last censoring, ln Q is a sum of so many cosines. The longest is this many nats high.
 _WAVES, _WAVE_SIZE = 6, 2.0
+# The same for a walk from the curve there, which ends about 2 nats away.
+_WALK_SIZE = 1.0
 
 
 class Draws(NamedTuple):
@@ -107,6 +109,24 @@ def _with_any_tails(
     )
 
 
+@kernel(host=None)
+def _with_any_selected_tails(draws: Draws, histogram: Histogram, key: PRNGKeyArray) -> Draws:
+    """Past the last censoring, add a random walk to ln Q, and keep the mass that would be seen.
+
+    The data say no more than that. Under a selection, the shape there decides the true mass.
+    """
+    groups, log_selection, *_ = histogram.observed
+    assert isinstance(groups, Groups) and log_selection is not None
+    depth = depth_past_rows(histogram.grid.axes[0], groups)
+    k = jnp.arange(0.5, _WAVES, dtype=depth.dtype)[:, None, None]
+    sizes = jax.random.normal(jax.random.fold_in(key, 4), (len(draws.log_mass), _WAVES, 2, 1))
+    walks = jnp.sum(_WALK_SIZE * sizes * jnp.sin(jnp.pi * k * depth) / k, axis=1)
+    seen = jnp.where(depth > 0, (draws.log_mass + log_selection)[:, None], -1e4)
+    before, after = (jax.nn.logsumexp(x, axis=2, keepdims=True) for x in (seen, seen + walks))
+    moved = jnp.sum(jnp.where(depth > 0, walks + (before - after), 0), axis=1)
+    return draws._replace(log_mass=jax.nn.log_softmax(draws.log_mass + moved))
+
+
 def draw_fields(
     mixture: Mixture, histogram: Histogram, key: PRNGKeyArray, model: Model, n: int, method: str
 ) -> Draws:
@@ -129,6 +149,8 @@ def draw_fields(
         return draws
     if (past_censoring := past_censoring_of(histogram, model)) is not None:
         draws = _with_any_tails(draws, past_censoring, key)
+    elif isinstance(histogram.observed.blur, Groups) and model.one_open_axis:
+        draws = _with_any_selected_tails(draws, histogram, key)
     return _with_unseen(draws, _around(mixture.problem.counts, histogram), key)
 
 

@@ -134,6 +134,16 @@ def test_length_biased_samples(r):
     assert estimate.grid.bounds[0, 0] == 0 and apart(estimate, stats.expon.pdf) < 0.08
 
 
+def test_below_a_detection_limit_a_selection_leaves_the_mass_in_doubt():
+    def interval(seed):
+        x = np.random.default_rng(seed).lognormal(1.64, 0.8, 3000)
+        estimate = fit_intervals(np.where(x < 3, 0, x), np.maximum(x, 3), selection=lambda z: z)
+        return estimate.posterior().cdf(3.0).interval()
+
+    lower, upper = np.transpose([interval(seed) for seed in range(10)])
+    assert np.sum((lower < 0.549) & (upper > 0.549)) >= 9 and np.all(upper - lower < 0.4)
+
+
 def test_mass_where_nothing_is_seen_is_reported(r):
     x = r.normal(size=1300)
     with pytest.warns(FitWarning, match="`selection` is zero"):
