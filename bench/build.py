@@ -30,9 +30,16 @@ PROGRAMS = {
     "core 1D": ((), _of_core),
     "plain 1D": ((), lambda x: deftjax.fit(x, BOX, **PLAIN).entropy()),
     "plain 32²": ((2,), lambda x: deftjax.fit(x, [BOX] * 2, grid_size=32, **PLAIN).entropy()),
+    "KDE 2D": ((2,), lambda x: -jnp.mean(jax.scipy.stats.gaussian_kde(x.T).logpdf(x.T))),
+    "entropy 1D": ((), deftjax.entropy),
+    "entropy 2D": ((2,), deftjax.entropy),
+    "information": ((2,), lambda x: deftjax.mutual_information(*x.T)),
+    "divergence 1D": ((2,), lambda x: deftjax.divergence(*x.T)),
     "default 1D": ((), lambda x: deftjax.fit(x).entropy()),
     "default 2D": ((2,), lambda x: deftjax.fit(x).entropy()),
 }
+# These are set beside the KDE in 2D, and the others beside that in 1D.
+_PLANES = ("KDE 2D", "entropy 2D", "information")
 
 
 def lowered(name, gradient):
@@ -58,18 +65,19 @@ def operations():
         print(f"| {name} | {count(name, False):,} | {count(name, True):,} |", flush=True)
 
 
-def seconds(rounds=3):
+def seconds(rounds=3, names=None):
     """Each in a new process, with no cache. The 2D default would take minutes."""
 
     def once(name):
         code = f"from bench.build import print_seconds; print_seconds({name!r})"
         return in_new_process(code, JAX_ENABLE_COMPILATION_CACHE="0")[0]
 
-    names = [name for name in PROGRAMS if name != "default 2D"]
+    names = names or [name for name in PROGRAMS if name != "default 2D"]
     laps = np.median([[once(name) for name in names] for _ in range(rounds)], axis=0)
     print("\n| building value and gradient | times the KDE's | seconds |\n|---|---|---|")
     for name, lap in zip(names, laps):
-        print(f"| {name} | {lap / laps[0]:.3g} | {lap:.1f} |", flush=True)
+        peer = laps[names.index("KDE 2D" if name in _PLANES else "KDE 1D")]
+        print(f"| {name} | {lap / peer:.3g} | {lap:.1f} |", flush=True)
 
 
 if __name__ == "__main__":

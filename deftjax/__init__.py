@@ -4,7 +4,18 @@ import importlib
 import types
 
 from . import core
-from ._api import Accumulator, fit, fit_counts, fit_intervals, fit_many, geodesic_distance, tune
+from ._api import (
+    Accumulator,
+    divergence,
+    entropy,
+    fit,
+    fit_counts,
+    fit_intervals,
+    fit_many,
+    geodesic_distance,
+    mutual_information,
+    tune,
+)
 from ._columns import Grid
 from ._result import Atoms, Estimate, Path, Posterior, Summary
 from ._runtime import one_blas_thread, use_cache
@@ -34,12 +45,15 @@ __all__ = [
     "Status",
     "Summary",
     "core",
+    "divergence",
+    "entropy",
     "fit",
     "fit_counts",
     "fit_intervals",
     "fit_many",
     "geodesic_distance",
     "load",
+    "mutual_information",
     "one_blas_thread",
     "save",
     "tune",

@@ -20,6 +20,7 @@ from .observation import is_censored
 from .path import Path
 from .posterior import Posterior, Summary
 from .quadrature import quadrature
+from .queries import steep_logpdf
 from .stacking import stack, unselected
 from .surface import support_pixels, surface
 
@@ -43,6 +44,7 @@ __all__ = [
     "parts_of",
     "quadrature",
     "stack",
+    "steep_logpdf",
     "support_pixels",
     "surface",
     "ties_of",

@@ -28,7 +28,7 @@ from .distribution import Distribution
 from .keys import Key, keys_for
 from .shortest import shortest_sets
 from .statistics import Statistics, for_each
-from .tails import with_tails
+from .tails import with_steep_tails, with_tails
 
 
 class Queries(Statistics[Array]):
@@ -62,6 +62,9 @@ class Queries(Statistics[Array]):
         given = self._as_points(x)
         query = self._distribution, self._code, to_origin(self.grid, given)
         values = with_tails(*query, self._stated) if tails else distribution.logpdf(*query)
+        return self._confined(values, given, query)
+
+    def _confined(self, values: Array, given: Any, query: tuple) -> Array:
         if self._region is not None:
             return confined.cut_off(values, confined.is_beyond(self._region, given))
         if self._distribution.outline is not None:
@@ -138,6 +141,12 @@ class Queries(Statistics[Array]):
 
     def _evaluate(self, evaluate: Callable[[Distribution], Any]) -> Array:
         return blank_failures(self._code, evaluate(self._distribution))
+
+
+def steep_logpdf(estimate: Queries, points: Any) -> Array:
+    """For the target of a loss, whose gradient must bring back the points outside its box."""
+    query = estimate._distribution, estimate._code, to_origin(estimate.grid, points)  # noqa: SLF001
+    return estimate._confined(with_steep_tails(*query), points, query)  # noqa: SLF001
 
 
 def blank_failures(code: Int[Array, "*batch"], tree: Any) -> Any:

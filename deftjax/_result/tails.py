@@ -1,6 +1,7 @@
 """The log density, continued past the automatic ends of its box."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax import map_batch
@@ -12,6 +13,8 @@ from .distribution import Distribution, logpdf
 _WIDTH = 0.1
 # The least share that is left to the density by point masses.
 _LEAST_REST = 1e-12
+# A steep tail falls as this power. An exponential's gradient would swamp an optimiser's memory.
+_STEEP_POWER = 4
 
 
 def _one(
@@ -40,3 +43,16 @@ def with_tails(
     d: Distribution, code: Int[Array, "*batch"], points: Array, stated: Bool[Array, "*batch dim 2"]
 ) -> Array:
     return map_batch(_one, code.ndim)(d, code, points, stated)
+
+
+@kernel(constant=2)
+def with_steep_tails(
+    d: Distribution, code: Int[Array, ""], points: Float[Array, "n dim"]
+) -> Float[Array, " n"]:
+    """Past every end, stated or not, it falls within a cell or so, which adds little mass."""
+    axes = d.shown.axes
+    low, high, wraps = (jnp.stack(x) for x in zip(*((a.low, a.high, a.wraps) for a in axes)))
+    nearest = jnp.where(wraps, points, jnp.clip(points, low, high))
+    cells = jnp.abs(points - nearest) / (high - low) * np.array(d.shown.shape)
+    fall = _STEEP_POWER * jnp.sum(jnp.log1p(cells / _STEEP_POWER), axis=-1)
+    return _one(d, code, nearest, jnp.zeros((len(axes), 2), bool)) - fall

@@ -6,14 +6,16 @@ all else. All are lineax solvers.
 
 from .banded import Banded
 from .base import FINE, ROUGH, Field, Solver, Symmetric, final_tolerance
+from .cosines import Cosines
 from .cyclic import Cyclic
-from .dense import cholesky, product, solve_lower
+from .dense import cholesky, contract, product, solve_lower
 from .spectral import Spectral
 from .tree import OPEN_SOLVERS
 from .varying import Varying
 
 __all__ = [
     "Banded",
+    "Cosines",
     "Cyclic",
     "FINE",
     "Field",
@@ -24,6 +26,7 @@ __all__ = [
     "Symmetric",
     "Varying",
     "cholesky",
+    "contract",
     "final_tolerance",
     "product",
     "solve_lower",

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -20,6 +21,13 @@ from ..._jax import is_spread, own_rules
 Square = Float[Array, "n n"]
 
 product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+
+def contract(x: Array, matrix: np.ndarray) -> Array:
+    """Over the first axis of each."""
+    return lax.dot_general(
+        x, matrix.astype(x.dtype), (((0,), (0,)), ((), ())), lax.Precision.HIGHEST
+    )
 
 
 def _primitive(name: str, native: Callable[..., Any], shapes: Callable[..., Any]) -> Primitive:

@@ -7,10 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .base import Field
+from .dense import contract
 from .hartley import Hartley, hartley
 
 # Up to this many modes the block is all of H, and the evidence is exact.
@@ -63,8 +63,8 @@ class Modes(eqx.Module):
 
     def _from_trend(self, sizes: Array) -> Float[Array, "*grid"]:
         chosen, powers = self._trend()
-        products = _contract(sizes, chosen).reshape((3,) * len(powers))
-        return functools.reduce(_contract, (p.T for p in powers), products)
+        products = contract(sizes, chosen).reshape((3,) * len(powers))
+        return functools.reduce(contract, (p.T for p in powers), products)
 
     def polynomials(self, dtype: np.dtype) -> Float[Array, "terms *grid"]:
         return jax.vmap(self._from_trend)(jnp.eye(len(self.terms), dtype=dtype))
@@ -79,7 +79,7 @@ class Modes(eqx.Module):
         if not self.terms:
             return self.basis.analyse(values)
         chosen, powers = self._trend()
-        trend = _contract(functools.reduce(_contract, powers, values).ravel(), chosen.T)
+        trend = contract(functools.reduce(contract, powers, values).ravel(), chosen.T)
         return jnp.concatenate([trend, self.basis.analyse(values)])
 
     def rows(self, cells: Int[Array, " n"], count: int, dtype: np.dtype) -> Float[Array, "n modes"]:
@@ -97,10 +97,3 @@ class Modes(eqx.Module):
         border = jax.vmap(self.project)(weights * self.polynomials(weights.dtype))
         border = border[:, : self.block_size]
         return jnp.block([[border], [border[:, terms:].T, block]])
-
-
-def _contract(x: Array, matrix: np.ndarray) -> Array:
-    """Over the first axis of each."""
-    return lax.dot_general(
-        x, matrix.astype(x.dtype), (((0,), (0,)), ((), ())), lax.Precision.HIGHEST
-    )

@@ -8,12 +8,13 @@ from . import implicit
 from .control import CLOSE
 from .likelihood import Counts, Likelihood
 from .newton import Point, reach, stride, walk
-from .peak import Optimum, at_peak, at_time, follow, or_placeholder
+from .peak import Optimum, at_peak, at_time, continued, follow, or_placeholder
 from .prior import (
     BEYOND,
     MARGIN,
     T_START,
     banded_problem,
+    cosine_problem,
     log_length,
     log_softest,
     spectral_problem,
@@ -37,6 +38,8 @@ __all__ = [
     "at_peak",
     "at_time",
     "banded_problem",
+    "continued",
+    "cosine_problem",
     "draw_laplace",
     "follow",
     "hamiltonian",

@@ -1,0 +1,200 @@
+"""The public losses: from samples to one number, to be differentiated inside a larger model."""
+
+from collections.abc import Callable
+from typing import Any, Literal, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import _losses
+from .._columns import from_origin
+from .._intake import (
+    MAX_DIMENSIONS,
+    Names,
+    Units,
+    array_module,
+    as_points,
+    by_name,
+    cast,
+    column_names,
+    floating,
+    in_units,
+    one_of,
+    padded_length,
+    units_of,
+    unwrap,
+    values_at,
+)
+from .._jax import Scalar, is_traced, own_rules, take
+from .._losses import Code, area_between, as_masses, discretise, screen, untied, verdict
+from .._result import Estimate, distribution_of, in_numbers, steep_logpdf
+from .._runtime import always, kernel, to_host
+from .._status import DataError, Status, is_usable, warn
+
+Kind = Literal["kl", "js", "hellinger", "wasserstein"]
+Points = Float[Array, "n dim"]
+
+_UNFITTED = "The fit behind this loss did not converge. Enable float64, or supply more samples."
+
+
+def _as_rows(name: str, samples: Any, units: Units = None, names: Names = None) -> Any:
+    samples = by_name(samples, names)
+    return floating(as_points(in_units(name, samples, units or units_of(samples), last=True)))
+
+
+def _packed(*sets: Any) -> tuple[list[Any], Any]:
+    """Cast, and padded with NaN to one length. Also the origin that they are measured from."""
+    length, origin = max(map(len, sets)), np.zeros(sets[0].shape[1])
+    if not is_traced(sets):
+        finite = [np.all(np.isfinite(points), axis=1) for points in sets]
+        if dropped := sum(np.sum(~one) for one in finite):
+            warn(f"{dropped} samples were dropped as missing or non-finite.")
+        length = padded_length(length)
+        origin = np.median(sets[0][finite[0]], axis=0) if finite[0].any() else origin
+        sets = tuple(points - origin for points in sets)
+
+    def padded(points: Any) -> Any:
+        spare = (0, max(length, 3) - len(points)), (0, 0)
+        return array_module(points).pad(cast(points), spare, constant_values=np.nan)
+
+    return list(map(padded, sets)), origin
+
+
+def _reported(value: Scalar, code: Code) -> Scalar:
+    if not is_traced(code) and (status := Status(int(to_host(code)))) != Status.OK:
+        raise DataError(status, _UNFITTED if status == Status.NOT_CONVERGED else None)
+    return value
+
+
+@kernel(host=None, blas=always)
+def _entropy(points: Points) -> tuple[Scalar, Code]:
+    return _losses.entropy(untied(screen(points)))
+
+
+@kernel("split", host=None, blas=always)
+def _information(points: Points, split: int) -> tuple[Scalar, Code]:
+    return _losses.information(untied(screen(points)), split)
+
+
+@kernel("kind", host=None, blas=always)
+def _from_samples(first: Points, second: Points, kind: str) -> tuple[Scalar, Code]:
+    both = jax.vmap(screen)(jnp.stack([first, second]))
+    if kind != "wasserstein":
+        return _losses.from_samples(jax.vmap(untied)(both), kind)
+    return verdict(area_between(*(as_masses(take(both, i)) for i in range(2))), *both.code)
+
+
+@kernel("kind", host=None, blas=always)
+def _from_values(points: Points, log_target: Array, kind: str) -> tuple[Scalar, Code]:
+    return _losses.from_function(untied(screen(points)), log_target, kind)
+
+
+@kernel(host=None)
+def _from_masses(points: Points, target: tuple[Array, Array]) -> tuple[Scalar, Code]:
+    rows = screen(points)
+    return verdict(area_between(as_masses(rows), target), rows.code)
+
+
+def _at_rows(log_density: Callable[[Any], Any], points: Any, length: int) -> Any:
+    """A row that does not count is moved to one that does, to put no NaN in a gradient."""
+    xp = array_module(points)
+    if not len(points):
+        return np.zeros(length)
+    kept = xp.all(xp.isfinite(points), axis=1)
+    values = log_density(xp.where(kept[:, None], points, xp.nan_to_num(points[xp.argmax(kept)])))
+    values = values if is_traced(values) else to_host(values)
+    return array_module(values).pad(values, (0, length - len(points)))
+
+
+@own_rules
+def entropy(x: Any) -> Scalar:
+    """The differential entropy of samples of shape (N,) or (N, D) with D ≤ 3, in nats.
+
+    Raises:
+        DataError: for fewer than three rows, or a constant column. When traced, it is NaN instead.
+    """
+    return _reported(*_entropy(*_packed(_as_rows("x", x))[0]))
+
+
+@own_rules
+def mutual_information(x: Any, y: Any) -> Scalar:
+    """Between paired samples, in nats. They may have three columns in all.
+
+    Raises:
+        DataError: as `entropy` does.
+    """
+    first, second = _as_rows("x", x), _as_rows("y", y)
+    if len(first) != len(second) or first.shape[1] + second.shape[1] > MAX_DIMENSIONS:
+        raise ValueError(
+            f"`x` and `y` must have the same rows, and at most {MAX_DIMENSIONS} columns in all; "
+            f"got shapes {first.shape} and {second.shape}."
+        )
+    points = array_module(first, second).concatenate([first, second], axis=1)
+    (points,), _ = _packed(points)
+    return _reported(*_information(points, first.shape[1]))
+
+
+def _require_columns(points: Any, dim: int, kind: str) -> None:
+    if points.shape[1] != dim:
+        raise ValueError(f"`x` has {points.shape[1]} columns, and `target` has {dim}.")
+    if kind == "wasserstein" and dim > 1:
+        raise ValueError("The Wasserstein distance is for 1D. Take one column, or another `kind`.")
+
+
+def _from_estimate(x: Any, target: Estimate, kind: str) -> tuple[Scalar, Code]:
+    if target.batch_shape:
+        raise ValueError("`target` must be one estimate. Index a batch, or use `jax.vmap`.")
+    rows, target = _as_rows("x", x, target.units, target.names), in_numbers(target)
+    _require_columns(rows, target.grid.ndim, kind)
+    if isinstance(status := target.status, Status) and not is_usable(status):
+        raise DataError(status, f"The `target` is a fit that failed. {status.message}")
+    (points,), origin = _packed(rows)
+    if kind != "wasserstein":
+        values = _at_rows(lambda at: steep_logpdf(target, at), rows, len(points))
+        return _from_values(points, values, kind)
+    places, masses = distribution_of(target).weighted()
+    places = cast(from_origin(target.grid, places[0], 0) - origin[0])
+    return _from_masses(points, (places, masses))
+
+
+def _from_function(x: Any, target: Callable[[Any], Any], kind: str) -> tuple[Scalar, Code]:
+    rows = _as_rows("x", x)
+    _require_columns(rows, rows.shape[1], kind)
+    (points,), origin = _packed(rows)
+    if kind != "wasserstein":
+        values = _at_rows(lambda at: values_at("target", target, at), rows, len(points))
+        if not is_traced(values) and np.any(np.isnan(values) | (values == np.inf)):
+            raise ValueError("`target` is NaN or inf at some samples. It must be a log density.")
+        return _from_values(points, values, kind)
+
+    def log_density(nodes: Array) -> Array:
+        return values_at("target", target, nodes[:, None] + origin)
+
+    return _from_masses(points, discretise(log_density, screen(jnp.asarray(points))))
+
+
+@own_rules
+def divergence(x: Any, target: Any, kind: Kind = "kl") -> Scalar:
+    """How far the density of the samples `x` is from a target. It is never negative.
+
+    Args:
+        target: other samples, an `Estimate`, or a function of points that gives a normalised log
+            density. The result is differentiable in all of them.
+        kind: "kl" for KL(x ‖ target) or "js" for Jensen and Shannon's, in nats; "hellinger" for
+            1 − ∫ √(pq), the squared distance; or in 1D "wasserstein" for ∫ |cdf − cdf|.
+
+    Raises:
+        DataError: as `entropy` does.
+    """
+    one_of("kind", kind, *get_args(Kind))
+    if isinstance(target, Estimate):
+        return _reported(*_from_estimate(x, target, kind))
+    if callable(target):
+        return _reported(*_from_function(x, target, kind))
+    x = unwrap(x)
+    first, second = _as_rows("x", x), _as_rows("target", target, units_of(x), column_names(x))
+    _require_columns(first, second.shape[1], kind)
+    (first, second), _ = _packed(first, second)
+    return _reported(*_from_samples(first, second, kind))

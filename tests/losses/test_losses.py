@@ -1,0 +1,206 @@
+"""Entropy, information and divergences: against closed forms, and as losses."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pandas as pd
+import pytest
+from helpers import approx
+from jax.scipy.stats import norm
+from scipy import special, stats
+
+import deftjax
+from bench import dependence
+from deftjax import DataError, FitWarning, divergence, entropy, mutual_information
+
+ROWS = 1024
+KINDS = ["kl", "js", "hellinger", "wasserstein"]
+with_gradient = jax.jit(jax.value_and_grad(entropy))
+
+
+def between_normals(kind, shift, width):
+    x = np.linspace(-15, 15, 6001)
+    q, p = stats.norm.pdf(x, shift, width), stats.norm.pdf(x)
+    terms = {
+        "kl": special.rel_entr(q, p),
+        "js": special.rel_entr([q, p], (p + q) / 2).mean(axis=0),
+        "hellinger": (q**0.5 - p**0.5) ** 2 / 2,
+        "wasserstein": np.abs(stats.norm.cdf(x, shift, width) - stats.norm.cdf(x)),
+    }
+    return np.trapezoid(terms[kind], x)
+
+
+@pytest.mark.parametrize(
+    "law", [stats.norm(5, 3), stats.expon(), stats.uniform(), stats.t(1.5), stats.lognorm(2)]
+)
+def test_entropy(law, r):
+    x = law.rvs(ROWS, r)
+    assert entropy(x) == approx(-law.logpdf(x).mean(), abs=0.025)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_entropy_of_a_thin_skewed_cloud(dim, r):
+    sources = r.gamma(3, size=(ROWS, dim))
+    mixing = np.ones((dim, dim)) + 0.05 * np.eye(dim)
+    truth = np.linalg.slogdet(mixing)[1] - stats.gamma(3).logpdf(sources).sum(axis=1).mean()
+    assert entropy(sources @ mixing) == approx(truth, abs=0.02 * dim)
+
+
+@pytest.mark.parametrize("name", dependence.TUNING)
+def test_information(name, r):
+    draw, truth = dependence.TUNING[name]
+    found = np.mean([mutual_information(*draw(r, ROWS)) for _ in range(8)])
+    assert found == approx(truth, abs=0.004 + 0.06 * min(truth, 0.8))
+
+
+def test_information_of_one_column_and_two(r):
+    x = r.normal(size=(ROWS, 2))
+    y = x[:, 0] + x[:, 1] + r.normal(size=ROWS)
+    assert mutual_information(np.exp(y), x) == approx(np.log(3) / 2, abs=0.05)
+
+
+@pytest.mark.parametrize("rho", [0.5, 0.9, 0.99])
+def test_the_gradient_of_information(rho, r):
+    slopes = _by_rho(rho, r.normal(size=(12, 2, ROWS)))
+    assert np.mean(slopes) == approx(rho / (1 - rho**2), rel=0.04)
+
+
+@jax.jit
+def _by_rho(rho, noise):
+    def loss(rho, z):
+        return mutual_information(z[0], rho * z[0] + jnp.sqrt(1 - rho**2) * z[1])
+
+    return jax.vmap(jax.grad(loss), (None, 0))(rho, noise)
+
+
+@pytest.mark.parametrize("dim", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
+def test_gradients_are_those_of_the_value(dim, r, x64):
+    x = r.gamma(2, size=(300, dim)) + 3 * r.integers(2, size=(300, 1))
+    push = r.normal(size=x.shape)
+    above, below = (with_gradient(x + step * push)[0] for step in (1e-7, -1e-7))
+    assert np.sum(with_gradient(x)[1] * push) == approx((above - below) / 2e-7, rel=1e-3)
+
+
+def test_entropy_follows_place_and_scale(r):
+    x = r.gamma(2, size=ROWS)
+    value, gradient = with_gradient(x)
+    assert np.sum(gradient) == approx(0, abs=1e-4) and np.sum(gradient * x) == approx(1, rel=1e-3)
+    for scale in (1e-20, 1e20):
+        assert with_gradient(x * scale)[0] - np.log(scale) == approx(value, abs=1e-4)
+    assert entropy(x + 1.7e9) == approx(value, abs=1e-4)
+
+
+def test_nothing_jumps_as_a_cloud_splits_and_grows_a_tail(r):
+    z, side = r.normal(size=ROWS), r.choice([-1, 1], ROWS)
+    path = np.linspace(0, 3, 301)
+    values = np.array([with_gradient(np.sinh((z + s * side) * (0.01 + s / 6)))[0] for s in path])
+    assert np.max(np.abs(np.diff(values - np.log(0.01 + path / 6), 3))) < 5e-4
+
+
+@pytest.mark.parametrize("far", [6, 100, -1e6])
+def test_a_stray_row_costs_little_and_is_pulled_back(far, r):
+    x = r.normal(size=ROWS)
+    value, gradient = with_gradient(np.r_[far, x[1:]])
+    assert 0 < value - with_gradient(x)[0] < 0.05 and gradient[0] * far > 0
+
+
+def test_ties_are_spread_over_their_step(r):
+    x, label = r.normal(size=ROWS), r.integers(2, size=ROWS)
+    assert entropy(np.round(x / 0.3) * 0.3) == approx(entropy(x), abs=0.015)
+    assert mutual_information(x, label) == approx(0, abs=0.01)
+    assert mutual_information(x + 2 * label, label) == approx(0.337, abs=0.05)
+    rounded = np.round(2 * x)
+    assert np.sum(with_gradient(rounded)[1] * rounded) == approx(1, rel=1e-3)
+
+
+def test_missing_rows_count_for_nothing(r):
+    x = np.r_[r.normal(size=ROWS - 24), np.full(24, np.nan)]
+    value, gradient = with_gradient(x)
+    assert value == approx(entropy(x[:-24]), abs=1e-5) and not np.any(gradient[-24:])
+    with pytest.warns(FitWarning, match="24 samples were dropped"):
+        assert entropy(x) == approx(value, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("x", "cause"), [([], "No samples"), ([1, 2], "few"), ([1] * 9, "constant")]
+)
+def test_unusable_samples(x, cause):
+    with pytest.raises(DataError, match=cause):
+        entropy(x)
+    value, gradient = with_gradient(np.r_[x, np.full(ROWS - len(x), np.nan)])
+    assert np.isnan(value) and not np.any(gradient)
+
+
+@pytest.mark.parametrize("target", ["function", "samples", "estimate"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_divergences(kind, target):
+    z = stats.norm.ppf((np.arange(ROWS) + 0.5) / ROWS)
+    targets = {"function": norm.logpdf, "samples": z[::-1]}
+    other = targets[target] if target in targets else deftjax.fit(z, (-6, 6), alpha=3)
+    truth = between_normals(kind, 0.7, 0.6)
+    assert divergence(0.7 + 0.6 * z, other, kind) == approx(truth, rel=0.06)
+    assert 0 <= divergence(z, other, kind) < (0.01 if kind == "wasserstein" else 1e-4)
+
+
+@pytest.mark.parametrize("kind", ["js", "wasserstein"])
+def test_gradients_reach_the_samples_and_the_target(kind, r):
+    x, y = r.normal(size=(2, ROWS))
+
+    def losses(shifts):
+        own = 0.7 + shifts[0] + 0.6 * x
+        return divergence(own, y + shifts[1], kind) + divergence(
+            own, lambda z: norm.logpdf(z, shifts[2]), kind
+        )
+
+    slope = (between_normals(kind, 0.71, 0.6) - between_normals(kind, 0.69, 0.6)) / 0.02
+    gradient = jax.jit(jax.grad(losses))(jnp.zeros(3))
+    np.testing.assert_allclose(gradient, slope * np.array([2, -1, -1]), rtol=0.15)
+
+
+def test_wasserstein_is_exact_and_finds_a_far_target(r):
+    x, y = r.standard_t(2, 700), r.exponential(size=ROWS)
+    assert divergence(x, y, "wasserstein") == approx(stats.wasserstein_distance(x, y), rel=1e-4)
+    far = divergence(y, lambda z: norm.logpdf(z, 500, 0.01), "wasserstein")
+    assert far == approx(500 - y.mean(), rel=1e-4)
+
+
+def test_two_samples_of_one_truth_are_near(r):
+    pairs = r.normal(r.choice([-2, 2], (20, 2, ROWS)), 0.6)
+    assert np.mean([divergence(x, y, "js") for x, y in pairs]) < 2.5e-4
+
+
+def test_a_divergence_in_the_plane_by_name(r):
+    x, y = r.normal(size=(2, ROWS, 2)) @ [[1, 0.9], [0, 0.3]]
+    first, second = pd.DataFrame(x + [0, 0.3], columns=["a", "b"]), {"b": y[:, 1], "a": y[:, 0]}
+    assert divergence(first, second) == approx(0.5, rel=0.2)
+
+
+def test_training_brings_far_samples_into_a_box(r):
+    target, z = deftjax.fit(r.random(2000), (0, 1), alpha=3), r.random(ROWS)
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.2, 400))
+
+    def step(state, _):
+        slope = jax.grad(lambda p: divergence(p[0] + jnp.exp(p[1]) * z, target))(state[0])
+        updates, memory = optimiser.update(slope, state[1])
+        return (state[0] + updates, memory), None
+
+    start = jnp.array([8.0, 1.0])
+    (found, _), _ = jax.lax.scan(step, (start, optimiser.init(start)), length=400)
+    np.testing.assert_allclose(found, 0, atol=0.04)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda x: mutual_information(x[:, :2], x[:, :2]), "at most 3 columns"),
+        (lambda x: mutual_information(x[:, 0], x[1:, 1]), "same rows"),
+        (lambda x: divergence(x, x[:, :2]), "3 columns, and `target` has 2"),
+        (lambda x: divergence(x, x, "wasserstein"), "for 1D"),
+        (lambda x: divergence(x, x, "chi"), "`kind` must be one of"),
+        (lambda x: divergence(x[:, 0], np.log), "NaN or inf at some samples"),
+    ],
+)
+def test_wrong_arguments(call, message, r):
+    with pytest.raises(ValueError, match=message):
+        call(r.normal(size=(50, 3)))
