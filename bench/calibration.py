@@ -41,11 +41,12 @@ def open_truth(rng, shape, alpha, length):
 
 
 def _report(name, results, weighted=False):
-    by_cell, by_mass, sizes = np.array(results).T
+    by_cell, by_mass, whole, sizes = np.array(results).T
     covered = by_mass if weighted else by_cell
     error = 100 * covered.std() / np.sqrt(len(covered))
     print(
-        f"| {name} | {100 * covered.mean():.1f} ± {error:.1f}% | {np.median(sizes):.0f} |",
+        f"| {name} | {100 * covered.mean():.1f} ± {error:.1f}% | {100 * whole.mean():.0f}% | "
+        f"{np.median(sizes):.0f} |",
         flush=True,
     )
 
@@ -54,7 +55,9 @@ def _coverage(estimate, seed, truth, mass):
     posterior = estimate.posterior(jax.random.key(seed))
     lower, upper = map(np.asarray, posterior.band(0.9))
     inside = (lower <= truth) & (truth <= upper)
-    return inside.mean(), np.average(inside, weights=mass), posterior.effective_sample_size
+    lower, upper = map(np.asarray, posterior.band(0.9, simultaneous=True))
+    whole = np.all((lower <= truth) & (truth <= upper))
+    return inside.mean(), np.average(inside, weights=mass), whole, posterior.effective_sample_size
 
 
 def from_prior(shape, alpha, periodic, lengths, n, trials, default=False):
@@ -186,6 +189,7 @@ def indirect(trials=60, alphas=(3, None)):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", deftjax.FitWarning)
     banner()
-    print("| truth | coverage of 90% bands | median effective size of 400 draws |\n|---|---|---|")
+    print("| truth | coverage of 90% bands | simultaneous | median effective size of 400 draws |")
+    print("|---|---|---|---|")
     for part in sys.argv[1:] or "123":
         {"1": lines, "2": planes, "3": indirect}[part]()

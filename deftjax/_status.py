@@ -30,6 +30,7 @@ class Status(enum.IntEnum):
     BAD_SELECTION = 15
     BAD_SUPPORT = 16
     BAD_CONDITION = 17
+    BAD_BASE = 18
 
     @property
     def message(self) -> str:
@@ -104,6 +105,10 @@ _MESSAGES = {
     Status.BAD_CONDITION: (
         "The density is zero at the value that is `given`, so it has no conditional there. Give a "
         "finite value inside the box and any support."
+    ),
+    Status.BAD_BASE: (
+        "The `base` is -inf or NaN all over the box. It must return the logarithm of a density, in "
+        "the samples' units."
     ),
 }
 

@@ -21,6 +21,7 @@ from .._intake import (
     column_names,
     floating,
     in_units,
+    log_density_of,
     one_of,
     padded_length,
     units_of,
@@ -180,8 +181,8 @@ def divergence(x: Any, target: Any, kind: Kind = "kl") -> Scalar:
     """How far the density of the samples `x` is from a target. It is never negative.
 
     Args:
-        target: other samples, an `Estimate`, or a function of points that gives a normalised log
-            density. The result is differentiable in all of them.
+        target: other samples, an `Estimate`, a function of points that gives a normalised log
+            density, or a distribution with `logpdf` or `log_prob`. Gradients reach them all.
         kind: "kl" for KL(x ‖ target) or "js" for Jensen and Shannon's, in nats; "hellinger" for
             1 − ∫ √(pq), the squared distance; or in 1D "wasserstein" for ∫ |cdf − cdf|.
 
@@ -191,8 +192,8 @@ def divergence(x: Any, target: Any, kind: Kind = "kl") -> Scalar:
     one_of("kind", kind, *get_args(Kind))
     if isinstance(target, Estimate):
         return _reported(*_from_estimate(x, target, kind))
-    if callable(target):
-        return _reported(*_from_function(x, target, kind))
+    if (log_density := log_density_of(target, None)) is not None:
+        return _reported(*_from_function(x, log_density, kind))
     x = unwrap(x)
     first, second = _as_rows("x", x), _as_rows("target", target, units_of(x), column_names(x))
     _require_columns(first, second.shape[1], kind)

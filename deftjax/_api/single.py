@@ -17,6 +17,7 @@ from .._intake import (
     Model,
     Names,
     Observing,
+    Outside,
     Periodic,
     Plan,
     Scale,
@@ -52,17 +53,25 @@ from .._intake import (
     units_of_box,
     with_entry,
 )
-from .._jax import is_traced, own_rules
-from .._models import fit_histogram
+from .._jax import Scalar, is_traced, own_rules
+from .._models import Result, fit_histogram
 from .._models.clusters import find_clusters
-from .._observed import count_observed, count_smeared, exposed
+from .._observed import centred, count_observed, count_smeared, exposed, folded
 from .._result import Estimate, confine, in_use, mix, stack, unselected
-from .._runtime import home_of, is_staging, to_device, to_host, widened
+from .._runtime import home_of, is_staging, kernel, to_device, to_host, widened
 from .._status import DataError, Status, is_usable, warn
 
 
-def assemble(counted: Counted, scale: Scale | None, model: Model) -> Estimate:
-    """Fit the field to the counts, and add what lies beside it: point masses, or clusters."""
+@kernel()
+def _charged(result: Result, size: Scalar, charge: Scalar) -> Result:
+    return result._replace(log_evidence=result.log_evidence + size * charge)
+
+
+def assemble(counted: Counted, scale: Scale | None, model: Model, charge: Any = None) -> Estimate:
+    """Fit the field to the counts, and add what lies beside it: point masses, or clusters.
+
+    `charge` is added to the log evidence for each sample.
+    """
     histogram, findings, cdf, rows = counted
     result, mixture = fit_histogram(histogram, cdf, scale, model)
     # A compiled fit is still running, so this costs no time.
@@ -77,11 +86,14 @@ def assemble(counted: Counted, scale: Scale | None, model: Model) -> Estimate:
         result = confine(histogram, result)
     if in_use(findings.atoms) is not None:
         result = mix(histogram, findings, result)
-    kept = None if is_traced(result.code) else mixture
-    return Estimate(histogram, findings, result, model, _mixture=kept)
+    if charge is not None:
+        result = _charged(result, findings.size, cast(charge))
+    return Estimate(histogram, findings, result, model, _mixture=mixture)
 
 
 def _why_dropped(how: Observing) -> str:
+    if how.direct and how.keeps:
+        return "missing or non-finite; the density is that of the rest."
     if how.direct:
         return (
             "missing, non-finite or outside the bounds; the density is that of the rest. Widen "
@@ -100,9 +112,8 @@ def _why_dropped(how: Observing) -> str:
     return f"{listed} or outside the bounds; the density is that of the rest.{hint}"
 
 
-def _solve(counted: Counted, plan: Plan, how: Observing, names: Names, units: Units) -> Estimate:
-    """Fit, then raise or warn about the data unless the call is traced."""
-    estimate = assemble(counted, plan.scale, plan.model)
+def _reported(estimate: Estimate, how: Observing, names: Names, units: Units) -> Estimate:
+    """Raise or warn about the data, unless the call is traced."""
     if names or units or how.region:
         estimate = dataclasses.replace(estimate, names=names, units=units, _region=how.region)
     status = estimate.status
@@ -144,6 +155,16 @@ def count(
     return from_samples(_on(home, packed), layout)
 
 
+def fit_one(
+    points: Any, factors: tuple, bounds: Any, plan: Plan, how: Observing, home: Any
+) -> Estimate:
+    charge = None
+    if how.keeps:
+        points, charge = folded(floating(points), factors, bounds, plan.layout)
+    counted = centred(count(points, factors, bounds, plan, how, home), how.base, plan.model.binning)
+    return assemble(counted, plan.scale, plan.model, charge)
+
+
 def _fit_rows(
     points: Any,
     source: Any,
@@ -158,14 +179,14 @@ def _fit_rows(
     units = units and (units * dim)[:dim]
     arguments = plain_arguments(by_position(arguments, names, dim), units)
     noise = simplest(as_noise(arguments.get("errors"), rows, dim, units))
-    how = as_observing(arguments, dim, units)._replace(noise=noise, intervals=intervals)
+    how = as_observing(arguments, dim, units, names)._replace(noise=noise, intervals=intervals)
     bounds, given = as_bounds(arguments["bounds"], dim), ("weights", "repeats")
     factors = tuple(as_factors(name, arguments[name], (rows,)) for name in given)
     home = home_of(source, *(arguments[name] for name in given))
 
     def run() -> Estimate:
         plan = make_plan(dim, arguments, how, tuned=tuned)
-        return _solve(count(points, factors, bounds, plan, how, home), plan, how, names, units)
+        return _reported(fit_one(points, factors, bounds, plan, how, home), how, names, units)
 
     return widened(run, underflows(points))
 
@@ -199,6 +220,8 @@ def fit(
     errors: Any = None,
     selection: Callable[[Any], Any] | None = None,
     support: Any = None,
+    outside: Outside = "drop",
+    base: Any = None,
 ) -> Estimate:
     """Estimate the density of `samples`, of shape (N,) or (N, D) with D ≤ 3.
 
@@ -266,6 +289,7 @@ def fit_intervals(
     errors: Any = None,
     selection: Callable[[Any], Any] | None = None,
     entry: Any = None,
+    base: Any = None,
 ) -> Estimate:
     """Estimate the density of values that are known to lie in (lower, upper], in 1D.
 
@@ -292,7 +316,7 @@ def _fit_counts(arguments: dict[str, Any]) -> Estimate:
     units = units_of_box(arguments["bounds"], counts.ndim)
     arguments = plain_arguments(arguments, units)
     matrix = None if arguments["response"] is None else as_response(arguments["response"], counts)
-    how = as_observing(arguments, counts.ndim, units)._replace(smeared=matrix is not None)
+    how = as_observing(arguments, counts.ndim, units, None)._replace(smeared=matrix is not None)
     shape = counts.shape if matrix is None else matrix.shape[1:]
     plan = make_plan(counts.ndim, arguments | {"grid_size": shape, "warp": "none"}, how)
     arrays = cast(counts), matrix, *given_box(arguments["bounds"], plan.layout)
@@ -301,7 +325,8 @@ def _fit_counts(arguments: dict[str, Any]) -> Estimate:
         counted = from_counts(counts, box, origin, plan.layout)
     else:
         counted = count_smeared(counts, matrix, box, origin, plan.layout)
-    return _solve(exposed(counted, how, plan.layout.binning, True), plan, how, None, units)
+    counted = centred(exposed(counted, how, plan.model.binning, True), how.base, plan.model.binning)
+    return _reported(assemble(counted, plan.scale, plan.model), how, None, units)
 
 
 @documents_options
@@ -318,6 +343,7 @@ def fit_counts(
     response: Any = None,
     selection: Callable[[Any], Any] | None = None,
     support: Any = None,
+    base: Any = None,
 ) -> Estimate:
     """Estimate the density behind a histogram of raw counts, whose even cells span `bounds`.
 

@@ -35,6 +35,7 @@ class Histogram(NamedTuple):
     frame: Frame | None = None  # the cells that the field lives on, if they may not be the grid's
     framed: Float[Array, "*grid"] | None = None  # the counts in those
     observed: Observed = Observed()
+    log_base: Float[Array, "*grid"] | None = None  # of its mass in the field's cells, with mean 1
 
 
 class PointMasses(NamedTuple):

@@ -5,6 +5,7 @@ It runs on the host, and is the only stage that raises on what it is given.
 
 from .arrays import array_module, as_floats, cast, floating
 from .checks import MAX_DIMENSIONS, check_level, one_of, whole_number
+from .functions import chances_at, log_densities_at, log_density_of, values_at
 from .given import least_survey, pared_down, shortened, underflows
 from .groups import Labels
 from .model import FEW_SAMPLES, Model, Scale
@@ -15,15 +16,14 @@ from .observations import (
     as_noise,
     as_observing,
     as_response,
-    chances_at,
     simplest,
-    values_at,
     with_entry,
 )
 from .options import (
     Binning,
     GridSize,
     Lengths,
+    Outside,
     Periodic,
     Plan,
     SolverName,
@@ -67,6 +67,7 @@ __all__ = [
     "Model",
     "Names",
     "Observing",
+    "Outside",
     "Periodic",
     "Plan",
     "Scale",
@@ -104,6 +105,8 @@ __all__ = [
     "is_date",
     "is_time",
     "least_survey",
+    "log_densities_at",
+    "log_density_of",
     "make_plan",
     "one_of",
     "pack",

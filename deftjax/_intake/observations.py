@@ -1,20 +1,18 @@
 """The arguments that say how the data were observed: errors, intervals, selection and support."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from .._columns import Noise
 from .._jax import is_traced
-from .._runtime import to_host
 from .arrays import array_module, as_floats, cast
+from .checks import one_of
+from .functions import Function, log_density_of
+from .tables import Names
 from .units import Units, in_units
-
-Function = Callable[[Any], Any]
 
 # Each vertex is compared with every other.
 _MAX_VERTICES = 10_000
@@ -30,6 +28,8 @@ class Observing(NamedTuple):
     selection: Function | None = None
     support: Any = None  # a function, or vertices
     smeared: bool = False  # whether there is a response
+    base: Function | None = None
+    keeps: bool = False  # whether rows beyond the bounds are kept
 
     @property
     def blurred(self) -> bool:
@@ -40,11 +40,21 @@ class Observing(NamedTuple):
         return not self.blurred and self.selection is None and self.support is None
 
     @property
+    def bare(self) -> bool:
+        """Whether packed samples say all that there is to say."""
+        return self.direct and self.base is None and not self.keeps
+
+    @property
     def region(self) -> Function | None:
         """The support, if it is a function."""
         return self.support if callable(self.support) else None
 
-    def check_grid(self, shape: tuple[int, ...]) -> None:
+    def check(self, shape: tuple[int, ...]) -> None:
+        if self.keeps and (self.blurred or self.support is not None):
+            raise ValueError(
+                'outside="keep" cannot be combined with errors, intervals or a `support`. Leave '
+                "it out, or leave the `bounds` to the data."
+            )
         if self.blurred and len(shape) == 1 and shape[0] > _MAX_BLURRED_CELLS:
             raise ValueError(
                 f"A grid of {shape[0]} cells is over the limit of {_MAX_BLURRED_CELLS} for errors, "
@@ -125,7 +135,7 @@ def as_support(support: Any, dim: int, units: Units) -> Any:
     return vertices
 
 
-def as_observing(arguments: dict[str, Any], dim: int, units: Units) -> Observing:
+def as_observing(arguments: dict[str, Any], dim: int, units: Units, names: Names) -> Observing:
     """All but the errors, whose shape depends on the dataset."""
     selection = arguments.get("selection")
     if selection is not None and not callable(selection):
@@ -133,7 +143,15 @@ def as_observing(arguments: dict[str, Any], dim: int, units: Units) -> Observing
             "`selection` must be a function of points, since the chance of being seen is needed "
             "where there are no samples too. For one number per sample, use `weights`."
         )
-    return Observing(selection=selection, support=as_support(arguments.get("support"), dim, units))
+    base = arguments.get("base")
+    if base is not None and (base := log_density_of(base, names)) is None:
+        raise ValueError(
+            "`base` must be a function of points that gives a log density, a distribution with "
+            "`logpdf` or `log_prob`, or an `Estimate`."
+        )
+    keeps = one_of("outside", arguments.get("outside", "drop"), "drop", "keep") == "keep"
+    support = as_support(arguments.get("support"), dim, units)
+    return Observing(selection=selection, support=support, base=base, keeps=keeps)
 
 
 def is_censored(data: Any) -> bool:
@@ -199,44 +217,3 @@ def as_response(response: Any, counts: Any) -> Any:
             f"each true cell; got shape {matrix.shape}. Transpose it if its rows are the cells."
         )
     return cast(matrix)
-
-
-def values_at(name: str, function: Function, points: Any) -> Any:
-    """A user's function of many points, or of one, at points of shape (..., D).
-
-    In 1D it gets numbers, not rows.
-    """
-    flat = points.reshape(-1, points.shape[-1])
-    flat = flat[:, 0] if flat.shape[1] == 1 else flat
-    # With fewer, the answer for one point could pass for that of all.
-    count, flat = len(flat), array_module(flat).resize(flat, (max(len(flat), 4), *flat.shape[1:]))
-    shapes = (len(flat),), (len(flat), 1)
-    values: Any
-    with np.errstate(all="ignore"), jax.transfer_guard("allow"):
-        try:
-            values, error = function(flat), None
-        except (TypeError, ValueError, IndexError) as raised:
-            values, error = None, raised
-        if np.shape(values) not in shapes:
-            try:
-                values = jax.vmap(lambda one: jnp.asarray(function(one)))(flat)
-            except (TypeError, ValueError, IndexError) as raised:
-                values, error = None, error or raised
-        if np.shape(values) not in shapes:
-            raise ValueError(
-                f"`{name}` must be written with JAX, and return one value for each point of an "
-                f"array of shape {flat.shape}."
-            ) from error
-        values = values if is_traced(values) else to_host(values)
-    return cast(values.reshape(-1)[:count].reshape(points.shape[:-1]))
-
-
-def chances_at(function: Function, points: Any) -> Any:
-    """A selection, with 0 wherever it is no chance, and no NaN in its derivative."""
-    values = values_at("selection", function, points)
-    valid = (values > 0) & (values < np.inf)
-    if not is_traced(values):
-        return np.where(valid, values, 0)
-    best = jnp.reshape(points, (-1, points.shape[-1]))[jnp.argmax(valid)]
-    safe = jnp.where(valid[..., None], points, lax.stop_gradient(best))
-    return jnp.where(valid, values_at("selection", function, safe), 0)

@@ -24,6 +24,7 @@ from .observations import Observing
 from .samples import as_atoms, as_rounding, as_scale
 
 Binning = Literal["linear", "nearest"]
+Outside = Literal["drop", "keep"]
 Warp = Literal["auto", "none", "log", "asinh"]
 SolverName = Literal["auto", "banded", "tree", "spectral"]
 GridSize = int | Sequence[int] | Mapping[Any, int] | None
@@ -162,8 +163,13 @@ OPTIONS = {
 }
 
 
-# The arguments that say how the data were observed. Only some calls take each.
+# The arguments that say how the data were observed, or what is expected. Only some calls take each.
 OBSERVATIONS = {
+    "outside": '`"drop"` leaves out the rows beyond `bounds`. `"keep"` counts them at the edge, '
+    "and charges `log_evidence` for their distance.",
+    "base": "The density to fall back on where data are few. A JAX function of points that gives "
+    "its logarithm, up to a constant; a distribution with `logpdf` or `log_prob`; or an "
+    "`Estimate`.",
     "errors": "Gaussian noise in the samples, as standard deviations: one number, or of shape "
     "`(N,)`, `(D,)` or `(N, D)`. In 2D also covariances, `(N, 2, 2)` or `(2, 2)`.",
     "selection": "A function of points, written with JAX: the chance that a point there is seen, "
@@ -253,7 +259,7 @@ def _model(options: dict[str, Any], tuned: bool, blurred: bool) -> Model:
 
 
 def _as_observed(plan: Plan, atoms: Any, observing: Observing) -> Plan:
-    observing.check_grid(plan.layout.shape)
+    observing.check(plan.layout.shape)
     if atoms is not None and plan.layout.atoms:
         raise ValueError(
             "`atoms` cannot be combined with errors, intervals or a selection. Take those rows out "

@@ -90,7 +90,7 @@ def _log_normal_masses() -> np.ndarray:
 
 def _fit_margin(counts: Float[Array, " cells"]) -> Smoothed:
     base = _log_normal_masses().astype(counts.dtype)
-    likelihood = Counts(counts, log_selection=jnp.asarray(base + math.log(_FINE_CELLS)))
+    likelihood = Counts(counts, log_base=jnp.asarray(base + math.log(_FINE_CELLS)))
     return smooth(banded_problem(likelihood, "auto", ALPHA, ALPHA, ALPHA))
 
 
@@ -104,7 +104,7 @@ def _fit_dependence(scores: Columns, kept: Kept, margins: Float[Array, "dim cell
         return functools.reduce(jnp.add, jnp.meshgrid(*logs, indexing="ij", sparse=True))
 
     base = log_product(_binning(_centres(_FINE_CELLS), size))
-    likelihood = Counts(counts, log_selection=base + dim * math.log(size))
+    likelihood = Counts(counts, log_base=base + dim * math.log(size))
     field, freedom, converged = smooth(cosine_problem(likelihood, waves, ALPHA))
     unblurred = log_product(np.repeat(np.eye(size), _FINE_CELLS // size, axis=0))
     field -= jnp.log(total(jnp.exp(field + unblurred)))

@@ -8,16 +8,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._columns import Chart, Grid, Histogram, SampleCdf, density_of, log_volumes
 from .._intake import Model, Scale
-from .._jax import triangular
+from .._jax import log_sum, triangular
 from .._observed import as_observed, likelihood_of, past_censoring_of, respread, to_compare
 from .._status import Status, first_of
 from ..core._theory import Likelihood, log_length
 from .check import Misfit, is_grid_limited, misfit
 from .clusters import Clusters
 from .kernels import field_kernel
-from .local import fit_local
+from .local import fit_local, occam
 from .masses import soften, to_log_mass
-from .metric import fit_metric
+from .metric import fit_metric, fit_metric_about_base
 from .mixture import Mixture
 from .plain import fit_fixed, fit_plain
 
@@ -32,6 +32,7 @@ class Result(NamedTuple):
     code: Int[Array, ""]
     misfit: Float[Array, "3"]  # where the data disagree most: an axis, and two places in cells
     clusters: Clusters | None = None
+    base_log_ratio: Float[Array, ""] | None = None
 
 
 def box_lengths(grid: Grid) -> Float[Array, " dim"]:
@@ -89,7 +90,17 @@ def _fit_model(
         return fit_plain(likelihood, periodic, model)
     if model.one_open_axis:
         return fit_local(likelihood, model.solver)
+    if likelihood.log_base is not None:
+        return fit_metric_about_base(likelihood, periodic, model)
     return fit_metric(likelihood, periodic, model, histogram.observed.outline is not None)
+
+
+def _base_log_ratio(mixture: Mixture, likelihood: Likelihood, model: Model) -> Float[Array, ""]:
+    """The base alone has a level field, whose one free mode the evidence integrates."""
+    counts, level = likelihood.counts, jnp.zeros_like(likelihood.counts)
+    level += log_sum(likelihood.log_curvature(level)) - jnp.log(jnp.sum(counts))
+    ratio = mixture.total_evidence + likelihood.action(level) + jnp.log(jnp.sum(counts)) / 2
+    return ratio + occam(counts, model.alpha) if model.alpha and model.one_open_axis else ratio
 
 
 @field_kernel()
@@ -114,7 +125,7 @@ def fit_histogram(
         variance = one.problem.variance(one.solution.t, one.solution.field)
         mixture = mixture._replace(variance=variance[None])
 
-    values = mixture.solution.field.values
+    values = mixture.problem.likelihood.with_base(mixture.solution.field.values)
     log_mass = mixture.average(jax.vmap(lambda x: to_log_mass(x, grid, model, exposure))(values))
     best = mixture.best
     length_scale = lengths_at(best, best.solution.t, histogram)
@@ -152,4 +163,7 @@ def fit_histogram(
         log_evidence,
     )
     reported = (jnp.where(ok, x, jnp.nan) for x in reported)
-    return Result._make((log_mass, *reported, code, jnp.stack(worst[1:]), None)), mixture
+    ratio = None
+    if histogram.log_base is not None:
+        ratio = jnp.where(ok, _base_log_ratio(mixture, likelihood, model), jnp.nan)
+    return Result._make((log_mass, *reported, code, jnp.stack(worst[1:]), None, ratio)), mixture

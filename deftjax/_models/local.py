@@ -6,16 +6,23 @@
 
 The set and its constants were chosen on the tuning densities of `bench/`, where a fourth prior
 gained under 1%. All three run through one compiled search.
+
+With a base they run twice, without it and about it. A seventh is nearly the base alone: α = 1,
+which frees no polynomial, held to long ℓ.
 """
 
+import dataclasses
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from .._jax import Scalar, take
 from ..core._theory import Likelihood, Optimum, at_peak, banded_problem
 from .masses import blur
-from .mixture import Mixture, alone
+from .mixture import DOUBT, Mixture, alone, weighed
 
 _ALPHAS = (2.0, 2.0, 3.0)
 _FREE = (2.0, 3.0, 3.0)
@@ -26,10 +33,13 @@ _FLOOR, _CURVATURE_POWER, _DENSITY_POWER = 0.02, 2, 4
 # The pilot's squared curvature is blurred over this many boxes at t = 0: about 1.5 times the
 # distance that it smooths over at its mode.
 _BLUR = 0.32
+# The chance beforehand that a base is right, and the last t of the prior that stands for that.
+_TRUST, _TRUSTING_END = 0.5, 1.0
 
 
-def _log_profiles(pilot: Optimum) -> Float[Array, "3 cells"]:
-    density = jnp.exp(jnp.min(pilot.field.values) - pilot.field.values)
+def _log_profiles(pilot: Optimum, likelihood: Likelihood) -> Float[Array, "3 cells"]:
+    field = likelihood.with_base(pilot.field.values)
+    density = jnp.exp(jnp.min(field) - field)
     width = _BLUR * jnp.exp((jnp.log(jnp.mean(density)) - pilot.t) / 4)
     curvature = pilot.field.amplitudes
     curvature = curvature / lax.stop_gradient(jnp.max(jnp.abs(curvature)) + 1e-15)
@@ -51,19 +61,38 @@ def occam(counts: Float[Array, " cells"], free: Scalar | float) -> Scalar:
     return free * (free - 1) / 4 * jnp.log(variance)
 
 
-def fit_local(likelihood: Likelihood, solver: str) -> Mixture:
-    counts = likelihood.counts
+class _Priors(NamedTuple):
+    profile: Any  # its place among the `_log_profiles`. A prior with the first is a pilot.
+    alpha: Any
+    free: Any
+    odds: Any  # with mean 1
+    centred: Any
 
-    def fit_one(profiles: Array, prior: tuple[Array, Scalar, Scalar]) -> tuple[Array, Mixture]:
-        index, alpha, free = prior
-        problem = banded_problem(likelihood, solver, 3, alpha, free, profiles[index])
+
+def _priors(based: bool) -> _Priors:
+    usual = np.array([range(3), _ALPHAS, _FREE, _ODDS, (0,) * 3])
+    if not based:
+        return _Priors(*usual)
+    table = np.column_stack([usual, usual, (0, 1, 1, 3, 1)])
+    table[3] *= 7 / 3 * np.repeat([DOUBT, 1 - DOUBT - _TRUST, _TRUST], [3, 3, 1])
+    table[4, 3:] = 1
+    return _Priors(*table)
+
+
+def fit_local(likelihood: Likelihood, solver: str) -> Mixture:
+    counts, base = likelihood.counts, likelihood.log_base
+
+    def fit_one(profiles: Array, prior: _Priors) -> tuple[Array, Mixture]:
+        own = likelihood.centred(None if base is None else prior.centred * base)
+        profile = profiles[prior.profile.astype(jnp.int32)]
+        problem = banded_problem(own, solver, 3, prior.alpha, prior.free, profile)
+        if base is not None:
+            t_end = jnp.where(prior.alpha == 1, _TRUSTING_END, problem.t_end)
+            problem = dataclasses.replace(problem, t_end=t_end)
         solution, evidence = at_peak(problem)
         one = take(alone(problem, solution, evidence), 0)
-        handicap = occam(counts, free) + jnp.log(jnp.array(_ODDS))[index]
-        # A prior that fails, which takes a very sharp peak in float32, leaves it to the others.
-        evidence = jnp.where(solution.converged, one.evidence + handicap, -1e30)
-        profiles = lax.cond(index == 0, _log_profiles, lambda _: profiles, solution)
-        return profiles, one._replace(evidence=evidence)
+        profiles = lax.cond(prior.profile == 0, _log_profiles, lambda *_: profiles, solution, own)
+        return profiles, weighed(one, occam(counts, prior.free) + jnp.log(prior.odds))
 
-    priors = jnp.arange(3), jnp.array(_ALPHAS, counts.dtype), jnp.array(_FREE, counts.dtype)
+    priors = _Priors._make(x.astype(counts.dtype) for x in _priors(base is not None))
     return lax.scan(fit_one, jnp.zeros((3, counts.size), counts.dtype), priors)[1]

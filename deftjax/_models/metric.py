@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._intake import Model
-from .._jax import Scalar, in_float32, in_lanes_on_cpu, select
+from .._jax import Scalar, in_float32, in_lanes_on_cpu, select, take
 from ..core._solvers import FINE, Field, Spectral, product
 from ..core._theory import (
     CLOSE,
@@ -32,7 +32,7 @@ from ..core._theory import (
     spectral_problem,
     spectral_solver,
 )
-from .mixture import Mixture, alone
+from .mixture import DOUBT, Mixture, alone, weighed
 from .roughness import PRICE, Roughness, roughness_of
 
 Parameters = Float[Array, " parameters"]
@@ -41,8 +41,8 @@ Parameters = Float[Array, " parameters"]
 # These are the widths for t / α, each coordinate of ln M, the power, and the logit of α.
 _T_WIDTH, _METRIC_WIDTH, _POWER_WIDTH, _ALPHA_WIDTH = 4.0, 1.0, 0.5, 1.0
 _FIRST_POWER = 0.5
-# Inside a support the density may well be flat, so there the trend's size is learned too. It is
-# e to this many times a parameter of this width.
+# Inside a support or about a base the field may well be flat, so there the trend's size is learned
+# too. It is e to this many times a parameter of this width.
 _TREND_STEP, _TREND_WIDTH = 3.0, 2.0
 _ALPHA_RANGE = (2.0, 4.0)
 # The budget of the ascent. A step whose solves are cut short, as on very sharp data, takes long
@@ -208,11 +208,11 @@ def _tune(family: _Family, data: _Data, start: Optimum) -> tuple[Parameters, Opt
 
 
 def fit_metric(
-    likelihood: Likelihood, periodic: tuple[bool, ...], model: Model, confined: bool
+    likelihood: Likelihood, periodic: tuple[bool, ...], model: Model, shrunk: bool
 ) -> Mixture:
     """With `alpha` given there is no trend: the plain model, with its metric learned."""
     solver = spectral_solver(likelihood.counts.shape, periodic, trend=model.alpha is None)
-    family = _Family(solver, model.alpha, model.local, confined and bool(solver.terms))
+    family = _Family(solver, model.alpha, model.local, shrunk and bool(solver.terms))
     even = spectral_problem(likelihood, solver, model.alpha or sum(_ALPHA_RANGE) / 2)
     pilot, _ = at_peak(even if model.local else lax.stop_gradient(even))
     data = _Data(likelihood, roughness_of(even, pilot, periodic) if model.local else None)
@@ -222,3 +222,17 @@ def fit_metric(
     x = implicit.root(family.gradient, data, x, known, jnp.full(x.size, solution.converged))
     problem, t, metric = family.prior(data, x)
     return alone(problem, *follow(problem, solution, t, known[1]), metric)
+
+
+def fit_metric_about_base(
+    likelihood: Likelihood, periodic: tuple[bool, ...], model: Model
+) -> Mixture:
+    """With the base, and without it in case it is badly wrong."""
+
+    def fit_one(prior: tuple[Scalar, Scalar]) -> Mixture:
+        strength, odds = prior
+        centred = likelihood.centred(strength * likelihood.log_base)  # pyright: ignore
+        return weighed(take(fit_metric(centred, periodic, model, True), 0), jnp.log(odds))
+
+    priors = (0, 1), (2 * DOUBT, 2 * (1 - DOUBT))
+    return lax.map(fit_one, tuple(jnp.array(x, likelihood.counts.dtype) for x in priors))

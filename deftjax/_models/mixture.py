@@ -11,6 +11,9 @@ from .._columns import along
 from .._jax import Scalar, take
 from ..core._theory import Optimum, Problem
 
+# The chance beforehand that a base is no help.
+DOUBT = 0.15
+
 
 class Mixture(NamedTuple):
     """Fitted priors. Every leaf has a leading axis that runs over them."""
@@ -50,3 +53,8 @@ def alone(
 ) -> Mixture:
     metric = jnp.eye(problem.counts.ndim, dtype=solution.t.dtype) if metric is None else metric
     return jax.tree.map(lambda leaf: leaf[None], Mixture(problem, solution, evidence, metric))
+
+
+def weighed(one: Mixture, log_odds: Scalar) -> Mixture:
+    """A prior that fails, which takes a very sharp peak in float32, leaves it to the others."""
+    return one._replace(evidence=jnp.where(one.solution.converged, one.evidence + log_odds, -1e30))

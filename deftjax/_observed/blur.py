@@ -11,10 +11,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._jax import pytree
-from ..core._solvers import Solver, Spectral, product
-from .coupled import Origins, Table
-from .exact import Exact
+from ..core._solvers import Exact, Solver, Spectral, product
 from .filtered import Filtered
+from .origins import Origins, Table
 
 Values = Float[Array, "*grid"]
 Data = Float[Array, "*data"]

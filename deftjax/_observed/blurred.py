@@ -15,7 +15,7 @@ from .._jax import Scalar, pytree
 from ..core._solvers import Field
 from ..core._theory import Counts, Problem, left_by_noise
 from .blur import Blur, Data, Values
-from .coupled import Coupled
+from .origins import Shared
 
 # A step that lowers φ by more than this is taken to gain no more from the blurred data.
 _LONGEST = 40.0
@@ -65,11 +65,11 @@ class BlurredProblem(Problem):
     laxity: ClassVar[float] = 0.1
     convex: ClassVar[bool] = False
 
-    def hessian(self, t: Scalar, field: Field) -> Coupled:
+    def hessian(self, t: Scalar, field: Field) -> Shared:
         direct, data = super().hessian(t, field), self.likelihood
         origins, _ = data.blur.trace(data.log_curvature(field.values))
         imputed = origins.spread(data.blurred)
-        return Coupled(direct.values, direct.amplitudes, direct, origins, data.blurred, imputed)
+        return Shared(direct.values, direct.amplitudes, direct, origins, data.blurred, imputed)
 
     def remaining(self, t: Scalar, field: Field) -> Scalar:
         """An estimate: that of direct data which equal ñ."""
@@ -83,7 +83,7 @@ class BlurredProblem(Problem):
         return self.remaining(t, field) - share * left_by_noise(self.hessian(t, field).values)
 
     def beyond_linear(self, hessian: Field, field: Field, step: Field) -> tuple[Array, Array]:
-        assert isinstance(hessian, Coupled)
+        assert isinstance(hessian, Shared)
         remainder, push = super().beyond_linear(hessian, field, step)
         origins, growth = hessian.origins, jnp.expm1(jnp.minimum(-step.values, _LONGEST))
         # μ grows by this share. Where it would vanish, the step must count as far too long.

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from .._columns import Counted, Histogram, Layout, from_origin, from_samples
+from .._columns import Counted, Histogram, Layout, from_samples
 from .._intake import (
     Observing,
     Plan,
@@ -25,7 +25,7 @@ from .._intake import (
 from .._jax import is_traced
 from .._runtime import kernel, to_host
 from .._status import Status, first_of
-from .exposure import fine_points, with_outline, with_selection
+from .exposure import places_of, with_outline, with_selection
 from .intervals import count_intervals
 from .noisy import count_noisy
 from .outline import holds, is_simple
@@ -161,11 +161,7 @@ class _Sieve:
 def exposed(counted: Counted, how: Observing, binning: str, binned: bool = False) -> Counted:
     """With the selection and the support in its cells. Data that came `binned` are sifted here."""
     histogram, grid = counted[0], counted[0].grid
-
-    def places(frame: Any, pixels: bool) -> Any:
-        points = from_origin(grid, fine_points(grid, frame, pixels))
-        return points if is_traced(points) else to_host(points)
-
+    places = partial(places_of, grid)
     if how.region is not None:
         inside = _inside(how.region, _fixed(places(None, True)), np.zeros(0))
         histogram = with_outline(histogram, inside, None, binning, binned)

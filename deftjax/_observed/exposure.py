@@ -1,12 +1,25 @@
 """Add a selection or a support to a histogram, and drop the data that they rule out."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._columns import TOO_FEW, Chart, Frame, Grid, Groups, Histogram, Levels, aligned, along
-from .._jax import select, steady_log
-from .._runtime import always, kernel
+from .._columns import (
+    TOO_FEW,
+    Chart,
+    Frame,
+    Grid,
+    Groups,
+    Histogram,
+    Levels,
+    aligned,
+    along,
+    from_origin,
+)
+from .._jax import is_traced, select, steady_log
+from .._runtime import always, kernel, to_host
 from .._status import Status, first_of
 from .kernel import matrix_of, separable_of
 from .outline import PARTS, Vertices, collected, filled, is_simple, packed
@@ -23,13 +36,19 @@ _RULED_OUT = 1e-7
 
 @kernel("pixels", host=always)
 def fine_points(grid: Grid, frame: Frame | None, pixels: bool) -> Float[Array, "*parts dim"]:
-    """Where a selection is to be evaluated, in the cells of a frame if given; or a support."""
+    """Where a selection or a base is evaluated, in the cells of any frame; or a support."""
     parts = (PARTS if pixels else _SELECTION_PARTS)[grid.ndim]
     u = [
         along((jnp.arange(size * parts, dtype=grid.origin.dtype) + 0.5) / parts, a, grid.ndim)
         for a, size in enumerate(grid.shape)
     ]
     return jnp.stack(jnp.broadcast_arrays(*Chart(frame or aligned(grid.axes)).at_cells(u).x), -1)
+
+
+def places_of(grid: Grid, frame: Frame | None, pixels: bool) -> Any:
+    """The `fine_points` as the user's function takes them."""
+    points = from_origin(grid, fine_points(grid, frame, pixels))
+    return points if is_traced(points) else to_host(points)
 
 
 def _possible(histogram: Histogram, visible: Bool[Array, "*grid"]) -> Array:

@@ -8,8 +8,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._jax import Scalar
-from ..core._solvers import Field, Spectral
-from .coupled import Coupled, Factor, Iterative, White
+from ..core._solvers import Coupled, Factor, Field, Iterative, Spectral
+
+White = Float[Array, " white"]
 
 
 class Filtered(Iterative):

@@ -43,8 +43,9 @@ def likelihood_of(counts: Values, histogram: Histogram, model: Model) -> Counts:
     """`counts` are the histogram's, in the field's cells."""
     grid, data = histogram.grid, histogram.observed.blur
     exposure, selection = _thinning(histogram, model)
+    factors = {"log_exposure": exposure, "log_selection": selection, "log_base": histogram.log_base}
     if data is None:
-        return Counts(counts, log_exposure=exposure, log_selection=selection)
+        return Counts(counts, **factors)
 
     total, volumes = jnp.sum(counts), log_volumes(grid)
     share = _PLAIN_ANCHOR / total
@@ -69,8 +70,7 @@ def likelihood_of(counts: Values, histogram: Histogram, model: Model) -> Counts:
         blur = matrix_of(grid.axes[0], data, model.binning)
         offset = total * jnp.log(data.counts.size / counts.size)
     reference = lax.stop_gradient(blur).trace(jnp.log(lax.stop_gradient(counts) + 1e-3))[1]
-    thinning = {"log_exposure": exposure, "log_selection": selection}
-    return Blurred(counts, exact, (1 - share) * blurred, blur, reference, offset, **thinning)
+    return Blurred(counts, exact, (1 - share) * blurred, blur, reference, offset, **factors)
 
 
 def respread(

@@ -18,10 +18,11 @@ from .estimate import (
 )
 from .observation import is_censored
 from .path import Path
-from .posterior import Posterior, Summary
+from .posterior import Posterior
 from .quadrature import quadrature
 from .queries import steep_logpdf
 from .stacking import stack, unselected
+from .summary import Summary
 from .surface import support_pixels, surface
 
 __all__ = [

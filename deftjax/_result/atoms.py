@@ -37,9 +37,14 @@ def mass_errors(masses: Float[Array, "*batch slots"], size: Float[Array, "*batch
     return jnp.where(masses > 0, jnp.sqrt(jnp.where(masses > 0, variance, 1)), 0)
 
 
-@kernel("n", host=None)
-def draw_masses(atoms: PointMasses, size: Array, keys: PRNGKeyArray, n: int) -> tuple[Array, Array]:
-    """The masses and the field's share, from their Dirichlet posterior."""
+@kernel("n", "smooth", host=None)
+def draw_masses(
+    atoms: PointMasses, size: Array, keys: PRNGKeyArray, n: int, smooth: bool
+) -> tuple[Array, Array]:
+    """The masses and the field's share, from their Dirichlet posterior.
+
+    Only `smooth` draws have a derivative.
+    """
 
     def one(counts: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
         key = jax.random.fold_in(key, 1)
@@ -49,7 +54,7 @@ def draw_masses(atoms: PointMasses, size: Array, keys: PRNGKeyArray, n: int) -> 
         return draws[:, :-1], draws[:, -1]
 
     counts = size[..., None] * jnp.concatenate([atoms.masses, atoms.rest[..., None]], axis=-1)
-    return map_batch(one, size.ndim)(jax.lax.stop_gradient(counts), keys)
+    return map_batch(one, size.ndim)(counts if smooth else jax.lax.stop_gradient(counts), keys)
 
 
 @kernel()
@@ -69,7 +74,9 @@ def mix(histogram: Histogram, findings: Findings, result: Result) -> Result:
 
     used = jnp.any(atoms.masses > 0) & is_usable(result.code)
     density, evidence = if_needed(used, mixed, lambda: (result.density, result.log_evidence))
-    return result._replace(density=density, log_evidence=evidence)
+    ratio = result.base_log_ratio
+    ratio = None if ratio is None else jnp.where(atoms.rest > 0, ratio, jnp.nan)
+    return result._replace(density=density, log_evidence=evidence, base_log_ratio=ratio)
 
 
 @kernel()

@@ -124,7 +124,7 @@ def _one(d: Distribution, blend: Any, parts: Parts, values: Array, view: View, s
     return (
         Histogram(grid, counts, histogram.code, histogram.num_dropped, *beside),
         findings._replace(edges=edges, spikes=findings.spikes[keep], stated=stated),
-        Result._make([log_mass, *reported, code, jnp.zeros_like(result.misfit), clusters]),
+        Result._make([log_mass, *reported, code, jnp.zeros_like(result.misfit), clusters, None]),
     )
 
 

@@ -14,10 +14,17 @@ from .._models import Mixture, field_kernel, lengths_at, to_log_mass
 from .._models.clusters import Clusters, draw_clusters
 from .._observed import depth_past_rows, past_censoring_of, respread
 from .._runtime import kernel, to_host
-from ..core._theory import CHAINS, draw_laplace, hamiltonian, resample, rungs_of
+from ..core._theory import (
+    CHAINS,
+    RUNGS,
+    draw_laplace,
+    effective_share,
+    gaussian_step,
+    hamiltonian,
+    resample,
+    rungs_of,
+)
 
-# Rungs per prior. They span ±3.7 standard deviations of t, so this is 0.6 of one apart.
-_RUNGS = 12
 # The 1D default's priors are shaped by a first fit to the same data, so their posterior is too
 # sure of its smoothness. Its draws lean to rougher fields, by this many nats per unit of t.
 _TILT = 0.8
@@ -38,7 +45,7 @@ class Draws(NamedTuple):
 @field_kernel(compile_quickly=True)
 def _ladder(mixture: Mixture, histogram: Histogram, model: Model) -> Any:
     """The rungs of every prior, along one leading axis."""
-    count = 1 if model.scale == "fixed" else _RUNGS
+    count = 1 if model.scale == "fixed" else RUNGS
 
     def of_prior(inputs: tuple[Mixture, Scalar]) -> Any:
         one, log_weight = inputs
@@ -48,19 +55,11 @@ def _ladder(mixture: Mixture, histogram: Histogram, model: Model) -> Any:
             log_weight,
             count,
             lambda t: lengths_at(one, t, histogram),
-            _TILT * (mixture.evidence.size > 1),
+            _TILT * (model.alpha is None and model.one_open_axis),
         )
 
     ladder = lax.map(of_prior, (mixture, jax.nn.log_softmax(mixture.evidence)))
     return jax.tree.map(lambda x: x.reshape(x.shape[0] * count, *x.shape[2:]), ladder)
-
-
-def _effective_share(log_mass: Float[Array, "rounds chains *grid"]) -> Scalar:
-    """From how much more the chains' means of √Q differ than independent draws' would."""
-    root = jnp.exp(log_mass / 2)
-    overall = jnp.sum(jnp.var(root, axis=(0, 1), ddof=1))
-    between = jnp.sum(jnp.var(jnp.mean(root, axis=0), axis=0, ddof=1))
-    return jnp.minimum(overall / (len(root) * between), 1)
 
 
 @kernel()
@@ -154,15 +153,41 @@ def draw_fields(
     return _with_unseen(draws, _around(mixture.problem.counts, histogram), key)
 
 
-@kernel("n", host=None)
-def draw_all_clusters(clusters: Clusters, keys: PRNGKeyArray, n: int) -> Clusters:
-    """n draws for each member of a batch."""
+@field_kernel("n", compiled=True)
+def draw_smoothly(
+    mixture: Mixture, histogram: Histogram, key: PRNGKeyArray, model: Model, n: int
+) -> Draws:
+    """Laplace's draws at ℓ*. The priors share their noise and are averaged, so nothing jumps."""
+    keys, best = jax.random.split(key, n), mixture.best
+
+    def of_prior(one: Mixture) -> Float[Array, "n *grid"]:
+        problem, t, field = one.problem, one.solution.t, one.solution.field
+        fixed = lax.stop_gradient(problem)
+        factor = fixed.solver.rooted(fixed.factor(*lax.stop_gradient((t, field))))
+        steps = jax.vmap(lambda key: gaussian_step(problem, t, field, factor, key).values)(keys)
+        values = problem.likelihood.with_base(
+            field.values + jnp.where(one.solution.converged, steps, 0)
+        )
+        return _normalise(values, histogram.grid, mixture.problem.likelihood.log_exposure, model)
+
+    log_mass = jax.vmap(mixture.average, 1)(lax.map(of_prior, mixture))
+    if (past_censoring := past_censoring_of(histogram, model)) is not None:
+        log_mass = jax.vmap(respread, (0, None))(log_mass, past_censoring)
+    lengths = lengths_at(best, best.solution.t, histogram)
+    return Draws(log_mass, lax.broadcast(lengths, (n,)), jnp.asarray(n, lengths.dtype))
+
+
+@kernel("n", "smooth", host=None)
+def draw_all_clusters(clusters: Clusters, keys: PRNGKeyArray, n: int, smooth: bool) -> Clusters:
+    """n draws for each member of a batch. `smooth` ones keep the share, and have a derivative."""
 
     def one(clusters: Clusters, key: PRNGKeyArray) -> Clusters:
         each = jax.random.split(jax.random.fold_in(key, 3), n)
-        return jax.vmap(draw_clusters, (None, 0))(clusters, each)
+        drawn = jax.vmap(draw_clusters, (None, 0))(clusters, each)
+        return drawn._replace(share=jnp.full(n, clusters.share)) if smooth else drawn
 
-    return map_batch(one, clusters.share.ndim)(lax.stop_gradient(clusters), keys)
+    clusters = clusters if smooth else lax.stop_gradient(clusters)
+    return map_batch(one, clusters.share.ndim)(clusters, keys)
 
 
 def _normalise(values: Array, grid: Grid, exposures: Array | None, model: Model) -> Array:
@@ -185,7 +210,7 @@ def _markov(
     values, lengths = hamiltonian(ladder, key, -(-n // CHAINS))
     log_mass = jax.vmap(lambda chains: _normalise(chains, grid, exposures, model))(values)
     log_masses, lengths = (x.reshape(-1, *x.shape[2:])[:n] for x in (log_mass, lengths))
-    return Draws(log_masses, lengths, n * _effective_share(log_mass))
+    return Draws(log_masses, lengths, n * effective_share(log_mass))
 
 
 @field_kernel("n", compiled=True)

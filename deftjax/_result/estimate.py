@@ -50,13 +50,14 @@ from .advice import advise
 from .atoms import Atoms, all_counts, draw_masses, in_use, mass_errors
 from .conditionals import GRID_SIZE
 from .derived import Source, View, as_conditions, derive, derive_draws, repeated, report_conditions
-from .draws import draw_all_clusters, draw_fields
+from .draws import Draws, draw_all_clusters, draw_fields, draw_smoothly
 from .keys import Key, keys_for
 from .members import as_positions, labels_at, members_at
 from .path import Path, maxent_log_ratio, trace_path
-from .posterior import Posterior, draws_of
+from .posterior import Posterior, draws_of, seed_of
 from .queries import Queries, blank_failures
 from .summaries import as_frame
+from .summary import Seed
 from .text import as_html, describe
 
 if TYPE_CHECKING:
@@ -83,7 +84,7 @@ class Estimate(Queries):
     """The columns' units, if the samples had any. All numbers are in them."""
     _source: Source | None = None  # of a marginal or a conditional
     # The fitted fields, which draws and paths start from. They would make the pytree ten times
-    # larger, so only an eager fit keeps them. Any other estimate finds them again from its counts.
+    # larger, so no transform keeps them. The estimate then finds them again from its counts.
     _mixture: Mixture | None = transient(default=None)
     # A support that was given as a function. Without it, its pixels answer.
     _region: Callable[[Any], Any] | None = transient(default=None)
@@ -239,8 +240,10 @@ class Estimate(Queries):
         return distribution.Distribution(histogram.grid, result.log_mass, atoms, *beside)
 
     @own_rules
-    def _from_fields(self, function: Callable[..., Any], *per_member: Any) -> Any:
-        """`function(mixture, histogram, ...)` for each member, with no derivative."""
+    def _from_fields(
+        self, function: Callable[..., Any], *per_member: Any, smooth: bool = False
+    ) -> Any:
+        """`function(mixture, histogram, ...)` for each member, with a derivative if `smooth`."""
         if self._source is not None:
             raise ValueError(
                 "A marginal or a conditional has no flow. Ask the fit that it is from."
@@ -257,46 +260,66 @@ class Estimate(Queries):
             return function(mixture, histogram, *rest)
 
         inputs = *inputs, *per_member
-        inputs = lax.stop_gradient(inputs) if is_traced(inputs) else inputs
+        inputs = lax.stop_gradient(inputs) if is_traced(inputs) and not smooth else inputs
         if not self._model.uses_lapack:
             return blank_failures(code, map_batch(one, code.ndim)(*inputs))
         with one_blas_thread():
             return blank_failures(code, jax.block_until_ready(map_batch(one, code.ndim)(*inputs)))
 
-    def posterior(self, key: Key = None, n: int = 400, *, method: Method = "exact") -> Posterior:
+    def posterior(
+        self,
+        key: Key = None,
+        n: int = 400,
+        *,
+        method: Method = "exact",
+        differentiable: bool = False,
+    ) -> Posterior:
         """n draws of the density, over both the length scale and the field.
 
         `"exact"` draws from the true posterior. `"laplace"` gives the paper's Gaussian draws, which
-        are independent and cheaper, but grow false spikes where there are no data.
+        are independent and cheaper, but grow false spikes where there are no data. Those can be
+        `differentiable`: they are then all at ℓ*, and move with the data for a fixed key.
         """
-        options = self._model, whole_number("n", n, 1), one_of("method", method, "exact", "laplace")
+        n, smooth = whole_number("n", n, 1), bool(differentiable)
+        if one_of("method", method, "exact", "laplace") == "exact" and smooth:
+            raise ValueError('Exact draws have no derivative. Add `method="laplace"`.')
         if self._source is not None:
-            return self._derived_posterior(self._source, key, n, method)
+            parent = self._parent or self._source.parent
+            whole = parent.posterior(key, n, method=method, differentiable=smooth)
+            return self._derived_posterior(self._source, whole)
         atoms, keys = in_use(self._findings.atoms), keys_for(key, self.batch_shape)
-        draws = self._from_fields(
-            lambda mixture, histogram, key: draw_fields(mixture, histogram, key, *options), keys
-        )
+
+        def draw(mixture: Mixture, histogram: Histogram, key: Array) -> Draws:
+            parts = mixture, histogram, key, self._model, n
+            return draw_smoothly(*parts) if smooth else draw_fields(*parts, method)
+
+        draws = self._from_fields(draw, keys, smooth=smooth)
         discrete = None
         if atoms is not None:
-            shares = blank_failures(
-                self._result.code, draw_masses(atoms, self._findings.size, keys, options[1])
-            )
+            shares = draw_masses(atoms, self._findings.size, keys, n, smooth)
+            shares = blank_failures(self._result.code, shares)
             discrete = self._histogram.grid, atoms.locations, *shares
         clusters = self._result.clusters and draw_all_clusters(
-            self._result.clusters, keys, options[1]
+            self._result.clusters, keys, n, smooth
         )
         beside = discrete, self._histogram.frame, clusters, self._histogram.observed.outline
         drawn = draws.length_scales, draws.effective_size, draws.log_mass
-        return Posterior(self.grid, *drawn, *beside, self.names, self.units)
+        seed = Seed(key or 0, self._result.log_mass) if isinstance(key, int | None) else None
+        return Posterior(self.grid, *drawn, *beside, self.names, self.units, seed)
 
-    def _derived_posterior(self, source: Source, key: Key, n: int, method: Method) -> Posterior:
-        whole, own = (
-            (self._parent or source.parent).posterior(key, n, method=method),
-            self._histogram,
-        )
+    def _derived_posterior(self, source: Source, whole: Posterior) -> Posterior:
+        own = self._histogram
         drawn = draws_of(whole), whole.length_scales, whole.effective_sample_size
         *drawn, clusters = derive_draws(*drawn, own, source.values, source.view)
-        beside = None, own.frame, clusters, own.observed.outline, self.names, self.units
+        beside = (
+            None,
+            own.frame,
+            clusters,
+            own.observed.outline,
+            self.names,
+            self.units,
+            seed_of(whole),
+        )
         return Posterior(self.grid, *blank_failures(self._code, drawn), *beside)  # pyright: ignore
 
     @own_rules
@@ -358,11 +381,20 @@ class Estimate(Queries):
         return self.posterior(key, n, method=method).densities
 
     def band(
-        self, key: Key = None, level: float = 0.9, *, n: int = 400, method: Method = "exact"
+        self,
+        key: Key = None,
+        level: float = 0.9,
+        *,
+        n: int = 400,
+        method: Method = "exact",
+        simultaneous: bool = False,
     ) -> tuple[Float[Array, "*batch_grid"], Float[Array, "*batch_grid"]]:
-        """The pointwise credible (lower, upper) of the density, from n draws."""
+        """The credible (lower, upper) of the density, from n draws.
+
+        Each point is inside with the chance `level`, or if it is `simultaneous` the whole curve is.
+        """
         check_level("level", level)
-        return self.posterior(key, n, method=method).band(level)
+        return self.posterior(key, n, method=method).band(level, simultaneous=simultaneous)
 
     def path(self, steps: int = 64, *, length_scales: ArrayLike | None = None) -> Path:
         """The evidence and the density along the flow, through ℓ*.
@@ -393,6 +425,15 @@ class Estimate(Queries):
         if not self._model.one_open_axis:
             raise ValueError("The maximum-entropy limit needs an open 1D fit, not a spectral one.")
         return self._from_fields(lambda mixture, _: maxent_log_ratio(mixture, self._model))
+
+    def base_log_ratio(self) -> Float[Array, "*batch"]:
+        """ln of the evidence over that of the `base` alone.
+
+        Near zero or below, the data need no more than the base. Above 3, they depart from it.
+        """
+        if self._result.base_log_ratio is None:
+            raise ValueError("This estimate has no base. Ask one that was fitted with `base=`.")
+        return self._result.base_log_ratio
 
     def plot(self, ax: "Axes | None" = None, **options: Any) -> Any:
         """Draw the estimate and return the Matplotlib axes. See `deftjax.plot`."""

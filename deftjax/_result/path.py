@@ -67,7 +67,8 @@ def trace_path(
     footing = offset - problem.evidence(*place, problem.factor(*place))
 
     def report(point: Point) -> Path:
-        log_mass = to_log_mass(point.field.values, histogram.grid, model, mixture.log_exposure)
+        field = problem.likelihood.with_base(point.field.values)
+        log_mass = to_log_mass(field, histogram.grid, model, mixture.log_exposure)
         if (past_censoring := past_censoring_of(histogram, model)) is not None:
             log_mass = respread(log_mass, past_censoring)
         values = point.evidence + footing, whole._replace(log_mass=log_mass).density()
@@ -82,7 +83,7 @@ def trace_path(
 @kernel("model", host=None)
 def maxent_log_ratio(mixture: Mixture, model: Model) -> Float[Array, ""]:
     """The log evidence of the fit, less that of ℓ = ∞."""
-    order, likelihood = model.alpha or 3, take(mixture.problem.likelihood, 0)
+    order, likelihood = model.alpha or 3, take(mixture.problem.likelihood, 0).centred(None)
     counts = likelihood.counts
     problem = banded_problem(likelihood, model.solver, order, order, order)
     limit, evidence = at_time(problem, jnp.asarray(-jnp.inf, counts.dtype))

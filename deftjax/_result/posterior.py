@@ -12,83 +12,34 @@ from .._columns import Frame, Grid, Outline, PointMasses, from_origin, to_origin
 from .._intake import (
     Names,
     Units,
-    array_module,
     as_floats,
-    as_given,
     as_query,
     cast,
-    check_level,
     is_time,
 )
-from .._jax import holds_values, pytree, static
+from .._jax import holds_values, pytree, static, transient
 from .._models.clusters import Clusters
 from .._runtime import kernel, methods_keep_precision, to_host
 from .._status import Status
 from .atoms import Atoms
-from .distribution import Distribution, cdf, ppf
+from .confined import cut_off
+from .distribution import Distribution, beyond_outline, cdf, logpdf, ppf
 from .statistics import Statistics, for_each, over_all
-
-
-@pytree
-class Summary:
-    """One statistic, computed on each posterior draw."""
-
-    draws: Float[Array, "*batch_n_shape"]
-    _axis: int = static()
-    # For dates and durations, which `draws` holds as numbers: their units, and if it is a length.
-    _units: Units = static(default=None)
-    _length: bool = static(default=False)
-
-    @property
-    def mean(self) -> Float[Array, "*batch_shape"]:
-        return as_given(self._reduce(_mean), self._units, self._length)
-
-    @property
-    def std(self) -> Float[Array, "*batch_shape"]:
-        return as_given(self._reduce(_std), self._units, length=True)
-
-    def interval(self, level: float = 0.9) -> tuple[Array, Array]:
-        """The central credible interval, as (lower, upper)."""
-        ends = self._reduce(_interval, check_level("level", level))
-        lower, upper = (as_given(end, self._units, self._length) for end in ends)
-        return lower, upper
-
-    def _reduce(self, function: Callable[..., Any], *args: Any) -> Any:
-        # Positions far from zero are NumPy's float64, which a kernel would round.
-        if isinstance(self.draws, np.ndarray):
-            return function(self.draws, self._axis, *args)
-        return _on_device(function, self.draws, self._axis, *args)
-
-    def __repr__(self) -> str:
-        if not holds_values(self):
-            return "Summary (abstract)"
-        return f"Summary(mean={to_host(self.mean)}, std={to_host(self.std)})"
-
-
-def _mean(draws: Any, axis: int) -> Any:
-    return draws.mean(axis)
-
-
-def _std(draws: Any, axis: int) -> Any:
-    return draws.std(axis, ddof=1)
-
-
-def _interval(draws: Any, axis: int, level: Any) -> tuple[Any, Any]:
-    module, n = array_module(draws, level), draws.shape[axis]
-    # The k-th of n draws has k / (n + 1) of the posterior below it on average.
-    tail = module.maximum((1 - level) / 2 * (n + 1) - 1, 0) / max(n - 1, 1)
-    lower, upper = module.quantile(draws, module.stack([tail, 1 - tail]), axis=axis)
-    return lower, upper
-
-
-@kernel("function", "axis")
-def _on_device(function: Callable[..., Any], draws: Array, axis: int, *args: Any) -> Any:
-    return function(draws, axis, *args)
+from .summary import Seed, Summary
 
 
 def _status(d: Distribution) -> Array:
     """The draws of a failed fit are NaN."""
-    return jnp.where(jnp.isnan(d.log_mass[0]), Status.NOT_CONVERGED.value, Status.OK.value)
+    return jnp.where(jnp.isnan(d.log_mass.ravel()[0]), Status.NOT_CONVERGED.value, Status.OK.value)
+
+
+def _logpdf(d: Distribution, points: Array) -> Array:
+    query = d, _status(d), points
+    return logpdf(*query) if d.outline is None else cut_off(logpdf(*query), beyond_outline(*query))
+
+
+def _pdf(d: Distribution, points: Array) -> Array:
+    return jnp.exp(_logpdf(d, points))
 
 
 def _cdf(d: Distribution, points: Array) -> Array:
@@ -97,6 +48,11 @@ def _cdf(d: Distribution, points: Array) -> Array:
 
 def _ppf(d: Distribution, levels: Array) -> Array:
     return ppf(d, _status(d), levels)
+
+
+@kernel()
+def _not_negative(density: Array) -> Array:
+    return jnp.maximum(density, 0)
 
 
 @pytree
@@ -114,6 +70,7 @@ class Posterior(Statistics[Summary]):
     _outline: Outline | None = None
     names: Names = static(default=None)
     units: Units = static(default=None)
+    _seed: Seed | None = transient(default=None)
 
     @property
     def atoms(self) -> Atoms:
@@ -124,22 +81,34 @@ class Posterior(Statistics[Summary]):
             locations, masses = none.sum(len(batch)), none
         else:
             locations, masses = from_origin(self.grid, self._discrete[1], 0), self._discrete[2]
-        summary = Summary(masses, len(batch))
+        summary = Summary(masses, len(batch), _seed=self._seed)
         return Atoms(locations, summary, summary.std)
 
     @property
     def densities(self) -> Float[Array, "*batch_n_grid"]:
         return self._statistic(Distribution.density).draws
 
-    def band(self, level: float = 0.9) -> tuple[Array, Array]:
-        """The pointwise credible (lower, upper) of the density."""
-        return self._statistic(Distribution.density).interval(level)
+    def band(self, level: float = 0.9, *, simultaneous: bool = False) -> tuple[Array, Array]:
+        """The credible (lower, upper) of the density: at each point, or for the whole curve."""
+        densities = self._statistic(Distribution.density)
+        lower, upper = densities.interval(level, simultaneous=simultaneous)
+        return _not_negative(lower) if simultaneous else lower, upper
+
+    def _at(self, query: Callable[..., Array], x: ArrayLike) -> Summary:
+        points = to_origin(self.grid, as_query(x, self.grid.ndim, self.names, self.units))
+        return self._evaluate(lambda d: over_all(d, query, (), points))
+
+    def logpdf(self, x: ArrayLike) -> Summary:
+        """The log density at points of shape (..., D), or of any shape in 1D."""
+        return self._at(_logpdf, x)
+
+    def pdf(self, x: ArrayLike) -> Summary:
+        return self._at(_pdf, x)
 
     def cdf(self, x: ArrayLike) -> Summary:
         """The mass up to x, in 1D."""
         self._require_1d("cdf")
-        points = to_origin(self.grid, as_query(x, 1, self.names, self.units))
-        return self._evaluate(lambda d: over_all(d, _cdf, (), points))
+        return self._at(_cdf, x)
 
     def ppf(self, q: ArrayLike) -> Summary:
         """The inverse of `cdf`."""
@@ -154,7 +123,7 @@ class Posterior(Statistics[Summary]):
         return self.ppf(0.5)
 
     def _evaluate(self, evaluate: Callable[[Distribution], Any]) -> Summary:
-        return Summary(evaluate(self._draws), len(self.grid.batch_shape))
+        return Summary(evaluate(self._draws), len(self.grid.batch_shape), _seed=self._seed)
 
     def _as_given(self, value: Summary, length: bool = False) -> Summary:
         timed = any(map(is_time, self.units or ()))
@@ -185,3 +154,7 @@ methods_keep_precision(Posterior)
 
 def draws_of(posterior: Posterior) -> Distribution:
     return posterior._draws  # noqa: SLF001
+
+
+def seed_of(posterior: Posterior) -> Seed | None:
+    return posterior._seed  # noqa: SLF001

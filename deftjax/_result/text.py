@@ -21,6 +21,9 @@ from .observation import observation_rows
 # The summary lists so many point masses.
 _NAMED = 10
 
+# A log ratio of evidence above this is odds of 20 to 1.
+_DECISIVE = 3.0
+
 
 def _is_discrete(findings: Findings) -> bool:
     return findings.atoms is not None and bool(findings.atoms.rest == 0)
@@ -120,6 +123,14 @@ def _correlations(counts: Any, cells: list, model: Model) -> dict[str, str]:
     return {"correlation": ", ".join(texts) + " in the data"}
 
 
+def _against_base(result: Result) -> dict[str, str]:
+    ratio = result.base_log_ratio
+    if ratio is None or np.isnan(ratio):
+        return {}
+    verdict = "the data depart from it" if ratio > _DECISIVE else "the data need no more"
+    return {"base": f"{verdict} (log ratio {ratio:.1f})"}
+
+
 def _listed(labels: Labels | None) -> dict[str, str]:
     if labels is None:
         return {}
@@ -142,7 +153,7 @@ def _summary(
         return "Estimate (abstract)", {}
     cells = "×".join(map(str, grid.shape))
     # What a fit does not use is None, and so is what `equinox.partition` took out.
-    needed = histogram[1:4], findings[:-1], result[:-1], [(a.low, a.wraps) for a in grid.axes]
+    needed = histogram[1:4], findings[:-1], result[:-2], [(a.low, a.wraps) for a in grid.axes]
     if not holds_values([*needed, result.clusters or ()]) or result.code.dtype != np.int32:
         return f"Estimate on {cells} cells (abstract)", {}
     if result.code.ndim:
@@ -188,6 +199,7 @@ def _summary(
         **_beyond_the_grid(histogram, result),
         "length scale": f"{_lengths(result.length_scale, units)} (α = {result.alpha:.2g})",
         "log evidence": f"{result.log_evidence:.1f}",
+        **_against_base(result),
         "status": outcome,
     }
     if _is_discrete(findings):

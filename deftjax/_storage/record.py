@@ -91,7 +91,7 @@ _MIGRATIONS: dict[int, Callable[[Header, Arrays], tuple[Header, Arrays]]] = {
     1: _from_1,
     2: _from_2,
     3: _from_3,
-    4: lambda header, arrays: (header, arrays),  # It had no delayed entry, and no cyclic solver.
+    4: lambda header, arrays: (header, arrays),  # It had no delayed entry, base or cyclic solver.
 }
 
 
@@ -165,8 +165,10 @@ def to_record(estimate: Estimate) -> tuple[Header, Arrays]:
         added, inner = frame_record(histogram.frame)
         header, arrays = header | added, arrays | inner | {"frame_counts": histogram.framed}
     arrays |= observed_arrays(histogram.observed)
-    arrays = dict(zip(_RESULT_KEYS, result[:-1], strict=True)) | arrays
+    arrays = dict(zip(_RESULT_KEYS, result[:-2], strict=True)) | arrays
     arrays |= dict(zip(_CLUSTER_KEYS, result.clusters or ()))
+    if histogram.log_base is not None:
+        arrays |= {"log_base": histogram.log_base, "base_log_ratio": result.base_log_ratio}
     arrays |= {
         "counts": histogram.counts,
         "data_code": histogram.code,
@@ -192,7 +194,7 @@ def from_record(header: Header, arrays: Arrays) -> Estimate:
         histogram = histogram._replace(
             frame=frame_from(header, arrays), framed=arrays["frame_counts"]
         )
-    histogram = histogram._replace(observed=observed_from(arrays))
+    histogram = histogram._replace(observed=observed_from(arrays), log_base=arrays.get("log_base"))
     model = Model(*(header[key] for key in Model._fields))
     atoms = None
     if _ATOM_KEYS[0] in arrays:
@@ -201,6 +203,7 @@ def from_record(header: Header, arrays: Arrays) -> Estimate:
     findings = Findings._make([*(arrays[key] for key in _FINDINGS_KEYS), atoms])
     names, units = (header[key] and tuple(header[key]) for key in ("names", "units"))
     result = Result(*(arrays[key] for key in _RESULT_KEYS))
+    result = result._replace(base_log_ratio=arrays.get("base_log_ratio"))
     if _CLUSTER_KEYS[0] in arrays:
         result = result._replace(clusters=Clusters._make(arrays[key] for key in _CLUSTER_KEYS))
     source = None
@@ -237,7 +240,7 @@ def check_record(header: Header, arrays: Arrays) -> None:
     one_of("scale", header["scale"], "chosen", "fixed", "tuned")
     if header["local"] not in (False, header["alpha"] is None):
         raise ValueError("`local` does not fit the model")
-    shapes = dict.fromkeys(("log_mass", "density", "counts", "frame_counts"), shape)
+    shapes = dict.fromkeys(("log_mass", "density", "counts", "frame_counts", "log_base"), shape)
     shapes |= {"length_scale": (dim,) * (dim > 1), "correlation": (dim, dim), "origin": (2, dim)}
     shapes |= dict.fromkeys(("hard_edges", "spikes", "stated_ends"), (dim, 2)) | {"misfit": (3,)}
     shapes |= {f"branches_{a}": _BRANCHES for a in range(dim)}

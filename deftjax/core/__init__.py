@@ -4,7 +4,8 @@ Q = exp(−φ)/V is the density, R = counts/(N · cell volume) the raw one, and 
 Lengths are in data units. Nothing here detects, warns, caches or reads data on the host.
 """
 
+from ._likelihood import Likelihood
 from ._prior import Prior
-from ._solve import Solution, flow, solve
+from ._solve import Draws, Solution, draw, flow, solve
 
-__all__ = ["Prior", "Solution", "flow", "solve"]
+__all__ = ["Draws", "Likelihood", "Prior", "Solution", "draw", "flow", "solve"]

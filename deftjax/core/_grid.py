@@ -110,12 +110,12 @@ def on_cells(cells: Box, name: str, values: ArrayLike) -> Float[Array, "*grid"]:
     return values
 
 
-def _shift(cells: Box) -> Scalar:
+def _shift(cells: Box, open_line: bool) -> Scalar:
     """By how much the paper's t exceeds a problem's own.
 
     The problem's unit of length is the longest side, so that its softest mode is the usual one.
     """
-    softest = log_softest(cells.alpha, open_line=cells.periodic == (False,))
+    softest = log_softest(cells.alpha, open_line)
     log_lengths = jnp.log(cells.lengths)
     return softest - 2 * cells.alpha * jnp.max(log_lengths) + jnp.sum(log_lengths)
 
@@ -125,13 +125,13 @@ def pose(cells: Box, likelihood: Counts) -> tuple[Problem, Scalar]:
     if len(cells.grid_size) > 1:
         return pose_spectral(cells, likelihood)
     solver, alpha = "cyclic" if cells.periodic[0] else "auto", cells.alpha
-    return banded_problem(likelihood, solver, alpha, alpha, alpha), _shift(cells)
+    return banded_problem(likelihood, solver, alpha, alpha, alpha), _shift(cells, solver == "auto")
 
 
 def pose_spectral(cells: Box, likelihood: Counts) -> tuple[Problem, Scalar]:
-    """The same in Hartley modes, for any grid but an open line."""
+    """The same in Hartley modes. For an open line that is another prior, with padding."""
     solver = spectral_solver(cells.grid_size, cells.periodic, trend=False)
     metric = jnp.diag((jnp.max(cells.lengths) / cells.lengths) ** 2)
     problem = spectral_problem(likelihood, solver, cells.alpha, metric)
     t_end = jnp.max(problem.log_stiffness) + MARGIN
-    return dataclasses.replace(problem, t_end=t_end), _shift(cells)
+    return dataclasses.replace(problem, t_end=t_end), _shift(cells, False)

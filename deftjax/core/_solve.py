@@ -1,5 +1,8 @@
-"""The flow equation, and the best field."""
+"""The flow equation, the best field, and draws about it."""
 
+import functools
+import math
+import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,15 +10,32 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from .._jax import Scalar, log_sum, own_rules
+from .._jax import Scalar, log_sum, map_batch, own_rules
 from ._grid import Box, is_box, on_cells, pose
+from ._likelihood import Likelihood, Traced, traced
 from ._operator import Operator
 from ._prior import Prior
-from ._theory import Counts, at_peak, at_time
+from ._solvers import Exact
+from ._theory import (
+    CHAINS,
+    RUNGS,
+    Counts,
+    Optimum,
+    Problem,
+    at_peak,
+    at_time,
+    effective_share,
+    general,
+    hamiltonian,
+    rungs_of,
+)
 
 Values = Float[Array, "*grid"]
+Data = ArrayLike | Likelihood
+Base = Callable[[Array], Array] | ArrayLike | None
 
 
 class Solution(NamedTuple):
@@ -32,6 +52,15 @@ class Solution(NamedTuple):
     log_evidence: Scalar
     """ln p(data | ℓ), as a density in data units."""
     converged: Bool[Array, ""]
+
+
+class Draws(NamedTuple):
+    """Equally weighted draws from the posterior. NaN where `solve` would not have converged."""
+
+    densities: Float[Array, "n *grid"]
+    length_scales: Float[Array, " n"]
+    effective_sample_size: Scalar
+    """How many independent draws they are worth."""
 
 
 class _Velocity(eqx.Module):
@@ -56,22 +85,7 @@ def flow(prior: Prior, counts: ArrayLike) -> diffrax.ODETerm:
     return diffrax.ODETerm(_Velocity(prior, on_cells(prior, "counts", counts)))
 
 
-@own_rules
-def solve(
-    prior: Prior,
-    data: ArrayLike,
-    length_scale: ArrayLike | None = None,
-    base: Callable[[Array], Array] | ArrayLike | None = None,
-) -> Solution:
-    """The best field, at the peak of the evidence or at a given ℓ. Differentiable in all four.
-
-    Args:
-        data: the counts in the cells. If any is negative or not finite, or all are zero, the
-            result has not `converged`. Nor has it for bounds that make no box, or an ℓ ≤ 0.
-        length_scale: ℓ, which may be `inf`.
-        base: a finite log density, up to a constant, about which the prior is centred. Its values
-            in the cells, or a function of points of shape (..., D), or of any shape in 1D.
-    """
+def _checked(prior: Prior, data: Data, length_scale: ArrayLike | None, base: Base) -> tuple:
     if callable(base):
         axes = jnp.meshgrid(*prior.centers, indexing="ij")
         base = base(axes[0] if len(axes) == 1 else jnp.stack(axes, axis=-1))
@@ -79,35 +93,121 @@ def solve(
         length_scale = jnp.asarray(length_scale, prior.bounds.dtype)
         if length_scale.ndim:
             raise ValueError("`length_scale` must be one number. Use `jax.vmap` for several.")
-    base = None if base is None else on_cells(prior, "base", base)
-    return _solve(prior, on_cells(prior, "data", data), length_scale, base)
+    if callable(data):
+        raise ValueError("`data` is a function. Pass it as `core.Likelihood(function)`.")
+    seen = traced(data, prior) if isinstance(data, Likelihood) else on_cells(prior, "data", data)
+    return prior, seen, length_scale, None if base is None else on_cells(prior, "base", base)
+
+
+@own_rules
+def solve(
+    prior: Prior, data: Data, length_scale: ArrayLike | None = None, base: Base = None
+) -> Solution:
+    """The best field, at the peak of the evidence or at a given ℓ. Differentiable in all four.
+
+    Args:
+        data: a `Likelihood`, or the counts in the cells. If any of those is negative or not finite,
+            or all are zero, the result has not `converged`. Nor has it for bounds that make no box,
+            an ℓ ≤ 0, or a likelihood that leaves the prior's free polynomials open.
+        length_scale: ℓ, which may be `inf`.
+        base: a finite log density, up to a constant, about which the prior is centred. Its values
+            in the cells, or a function of points of shape (..., D), or of any shape in 1D.
+    """
+    return _solve(*_checked(prior, data, length_scale, base))
+
+
+@own_rules
+def draw(
+    key: PRNGKeyArray,
+    prior: Prior,
+    data: Data,
+    length_scale: ArrayLike | None = None,
+    base: Base = None,
+    n: int = 400,
+) -> Draws:
+    """n draws from the posterior whose peak `solve` finds, by Hamiltonian Monte Carlo.
+
+    They range over ℓ too, unless that is given. They have no derivative.
+    """
+    if not (isinstance(n, numbers.Integral) and n > 0):
+        raise ValueError(f"`n` must be a whole number above 0, and static under jit; got {n!r}.")
+    return _draw(key, lax.stop_gradient(_checked(prior, data, length_scale, base)), int(n))
+
+
+class _Best(NamedTuple):
+    cells: Box
+    problem: Problem
+    shift: Scalar  # from the problem's t to the paper's
+    found: Optimum
+    evidence: Scalar
+    converged: Bool[Array, ""]
+
+    def length(self, t: Scalar) -> Scalar:
+        power = 2 * self.cells.alpha - len(self.cells.grid_size)
+        return jnp.exp((jnp.log(jnp.sum(self.problem.counts)) - t - self.shift) / power)
+
+    def normalised(self, field: Values) -> Values:
+        return field + log_sum(-field) - math.log(field.size)
+
+
+def _best(cells: Box, data: Values | Traced, length: Scalar | None, base: Values | None) -> _Best:
+    # Unusable inputs get stand-ins, so that they cost a batch nothing and give a zero gradient.
+    valid = is_box(cells) & (length is None or length > 0)
+    valid &= base is None or jnp.all(jnp.isfinite(base))
+    if not isinstance(data, Traced):
+        valid &= jnp.all((data >= 0) & (data < jnp.inf)) & jnp.any(data > 0)
+    cells = eqx.tree_at(lambda c: c.bounds, cells, jnp.where(valid, cells.bounds, jnp.arange(2)))
+    if base is not None:
+        base = jnp.where(valid, base, 0)
+        base = base - log_sum(base) + math.log(base.size)
+    log_cell = jnp.log(cells.cell_volume)
+    if isinstance(data, Traced):
+        likelihood = general(data, cells.grid_size, log_cell, base)
+    else:
+        likelihood = Counts(jnp.where(valid, data, 1), log_base=base)
+
+    (problem, shift), size = pose(cells, likelihood), jnp.sum(likelihood.counts)
+    if length is None:
+        found, evidence = at_peak(problem)
+    else:
+        power = 2 * cells.alpha - len(cells.grid_size)
+        t = jnp.log(size) - power * jnp.log(jnp.where(valid, length, 1))
+        found, evidence = at_time(problem, t - shift)
+    evidence += problem.likelihood.baseline() - size * log_cell
+    converged = valid & found.converged & jnp.isfinite(evidence)
+    if isinstance(problem.solver, Exact):
+        fixed, at = lax.stop_gradient((problem, found))
+        converged &= problem.solver.is_definite(fixed.factor(at.t, at.field))
+    return _Best(cells, problem, shift, found, evidence, converged)
 
 
 @jax.jit
-def _solve(cells: Box, counts: Values, length: Scalar | None, base: Values | None) -> Solution:
-    # Unusable inputs get stand-ins, so that they cost a batch nothing and give a zero gradient.
-    valid = is_box(cells) & jnp.all((counts >= 0) & (counts < jnp.inf)) & jnp.any(counts > 0)
-    valid &= (length is None or length > 0) & (base is None or jnp.all(jnp.isfinite(base)))
-    counts, unit = jnp.where(valid, counts, 1), jnp.arange(2)
-    cells = eqx.tree_at(lambda c: c.bounds, cells, jnp.where(valid, cells.bounds, unit))
-    log_cells, log_total = jnp.log(1.0 * counts.size), jnp.log(jnp.sum(counts))
-    if base is not None:
-        base = jnp.where(valid, base, 0)
-        base = base - log_sum(base) + log_cells
-
-    problem, shift = pose(cells, Counts(counts, log_selection=base))
-    power = 2 * cells.alpha - counts.ndim
+def _solve(cells: Box, data: Any, length: Scalar | None, base: Values | None) -> Solution:
+    best = _best(cells, data, length, base)
+    field = best.normalised(best.problem.likelihood.with_base(best.found.field.values))
+    t = best.found.t + best.shift
     if length is None:
-        found, evidence = at_peak(problem)
-        t = found.t + shift
-        length = jnp.exp((log_total - t) / power)
+        length = best.length(best.found.t)
     else:
-        t = log_total - power * jnp.log(jnp.where(valid, length, 1))
-        found, evidence = at_time(problem, t - shift)
+        power = 2 * cells.alpha - field.ndim
+        t = jnp.log(jnp.sum(best.problem.counts)) - power * jnp.log(
+            jnp.where(length > 0, length, 1)
+        )
+    values = field, jnp.exp(-field) / best.cells.volume, t, length, best.evidence
+    return Solution._make(
+        [*(jnp.where(best.converged, x, jnp.nan) for x in values), best.converged]
+    )
 
-    field = found.field.values if base is None else found.field.values - base
-    field += log_sum(-field) - log_cells
-    evidence += problem.likelihood.baseline() - jnp.sum(counts) * jnp.log(cells.cell_volume)
-    converged = valid & found.converged & jnp.isfinite(evidence)
-    values = field, jnp.exp(-field) / cells.volume, t, length, evidence
-    return Solution._make([*(jnp.where(converged, x, jnp.nan) for x in values), converged])
+
+@functools.partial(jax.jit, static_argnums=2)
+def _draw(key: PRNGKeyArray, inputs: tuple, n: int) -> Draws:
+    best, length = _best(*inputs), inputs[2]
+    rungs = (RUNGS, best.length) if length is None else (1, lambda _: length)
+    ladder = rungs_of(best.problem, best.found, jnp.zeros_like(best.shift), *rungs)
+    values, lengths = hamiltonian(ladder, key, -(-n // CHAINS))
+    fields = map_batch(best.normalised, 2)(values)
+    drawn = (
+        x.reshape(-1, *x.shape[2:])[:n] for x in (jnp.exp(-fields) / best.cells.volume, lengths)
+    )
+    drawn = *drawn, n * effective_share(-fields)
+    return Draws._make(jnp.where(best.converged, x, jnp.nan) for x in drawn)

@@ -36,4 +36,5 @@ def test_the_manual_and_the_docstrings_follow_the_table():
         assert f"| `{name}` | `{default}` | {option.meaning} |" in manual
         assert f"{name}: {option.meaning}" in " ".join(deftjax.fit.__doc__.split())
     for name, meaning in OBSERVATIONS.items():
-        assert f"| `{name}` | `None` | {meaning} |" in manual
+        default = '"drop"' if name == "outside" else None
+        assert f"| `{name}` | `{default}` | {meaning} |" in manual

@@ -50,7 +50,7 @@ def test_entropy_of_a_thin_skewed_cloud(dim, r):
 @pytest.mark.parametrize("name", dependence.TUNING)
 def test_information(name, r):
     draw, truth = dependence.TUNING[name]
-    found = np.mean([mutual_information(*draw(r, ROWS)) for _ in range(8)])
+    found = np.mean([mutual_information(*draw(r, ROWS)) for _ in range(40)])
     assert found == approx(truth, abs=0.004 + 0.06 * min(truth, 0.8))
 
 

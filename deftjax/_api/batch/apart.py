@@ -1,6 +1,7 @@
 """Each dataset by the way of a single fit, with what that has compiled.
 
-It serves few datasets, and indirect ones, whose fits are too long to gain from their neighbours.
+It serves few datasets; indirect ones, whose fits are too long to gain from their neighbours; and
+those with a base or with rows kept beyond the bounds.
 """
 
 from collections.abc import Sequence
@@ -13,14 +14,13 @@ import numpy as np
 from ..._intake import Datasets, Observing
 from ..._jax import stacked
 from ..._result import Estimate
-from ..single import assemble, count
+from ..single import fit_one
 from .chunks import cores, run
 
 
 def _fit_one(data: Datasets, how: Observing, home: Any, member: tuple) -> Estimate:
     points, factors, bounds, noise = member
-    counted = count(points, factors, bounds, data.plan, how._replace(noise=noise), home)
-    return assemble(counted, data.plan.scale, data.plan.model)
+    return fit_one(points, factors, bounds, data.plan, how._replace(noise=noise), home)
 
 
 def _member(data: Datasets, index: Any) -> tuple:

@@ -14,6 +14,7 @@ from ..._intake import (
     Datasets,
     GridSize,
     Lengths,
+    Outside,
     Periodic,
     SolverName,
     Warps,
@@ -66,6 +67,8 @@ def fit_many(
     errors: Any = None,
     selection: Callable[[Any], Any] | None = None,
     support: Any = None,
+    outside: Outside = "drop",
+    base: Any = None,
     upper: Any = None,
     entry: Any = None,
     chunk_size: int | None = None,
@@ -78,8 +81,8 @@ def fit_many(
     A dataset that cannot be fitted has `ok`
     false and leaves the others untouched. `bounds`, `weights` and `repeats` may be shared or given
     per dataset; bounds of shape (D, 2) are always read as shared. So may `errors`, and a list of
-    D or N numbers is read as shared. `selection` and `support` are shared, and `entry` is
-    one number or given per dataset.
+    D or N numbers is read as shared. `selection`, `support` and `base` are shared, and `entry`
+    is one number or given per dataset.
 
     Args:
         upper: the upper ends of intervals, whose lower ends are then `datasets`, as for
@@ -97,13 +100,13 @@ def fit_many(
 def _fit_all(data: Datasets, chunk_size: Any, devices: Any, progress: bool | None) -> Estimate:
     arguments = data.arguments
     data.describe_noise(arguments["errors"])
-    how = as_observing(arguments, data.dim, data.units)
+    how = as_observing(arguments, data.dim, data.units, data.names)
     how = how._replace(noise=data.noise and data.noise[0], intervals=data.intervals)
     plan = make_plan(data.dim, arguments, how)
     data.describe(plan, *(arguments[name] for name in ("bounds", "weights", "repeats")))
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
     tags = {"names": data.names, "units": data.units, "_region": how.region, "_labels": data.labels}
-    if not how.direct and (data.traced or is_staging()):
+    if not how.bare and (data.traced or is_staging()):
         return dataclasses.replace(_in_order(apart.traced_parts(data, how)), **tags)
     if data.traced or _is_recorded():
         return dataclasses.replace(_in_order(together.traced_parts(data)), **tags)
@@ -111,7 +114,7 @@ def _fit_all(data: Datasets, chunk_size: Any, devices: Any, progress: bool | Non
     devices = devices if devices is not None else [home] if home else jax.devices()
     if len(devices) == 1 and devices[0] != jax.devices()[0]:
         home = home or devices[0]
-    if not how.direct or together.is_one_cpu(devices) and len(data) < _FEWEST_TOGETHER[data.dim]:
+    if not how.bare or together.is_one_cpu(devices) and len(data) < _FEWEST_TOGETHER[data.dim]:
         batch = apart.fit(data, how, devices, progress)
     else:
         batch = together.fit(data, devices, chunk_size, progress)

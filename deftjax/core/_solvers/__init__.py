@@ -7,8 +7,10 @@ all else. All are lineax solvers.
 from .banded import Banded
 from .base import FINE, ROUGH, Field, Solver, Symmetric, final_tolerance
 from .cosines import Cosines
+from .coupled import Coupled, Factor, Iterative
 from .cyclic import Cyclic
 from .dense import cholesky, contract, product, solve_lower
+from .exact import Exact
 from .spectral import Spectral
 from .tree import OPEN_SOLVERS
 from .varying import Varying
@@ -16,9 +18,13 @@ from .varying import Varying
 __all__ = [
     "Banded",
     "Cosines",
+    "Coupled",
     "Cyclic",
+    "Exact",
     "FINE",
+    "Factor",
     "Field",
+    "Iterative",
     "OPEN_SOLVERS",
     "ROUGH",
     "Solver",

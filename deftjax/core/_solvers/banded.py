@@ -121,7 +121,7 @@ class Banded(Solver):
         nothing = jnp.full_like(self.free, NO_INFORMATION)
         return jnp.where(self.free > 0, nothing, 1 / NO_INFORMATION)
 
-    def effective(self, noise: Float[Array, " white"]) -> Float[Array, " white"]:
+    def effective(self, factor: Factor, noise: Float[Array, " white"]) -> Float[Array, " white"]:
         return noise * jnp.pad(self.free, (0, self.size), constant_values=1)
 
     def retreat(self, row: list) -> list:

@@ -50,7 +50,8 @@ class Field:
 
     def shake(self, noise: Float[Array, " modes"]) -> Float[Array, " modes"]:
         """White noise, given the prior's part of H as its covariance."""
-        return jnp.sqrt(self.amplitudes) * noise
+        held = self.amplitudes > 0
+        return jnp.where(held, jnp.sqrt(jnp.where(held, self.amplitudes, 1)), 0) * noise
 
     def block(self, count: int) -> Float[Array, "count count"]:
         """The prior's precision between the lowest amplitudes."""
@@ -96,6 +97,8 @@ class Solver(Symmetric):
     exact_root: ClassVar[bool] = False
     # Whether a CPU runs it as plain loops, which can be part of `one_kernel`.
     fusable: ClassVar[bool] = False
+    # How many of the penalised amplitudes the others determine.
+    bound: ClassVar[int] = 0
 
     @property
     def lanes(self) -> int:
@@ -107,8 +110,8 @@ class Solver(Symmetric):
         """The solver for data that are seen directly, which knows the prior's basis."""
         return self
 
-    def effective(self, noise: Float[Array, " white"]) -> Float[Array, " white"]:
-        """`noise`, with 0 in the entries that `root` ignores."""
+    def effective(self, factor: Any, noise: Float[Array, " white"]) -> Float[Array, " white"]:
+        """`noise`, without the part that `root` ignores."""
         return noise
 
     def rooted(self, factor: Any) -> Any:

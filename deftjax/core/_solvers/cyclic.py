@@ -6,7 +6,7 @@ what the determinant gains.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,8 @@ def _without(directions: list[White], noise: White) -> White:
 class Cyclic(Either):
     """For the plain model, whose α is the solver's order and whose stiffness is even."""
 
+    bound: ClassVar[int] = 1
+
     def start(self, counts: Float[Array, " cells"]) -> Field:
         return Field(jnp.zeros_like(counts), jnp.zeros_like(counts))
 
@@ -59,6 +61,9 @@ class Cyclic(Either):
 
     def compute(self, state: Factor, vector: Field, options: dict[str, Any]) -> Any:
         return self.root(state, self.root_transpose(state, vector)), lx.RESULTS.successful, {}
+
+    def effective(self, factor: Factor, noise: White) -> White:
+        return _without(factor.seam.directions, noise)
 
     def root(self, factor: Factor, noise: White) -> Field:
         return super().root(factor, _without(factor.seam.directions, noise))

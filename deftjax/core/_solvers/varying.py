@@ -49,8 +49,7 @@ class Varying(Field):
         return self._joined(even, self.profile, self.root * amplitudes[self.terms :])
 
     def shake(self, noise: Float[Array, " modes"]) -> Float[Array, " modes"]:
-        even = jnp.sqrt(self.amplitudes) * noise
-        return self._joined(even, jnp.sqrt(self.profile), noise[self.terms :])
+        return self._joined(Field.shake(self, noise), jnp.sqrt(self.profile), noise[self.terms :])
 
     def coupling(self, count: int) -> Float[Array, "count count"]:
         """The profile between the lowest amplitudes. Their precision is L · this · L."""

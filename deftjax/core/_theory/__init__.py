@@ -6,6 +6,7 @@ differentiates the result, and draws from the posterior. Everything is in cell u
 
 from . import implicit
 from .control import CLOSE
+from .general import General, general
 from .likelihood import Counts, Likelihood
 from .newton import Point, reach, stride, walk
 from .peak import Optimum, at_peak, at_time, continued, follow, or_placeholder
@@ -22,18 +23,29 @@ from .prior import (
     time_at,
 )
 from .problem import Problem, left_by_noise
-from .sampler import CHAINS, draw_laplace, hamiltonian, resample, rungs_of
+from .sampler import (
+    CHAINS,
+    RUNGS,
+    draw_laplace,
+    effective_share,
+    gaussian_step,
+    hamiltonian,
+    resample,
+    rungs_of,
+)
 
 __all__ = [
     "BEYOND",
     "CHAINS",
     "CLOSE",
     "Counts",
+    "General",
     "Likelihood",
     "MARGIN",
     "Point",
     "Problem",
     "Optimum",
+    "RUNGS",
     "T_START",
     "at_peak",
     "at_time",
@@ -41,7 +53,10 @@ __all__ = [
     "continued",
     "cosine_problem",
     "draw_laplace",
+    "effective_share",
     "follow",
+    "gaussian_step",
+    "general",
     "hamiltonian",
     "implicit",
     "left_by_noise",

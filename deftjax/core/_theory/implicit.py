@@ -38,9 +38,26 @@ def solve(solver: Solver, factor: Any, hessian: Field, rhs: Field) -> Field:
     return unflatten(lax.custom_linear_solve(apply, flat, inverse, symmetric=True))
 
 
+@jax.custom_jvp
+def perturbation(solver: Solver, factor: Any, hessian: Field, step: Field) -> Field:
+    """`step`, which must be a draw with covariance H⁻¹, as a function of H."""
+    return step
+
+
+# d(H⁻¹) = −H⁻¹ dH H⁻¹, which the covariance follows if d step = −½ H⁻¹ dH step.
+@perturbation.defjvp
+@own_rules
+def _perturbation_jvp(primals: Any, tangents: Any) -> tuple[Field, Field]:
+    solver, factor, hessian, _ = primals
+    step = perturbation(*primals)
+    _, push = jax.jvp(lambda h: h * step, (hessian,), (tangents[2],))
+    return step, solve(solver, factor, hessian, push).scale(-0.5)
+
+
 def _dot(gradient: Any, tangent: Any, leading: int = 0) -> Array:
     """Over all leaves, and all but the `leading` axes of the gradient's."""
-    products = jax.tree.leaves(jax.tree.map(jnp.multiply, gradient, tangent))
+    pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangent), strict=True)
+    products = (g * x for g, x in pairs if g.dtype != jax.float0)
     return jnp.asarray(sum(jnp.sum(x, tuple(range(leading, x.ndim))) for x in products))
 
 
@@ -87,7 +104,9 @@ def _peak_jvp(primals: Any, tangents: Any) -> Any:
         velocity = solve(problem.solver, factor, problem.hessian(t, field), problem.drive(t, field))
         return problem.slope(t, field, velocity, problem.attach(factor, t, field)), velocity
 
-    gradients, velocity = jax.grad(slope, (0, 1, 2), has_aux=True)(problem, t, field)
+    gradients, velocity = jax.grad(slope, (0, 1, 2), has_aux=True, allow_int=True)(
+        problem, t, field
+    )
     by_problem, by_t, by_field = gradients
     moved = _response(problem, t, field, factor, (tangents[0], jnp.zeros_like(t)))
     curvature = jnp.where(free, by_t + by_field.dot(velocity), 1)

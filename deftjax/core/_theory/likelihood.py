@@ -25,6 +25,8 @@ class Likelihood(abc.ABC):
     """ln of the share of each cell that the density covers, if that is not all of it."""
     log_selection: Values | None
     """ln of the chance that a point in each cell is seen, if that varies."""
+    log_base: Values | None
+    """ln of the density that the prior is centred on, if that is not even."""
 
     @abc.abstractmethod
     def action(self, field: Values) -> Scalar:
@@ -55,6 +57,13 @@ class Likelihood(abc.ABC):
         """The `Problem` for these data, from that for data which leave H diagonal in the cells."""
         return problem
 
+    def with_base(self, field: Values) -> Values:
+        """−ln of the density up to a constant, of which the `field` is only the departure."""
+        return field if self.log_base is None else field - self.log_base
+
+    def centred(self, log_base: Values | None) -> Self:
+        return dataclasses.replace(self, log_base=log_base)  # pyright: ignore[reportArgumentType]
+
     def with_counts(self, counts: Values) -> Self:
         return dataclasses.replace(self, counts=counts)  # pyright: ignore[reportArgumentType]
 
@@ -63,13 +72,14 @@ class Likelihood(abc.ABC):
 class Counts(Likelihood):
     """Direct observations: Poisson counts n with means m = mean(n)·E·exp(−φ).
 
-    The action is Σ (m − n ln m), the force m − n, and the curvature m. E is the exposure times the
-    chance of selection.
+    The action is Σ (m − n ln m), the force m − n, and the curvature m. E is the product of the
+    exposure, the chance of selection and the base.
     """
 
     counts: Values
     log_exposure: Values | None = dataclasses.field(default=None, kw_only=True)
     log_selection: Values | None = dataclasses.field(default=None, kw_only=True)
+    log_base: Values | None = dataclasses.field(default=None, kw_only=True)
 
     def _reference(self) -> tuple[Values, Values]:
         """The counts and their logarithm as constants, both zero where a cell is near empty.
@@ -95,7 +105,7 @@ class Counts(Likelihood):
 
     def log_curvature(self, field: Values) -> Values:
         thinning = (x for x in (self.log_exposure, self.log_selection) if x is not None)
-        return sum(thinning, jnp.log(jnp.mean(self.counts)) - field)
+        return sum(thinning, jnp.log(jnp.mean(self.counts)) - self.with_base(field))
 
     def beyond_linear(
         self, field: Values, curvature: Values, step: Values

@@ -19,10 +19,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._jax import Scalar, select, take
 from .._solvers import Field
+from . import implicit
 from .newton import walk
 from .peak import Optimum
 from .problem import Problem
 
+# Rungs per prior. They span ±3.7 standard deviations of t, so this is 0.6 of one apart.
+RUNGS = 12
 # Newton's decrement at a rung, before a last step that leaves about its square.
 _RUNG_TOLERANCE = 1e-2
 # Gaussian proposals per draw. They are resampled if they are worth as many draws as were asked for.
@@ -37,6 +40,7 @@ _TARGET_ACCEPTANCE = 0.7
 
 class _Rung(NamedTuple):
     problem: Problem
+    t: Scalar
     field: Field
     hessian: Field
     factor: Any
@@ -47,10 +51,14 @@ class _Rung(NamedTuple):
     def perturb(self, z: Array) -> Field:
         return self.problem.solver.root(self.factor, z)
 
+    def reported(self, step: Field) -> Array:
+        """−ln of the density up to a constant, where the field has taken this `step`."""
+        return self.problem.likelihood.with_base(self.field.values + step.values)
+
     def excess(self, z: Array, step: Field) -> Scalar:
         """The action above z²/2, where `step` is ±P z."""
         if not self.problem.solver.exact_root:
-            gaussian = jnp.sum(z * self.problem.solver.effective(z)) / 2
+            gaussian = jnp.sum(z * self.problem.solver.effective(self.factor, z)) / 2
             return self.problem.rise(self.hessian, self.field, step) - gaussian
         m, x = self.hessian.values, step.values
         remainder, _ = self.problem.beyond_linear(self.hessian, self.field, step)
@@ -64,7 +72,9 @@ class _Rung(NamedTuple):
             pull = Field(-push - m * step.values, 0 * step.amplitudes)
             return self.excess(z, step), solver.root_transpose(self.factor, pull)
         pull = Field(-push, self.hessian.pull(step.amplitudes))
-        return self.excess(z, step), solver.root_transpose(self.factor, pull) - solver.effective(z)
+        return self.excess(z, step), solver.root_transpose(self.factor, pull) - solver.effective(
+            self.factor, z
+        )
 
 
 def rungs_of(
@@ -88,7 +98,7 @@ def rungs_of(
         factor = solver.rooted(factor)
         correction = (solver.log_det(factor) - solver.root_log_det(factor)) / 2
         hessian = problem.hessian(t, field)
-        return _Rung(problem, field, hessian, factor, lengths_at(t), weight, correction)
+        return _Rung(problem, t, field, hessian, factor, lengths_at(t), weight, correction)
 
     return jax.vmap(rung)(ts, points.field, points.factor, log_weight + evidence)
 
@@ -98,20 +108,27 @@ def _pick(ladder: _Rung, u: Array) -> Int[Array, "*n"]:
     return jnp.sum(table[:-1] <= u[..., None] * table[-1], axis=-1)
 
 
+def gaussian_step(
+    problem: Problem, t: Scalar, field: Field, factor: Any, key: PRNGKeyArray
+) -> Field:
+    """A draw with covariance H⁻¹, which moves with H. `factor` is a constant, and `rooted`.
+
+    The paper's draw is H⁻¹(√m η₁ + √βΔ η₂). Where data couple the cells it is P z instead.
+    """
+    keys, hessian, solver = jax.random.split(key, 3), problem.hessian(t, field), problem.solver
+    if problem.convex:
+        root = jnp.exp(problem.likelihood.log_curvature(field.values) / 2)
+        noise = jax.random.normal(keys[2], field.amplitudes.shape)
+        noise = Field(root * jax.random.normal(keys[1], root.shape), hessian.shake(noise))
+        return implicit.solve(solver, factor, hessian, noise)
+    z = jax.random.normal(keys[1], jax.eval_shape(solver.root_transpose, factor, field).shape)
+    return implicit.perturbation(solver, factor, hessian, lax.stop_gradient(solver).root(factor, z))
+
+
 def draw_laplace(ladder: _Rung, key: PRNGKeyArray) -> tuple[Array, Array]:
-    """The paper's draw: H⁻¹(√m η₁ + √βΔ η₂) has covariance H⁻¹."""
-    keys = jax.random.split(key, 3)
-    rung = take(ladder, _pick(ladder, jax.random.uniform(keys[0])))
-    m, precision = rung.hessian.values, rung.hessian.amplitudes
-    if not rung.problem.convex:
-        z = jax.random.normal(keys[1], _white_shape(ladder))
-        return (rung.field + rung.perturb(z)).values, rung.lengths
-    noise = Field(
-        jnp.sqrt(m) * jax.random.normal(keys[1], m.shape),
-        rung.hessian.shake(jax.random.normal(keys[2], precision.shape)),
-    )
-    step, solved = rung.problem.solver.solve(rung.factor, noise)
-    return jnp.where(solved, (rung.field + step).values, jnp.nan), rung.lengths
+    rung = take(ladder, _pick(ladder, jax.random.uniform(jax.random.split(key, 3)[0])))
+    step = gaussian_step(rung.problem, rung.t, rung.field, rung.factor, key)
+    return rung.reported(step), rung.lengths
 
 
 def _white_shape(ladder: _Rung) -> tuple[int, ...]:
@@ -138,7 +155,7 @@ def resample(ladder: _Rung, key: PRNGKeyArray, n: int) -> tuple[Array, Array, Sc
     def rebuild(member: Array) -> tuple[Array, Array]:
         rung, _, step = propose(member % len(keys))
         sign = jnp.where(member < len(keys), 1, -1)
-        return rung.field.values + sign * step.values, rung.lengths
+        return rung.reported(step.scale(sign)), rung.lengths
 
     log_weights = lax.map(weigh, jnp.arange(len(keys)), batch_size=_POOL // 2).T.ravel()
     weights = jax.nn.softmax(jnp.nan_to_num(log_weights, nan=-jnp.inf))
@@ -209,10 +226,16 @@ def hamiltonian(ladder: _Rung, key: PRNGKeyArray, rounds: int) -> tuple[Array, A
         end = _WARM_UP + (i + 1) * _THINNING
         state = lax.fori_loop(jnp.where(i == 0, 0, end - _THINNING), end, step, state)
         here = take(ladder, state[0].rung)
-        return state, (
-            (here.field + jax.vmap(_Rung.perturb)(here, state[0].z)).values,
-            here.lengths,
-        )
+        values = jax.vmap(lambda rung, z: rung.reported(rung.perturb(z)))(here, state[0].z)
+        return state, (values, here.lengths)
 
     start = _Chain(rungs, zeros, zeros[:, 0], zeros), jnp.asarray(0.4, zeros.dtype)
     return lax.scan(record, start, jnp.arange(rounds))[1]
+
+
+def effective_share(log_mass: Float[Array, "rounds chains *grid"]) -> Scalar:
+    """From how much more the chains' means of √Q differ than independent draws' would."""
+    root = jnp.exp(log_mass / 2)
+    overall = jnp.sum(jnp.var(root, axis=(0, 1), ddof=1))
+    between = jnp.sum(jnp.var(jnp.mean(root, axis=0), axis=0, ddof=1))
+    return jnp.minimum(overall / (len(root) * between), 1)

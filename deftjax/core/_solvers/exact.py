@@ -1,5 +1,6 @@
-"""The solver for blurred data along one axis, with the true determinant and an exact root."""
+"""The solver for data that couple few cells, with the true determinant and an exact root."""
 
+import math
 from typing import Any
 
 import jax
@@ -8,9 +9,11 @@ import lineax as lx
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._jax import Scalar, in_float32, own_rules
-from ..core._solvers import Field, Spectral, cholesky, product, solve_lower
-from .coupled import Coupled, Factor, Iterative, Table, White
+from ..._jax import Scalar, in_float32, own_rules, total
+from .base import Field
+from .coupled import Coupled, Factor, Iterative, White
+from .dense import cholesky, product, solve_lower
+from .spectral import Spectral
 
 Square = Float[Array, "white white"]
 
@@ -22,9 +25,13 @@ def _shifted(matrix: Square, shift: Scalar) -> Square:
     return cholesky((matrix + shift * jnp.eye(len(matrix), dtype=matrix.dtype)).T)
 
 
+def _rounding(matrix: Square) -> float:
+    return 1e-5 if in_float32(matrix) else 1e-12
+
+
 def _definite(matrix: Square) -> tuple[Square, Scalar]:
     """The Cholesky factor after the least shift that gives one, and that shift."""
-    rounding = 1e-5 if in_float32(matrix) else 1e-12
+    rounding = _rounding(matrix)
 
     def attempt(state: tuple[Square, Scalar]) -> tuple[Square, Scalar]:
         shift = jnp.where(state[1] == 0, rounding, jnp.maximum(10 * state[1], _FIRST_SHIFT))
@@ -41,7 +48,7 @@ def _of_root(lower: Square) -> Scalar:
 
 
 class Exact(Iterative):
-    """For one axis. Whitened by H₀, H is a matrix that float32 can factor whole."""
+    """Whitened by H₀, H is a matrix that float32 can factor whole."""
 
     def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> Factor:
         assert isinstance(operator, lx.DiagonalLinearOperator)
@@ -51,14 +58,26 @@ class Exact(Iterative):
     def rooted(self, factor: Factor) -> Factor:
         return factor._replace(lower=_definite(_whiten(self, factor))[0])
 
+    def is_definite(self, factor: Factor) -> Bool[Array, ""]:
+        """Whether the data and the prior hold the field in every direction, above rounding."""
+        matrix = _whiten(self, factor)
+        return _shifted(matrix, jnp.asarray(-_rounding(matrix), matrix.dtype))[-1, -1] > 0
+
+    def effective(self, factor: Factor, noise: White) -> White:
+        if factor.lower is None or not self.inner.bound:
+            return self.inner.effective(factor.inner, noise)
+        # Here that part is no set of entries, so the factor mixes it with the rest.
+        white = solve_lower(factor.lower, noise, transposed=True)
+        return noise - solve_lower(factor.lower, white - self.inner.effective(factor.inner, white))
+
     def root(self, factor: Factor, noise: White) -> Field:
         if factor.lower is not None:
             noise = solve_lower(factor.lower, noise, transposed=True)
         return self.inner.root(factor.inner, noise)
 
     def root_transpose(self, factor: Factor, rhs: Field) -> White:
-        # An entry that the root ignores has no curvature, and CG would grow it until it counts.
-        white = self.effective(self.inner.root_transpose(factor.inner, rhs))
+        # What the root ignores has no curvature, and CG would grow its rounding until it counts.
+        white = self.inner.effective(factor.inner, self.inner.root_transpose(factor.inner, rhs))
         return white if factor.lower is None else solve_lower(factor.lower, white)
 
     def log_det(self, factor: Factor) -> Scalar:
@@ -67,6 +86,7 @@ class Exact(Iterative):
         prior = factor.hessian.amplitudes
         fixed = lax.stop_gradient(prior)
         moved = jnp.sum(jnp.log1p((prior - fixed) / jnp.where(fixed > 0, fixed, 1)))
+        moved *= 1 - self.inner.bound / prior.size
         return lax.stop_gradient(self.inner.root_log_det(factor.inner)) + lost - moved
 
 
@@ -81,18 +101,19 @@ def _columns(solver: Exact, factor: Factor) -> Field:
     if not isinstance(solver.inner, Spectral):
         return columns
     # XLA fails on a batch of FFTs that a product of matrices has laid out by columns.
-    (size,), amplitudes = solver.inner.shape, columns.amplitudes
-    rows = solver.inner.rows(lax.iota(jnp.int32, size), solver.inner.basis.size, amplitudes.dtype)
-    return Field(product(amplitudes, rows.T), amplitudes)
+    inner, amplitudes = solver.inner, columns.amplitudes
+    cells = lax.iota(jnp.int32, math.prod(inner.shape))
+    rows = inner.rows(cells, inner.basis.size, amplitudes.dtype)
+    return Field(product(amplitudes, rows.T).reshape(-1, *inner.shape), amplitudes)
 
 
 def _by_products(solver: Exact, factor: Factor) -> Square:
     hessian, columns, units = factor.hessian, _columns(solver, factor), _units(solver, factor)
     pushes = jax.vmap(lambda column: hessian * column)(columns)
-    products = product(columns.values, pushes.values.T) + product(
-        columns.amplitudes, pushes.amplitudes.T
-    )
-    return products + (units - jax.vmap(solver.effective)(units))
+    values, pushed = (x.values.reshape(len(units), -1) for x in (columns, pushes))
+    data = product(values, pushed.T)
+    prior = product(columns.amplitudes, pushes.amplitudes.T)
+    return data + prior + (units - jax.vmap(solver.effective, (None, 0))(factor, units))
 
 
 @jax.custom_jvp
@@ -100,12 +121,11 @@ def _by_products(solver: Exact, factor: Factor) -> Square:
 def _whiten(solver: Exact, factor: Factor) -> Square:
     """PᵀHP. If P is exact, that is 1 − Pᵀ(H₀ − H)P, which takes half the time."""
     hessian = factor.hessian
-    if not (solver.inner.exact_root and isinstance(hessian.origins, Table)):
+    if not solver.inner.exact_root:
         return _by_products(solver, factor)
-    lost = jnp.diag(hessian.imputed) - hessian.origins.gram(hessian.counts)
     none = jnp.zeros_like(hessian.amplitudes)
     each = jax.vmap(lambda values: solver.root_transpose(factor, Field(values, none)), 1)
-    return _units(solver, factor) - each(each(lost))
+    return _units(solver, factor) - each(each(hessian.lost()))
 
 
 @_whiten.defjvp
@@ -137,9 +157,6 @@ def _log_det_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     values, amplitudes = (solve_lower(lower, x) for x in (rough.values, rough.amplitudes))
 
     def trace(hessian: Coupled) -> Scalar:
-        own = Field(hessian.values - hessian.imputed, hessian.amplitudes)
-        squares = jnp.sum(jax.vmap(hessian.origins.mean)(values) ** 2, axis=0)
-        variances = Field(jnp.sum(values**2, axis=0), jnp.sum(amplitudes**2, axis=0))
-        return own.dot(variances) + jnp.sum(hessian.counts * squares)
+        return hessian.energy(values) + total(hessian.amplitudes * jnp.sum(amplitudes**2, axis=0))
 
     return _of_root(lower), jax.jvp(trace, (factor.hessian,), (tangents[1].hessian,))[1]

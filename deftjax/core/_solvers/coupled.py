@@ -1,9 +1,8 @@
-"""H for data that leave open which cell each came from, and its solves.
+"""H for data that couple the cells, and its solves.
 
-With pⱼ the chances of the cells behind datum j, H = H₀ − Σ nⱼ (diag(pⱼ) − pⱼ pⱼᵀ). H₀ is that of
-direct data, and the sum is the information that was lost. H is never formed between cells. It is
-applied in conjugate gradients, which a factor of H₀ preconditions, and away from the best field it
-may be indefinite.
+H = H₀ − L, where H₀ is that of direct data and L is the information that was lost. It is applied in
+conjugate gradients, which a factor of H₀ preconditions. Away from the best field it may be
+indefinite.
 """
 
 import abc
@@ -16,11 +15,10 @@ import lineax as lx
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._jax import Scalar, pytree
-from ..core._solvers import Field, Solver, final_tolerance, product
+from ..._jax import Scalar, pytree
+from .base import Field, Solver, final_tolerance
 
 Values = Float[Array, "*grid"]
-Data = Float[Array, "*data"]
 White = Float[Array, " white"]
 
 # Steps of CG, within a search and outside one.
@@ -29,49 +27,26 @@ _SEARCH_STEPS, _MAX_STEPS = 100, 5000
 _LONGEST = 30.0
 
 
-class Origins(abc.ABC):
-    """pⱼ, for every datum."""
-
-    @abc.abstractmethod
-    def mean(self, values: Values) -> Data:
-        """pⱼ · values."""
-
-    @abc.abstractmethod
-    def spread(self, weights: Data) -> Values:
-        """Σ weightⱼ pⱼ."""
-
-
 @pytree
-class Table(Origins):
-    """Along one axis: each pⱼ is a row, times its scale."""
-
-    rows: Float[Array, "data cells"]
-    scales: Data
-
-    def mean(self, values: Values) -> Data:
-        return product(self.rows, values) * self.scales
-
-    def spread(self, weights: Data) -> Values:
-        return product(weights * self.scales, self.rows)
-
-    def gram(self, weights: Data) -> Float[Array, "cells cells"]:
-        """Σ weightⱼ pⱼ pⱼᵀ."""
-        return product(self.rows.T * (weights * self.scales**2), self.rows)
-
-
-@pytree
-class Coupled(Field):
+class Coupled(Field, abc.ABC):
     """`values` and `amplitudes` are those of H₀."""
 
     direct: Field  # H₀, whose prior may vary in space
-    origins: Origins
-    counts: Data
-    imputed: Values  # Σ nⱼ pⱼ
+
+    @abc.abstractmethod
+    def push(self, values: Values) -> Values:
+        """The data's part of H, applied to values."""
+
+    @abc.abstractmethod
+    def lost(self) -> Float[Array, "cells cells"]:
+        """L."""
+
+    @abc.abstractmethod
+    def energy(self, many: Float[Array, "n *grid"]) -> Scalar:
+        """Σ v · push(v)."""
 
     def __mul__(self, other: Field) -> Field:
-        shared = self.origins.spread(self.counts * self.origins.mean(other.values))
-        own = (self.values - self.imputed) * other.values
-        return Field(own + shared, self.pull(other.amplitudes))
+        return Field(self.push(other.values), self.pull(other.amplitudes))
 
     def pull(self, amplitudes: Float[Array, " modes"]) -> Float[Array, " modes"]:
         return self.direct.pull(amplitudes)
@@ -80,9 +55,7 @@ class Coupled(Field):
 class Factor(NamedTuple):
     hessian: Coupled
     inner: Any
-    lower: Float[Array, "white white"] | None = (
-        None  # the Cholesky factor of H, whitened by `inner`
-    )
+    lower: Float[Array, "white white"] | None = None  # Cholesky's of H, whitened by `inner`
 
 
 class _Descent(NamedTuple):
@@ -104,8 +77,8 @@ class Iterative(Solver):
     def start(self, counts: Values) -> Field:
         return self.inner.start(counts)
 
-    def effective(self, noise: White) -> White:
-        return self.inner.effective(noise)
+    def effective(self, factor: Factor, noise: White) -> White:
+        return self.inner.effective(factor.inner, noise)
 
     def whitened(self, factor: Factor, z: White) -> White:
         """Pᵀ H P z."""
