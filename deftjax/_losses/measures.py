@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._jax import Scalar, ratio, take
+from .._jax import Scalar, take
 from .._status import Status, first_of
 from .density import Density, Fit, fit_density
 from .rows import Code, Column, Rows, verdict
 
 # A row's own log density is at most this far below the other's in Hellinger's terms.
 _MOST_LOG_RATIO = 60.0
+# A divergence keeps this share of what chance adds. With none, training would stop at that level.
+_LEAK = 0.03
 
 
 def _convergence(fit: Fit) -> Code:
@@ -39,13 +41,14 @@ def information(rows: Rows, split: int) -> tuple[Scalar, Code]:
 
 
 def _above_noise(raw: Scalar, noise: Scalar, kind: str) -> Scalar:
-    """`raw` less what chance adds, and smoothly down to zero as it comes near that.
+    """`raw` less what chance adds, and smoothly down to almost zero as it comes near that.
 
     `noise` is the optimism of the fits. For near densities the other kinds are a quarter of KL.
     """
     noise = noise if kind == "kl" else noise / 4
     excess = jnp.maximum(raw - noise, 0)
-    return excess * (1 - 1 / (1 + ratio(jnp.minimum(excess, 1e4 * noise), noise) ** 2))
+    shrunk = excess * (1 - 1 / (1 + (jnp.minimum(excess, 1e4 * noise) / noise) ** 2))
+    return shrunk + _LEAK * (jnp.maximum(raw, 0) - shrunk)
 
 
 def from_function(rows: Rows, log_target: Column, kind: str) -> tuple[Scalar, Code]:

@@ -204,7 +204,7 @@ def _draw(key: PRNGKeyArray, inputs: tuple, n: int) -> Draws:
     best, length = _best(*inputs), inputs[2]
     rungs = (RUNGS, best.length) if length is None else (1, lambda _: length)
     ladder = rungs_of(best.problem, best.found, jnp.zeros_like(best.shift), *rungs)
-    values, lengths = hamiltonian(ladder, key, -(-n // CHAINS))
+    values, lengths = hamiltonian(ladder._replace(problem=best.problem), key, -(-n // CHAINS))
     fields = map_batch(best.normalised, 2)(values)
     drawn = (
         x.reshape(-1, *x.shape[2:])[:n] for x in (jnp.exp(-fields) / best.cells.volume, lengths)

@@ -18,8 +18,8 @@ OUTCOMES = {
     "paper": "assert medians[1000]['α = 2'] < medians[1000]['KDE (Scott)'] and gap < 0.01",
     "many": "assert fits.ok.all() and np.corrcoef(gaps, fits.variance())[0, 1] > 0.9",
     "indirect": "assert abs(limited.mean() - radon.mean()) < 0.2 and composition.pdf([9, 50]) == 0",
-    "training": "assert gaps['deftjax'] < min(0.02, gaps['KDE'] / 2) and radii['regularised'] < 0.05"
-    " and abs(angle - true_angle) < 0.05",
+    "training": "assert gaps['deftjax'] < min(0.02, gaps['KDE'] / 2) "
+    "and radii['regularised'] < 0.05 and abs(angle - true_angle) < 0.05",
     "models": "assert abs(slope - 2) < 3 * slope_error < 2 * line.stderr and agreement > 0.99"
     " and abs(share - true_share) < 3 * share_error < 0.02",
 }

@@ -48,6 +48,12 @@ class _Rung(NamedTuple):
     log_weight: Scalar  # by Laplace's evidence
     correction: Scalar  # to it, for the determinant of P in place of the approximate one of H
 
+    def at(self, index: Any) -> "_Rung":
+        """One of a ladder. Its rungs may share one problem, which is then not copied."""
+        if self.problem.t_end.ndim:
+            return take(self, index)
+        return take(self._replace(problem=None), index)._replace(problem=self.problem)
+
     def perturb(self, z: Array) -> Field:
         return self.problem.solver.root(self.factor, z)
 
@@ -126,13 +132,13 @@ def gaussian_step(
 
 
 def draw_laplace(ladder: _Rung, key: PRNGKeyArray) -> tuple[Array, Array]:
-    rung = take(ladder, _pick(ladder, jax.random.uniform(jax.random.split(key, 3)[0])))
+    rung = ladder.at(_pick(ladder, jax.random.uniform(jax.random.split(key, 3)[0])))
     step = gaussian_step(rung.problem, rung.t, rung.field, rung.factor, key)
     return rung.reported(step), rung.lengths
 
 
 def _white_shape(ladder: _Rung) -> tuple[int, ...]:
-    first = take(ladder, 0)
+    first = ladder.at(0)
     return jax.eval_shape(first.problem.solver.root_transpose, first.factor, first.field).shape
 
 
@@ -145,7 +151,7 @@ def resample(ladder: _Rung, key: PRNGKeyArray, n: int) -> tuple[Array, Array, Sc
     rungs = _pick(ladder, jax.random.uniform(for_rungs, (size // 2,)))
 
     def propose(pair: Array) -> tuple[_Rung, Array, Field]:
-        rung, z = take(ladder, rungs[pair]), jax.random.normal(keys[pair], shape)
+        rung, z = ladder.at(rungs[pair]), jax.random.normal(keys[pair], shape)
         return rung, z, rung.perturb(z)
 
     def weigh(pair: Array) -> Array:
@@ -178,7 +184,7 @@ def _transition(
 ) -> tuple[_Chain, Scalar]:
     """One trajectory and one jump. Also returns the chance that the trajectory had."""
     for_momentum, for_choices = jax.random.split(key)
-    u, here = jax.random.uniform(for_choices, (4,)), take(ladder, chain.rung)
+    u, here = jax.random.uniform(for_choices, (4,)), ladder.at(chain.rung)
     # Varying the step lets a chain get past a wall that the usual one cannot resolve.
     angle = angle * (0.25 + u[0])
 
@@ -199,7 +205,7 @@ def _transition(
         return chain, chance
 
     index = _pick(ladder, u[2])
-    there = take(ladder, index)
+    there = ladder.at(index)
     jumped = _Chain(index, chain.z, *there.energy(chain.z))
     gain = chain.excess - jumped.excess + there.correction - here.correction
     return select(jnp.log(u[3]) < gain, jumped, chain), chance
@@ -222,12 +228,14 @@ def hamiltonian(ladder: _Rung, key: PRNGKeyArray, rounds: int) -> tuple[Array, A
         angle = angle * jnp.exp(rate * (jnp.mean(chances) - _TARGET_ACCEPTANCE))
         return chains, jnp.minimum(angle, _TURN / 1.5)
 
+    def report(chain: _Chain) -> tuple[Array, Array]:
+        here = ladder.at(chain.rung)
+        return here.reported(here.perturb(chain.z)), here.lengths
+
     def record(state: tuple[_Chain, Scalar], i: Array) -> Any:
         end = _WARM_UP + (i + 1) * _THINNING
         state = lax.fori_loop(jnp.where(i == 0, 0, end - _THINNING), end, step, state)
-        here = take(ladder, state[0].rung)
-        values = jax.vmap(lambda rung, z: rung.reported(rung.perturb(z)))(here, state[0].z)
-        return state, (values, here.lengths)
+        return state, jax.vmap(report)(state[0])
 
     start = _Chain(rungs, zeros, zeros[:, 0], zeros), jnp.asarray(0.4, zeros.dtype)
     return lax.scan(record, start, jnp.arange(rounds))[1]
