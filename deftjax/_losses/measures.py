@@ -15,7 +15,7 @@ from .rows import Code, Column, Rows, verdict
 # A row's own log density is at most this far below the other's in Hellinger's terms.
 _MOST_LOG_RATIO = 60.0
 # A divergence keeps this share of what chance adds. With none, training would stop at that level.
-_LEAK = 0.03
+_LEAK = 0.02
 
 
 def _convergence(fit: Fit) -> Code:

@@ -120,3 +120,17 @@ def test_fit_and_gradient_lower_for_cuda_with_nothing_of_a_cpu(shape, alpha):
     text = lowered(jax.value_and_grad(loss), shape, "cuda")
     assert not re.search(r"custom_call @\S*callback|xla_cpu|inlineable|lapack", text)
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+def test_a_loss_and_a_likelihood():
+    x, prior = two_blobs(), deftjax.core.Prior(24, (-4, 6), 2)
+    counts = prior.count(x[:, 0])
+
+    def both(x):
+        likelihood = deftjax.core.Likelihood(lambda q: (counts * q).sum())
+        return deftjax.entropy(x), deftjax.core.solve(prior, likelihood).log_evidence
+
+    with for_cpu(False):
+        found = jax.jit(both)(x)
+    expected = deftjax.entropy(x), deftjax.core.solve(prior, counts).log_evidence
+    np.testing.assert_allclose(found, expected, rtol=1e-4)

@@ -40,6 +40,13 @@ def test_the_example_of_the_core():
     assert names["best"].converged and names["response"].argmax() == pytest.approx(20, abs=3)
 
 
+def test_the_examples_of_larger_models():
+    page = (ROOT / "docs/gradients.md").read_text("utf-8")
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.S)), names := {})
+    assert [names["value"], names["gradient"], names["slope"]] == pytest.approx([2] * 3, abs=0.15)
+    assert names["best"].converged and names["draws"].effective_sample_size > 100
+
+
 def test_gallery(tmp_path):
     names = redraw(tmp_path)
     drawn, kept = (
