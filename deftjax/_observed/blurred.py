@@ -5,15 +5,14 @@ m − ñ, where ñ = Σ nⱼ pⱼ shares each datum out over the cells that it m
 """
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
-from jax.scipy.special import xlogy
 from jaxtyping import Array, Float
 
 from .._jax import Scalar, pytree
 from ..core._solvers import Field
-from ..core._theory import Counts, Problem, left_by_noise
+from ..core._theory import Counts, CoupledProblem, Problem, left_by_noise
 from .blur import Blur, Data, Values
 from .origins import Shared
 
@@ -59,24 +58,14 @@ class Blurred(Counts):
 
 
 @pytree
-class BlurredProblem(Problem):
+class BlurredProblem(CoupledProblem):
     likelihood: Blurred  # pyright: ignore[reportIncompatibleVariableOverride, reportGeneralTypeIssues]
-    # Away from the best field, the determinant is much further off than that of direct data.
-    laxity: ClassVar[float] = 0.1
-    convex: ClassVar[bool] = False
 
     def hessian(self, t: Scalar, field: Field) -> Shared:
         direct, data = super().hessian(t, field), self.likelihood
         origins, _ = data.blur.trace(data.log_curvature(field.values))
         imputed = origins.spread(data.blurred)
         return Shared(direct.values, direct.amplitudes, direct, origins, data.blurred, imputed)
-
-    def remaining(self, t: Scalar, field: Field) -> Scalar:
-        """An estimate: that of direct data which equal ñ."""
-        hessian, log_m = self.hessian(t, field), self.likelihood.log_curvature(field.values)
-        seen = jnp.maximum(hessian.imputed + self.likelihood.exact, 0)
-        energy = jnp.sum(hessian.pull(field.amplitudes) * field.amplitudes)
-        return energy / 2 + jnp.sum(xlogy(seen, seen) - seen * log_m + (hessian.values - seen))
 
     def unexplained(self, t: Scalar, field: Field) -> Scalar:
         share = jnp.sum(self.likelihood.exact) / jnp.sum(self.counts)

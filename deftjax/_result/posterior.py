@@ -50,9 +50,11 @@ def _ppf(d: Distribution, levels: Array) -> Array:
     return ppf(d, _status(d), levels)
 
 
-@kernel()
-def _not_negative(density: Array) -> Array:
-    return jnp.maximum(density, 0)
+@kernel("dim")
+def _down_to_zero(lower: Array, dim: int) -> Array:
+    """Where a band is negative or next to nothing. Draws have a floor that the truth may not."""
+    peak = jnp.max(lower, tuple(range(-dim, 0)), keepdims=True)
+    return jnp.where(lower < 1e-20 * jnp.abs(peak), 0, lower)
 
 
 @pytree
@@ -92,7 +94,7 @@ class Posterior(Statistics[Summary]):
         """The credible (lower, upper) of the density: at each point, or for the whole curve."""
         densities = self._statistic(Distribution.density)
         lower, upper = densities.interval(level, simultaneous=simultaneous)
-        return _not_negative(lower) if simultaneous else lower, upper
+        return _down_to_zero(lower, self.grid.ndim) if simultaneous else lower, upper
 
     def _at(self, query: Callable[..., Array], x: ArrayLike) -> Summary:
         points = to_origin(self.grid, as_query(x, self.grid.ndim, self.names, self.units))

@@ -22,7 +22,7 @@ from .prior import (
     spectral_solver,
     time_at,
 )
-from .problem import Problem, left_by_noise
+from .problem import CoupledProblem, Problem, left_by_noise
 from .sampler import (
     CHAINS,
     RUNGS,
@@ -39,6 +39,7 @@ __all__ = [
     "CHAINS",
     "CLOSE",
     "Counts",
+    "CoupledProblem",
     "General",
     "Likelihood",
     "MARGIN",

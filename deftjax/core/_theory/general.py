@@ -8,19 +8,18 @@ the scale of t and of the preconditioner. No result depends on it.
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import xlogy
 from jaxtyping import Array, Float
 
 from ..._jax import Scalar, log_sum, pytree, total
 from .._solvers import Coupled, Exact, Field, product
 from .likelihood import Counts, Values
-from .problem import Problem
+from .problem import CoupledProblem, Problem
 
 Square = Float[Array, "cells cells"]
 
@@ -109,22 +108,13 @@ class Dense(Coupled):
 
 
 @pytree
-class GeneralProblem(Problem):
+class GeneralProblem(CoupledProblem):
     likelihood: General  # pyright: ignore[reportIncompatibleVariableOverride, reportGeneralTypeIssues]
-    laxity: ClassVar[float] = 0.1
-    convex: ClassVar[bool] = False
 
     def hessian(self, t: Scalar, field: Field) -> Dense:
         direct = super().hessian(t, field)
         matrix = _curvature(self.likelihood, field.values)
         return Dense(direct.values, direct.amplitudes, direct, matrix)
-
-    def remaining(self, t: Scalar, field: Field) -> Scalar:
-        """An estimate: that of direct data which would exert the same force."""
-        hessian, log_m = super().hessian(t, field), self.likelihood.log_curvature(field.values)
-        seen = jnp.maximum(hessian.values - self.likelihood.force(field.values), 0)
-        energy = total(hessian.pull(field.amplitudes) * field.amplitudes)
-        return energy / 2 + total(xlogy(seen, seen) - seen * log_m + (hessian.values - seen))
 
     def beyond_linear(self, hessian: Field, field: Field, step: Field) -> tuple[Array, Array]:
         data, both = self.likelihood, (field.values, field.values + step.values)

@@ -13,6 +13,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import xlogy
 from jaxtyping import Array, Float
 
 from ..._jax import Scalar, pytree, total
@@ -120,6 +121,25 @@ class Problem:
         """S(field + step) − S(field), less its linear term."""
         energy = total(hessian.pull(step.amplitudes) * step.amplitudes)
         return energy / 2 + total(self.beyond_linear(hessian, field, step)[0])
+
+
+@pytree
+class CoupledProblem(Problem):
+    """For data that couple the cells."""
+
+    # Away from the best field, the determinant is much further off than that of direct data.
+    laxity: ClassVar[float] = 0.1
+    convex: ClassVar[bool] = False
+
+    def remaining(self, t: Scalar, field: Field) -> Scalar:
+        """An estimate: that of direct data which would exert the same force."""
+        hessian, log_m = (
+            Problem.hessian(self, t, field),
+            self.likelihood.log_curvature(field.values),
+        )
+        seen = jnp.maximum(hessian.values - self.likelihood.force(field.values), 0)
+        energy = jnp.sum(hessian.pull(field.amplitudes) * field.amplitudes)
+        return energy / 2 + jnp.sum(xlogy(seen, seen) - seen * log_m + (hessian.values - seen))
 
 
 def left_by_noise(m: Float[Array, "*grid"]) -> Scalar:
