@@ -121,7 +121,7 @@ def information(rows=2000, seeds=40, neighbours=(3, 5, 10), cases=None):
             line(f"{name}, by {mean.__name__}", ours / min(theirs))
 
 
-def _kde_js(x, y):
+def kde_js(x, y):
     both = np.r_[x, y]
     mesh = np.linspace(both.min() - both.std(), both.max() + both.std(), 2000)
     p, q = (stats.gaussian_kde(one)(mesh) for one in (x, y))
@@ -142,7 +142,7 @@ def same(rows=1000, seeds=40):
     line("truth", "deftjax × 1000", "a KDE × 1000", "ratio")
     for name, draw in truths.items():
         pairs = [(draw(), draw()) for _ in range(seeds)]
-        ours, theirs = np.mean([(deftjax.divergence(*p, "js"), _kde_js(*p)) for p in pairs], 0)
+        ours, theirs = np.mean([(deftjax.divergence(*p, "js"), kde_js(*p)) for p in pairs], 0)
         ratios.append(ours / theirs)
         line(name, 1e3 * ours, 1e3 * theirs, ratios[-1])
     line("geometric mean", float(stats.gmean(ratios)))

@@ -6,6 +6,7 @@ import types
 from . import core
 from ._api import (
     Accumulator,
+    compare,
     divergence,
     entropy,
     fit,
@@ -17,6 +18,7 @@ from ._api import (
     tune,
 )
 from ._columns import Grid
+from ._compare import Comparison
 from ._result import Atoms, Estimate, Path, Posterior, Summary
 from ._runtime import one_blas_thread, use_cache
 from ._status import DataError, FitWarning, Status
@@ -35,6 +37,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Accumulator",
     "Atoms",
+    "Comparison",
     "DataError",
     "Estimate",
     "FitWarning",
@@ -44,6 +47,7 @@ __all__ = [
     "Posterior",
     "Status",
     "Summary",
+    "compare",
     "core",
     "divergence",
     "entropy",

@@ -1,6 +1,7 @@
 """The public calls: fits, batches, streams, distances and losses."""
 
 from .batch import fit_many
+from .comparing import compare
 from .distance import geodesic_distance
 from .losses import divergence, entropy, mutual_information
 from .single import fit, fit_counts, fit_intervals, tune
@@ -8,6 +9,7 @@ from .streaming import Accumulator
 
 __all__ = [
     "Accumulator",
+    "compare",
     "divergence",
     "entropy",
     "fit",

@@ -40,7 +40,7 @@ Points = Float[Array, "n dim"]
 _UNFITTED = "The fit behind this loss did not converge. Enable float64, or supply more samples."
 
 
-def _as_rows(name: str, samples: Any, units: Units = None, names: Names = None) -> Any:
+def as_rows(name: str, samples: Any, units: Units = None, names: Names = None) -> Any:
     samples = by_name(samples, names)
     return floating(as_points(in_units(name, samples, units or units_of(samples), last=True)))
 
@@ -116,7 +116,7 @@ def entropy(x: Any) -> Scalar:
     Raises:
         DataError: for fewer than three rows, or a constant column. When traced, it is NaN instead.
     """
-    return _reported(*_entropy(*_packed(_as_rows("x", x))[0]))
+    return _reported(*_entropy(*_packed(as_rows("x", x))[0]))
 
 
 @own_rules
@@ -126,7 +126,7 @@ def mutual_information(x: Any, y: Any) -> Scalar:
     Raises:
         DataError: as `entropy` does.
     """
-    first, second = _as_rows("x", x), _as_rows("y", y)
+    first, second = as_rows("x", x), as_rows("y", y)
     if len(first) != len(second) or first.shape[1] + second.shape[1] > MAX_DIMENSIONS:
         raise ValueError(
             f"`x` and `y` must have the same rows, and at most {MAX_DIMENSIONS} columns in all; "
@@ -147,7 +147,7 @@ def _require_columns(points: Any, dim: int, kind: str) -> None:
 def _from_estimate(x: Any, target: Estimate, kind: str) -> tuple[Scalar, Code]:
     if target.batch_shape:
         raise ValueError("`target` must be one estimate. Index a batch, or use `jax.vmap`.")
-    rows, target = _as_rows("x", x, target.units, target.names), in_numbers(target)
+    rows, target = as_rows("x", x, target.units, target.names), in_numbers(target)
     _require_columns(rows, target.grid.ndim, kind)
     if isinstance(status := target.status, Status) and not is_usable(status):
         raise DataError(status, f"The `target` is a fit that failed. {status.message}")
@@ -161,7 +161,7 @@ def _from_estimate(x: Any, target: Estimate, kind: str) -> tuple[Scalar, Code]:
 
 
 def _from_function(x: Any, target: Callable[[Any], Any], kind: str) -> tuple[Scalar, Code]:
-    rows = _as_rows("x", x)
+    rows = as_rows("x", x)
     _require_columns(rows, rows.shape[1], kind)
     (points,), origin = _packed(rows)
     if kind != "wasserstein":
@@ -195,7 +195,7 @@ def divergence(x: Any, target: Any, kind: Kind = "kl") -> Scalar:
     if (log_density := log_density_of(target, None)) is not None:
         return _reported(*_from_function(x, log_density, kind))
     x = unwrap(x)
-    first, second = _as_rows("x", x), _as_rows("target", target, units_of(x), column_names(x))
+    first, second = as_rows("x", x), as_rows("target", target, units_of(x), column_names(x))
     _require_columns(first, second.shape[1], kind)
     (first, second), _ = _packed(first, second)
     return _reported(*_from_samples(first, second, kind))

@@ -1,11 +1,13 @@
 """From samples to one number, with a small program and no rule that jumps."""
 
 from .measures import entropy, from_function, from_samples, information
+from .normalising import Spline, spline_of
 from .rows import Code, screen, untied, verdict
 from .transport import area_between, as_masses, discretise
 
 __all__ = [
     "Code",
+    "Spline",
     "area_between",
     "as_masses",
     "discretise",
@@ -14,6 +16,7 @@ __all__ = [
     "from_samples",
     "information",
     "screen",
+    "spline_of",
     "untied",
     "verdict",
 ]

@@ -53,19 +53,34 @@ class Spline(NamedTuple):
         return y0 + (y1 - y0) * f * ratio(s * f + d0 * g, below) + tail, ratio(slope, stretch)
 
 
+def _near_knots(scores: Column) -> Float[Array, "knots n"]:
+    centres = scores[0] * np.linspace(1, -1, _KNOTS, dtype=scores.dtype)[:, None]
+    return jnp.maximum(1 - ((scores - centres) / _REACH) ** 2, 0) ** 3
+
+
 def _smoother(kept: Kept, dtype: np.dtype) -> tuple[Float[Array, "knots n"], Array]:
     """The weights of the sorted rows in each knot, and the mean of their normal scores."""
     size, rank = jnp.sum(kept, dtype=dtype), jnp.arange(kept.size, dtype=dtype)
     scores = math.sqrt(2) * lax.erf_inv((2 * jnp.minimum(rank, size - 1) + 1) / size - 1)
-    centres = scores[0] * np.linspace(1, -1, _KNOTS, dtype=dtype)[:, None]
-    weights = jnp.maximum(1 - ((scores - centres) / _REACH) ** 2, 0) ** 3 * (rank < size)
+    weights = _near_knots(scores) * (rank < size)
     weights /= product(weights, jnp.ones_like(rank))[:, None]
     return weights, product(weights, scores)
 
 
 def _fit_spline(x: Column, kept: Kept, weights: Array, values: Array) -> Spline:
     ordered = lax.sort(jnp.where(kept, x, _LAST), is_stable=False)
-    places, steps = product(weights, ordered), np.arange(_KNOTS, dtype=x.dtype) - _KNOTS // 2
+    return _through(product(weights, ordered), values)
+
+
+def spline_of(quantiles: Column, scores: Column) -> Spline:
+    """From quantiles, in standard units, and the normal scores of their levels."""
+    weights = _near_knots(scores) * jnp.exp(-(scores**2) / 2)
+    weights /= jnp.sum(weights, axis=1, keepdims=True)
+    return _through(product(weights, quantiles), product(weights, scores))
+
+
+def _through(places: Float[Array, " knots"], values: Float[Array, " knots"]) -> Spline:
+    steps = np.arange(_KNOTS, dtype=places.dtype) - _KNOTS // 2
     places += _FINEST * steps * (1 + jnp.abs(places))
     widths = jnp.diff(places)
     widths, chords = (jnp.pad(x, 1, "edge") for x in (widths, ratio(jnp.diff(values), widths)))

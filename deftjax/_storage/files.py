@@ -12,9 +12,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._compare import Comparison
 from .._intake import cast
 from .._result import Estimate
 from .._runtime import in_float64, to_host
+from .comparisons import check_comparison, comparison_from, comparison_record
 from .record import (
     FormatError,
     check_precision,
@@ -40,11 +42,16 @@ def _keep_permissions(old: Path, new: Path) -> None:
         shutil.copymode(old, new)
 
 
-def save(path: str | os.PathLike[str], estimate: Estimate) -> None:
-    """Write an estimate or a batch to exactly `path`. A failed write leaves the old file whole."""
-    if isinstance(path, Estimate) or not isinstance(estimate, Estimate):
+def save(path: str | os.PathLike[str], estimate: Estimate | Comparison) -> None:
+    """Write an estimate, a comparison or a batch to exactly `path`.
+
+    A failed write leaves the old file whole.
+    """
+    if isinstance(path, Estimate) or not isinstance(estimate, Estimate | Comparison):
         raise TypeError("`save` takes a path, then an Estimate: save('fit.npz', estimate).")
-    header, stored = to_record(estimate)
+    header, stored = (
+        to_record(estimate) if isinstance(estimate, Estimate) else comparison_record(estimate)
+    )
     arrays: dict[str, Any] = {name: to_host(array) for name, array in stored.items()}
     path = Path(path).resolve()
     if not path.parent.is_dir():
@@ -74,16 +81,19 @@ def _read(stream: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     return json.loads(str(arrays.pop("header"))), arrays
 
 
-def load(path: str | os.PathLike[str]) -> Estimate:
+def load(path: str | os.PathLike[str]) -> Any:
     """Read what `save` wrote, in the precision that JAX is now set to."""
     with open(path, "rb") as stream:
         try:
             header, arrays = upgrade(*_read(stream), source=str(path))
-            check_record(header, arrays)
+            compared = header.get("kind") == "Comparison"
+            (check_comparison if compared else check_record)(header, arrays)
             with in_float64(stays_wide(arrays)):
                 check_precision(arrays, source=str(path))
                 arrays = {k: cast(x) if x.dtype.kind == "f" else x for k, x in arrays.items()}
-                return from_record(header, jax.device_put(arrays))
+                return (comparison_from if compared else from_record)(
+                    header, jax.device_put(arrays)
+                )
         except (FormatError, MemoryError):
             raise
         # Damage can surface as almost any error, from zipfile, NumPy or Python's own tokenizer.

@@ -9,10 +9,12 @@ from typing import Any
 import jax
 
 from .._columns import Frame, Grid, Outline
+from .._compare import Comparison
 from .._jax import holds_values, is_traced
 from .._models.clusters import Clusters
 from .._result import Estimate, Path, Posterior, Summary
 from .._runtime import in_float64, to_host
+from .comparisons import comparison_from, comparison_record
 from .record import (
     Arrays,
     Header,
@@ -27,7 +29,7 @@ from .record import (
     upgrade,
 )
 
-# The other results, by the fields that are stored. A new field needs a default.
+# The results that have no record, by the fields that are stored. A new field needs a default.
 _PLAIN: dict[str, tuple[Any, tuple[str, ...]]] = {
     "Posterior": (
         Posterior,
@@ -51,6 +53,23 @@ _PLAIN: dict[str, tuple[Any, tuple[str, ...]]] = {
 }
 
 
+def _whole_frame(frame: Frame) -> tuple[Header, Arrays]:
+    (header, arrays), (added, inner) = (
+        grid_record(Grid(frame.outer, frame.middle)),
+        frame_record(frame),
+    )
+    return header | added, arrays | inner
+
+
+# Those that have a record: how it is made, and how it is read.
+_RECORDS: dict[str, tuple[Any, Any]] = {
+    "Estimate": (to_record, from_record),
+    "Comparison": (comparison_record, comparison_from),
+    "Grid": (grid_record, grid_from),
+    "Frame": (_whole_frame, frame_from),
+}
+
+
 def off_device(arrays: Arrays) -> tuple[Arrays, list[str]]:
     """With JAX's arrays as NumPy's, and their names. Other leaves, such as None, stay."""
     names = [name for name, x in arrays.items() if isinstance(x, jax.Array) and not is_traced(x)]
@@ -61,12 +80,8 @@ def _reduce(result: Any) -> tuple[Any, ...]:
     kind = type(result).__name__
     if kind in _PLAIN:
         header, arrays = {}, {name: getattr(result, name) for name in _PLAIN[kind][1]}
-    elif kind == "Frame":
-        header, arrays = grid_record(Grid(result.outer, result.middle))
-        added, inner = frame_record(result)
-        header, arrays = header | added, arrays | inner
     else:
-        header, arrays = (to_record if kind == "Estimate" else grid_record)(result)
+        header, arrays = _RECORDS[kind][0](result)
     return restore, (kind, header, *off_device(arrays))
 
 
@@ -75,7 +90,7 @@ def restore(kind: str, header: Header, arrays: Arrays, on_device: list[str]) -> 
         with in_float64(True):
             return restore(kind, header, arrays, on_device)
     stored = set(arrays)
-    if kind == "Estimate":
+    if kind in ("Estimate", "Comparison"):
         header, arrays = upgrade(header, arrays, source="This pickle")
     if on_device and holds_values(arrays):
         check_precision(arrays, source="This pickle")
@@ -84,8 +99,8 @@ def restore(kind: str, header: Header, arrays: Arrays, on_device: list[str]) -> 
     arrays = arrays | {name: jax.device_put(arrays[name]) for name in moved}
     if kind in _PLAIN:
         return _PLAIN[kind][0](**arrays)
-    return {"Estimate": from_record, "Grid": grid_from, "Frame": frame_from}[kind](header, arrays)
+    return _RECORDS[kind][1](header, arrays)
 
 
-for _class in (Estimate, Grid, Posterior, Summary, Path, Frame, Clusters, Outline):
+for _class in (Estimate, Comparison, Grid, Posterior, Summary, Path, Frame, Clusters, Outline):
     copyreg.pickle(_class, _reduce)

@@ -15,6 +15,7 @@ __all__ = ["main"]
 # Abbreviations that other options have come to share.
 _SHORT = {
     "--c": "--column",
+    "--co": "--column",
     "--e": "--encoding",
     "--w": "--warp",
     "--n": "--na",
@@ -56,6 +57,9 @@ def _parser() -> argparse.ArgumentParser:
         help="a column's name, or its number from 1; repeat for 2D or 3D",
     )
     add("--by", metavar="GROUP", help="fit separately for each value of this column")
+    add(
+        "--compare", action="store_true", help="say whether and where the two groups of --by differ"
+    )
     add("--plot", metavar="OUT.png", help="write a figure")
     add(
         "--output",

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import csv
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +49,7 @@ def _summary_row(fit: Estimate) -> dict[str, str]:
     return row | {"status": Status(fit.status).name}
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     return "".join(x if x.isprintable() else " " for x in text)
 
 
@@ -63,14 +64,14 @@ def summary(fits: Fits, by: str | None) -> str:
         [str(by), *next(iter(rows.values()))],
         *([group, *row.values()] for group, row in rows.items()),
     ]
-    table = [list(map(_printable, row)) for row in table]
+    table = [list(map(printable, row)) for row in table]
     widths = [max(map(len, column)) for column in zip(*table)]
     lines = [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:-1], widths[1:]), row[-1]])
         for row in table
     ]
     doubts = [f"{by} = {g}: {fit.message}" for g, fit in fits.items() if fit.status != Status.OK]
-    return "\n".join([*lines, *[""] * bool(doubts), *map(_printable, doubts)])
+    return "\n".join([*lines, *[""] * bool(doubts), *map(printable, doubts)])
 
 
 def _as_text(name: str) -> str:
@@ -90,26 +91,27 @@ def _places(fit: Estimate) -> list[np.ndarray]:
 
 
 def write_csv(fits: Fits, names: list[str], options: argparse.Namespace) -> None:
-    header = [options.by] * (options.by is not None) + names
-    for name in ("density", *("lower", "upper") * bool(options.band), *["cdf"] * (len(names) == 1)):
+    added = ["density", *("lower", "upper") * bool(options.band), *["cdf"] * (len(names) == 1)]
+    tables = {}
+    for group, fit in fits.items():
+        band = fit.band(level=options.band) if options.band else ()
+        cdf = [fit.cdf(fit.grid.centers[0])] if len(names) == 1 else []
+        tables[group] = [*_places(fit), fit.density, *band, *cdf]
+    write_table([options.by] * (options.by is not None) + names, added, tables, options.output)
+
+
+def write_table(header: list[str], added: list[str], tables: dict[Any, list], path: str) -> None:
+    """Each group's columns. The `added` names give way to those of the file, in the `header`."""
+    for name in added:
         while name in header:
             name += "_"
         header.append(name)
-    tables = {}
-    for group, fit in fits.items():
-        columns = [
-            *_places(fit),
-            fit.density,
-            *(fit.band(level=options.band) if options.band else ()),
-        ]
-        columns += [fit.cdf(fit.grid.centers[0])] if len(names) == 1 else []
-        tables[group] = [np.asarray(column).ravel() for column in columns]
     with contextlib.ExitStack() as stack:
-        piped = options.output == "-"
+        piped = path == "-"
         file = (
             sys.stdout
             if piped
-            else stack.enter_context(open(options.output, "w", newline="", encoding="utf-8"))
+            else stack.enter_context(open(path, "w", newline="", encoding="utf-8"))
         )
         if piped and hasattr(file, "reconfigure"):
             file.reconfigure(encoding="utf-8")  # pyright: ignore
@@ -117,7 +119,9 @@ def write_csv(fits: Fits, names: list[str], options: argparse.Namespace) -> None
         writer.writerow(map(_as_text, header))
         for group, columns in tables.items():
             label = [] if group is None else [_as_text(group)]
-            writer.writerows([*label, *map(str, row)] for row in zip(*columns))
+            writer.writerows(
+                [*label, *map(str, row)] for row in zip(*(np.asarray(x).ravel() for x in columns))
+            )
 
 
 def _panels(fits: Fits, by: str) -> Any:
@@ -143,12 +147,18 @@ def _panels(fits: Fits, by: str) -> Any:
     return figure
 
 
-def write_plot(fits: Fits, dim: int, options: argparse.Namespace) -> None:
+def saved_figure(draw: Callable[[], Any], path: str) -> None:
     import matplotlib
 
     matplotlib.use("agg")
     import matplotlib.pyplot as plt
 
+    figure = draw()
+    figure.savefig(path, dpi=150, format=Path(path).suffix[1:] or "png")
+    plt.close(figure)
+
+
+def figure_of(fits: Fits, dim: int, options: argparse.Namespace) -> Any:
     from .. import plot
 
     figure: Any
@@ -165,5 +175,4 @@ def write_plot(fits: Fits, dim: int, options: argparse.Namespace) -> None:
         figure = ax.set_ylabel(options.by, parse_math=False).figure
     else:
         figure = _panels(fits, options.by)
-    figure.savefig(options.plot, dpi=150, format=Path(options.plot).suffix[1:] or "png")
-    plt.close(figure)
+    return figure

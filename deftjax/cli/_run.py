@@ -16,7 +16,8 @@ import numpy as np
 from .. import DataError, Estimate, FitWarning, fit, fit_intervals
 from .._intake import DAY, DURATIONS, check_level, in_units, is_time
 from .._runtime import keep_in, silence_notice
-from ._output import MAX_DRAWN, Fits, summary, write_csv, write_plot
+from ._compare import check_comparison, compared, plot_ratio, write_ratio
+from ._output import MAX_DRAWN, Fits, figure_of, saved_figure, summary, write_csv
 from ._table import Table, read
 from ._unpack import load
 
@@ -133,6 +134,8 @@ def run(options: argparse.Namespace) -> int:
     _check_paths(options)
     if options.band:
         check_level("--band", options.band)
+    if options.compare:
+        check_comparison(options)
     silence_notice()
     if not options.no_cache:
         keep_in(None)
@@ -142,6 +145,16 @@ def run(options: argparse.Namespace) -> int:
     say("\n".join(table.notes))
     if not groups:
         raise ValueError("No row has a number in every chosen column.")
+    if options.compare:
+        result, text = compared(table, groups, _bounds(table, options), options.chain)
+        say(f"\n{text}")
+        try:
+            if options.output:
+                write_ratio(result, options)
+        finally:
+            if options.plot:
+                plot_ratio(result, list(groups), options)
+        return 0
     if options.plot and len(groups) > MAX_DRAWN.get(dim, np.inf):
         raise ValueError(
             f"--plot draws up to {MAX_DRAWN[dim]} groups in {dim}D, and there are {len(groups)}. "
@@ -154,5 +167,5 @@ def run(options: argparse.Namespace) -> int:
             write_csv(fits, table.names, options)
     finally:
         if options.plot:
-            write_plot(fits, dim, options)
+            saved_figure(lambda: figure_of(fits, dim, options), options.plot)
     return int(len(fits) < len(groups))

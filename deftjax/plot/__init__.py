@@ -9,8 +9,19 @@ try:
 except ModuleNotFoundError as error:
     raise ImportError("Plots need Matplotlib. Install deftjax's `plot` extra.") from error
 
+from ._comparison import comparison
 from ._lines import curve, ridge
 from ._overlay import estimate, overlay
 from ._planes import contours, corner
 
-__all__ = ["contours", "corner", "curve", "estimate", "evidence", "flow", "overlay", "ridge"]
+__all__ = [
+    "comparison",
+    "contours",
+    "corner",
+    "curve",
+    "estimate",
+    "evidence",
+    "flow",
+    "overlay",
+    "ridge",
+]

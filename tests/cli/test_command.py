@@ -122,3 +122,14 @@ def test_a_closed_pipe_does_not_cost_the_files(tmp_path, monkeypatch):
         monkeypatch.setattr(sys, "stdout", pipe)
         assert main([str(tmp_path / "in.csv"), "--output", str(tmp_path / "out.csv")]) == 0
     assert len(pd.read_csv(tmp_path / "out.csv")) == 192
+
+
+def test_two_groups_are_compared(run, tmp_path, capsys):
+    frame = {"x": np.r_[two_peaks(), two_peaks(seed=1) + 1], "when": ["old"] * 300 + ["new"] * 300}
+    table, said = run(frame, f"--co x --by when --compare --plot {tmp_path / 'two.png'}")
+    assert "they differ" in said and "more in new" in said and (tmp_path / "two.png").exists()
+    assert list(table) == ["x", "log_ratio", "lower", "upper"]
+    assert table.upper[table.x < -2].min() < 0 < table.lower[table.x > 1].max()
+    for wrong, message in (("", "needs --by"), ("--by when --na old", "takes two groups")):
+        assert main([str(tmp_path / "in.csv"), "-c", "x", "--compare", *wrong.split()]) == 1
+        assert message in capsys.readouterr().err
