@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
     BAD_SUPPORT = 16
     BAD_CONDITION = 17
     BAD_BASE = 18
+    BAD_ALONG = 19
 
     @property
     def message(self) -> str:
@@ -109,6 +110,9 @@ _MESSAGES = {
     Status.BAD_BASE: (
         "The `base` is -inf or NaN all over the box. It must return the logarithm of a density, in "
         "the samples' units."
+    ),
+    Status.BAD_ALONG: (
+        "A value of `along` is missing or infinite. Give every dataset one, or leave that one out."
     ),
 }
 

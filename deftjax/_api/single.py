@@ -57,9 +57,8 @@ from .._jax import Scalar, is_traced, own_rules
 from .._models import Result, fit_histogram
 from .._models.clusters import find_clusters
 from .._observed import centred, count_observed, count_smeared, exposed, folded
-from .._result import Estimate, confine, in_use, mix, stack, unselected
-from .._runtime import home_of, is_staging, kernel, to_device, to_host, widened
-from .._status import DataError, Status, is_usable, warn
+from .._result import Estimate, confine, in_use, mix, reported, stack, unselected
+from .._runtime import home_of, is_staging, kernel, to_device, widened
 
 
 @kernel()
@@ -113,19 +112,9 @@ def _why_dropped(how: Observing) -> str:
 
 
 def _reported(estimate: Estimate, how: Observing, names: Names, units: Units) -> Estimate:
-    """Raise or warn about the data, unless the call is traced."""
     if names or units or how.region:
         estimate = dataclasses.replace(estimate, names=names, units=units, _region=how.region)
-    status = estimate.status
-    if not isinstance(status, Status):
-        return estimate
-    if not is_usable(status) and status != Status.NOT_CONVERGED:
-        raise DataError(status)
-    if dropped := int(to_host(estimate.num_dropped)):
-        warn(f"{dropped} samples were dropped as {_why_dropped(how)}")
-    if status != Status.OK:
-        warn(estimate.message)
-    return estimate
+    return reported(estimate, _why_dropped(how))
 
 
 def _on(home: Any, tree: Any) -> Any:

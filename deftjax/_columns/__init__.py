@@ -4,8 +4,8 @@ It takes out point masses, chooses the box and the warp, undoes rounding, and di
 rows. Unusable data get a status, never an error.
 """
 
-from .atoms import LEVELS, SLOTS, SPARE
-from .binning import bin_points
+from .atoms import LEVELS, SLOTS, SPARE, Marked
+from .binning import ValueSlots, bin_points
 from .blocks import selection
 from .chain import chain_sums
 from .chunks import count_chunk, spread_chunks
@@ -23,6 +23,7 @@ from .grid import (
     log_volumes,
     to_origin,
 )
+from .heaps import Heaps
 from .histogram import (
     Counted,
     Findings,
@@ -36,9 +37,12 @@ from .histogram import (
 from .layout import Layout
 from .observed import Groups, Levels, Noise, Observed, Outline, Response
 from .ranks import MAX_ROWS, Ranks, interpolate, rank, thinned
+from .rounding import Lattice
 from .rows import LEAST_SIZE, Rows, blur_of, in_base, scatter
 from .ruler import Ruler
-from .screening import TOO_FEW, Extent, Samples, Screened
+from .screening import TOO_FEW, Extent, Samples, Screened, screen
+from .shared import Common, Joint, Tally, joint_of_blocks, joint_of_samples, tally
+from .source import Cells
 from .survey import SampleCdf, Survey, no_sample_cdf, sift, survey
 from .ties import distinct, fewest_ties, locate, noise
 from .untie import Ties
@@ -47,18 +51,25 @@ __all__ = [
     "Axis",
     "BRANCHES",
     "Branch",
+    "Cells",
     "Chart",
+    "Common",
     "Counted",
     "Extent",
     "Findings",
     "Frame",
     "Grid",
     "Groups",
+    "Heaps",
     "Histogram",
+    "Joint",
     "LEAST_SIZE",
+    "LEVELS",
+    "Lattice",
     "Layout",
     "Levels",
     "MAX_ROWS",
+    "Marked",
     "Noise",
     "Observed",
     "Outline",
@@ -67,7 +78,6 @@ __all__ = [
     "Response",
     "Rows",
     "Ruler",
-    "LEVELS",
     "SLOTS",
     "SPARE",
     "SampleCdf",
@@ -76,7 +86,9 @@ __all__ = [
     "Survey",
     "Surveyed",
     "TOO_FEW",
+    "Tally",
     "Ties",
+    "ValueSlots",
     "aligned",
     "along",
     "bin_points",
@@ -94,16 +106,20 @@ __all__ = [
     "in_base",
     "infer_edges",
     "interpolate",
+    "joint_of_blocks",
+    "joint_of_samples",
     "locate",
     "log_volumes",
     "no_sample_cdf",
     "noise",
     "rank",
     "scatter",
+    "screen",
     "selection",
     "sift",
     "spread_chunks",
     "survey",
+    "tally",
     "thinned",
     "to_origin",
     "usable",

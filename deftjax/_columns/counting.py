@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 from .._jax import is_traced
 from .._runtime import always, kernel, to_host
 from .._status import Status
+from .atoms import Marked
 from .blocks import InBlocks, Reader
 from .frame import Frame
 from .histogram import Counted, Histogram, Surveyed, finish, usable
@@ -21,14 +22,14 @@ _sift = kernel("layout", host=always, blas=always)(sift)
 _survey = kernel("layout", host=always, blas=always)(survey)
 
 
-def _on_grid(rows: Source, layout: Layout) -> tuple[Counted, tuple[Source, Cells] | None]:
-    """Also what is left to the density, and its cells, if a frame may follow."""
-    samples, whole, rest, discrete = rows.samples, rows.extent, rows, None
+def on_grid(rows: Source, layout: Layout) -> tuple[Counted, Source, Cells, Marked | None]:
+    """Also what is left to the density, its cells, and the values that were taken out."""
+    samples, whole, rest, discrete, marked = rows.samples, rows.extent, rows, None, None
     few = rows.thinned(MOST_ROWS) if layout.frame else None
     if layout.survey:
         ties = _sift(rows.thinned(MAX_ROWS), whole, samples, layout)
-        if ties[0].marked is not None:
-            rest, discrete = rows.without(ties[0].marked)
+        if (marked := ties[0].marked) is not None:
+            rest, discrete = rows.without(marked)
         found = _survey(ties, whole, rest.extent, discrete, few, samples, layout)
     else:
         found = no_survey(whole, samples, layout)
@@ -36,7 +37,17 @@ def _on_grid(rows: Source, layout: Layout) -> tuple[Counted, tuple[Source, Cells
     counts = rest.binned(cells)
     chain = rows.chain_sums(found.axes, counts) if layout.chain else None
     counted = finish(Surveyed(samples, rows.code, found, few), counts, chain, layout)
+    return counted, rest, cells, marked
+
+
+def _before_frame(rows: Source, layout: Layout) -> tuple[Counted, tuple[Source, Cells] | None]:
+    counted, rest, cells, _ = on_grid(rows, layout)
     return counted, (rest, cells) if layout.frame else None
+
+
+def at_once(samples: Samples, layout: Layout) -> Source:
+    data, samples, code = usable(samples, layout)
+    return AtOnce(samples, code, data.extent, data, layout.binning)
 
 
 @kernel(host=always)
@@ -67,8 +78,7 @@ def _in_frame(counted: Counted, left: tuple[Source, Cells] | None) -> Counted:
 
 @kernel("layout", host=always, blas=lambda _, layout: layout.tied, passed_on=True)
 def _count(samples: Samples, layout: Layout) -> tuple[Counted, tuple[Source, Cells] | None]:
-    data, samples, code = usable(samples, layout)
-    return _on_grid(AtOnce(samples, code, data.extent, data, layout.binning), layout)
+    return _before_frame(at_once(samples, layout), layout)
 
 
 def from_samples(samples: Samples, layout: Layout) -> Counted:
@@ -79,6 +89,6 @@ def from_blocks(read: Reader, length: int, layout: Layout) -> Counted:
     """For an eager fit of more than `MAX_ROWS` rows."""
     rows = InBlocks(read, length, layout)
     if to_host(rows.code) == Status.OK:
-        return _in_frame(*_on_grid(rows, layout))
+        return _in_frame(*_before_frame(rows, layout))
     histogram, findings, cdf, table = from_samples(rows.samples, layout)
     return histogram._replace(code=rows.code), findings, cdf, table

@@ -3,10 +3,11 @@
 It runs on the host, and is the only stage that raises on what it is given.
 """
 
+from .along import Along, as_along
 from .arrays import array_module, as_floats, cast, floating
 from .checks import MAX_DIMENSIONS, check_level, one_of, whole_number
 from .functions import chances_at, log_densities_at, log_density_of, values_at
-from .given import least_survey, pared_down, shortened, underflows
+from .given import UNTIED, least_survey, pared_down, shortened, underflows
 from .groups import Labels
 from .model import FEW_SAMPLES, Model, Scale
 from .naming import axis_number, axis_numbers, by_position, split_columns
@@ -54,6 +55,7 @@ from .times import (
 from .units import Units, as_given, in_units, plain_arguments, units_of, units_of_box
 
 __all__ = [
+    "Along",
     "Binning",
     "DATES",
     "DAY",
@@ -73,9 +75,11 @@ __all__ = [
     "Scale",
     "SolverName",
     "Times",
+    "UNTIED",
     "Units",
     "Warps",
     "array_module",
+    "as_along",
     "as_bounds",
     "as_factors",
     "as_floats",

@@ -14,7 +14,7 @@ class Model(NamedTuple):
     alpha: int | None  # None: the default, which lets the evidence shape the prior
     # "spectral" or "cyclic"; or for one open axis "banded", "tree", or "auto" for either.
     solver: str
-    scale: str  # "chosen", "fixed", or "tuned" per axis
+    scale: str  # "chosen", "fixed", "tuned" per axis, or "pooled"
     binning: str
     local: bool = False  # whether the spectral default's smoothness may vary in space
     blurred: bool = False  # whether the data leave open which cell each came from

@@ -3,7 +3,7 @@
 Each returns a `Mixture` of fitted priors, which `fit_histogram` reports in data units.
 """
 
-from .check import misfit
+from .check import is_grid_limited, misfit
 from .fit import Result, fit_histogram, lengths_at
 from .kernels import field_kernel
 from .local import occam
@@ -15,6 +15,7 @@ __all__ = [
     "Result",
     "field_kernel",
     "fit_histogram",
+    "is_grid_limited",
     "lengths_at",
     "misfit",
     "occam",

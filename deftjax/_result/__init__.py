@@ -14,10 +14,15 @@ from .estimate import (
     in_numbers,
     matching_axes,
     parts_of,
+    pooling_of,
+    reported,
     ties_of,
+    worth_of,
 )
 from .observation import is_censored
 from .path import Path
+from .pool import AT_ONCE, Pool, answers_for, no_rows, placed, shares_of, tally_each
+from .pooled import Pooled, members_of
 from .posterior import Posterior
 from .quadrature import quadrature
 from .queries import steep_logpdf
@@ -26,13 +31,17 @@ from .summary import Summary
 from .surface import support_pixels, surface
 
 __all__ = [
+    "AT_ONCE",
     "Atoms",
     "Estimate",
     "Path",
+    "Pool",
+    "Pooled",
     "Posterior",
     "Source",
     "Summary",
     "View",
+    "answers_for",
     "confine",
     "continuous_part",
     "distribution_of",
@@ -40,14 +49,22 @@ __all__ = [
     "in_use",
     "is_censored",
     "matching_axes",
+    "members_of",
     "mix",
+    "no_rows",
     "numbers",
     "parts_of",
+    "placed",
+    "pooling_of",
     "quadrature",
+    "reported",
+    "shares_of",
     "stack",
     "steep_logpdf",
     "support_pixels",
     "surface",
+    "tally_each",
     "ties_of",
     "unselected",
+    "worth_of",
 ]

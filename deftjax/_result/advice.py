@@ -120,6 +120,8 @@ def _about_the_misfit(data: _Data, result: Result, model: Model) -> str:
         where = f"around bin {int(start + end) // 2}"
     if model.scale == "fixed":
         remedy = "Shorten `length_scale`, or leave it out."
+    elif model.scale == "pooled":
+        remedy = "It has finer detail than a pool can follow. Fit it alone."
     elif data.blurred:
         remedy = data.blurred
     elif data.findings.dispersion > 1.5:
@@ -155,6 +157,10 @@ def advise(
         return status.message
     if source is not None:
         return source.parent.message if source.parent.status == status else TOO_SHARP
+    if model.scale == "pooled" and status != Status.POOR_FIT:
+        if status == Status.NOT_CONVERGED:
+            return "The fit did not converge. Enable float64, or fit this member alone."
+        return "The pool's grid is too coarse for this member. Raise `grid_size`, or fit it alone."
     data = _Data(histogram, findings, units)
     if status == Status.POOR_FIT:
         return _about_the_misfit(data, result, model)

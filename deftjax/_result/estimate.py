@@ -44,7 +44,7 @@ from .._runtime import (
     to_host,
     working_dtype,
 )
-from .._status import Status, first_of, is_usable
+from .._status import DataError, Status, first_of, is_usable, warn
 from . import distribution
 from .advice import advise
 from .atoms import Atoms, all_counts, draw_masses, in_use, mass_errors
@@ -54,6 +54,8 @@ from .draws import Draws, draw_all_clusters, draw_fields, draw_smoothly
 from .keys import Key, keys_for
 from .members import as_positions, labels_at, members_at
 from .path import Path, maxent_log_ratio, trace_path
+from .pool import Pool, counted_in, newcomers, no_rows, places_in
+from .pooled import Pooled, draw_pooled
 from .posterior import Posterior, draws_of, seed_of
 from .queries import Queries, blank_failures
 from .summaries import as_frame
@@ -83,6 +85,7 @@ class Estimate(Queries):
     units: Units = static(default=None)
     """The columns' units, if the samples had any. All numbers are in them."""
     _source: Source | None = None  # of a marginal or a conditional
+    _pooled: Pooled | None = None  # of a member of a pool
     # The fitted fields, which draws and paths start from. They would make the pytree ten times
     # larger, so no transform keeps them. The estimate then finds them again from its counts.
     _mixture: Mixture | None = transient(default=None)
@@ -92,6 +95,8 @@ class Estimate(Queries):
     _parent: "Estimate | None" = transient(default=None)
     # A transform may reorder a batch, so it drops the labels.
     _labels: Labels | None = transient(default=None)
+    # What a pooled batch has learned. It has no batch axis, so no transform can keep it.
+    _pool: Pool | None = transient(default=None)
 
     @property
     def grid(self) -> Grid:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -105,7 +110,7 @@ class Estimate(Queries):
         if atoms is None:
             none: Any = np.zeros((*self.batch_shape, SLOTS + LEVELS), working_dtype())
             return blank_failures(code, Atoms(*jax.device_put((none,) * 3)))
-        errors = mass_errors(atoms.masses, self._findings.size)
+        errors = mass_errors(atoms.masses, worth_of(self))
         locations = from_origin(self.grid, atoms.locations, 0)
         return blank_failures(code, Atoms(locations, atoms.masses, errors))
 
@@ -208,18 +213,66 @@ class Estimate(Queries):
             "_parent": shared,
             "_labels": labels_at(self._labels, index),
         }
-        return dataclasses.replace(members_at(self, self.batch_shape, index), **kept)
+        chosen = members_at(self, self.batch_shape, index)
+        return dataclasses.replace(chosen, **kept, _pool=self._pool if chosen.batch_shape else None)
+
+    @property
+    def _learned(self) -> Pool:
+        if self._pool is None:
+            raise ValueError(
+                "Only a batch from `fit_many(..., pool=True)` has that. JAX's transforms drop it, "
+                "so ask inside the function that fits."
+            )
+        return self._pool
+
+    @property
+    def typical(self) -> "Estimate":
+        """Of a pooled batch: the density of a row from a new member.
+
+        Its draws are such members, so its band is the range that they lie in.
+        """
+        return self._learned.typical
+
+    def _joined(self, tallies: Any, places: Any, shape: tuple[int, ...]) -> "Estimate":
+        *parts, pooled = newcomers(self._learned, parts_of(self.typical), tallies, places)
+        batch = Estimate(*parts, self._model, self.names, self.units, _pooled=pooled)  # pyright: ignore
+        return _reshaped(batch, shape)
+
+    @own_rules
+    def update(
+        self, samples: Any, *, along: Any = None, weights: Any = None, repeats: Any = None
+    ) -> "Estimate":
+        """Of a pooled batch: a new member, under what was learned. The batch does not change."""
+        pool, places = self._learned, places_in(self._learned, along)
+        if places is not None and places.size != 1:
+            raise ValueError("`update` takes one dataset, and one value of `along` for it.")
+        tally = counted_in(pool, {"samples": samples, "weights": weights, "repeats": repeats})
+        member = self._joined(tally, None if places is None else places.ravel(), ())
+        return reported(
+            member,
+            "missing, or where the pool has no cell or point mass; the density is that of the rest. Fit the pool with wider `bounds`, or with this member in it.",
+        )
+
+    @own_rules
+    def at(self, value: Any) -> "Estimate":
+        """Of a batch pooled `along` a covariate: a new member at this value. An array gives a batch."""
+        places = places_in(self._learned, value)
+        return self._joined(no_rows(places.size, self._learned), places.ravel(), places.shape)
 
     def __iter__(self) -> Iterator["Estimate"]:
         return (self._at(i) for i in range(len(self)))
 
     @keeps_precision
     def __repr__(self) -> str:
-        return describe(*parts_of(self), self.names, self.units, self._source, self._labels)
+        return describe(
+            *parts_of(self), self.names, self.units, self._source, self._labels, self._pooled
+        )
 
     @keeps_precision
     def _repr_html_(self) -> str:
-        return as_html(*parts_of(self), self.names, self.units, self._source, self._labels)
+        return as_html(
+            *parts_of(self), self.names, self.units, self._source, self._labels, self._pooled
+        )
 
     @property
     def _code(self) -> Int[Array, "*batch"]:
@@ -248,6 +301,8 @@ class Estimate(Queries):
             raise ValueError(
                 "A marginal or a conditional has no flow. Ask the fit that it is from."
             )
+        if self._pooled is not None:
+            raise ValueError("A member of a pool has no flow. Ask a fit of its samples alone.")
         code, inputs = self._result.code, (self._histogram, self._result, self._mixture)
         if self.density.dtype != working_dtype():
             # The precision was changed after the fit, and the fields are good to the old one only.
@@ -293,10 +348,15 @@ class Estimate(Queries):
             parts = mixture, histogram, key, self._model, n
             return draw_smoothly(*parts) if smooth else draw_fields(*parts, method)
 
-        draws = self._from_fields(draw, keys, smooth=smooth)
+        if self._pooled is None:
+            draws = self._from_fields(draw, keys, smooth=smooth)
+        else:
+            inputs = self._pooled, self._histogram, self.length_scale, keys
+            inputs = lax.stop_gradient(inputs) if is_traced(inputs) and not smooth else inputs
+            draws = blank_failures(self._result.code, draw_pooled(*inputs, self._model, n, method))
         discrete = None
         if atoms is not None:
-            shares = draw_masses(atoms, self._findings.size, keys, n, smooth)
+            shares = draw_masses(atoms, worth_of(self), keys, n, smooth)
             shares = blank_failures(self._result.code, shares)
             discrete = self._histogram.grid, atoms.locations, *shares
         clusters = self._result.clusters and draw_all_clusters(
@@ -461,6 +521,36 @@ def distribution_of(estimate: Estimate) -> distribution.Distribution:
 def ties_of(estimate: Estimate) -> tuple[Source | None, Labels | None]:
     """What ties an estimate to another that it is derived from, and a batch to its datasets."""
     return estimate._source, estimate._labels  # noqa: SLF001
+
+
+def pooling_of(estimate: Estimate) -> tuple[Pooled | None, Pool | None]:
+    """What a member has from the others, and what a batch has learned."""
+    return estimate._pooled, estimate._pool  # noqa: SLF001
+
+
+def worth_of(estimate: Estimate) -> Float[Array, "*batch"]:
+    """The size of the sample that its point masses are as good as."""
+    pooled = pooling_of(estimate)[0]
+    return parts_of(estimate)[1].size if pooled is None else pooled.worth
+
+
+def reported(estimate: Estimate, why_dropped: str) -> Estimate:
+    """Raise or warn about the data, unless the call is traced."""
+    status = estimate.status
+    if not isinstance(status, Status):
+        return estimate
+    if not is_usable(status) and status != Status.NOT_CONVERGED:
+        raise DataError(status)
+    if dropped := int(to_host(estimate.num_dropped)):
+        warn(f"{dropped} samples were dropped as {why_dropped}")
+    if status != Status.OK:
+        warn(estimate.message)
+    return estimate
+
+
+@kernel("shape")
+def _reshaped(batch: Estimate, shape: tuple[int, ...]) -> Estimate:
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), batch)
 
 
 def in_numbers(estimate: Estimate) -> Estimate:

@@ -63,7 +63,7 @@ def _descent(source: Any) -> str:
 
 
 def _inferred(
-    histogram: Histogram, findings: Findings, box: np.ndarray, units: Any
+    histogram: Histogram, findings: Findings, box: np.ndarray, units: Any, worth: Any
 ) -> dict[str, str]:
     """The rows for hard edges and point masses. `box` is the field's."""
     rows, names = {}, []
@@ -78,7 +78,7 @@ def _inferred(
         origin = np.sum(histogram.grid.origin, dtype=float)
         # With no more digits than float32 holds of the distance from the origin.
         spans = np.maximum(np.ptp(box) / 100, np.abs(locations.astype(float)) / 1e3)
-        errors = np.sqrt(masses * (1 - masses) / (findings.size + 1))
+        errors = np.sqrt(masses * (1 - masses) / (worth + 1))
         named = np.sort(np.argsort(-masses, kind="stable")[:_NAMED])
         texts = [
             f"{100 * mass:.3g} ± {100 * error:.2g}% at {numbers([x + origin], span, units[0])[0]}"
@@ -131,6 +131,16 @@ def _against_base(result: Result) -> dict[str, str]:
     return {"base": f"{verdict} (log ratio {ratio:.1f})"}
 
 
+def _among_others(pooled: Any, findings: Findings) -> dict[str, str]:
+    if pooled is None:
+        return {}
+    share = float(to_host(pooled.prior.share))
+    if findings.size == 0:
+        return {"pooled": "with no rows of its own, so all is from the others"}
+    kind = "like the others" if share > 0.5 else "unlike the others, and fitted nearly alone"
+    return {"pooled": f"{kind} (chance {max(share, 1 - share):.0%})"}
+
+
 def _listed(labels: Labels | None) -> dict[str, str]:
     if labels is None:
         return {}
@@ -146,6 +156,7 @@ def _summary(
     units: Units,
     source: Any,
     labels: Labels | None,
+    pooled: Any,
 ) -> tuple[str, dict[str, str]]:
     """A title, and any rows below it."""
     grid = histogram.grid
@@ -160,7 +171,10 @@ def _summary(
         tally = collections.Counter(to_host(result.code).ravel().tolist())
         outcomes = ", ".join(f"{n} {Status(code).name}" for code, n in sorted(tally.items()))
         size = "×".join(map(str, result.code.shape))
-        return f"Batch of {size} estimates on {cells} cells: {outcomes}", _listed(labels)
+        return (
+            f"Batch of {size} {'pooled ' * bool(pooled)}estimates on {cells} cells: {outcomes}",
+            _listed(labels),
+        )
     status = Status(int(to_host(result.code)))
     outcome = f"{status.name}: {advise(histogram, findings, result, model, units, source)}"
     if not is_usable(status):
@@ -194,12 +208,15 @@ def _summary(
         "samples": f"{findings.size:.6g}" + f" ({'; '.join(notes)})" * bool(notes),
         **observed,
         "box": f"{box}, {cells} cells",
-        **_inferred(histogram, findings, own, units),
+        **_inferred(
+            histogram, findings, own, units, to_host(pooled.worth if pooled else findings.size)
+        ),
         **_correlations(histogram.counts, cells_of, model),
         **_beyond_the_grid(histogram, result),
         "length scale": f"{_lengths(result.length_scale, units)} (α = {result.alpha:.2g})",
         "log evidence": f"{result.log_evidence:.1f}",
         **_against_base(result),
+        **_among_others(pooled, findings),
         "status": outcome,
     }
     if _is_discrete(findings):

@@ -8,7 +8,7 @@ from matplotlib.transforms import ScaledTranslation
 from scipy.special import betaincinv
 
 from .._intake import check_level, is_time, time_text
-from .._result import Estimate, numbers, parts_of
+from .._result import Estimate, numbers, worth_of
 from ._canvas import once
 from ._scales import Scale
 
@@ -81,7 +81,7 @@ def spread_out(scale: Scale, fit: Estimate) -> None:
 
 def probabilities(scale: Scale, fit: Estimate, band: float | None, style: dict[str, Any]) -> None:
     """Stems as high as their probabilities, each with its credible interval."""
-    ax, size = scale.ax, float(np.asarray(parts_of(fit)[1].size))
+    ax, size = scale.ax, float(np.asarray(worth_of(fit)))
     locations, masses, _ = np.transpose(atoms_of(fit))
     places, earlier = scale.place(locations), [one for one in ax.lines if one.get_gid() == "stems"]
     # Each further distribution stands a little to the right, so that none hides another.

@@ -54,7 +54,7 @@ def _without_mesh() -> Any:
     return contextlib.nullcontext() if unset else jax.set_mesh(None)
 
 
-def _in_order(function: Callable[[Any], Any], items: list[Any], threads: int) -> Iterator[Any]:
+def in_order(function: Callable[[Any], Any], items: list[Any], threads: int) -> Iterator[Any]:
     """`map`, with a bounded number of calls under way. The first runs alone, and compiles."""
     alone = 1 if threads else len(items)
     yield from map(function, items[:alone])
@@ -67,29 +67,37 @@ def _in_order(function: Callable[[Any], Any], items: list[Any], threads: int) ->
         yield from (future.result() for future in pending)
 
 
-def run(jobs: list[Job], threads: int, progress: bool | None) -> Estimate:
-    """All the fits, as NumPy arrays. With no `threads`, the jobs run in the caller's."""
+def as_the_caller(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """For any thread. The precision may be local to the caller's, and their mesh is not ours."""
+    x64 = bool(working_dtype() == np.float64)
+
+    def call(item: Any) -> Any:
+        # A guard counts `make_array_from_callback` as implicit, though it names its destination.
+        with jax.enable_x64(x64), _without_mesh(), jax.transfer_guard("allow"):
+            return function(item)
+
+    return call
+
+
+def progress_bar(total: int, progress: bool | None, **style: Any) -> Any:
     from tqdm.auto import tqdm
 
-    x64, total = working_dtype() == np.float64, sum(len(indices) for indices, _ in jobs)
-
-    def do(job: Job) -> tuple[list[np.ndarray], Any]:
-        # The precision may be local to the caller's thread, and a mesh that they set is not ours.
-        # A guard counts `make_array_from_callback` as implicit, though it names its destination.
-        with jax.enable_x64(bool(x64)), _without_mesh(), jax.transfer_guard("allow"):
-            leaves, structure = jax.tree.flatten(job[1]())
-            return [np.asarray(leaf) for leaf in leaves], structure
-
-    outputs, structure = [], None
     hidden = progress is False or jax.process_index() > 0
-    bar = tqdm(
-        total=total,
-        unit="fit",
-        delay=0 if progress else _PATIENCE,
-        disable=True if hidden else False if progress else None,
-    )
-    with bar:
-        for (indices, _), result in zip(jobs, _in_order(do, jobs, threads)):
+    disable = True if hidden else False if progress else None
+    return tqdm(total=total, delay=0 if progress else _PATIENCE, disable=disable, **style)
+
+
+def run(jobs: list[Job], threads: int, progress: bool | None) -> Estimate:
+    """All the fits, as NumPy arrays. With no `threads`, the jobs run in the caller's."""
+
+    @as_the_caller
+    def do(job: Job) -> tuple[list[np.ndarray], Any]:
+        leaves, structure = jax.tree.flatten(job[1]())
+        return [np.asarray(leaf) for leaf in leaves], structure
+
+    outputs, structure, total = [], None, sum(len(indices) for indices, _ in jobs)
+    with progress_bar(total, progress, unit="fit") as bar:
+        for (indices, _), result in zip(jobs, in_order(do, jobs, threads)):
             leaves, structure = result
             outputs = outputs or [np.empty((total, *x.shape[1:]), x.dtype) for x in leaves]
             for output, leaf in zip(outputs, leaves):

@@ -28,7 +28,8 @@ from ..._jax import is_traced, own_rules
 from ..._result import Estimate
 from ..._runtime import is_staging, widened
 from ..._status import Status, warn
-from . import apart, together
+from . import apart, pooled, together
+from .chunks import as_the_caller
 
 # By dimension: on one CPU, fewer datasets than this are fitted apart sooner than a chunk compiles.
 _FEWEST_TOGETHER = {1: 64, 2: 256, 3: 256}
@@ -71,15 +72,17 @@ def fit_many(
     base: Any = None,
     upper: Any = None,
     entry: Any = None,
+    pool: bool = False,
+    along: Any = None,
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
 ) -> Estimate:
     """Fit each of `datasets`: a list, a mapping, a groupby, or an array with the batch axis first.
 
-    The result equals separate calls of `fit`, stacked, and keeps any labels.
-    A dataset that cannot be fitted has `ok`
-    false and leaves the others untouched. `bounds`, `weights` and `repeats` may be shared or given
+    Unless they are pooled, the result equals separate calls of `fit`, stacked. It keeps any labels.
+    A dataset that cannot be fitted has `ok` false and leaves the others untouched.
+    `bounds`, `weights` and `repeats` may be shared or given
     per dataset; bounds of shape (D, 2) are always read as shared. So may `errors`, and a list of
     D or N numbers is read as shared. `selection`, `support` and `base` are shared, and `entry`
     is one number or given per dataset.
@@ -87,6 +90,10 @@ def fit_many(
     Args:
         upper: the upper ends of intervals, whose lower ends are then `datasets`, as for
             `fit_intervals`. A list of SciPy's `CensoredData` needs none.
+        pool: whether the datasets are related, and so borrow strength from each other. They then
+            share one grid, in 1D or 2D, and the batch has `typical` and `update`.
+        along: a number or date for each dataset, or "labels". They are pooled, near ones are more
+            alike, and the batch has `at`.
         chunk_size: the most datasets to fit at once. By default it follows their size.
         devices: where to run: by default, the device that the datasets were placed on, or else
             all devices of all hosts. With several hosts, every one makes
@@ -98,7 +105,11 @@ def fit_many(
 
 
 def _fit_all(data: Datasets, chunk_size: Any, devices: Any, progress: bool | None) -> Estimate:
-    arguments = data.arguments
+    arguments, pool = data.arguments, None
+    if not isinstance(arguments["pool"], bool | np.bool_):
+        raise ValueError("`pool` must be True or False. For a covariate, pass `along`.")
+    if pooling := arguments["pool"] or arguments["along"] is not None:
+        pooled.check(data)
     data.describe_noise(arguments["errors"])
     how = as_observing(arguments, data.dim, data.units, data.names)
     how = how._replace(noise=data.noise and data.noise[0], intervals=data.intervals)
@@ -106,6 +117,9 @@ def _fit_all(data: Datasets, chunk_size: Any, devices: Any, progress: bool | Non
     data.describe(plan, *(arguments[name] for name in ("bounds", "weights", "repeats")))
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
     tags = {"names": data.names, "units": data.units, "_region": how.region, "_labels": data.labels}
+    if pooling and (data.traced or is_staging()):
+        batch, pool = pooled.fit(data, None, chunk_size, False)
+        return dataclasses.replace(batch, **tags, _pool=pool)
     if not how.bare and (data.traced or is_staging()):
         return dataclasses.replace(_in_order(apart.traced_parts(data, how)), **tags)
     if data.traced or _is_recorded():
@@ -114,7 +128,9 @@ def _fit_all(data: Datasets, chunk_size: Any, devices: Any, progress: bool | Non
     devices = devices if devices is not None else [home] if home else jax.devices()
     if len(devices) == 1 and devices[0] != jax.devices()[0]:
         home = home or devices[0]
-    if not how.bare or together.is_one_cpu(devices) and len(data) < _FEWEST_TOGETHER[data.dim]:
+    if pooling:
+        batch, pool = as_the_caller(lambda _: pooled.fit(data, devices, chunk_size, progress))(None)
+    elif not how.bare or together.is_one_cpu(devices) and len(data) < _FEWEST_TOGETHER[data.dim]:
         batch = apart.fit(data, how, devices, progress)
     else:
         batch = together.fit(data, devices, chunk_size, progress)
@@ -128,4 +144,4 @@ def _fit_all(data: Datasets, chunk_size: Any, devices: Any, progress: bool | Non
     del batch
     # Moving them one by one holds a second copy of one array at most.
     batch = structure.unflatten([jax.device_put(leaves.pop(0), home) for _ in range(len(leaves))])
-    return dataclasses.replace(batch, **tags)
+    return dataclasses.replace(batch, **tags, _pool=pool)

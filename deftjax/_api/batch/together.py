@@ -13,6 +13,7 @@ from ..._columns import MAX_ROWS, Counted, Layout, Samples, from_samples
 from ..._intake import Datasets, Model, Plan, Scale, pared_down
 from ..._jax import for_cpu, is_cpu, own_rules, stacked
 from ..._models import field_kernel
+from ..._pooling import distribute
 from ..._result import Estimate, in_use, mix, parts_of
 from ..._runtime import kernel, one_blas_thread
 from ..single import assemble, count
@@ -110,13 +111,6 @@ def _sharded(layout: Layout, model: Model, mesh: Mesh) -> Callable[..., Estimate
     return own_rules(jax.jit(function, out_shardings=sharding))
 
 
-def _distribute(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
-    sharding = NamedSharding(mesh, spec)
-    return jax.tree.map(
-        lambda x: jax.make_array_from_callback(x.shape, sharding, lambda index: x[index]), tree
-    )
-
-
 def _on_mesh(
     data: Datasets, needed: np.ndarray, chunk_size: int | None, mesh: Mesh
 ) -> Iterator[Job]:
@@ -124,10 +118,10 @@ def _on_mesh(
     compiled = _sharded(layout, data.plan.model, mesh)
 
     def fit_chunk(indices: np.ndarray, size: int) -> Estimate:
-        scale = _distribute(data.plan.scale, mesh, PartitionSpec())
+        scale = distribute(data.plan.scale, mesh, PartitionSpec())
         samples = filled(data.pack(indices, layout), size)
         with for_cpu(on_cpu):
-            return compiled(_distribute(samples, mesh, PartitionSpec("datasets")), scale)
+            return compiled(distribute(samples, mesh, PartitionSpec("datasets")), scale)
 
     budget = CPU_CHUNK if on_cpu else ACCELERATOR_CHUNK
     for length, members in data.groups().items():

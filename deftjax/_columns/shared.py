@@ -1,0 +1,108 @@
+"""Counting for datasets that are pooled: one survey of all their rows, and then each on its cells."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._jax import Scalar, is_traced
+from .._runtime import always, kernel, to_host
+from .._status import Status
+from .atoms import Marked, without
+from .binning import bin_points
+from .blocks import InBlocks, Reader
+from .counting import at_once, on_grid
+from .histogram import Findings, Histogram
+from .layout import Layout
+from .screening import Samples, screen
+from .source import Cells, Source
+
+
+class Common(NamedTuple):
+    """How the rows of any member are counted."""
+
+    cells: Cells
+    marked: Marked | None  # in the order of the point masses
+    bounds: Float[Array, "dim 2"]  # as given
+    dispersion: Scalar
+    has_density: Bool[Array, ""]
+
+
+class Tally(NamedTuple):
+    """One member's effective counts."""
+
+    counts: Float[Array, "*grid"]
+    levels: Float[Array, " slots+1"] | None  # of each point mass, and then of the density
+    num_dropped: Int[Array, ""]
+    code: Int[Array, ""]
+
+    def unless(self, failed: Any, status: Status) -> "Tally":
+        """Of several members. Those that `failed` get this status, and no counts."""
+        xp = jnp if is_traced((self, failed)) else np
+        counts, levels = (
+            x if x is None else xp.where(failed, 0, x.T).T for x in (self.counts, self.levels)
+        )
+        code = xp.where(failed, np.int32(status), self.code)
+        return Tally._make((counts, levels, self.num_dropped, code))
+
+
+class Joint(NamedTuple):
+    """Of all members' rows together."""
+
+    histogram: Histogram
+    findings: Findings
+    common: Common
+
+
+@kernel(host=always)
+def _common(findings: Findings, cells: Cells, marked: Marked | None, bounds: Array) -> Common:
+    atoms, has_density = findings.atoms, jnp.array(True)
+    if atoms is not None and marked is not None:
+        values = lax.stop_gradient(atoms.locations)
+        apart = jnp.where(marked.taken > 0, jnp.abs(marked.values - values[:, None]), jnp.inf)
+        has_density = atoms.rest > 0
+        taken = jnp.where(has_density, marked.taken[jnp.argmin(apart, axis=1)], 1)
+        marked = Marked(values, taken * (atoms.masses > 0), marked.slack)
+    return Common(cells, marked, bounds, findings.dispersion, has_density)
+
+
+def _joint(rows: Source, layout: Layout) -> Joint:
+    (histogram, findings, *_), _, cells, marked = on_grid(rows, layout)
+    return Joint(histogram, findings, _common(findings, cells, marked, rows.samples.bounds))
+
+
+@kernel("layout", host=always, blas=always, passed_on=True)
+def joint_of_samples(samples: Samples, layout: Layout) -> Joint:
+    return _joint(at_once(samples, layout), layout)
+
+
+def joint_of_blocks(read: Reader, length: int, layout: Layout) -> Joint:
+    rows = InBlocks(read, length, layout)
+    if to_host(rows.code) == Status.OK:
+        return _joint(rows, layout)
+    joint = joint_of_samples(rows.samples, layout)
+    return joint._replace(histogram=joint.histogram._replace(code=rows.code))
+
+
+def tally(samples: Samples, common: Common, layout: Layout) -> Tally:
+    """Rows that the cells do not hold are dropped. Only a later member can have any."""
+    data, held = screen(samples._replace(bounds=common.bounds), layout), None
+    whole, axes = data.extent, common.cells.axes
+    worth = jnp.where(whole.bad_weights | (whole.mass == 0), 0, whole.total / common.dispersion)
+    worth /= jnp.where(whole.mass > 0, whole.mass, 1)
+    if common.marked is not None:
+        data, held, _ = without(common.marked, data)
+    points = jnp.stack([axis.wrap(x) for axis, x in zip(axes, data.points.T)], axis=1)
+    low, high = jnp.stack([axis.low for axis in axes]), jnp.stack([axis.high for axis in axes])
+    inside = jnp.all((low <= points) & (points <= high), axis=1) & common.has_density
+    mass = jnp.where(inside, data.mass, 0) * worth
+    points = jnp.where(inside[:, None], points, low)
+    counts = bin_points(axes, points, mass, layout.binning, common.cells.value_slots)
+    total = jnp.sum(counts)
+    counts *= jnp.sum(mass) / jnp.where(total > 0, total, 1)
+    levels = None if held is None else jnp.append(held * worth, jnp.sum(mass))
+    lost = jnp.sum(jnp.ceil(jnp.where(inside, 0, data.repeats))).astype(jnp.int32)
+    code = jnp.where(whole.bad_weights, jnp.int32(Status.BAD_WEIGHTS), jnp.int32(Status.OK))
+    return Tally(counts, levels, whole.num_dropped + lost, code)

@@ -1,0 +1,157 @@
+"""The smooth functions whose sum is a member's ln Q, and the spectra that their priors mix.
+
+A saved pool holds coefficients of these, so a change to them changes the format.
+"""
+
+import functools
+import itertools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._jax import pytree, static
+from ..core._solvers import product
+
+Vector = Float[Array, " modes"]
+Square = Float[Array, "modes modes"]
+
+# By dimension.
+_WAVES = {1: 38, 2: 115}
+# The wave numbers at which the spectra fall off.
+_CUTOFFS = (1.5, 3, 6, 12, 24)
+# The width of the filter that finds where the rows are, in their standard deviations.
+_BLUR = 0.5
+# The share of the waves' detail that is spread evenly over the box.
+_EVEN = 0.25
+
+
+class Terms(NamedTuple):
+    """For each mode and axis, the power of z and the order of the wave in u."""
+
+    powers: np.ndarray
+    orders: np.ndarray
+    numbers: np.ndarray  # of half waves across the box; 0 for a polynomial
+
+
+@functools.cache
+def _terms(shape: tuple[int, ...], periodic: tuple[bool, ...]) -> Terms:
+    dim = len(shape)
+    powers = np.array([*itertools.product(*(range(1 if p else 3) for p in periodic))])
+    powers = powers[np.isin(powers.sum(axis=1), (1, 2))]
+    orders = np.array([*itertools.product(*(range(max(2, n // 2)) for n in shape))])[1:]
+    numbers = np.linalg.norm(orders + np.array(periodic) * (orders % 2), axis=1)
+    chosen = np.argsort(numbers, kind="stable")[: _WAVES[dim]]
+    return Terms(
+        np.concatenate([powers, np.zeros((len(chosen), dim), int)]),
+        np.concatenate([0 * powers, orders[chosen]]),
+        np.concatenate([np.zeros(len(powers)), numbers[chosen]]),
+    )
+
+
+@pytree
+class Modes:
+    """Polynomials in z, a standard score, and waves in u, which runs fastest where the rows are."""
+
+    places: Float[Array, "2 cells"]  # z and u, one axis after the other
+    shape: tuple[int, ...] = static()
+    periodic: tuple[bool, ...] = static()
+
+    @property
+    def size(self) -> int:
+        return len(self._terms.numbers)
+
+    @property
+    def _terms(self) -> Terms:
+        return _terms(self.shape, self.periodic)
+
+    @property
+    def table(self) -> Float[Array, "cells modes"]:
+        terms, table = self._terms, jnp.ones((1, 1), self.places.dtype)
+        for a, (z, u) in enumerate(
+            jnp.split(self.places[..., None], np.cumsum(self.shape)[:-1], 1)
+        ):
+            order, power = terms.orders[:, a], terms.powers[:, a]
+            odd = order % 2 * self.periodic[a]
+            wave = jnp.cos(np.pi * ((order + odd) * u - odd / 2))
+            own = wave * jnp.where(power > 0, z, 1) * jnp.where(power > 1, z, 1)
+            table = (table[:, None] * own).reshape(-1, self.size)
+        return table
+
+    @property
+    def spectra(self) -> np.ndarray:
+        """Rows of variances, each of which moves ln Q by about a nat."""
+        terms = self._terms
+        degree, k = terms.powers.sum(axis=1), terms.numbers
+        waves = [(k > 0) / (1 + (k / cutoff) ** 2) ** 4 for cutoff in _CUTOFFS]
+        rows = np.array([row for row in (degree == 1, degree == 2, *waves) if row.any()])
+        return rows / rows.sum(axis=1, keepdims=True)
+
+    @property
+    def normal(self) -> np.ndarray:
+        """The coefficients of the Gaussian with the rows' own spread."""
+        return -0.5 * np.any(self._terms.powers == 2, axis=1)
+
+    def alone(self, level: Float[Array, ""]) -> Vector:
+        """The standard deviations of a prior that knows no other member. 0 is the smoothest."""
+        k = self._terms.numbers
+        waves = 0.3 * 4 ** (level - 1) / (1 + (k / 2) ** 2) ** 1.5
+        return jnp.where(k > 0, waves, 0.3 * 7 ** jnp.minimum(level, 2))
+
+
+@pytree
+class Shares:
+    """In place of `Modes`: one for each point mass, and one for the density beside them."""
+
+    used: Float[Array, " levels"]  # 1 or 0
+
+    @property
+    def size(self) -> int:
+        return self.used.shape[-1]
+
+    @property
+    def table(self) -> Float[Array, "levels levels"]:
+        return jnp.diag(self.used)
+
+    @property
+    def spectra(self) -> np.ndarray:
+        return np.ones((1, self.size))
+
+    @property
+    def normal(self) -> np.ndarray:
+        return np.zeros(self.size)
+
+    def alone(self, level: Float[Array, ""]) -> Vector:
+        return jnp.full(self.size, 1.5**level)
+
+
+Basis = Modes | Shares
+
+
+def log_room(basis: Basis) -> Float[Array, " cells"] | float:
+    """ln Q before any mode is added."""
+    return 0.0 if isinstance(basis, Modes) else jnp.where(basis.used > 0, 0, -1e3)
+
+
+def _places(counts: Float[Array, " cells"], periodic: bool) -> Float[Array, "2 cells"]:
+    size, shares = len(counts), counts / jnp.sum(counts)
+    x = (jnp.arange(size, dtype=counts.dtype) + 0.5) / size
+    x -= jnp.sum(shares * x)
+    spread = jnp.sqrt(jnp.sum(shares * x * x) + size**-2)
+    apart = x - x[:, None]
+    if periodic:
+        apart = jnp.sin(math.pi * apart) / math.pi
+    near = jnp.exp(-((apart / (_BLUR * spread)) ** 2) / 2)
+    pace = jnp.sqrt(product(near, shares) / jnp.sum(near, axis=1) + 1e-9)
+    pace = (1 - _EVEN) * pace / jnp.sum(pace) + _EVEN / size
+    return jnp.stack([x / spread, jnp.cumsum(pace) - pace / 2])
+
+
+def modes_for(counts: Float[Array, "*grid"], periodic: tuple[bool, ...]) -> Modes:
+    """From the counts of all members."""
+    axes = range(counts.ndim)
+    margins = (jnp.sum(counts, tuple(b for b in axes if b != a)) for a in axes)
+    places = jnp.concatenate([_places(*one) for one in zip(margins, periodic)], axis=1)
+    return Modes(places, counts.shape, periodic)

@@ -1,0 +1,128 @@
+"""What a pooled batch has learned, and the members that come later."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._columns import Common, Findings, Layout, Samples, Tally, tally
+from .._intake import Along, as_factors, as_points, by_name, floating, in_units, pack, split_columns
+from .._jax import is_traced
+from .._pooling import (
+    OVERHANG,
+    Answer,
+    Crew,
+    Eager,
+    Modes,
+    Population,
+    Shares,
+    Traced,
+    designs_at,
+    welcome,
+)
+from .._runtime import always, is_staging, kernel, to_device, to_host, working_dtype
+from .._status import Status, warn
+from .pooled import Parts, members_of
+
+# By dimension: so many members are fitted at once on a CPU.
+AT_ONCE = {1: 32, 2: 4}
+
+
+class Pool(NamedTuple):
+    typical: Any  # an `Estimate`, which also holds the grid and the point masses' places
+    layout: Layout
+    origin: np.ndarray  # the grid's, on the host
+    common: Common
+    modes: Modes
+    fields: Population
+    shares: Population | None  # of the point masses
+    along: Along | None
+    knots: Float[Array, " knots"] | None
+
+
+@kernel("layout", host=always, blas=always, passed_on=True)
+def tally_each(samples: Samples, common: Common, layout: Layout) -> Tally:
+    return jax.vmap(lambda one: tally(one, common, layout))(samples)
+
+
+@kernel(passed_on=True)
+def shares_of(findings: Findings) -> Shares:
+    atoms = findings.atoms
+    assert atoms is not None
+    return Shares((jnp.append(atoms.masses, atoms.rest) > 0).astype(atoms.masses.dtype))
+
+
+def no_rows(count: int, pool: Pool) -> Tally:
+    """The tallies of so many empty members."""
+    marked, dtype = pool.common.marked, working_dtype()
+    levels = None if marked is None else np.zeros((count, len(marked.values) + 1), dtype)
+    none = np.zeros(count, np.int32)
+    return Tally(np.zeros((count, *pool.layout.shape), dtype), levels, none, none + Status.OK.value)
+
+
+def answers_for(
+    pool: Pool, findings: Findings, tallies: Tally, designs: Any, crew: Crew
+) -> tuple[Answer, Answer | None]:
+    """For members that the pool has not seen."""
+    counts = tallies.counts.reshape(len(designs), -1)
+    field = welcome(crew, pool.modes, pool.fields, counts, designs)
+    if pool.shares is None:
+        return field, None
+    return field, welcome(crew, shares_of(findings), pool.shares, tallies.levels, designs)
+
+
+def placed(tallies: Tally, places: Any, knots: Any, trends: int) -> tuple[Tally, Any]:
+    """Also the members' designs. Only a traced place can be missing."""
+    if places is None:
+        return tallies, np.ones((len(tallies.code), 1), tallies.counts.dtype)
+    if is_traced(places):
+        tallies = tallies.unless(~jnp.isfinite(places), Status.BAD_ALONG)
+    return tallies, designs_at(places, knots, trends)
+
+
+def places_in(pool: Pool, values: Any) -> Any:
+    """Of later members, as given."""
+    if (pool.along is None) != (values is None):
+        raise ValueError(
+            "This pool follows a covariate. Pass the new member's value, as `along=`."
+            if values is None
+            else "This pool follows no covariate. Fit it with `along=`, or ask for `typical`."
+        )
+    places = pool.along and pool.along.places(values)
+    if places is not None and not is_traced((places, pool.knots)):
+        low, *_, high = to_host(pool.knots)
+        if np.any(np.abs(places - (low + high) / 2) > (0.5 + OVERHANG) * (high - low)):
+            warn(
+                "That value of `along` is far beyond the members', and nothing is known there. The "
+                "answer is that for a value just past them."
+            )
+    return places
+
+
+def counted_in(pool: Pool, arguments: dict[str, Any]) -> Tally:
+    """The tally of a later member, in a batch of one."""
+    typical, dim = pool.typical, len(pool.layout.shape)
+    samples, _, taken = split_columns(arguments["samples"], arguments)
+    points = as_points(in_units("samples", by_name(samples, typical.names), typical.units, True))
+    points = floating(points) if len(points) else np.empty((0, dim))
+    if points.shape[1] != dim:
+        raise ValueError(f"The pool's members have {dim} columns, and this has {points.shape[1]}.")
+    given = arguments | taken
+    factors = tuple(
+        as_factors(name, given[name], (len(points),)) for name in ("weights", "repeats")
+    )
+    unused = np.zeros((dim, 2)), np.zeros(dim, working_dtype())
+    packed = pack(points, factors, *unused, pool.layout, pool.origin)
+    return tally_each(jax.tree.map(lambda x: x[None], packed), pool.common, pool.layout)
+
+
+def newcomers(pool: Pool, parts: tuple, tallies: Tally, places: Any) -> Parts:
+    """`parts` are those of the typical member."""
+    histogram, findings, _, model = parts
+    tallies, designs = placed(tallies, places, pool.knots, len(pool.fields.trends))
+    traced = is_staging() or is_traced((pool.fields, tallies, designs))
+    crew = (Traced if traced else Eager)(len(designs), AT_ONCE[histogram.grid.ndim])
+    answers = answers_for(pool, findings, tallies, designs, crew)
+    return to_device(members_of((histogram, findings), pool.modes, tallies, answers, model))
