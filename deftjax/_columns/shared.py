@@ -1,4 +1,4 @@
-"""Counting for datasets that are pooled: one survey of all their rows, and then each on its cells."""
+"""Counting for pooled datasets: one survey of all their rows, and then each on its cells."""
 
 from typing import Any, NamedTuple
 

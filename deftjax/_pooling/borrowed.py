@@ -23,12 +23,16 @@ class Borrowed(NamedTuple):
     share: Scalar  # the posterior chance that it is like them
     starts: Float[Array, "2 modes"]  # near the mode in each case, in units of that prior's root
 
+    @property
+    def shares(self) -> Float[Array, "2"]:
+        return jnp.stack([self.share, 1 - self.share])
+
     def settled(self, counts: Cells, basis: Basis) -> tuple[Member, Laplace]:
         """For both cases, along a leading axis."""
         means = jnp.stack([self.mean, jnp.asarray(basis.normal, counts.dtype)])
         roots = jnp.stack([self.root, jnp.diag(basis.alone(self.level))])
         members = jax.vmap(posed, (None, None, 0, 0))(counts, basis, means, roots)
-        return members, jax.vmap(settle)(members, self.starts)
+        return members, jax.vmap(settle)(members, self.starts, self.shares)
 
 
 def borrow(

@@ -1,11 +1,14 @@
 """A member's posterior: its mean, and draws from it."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._intake import FEW_SAMPLES
 from .._jax import Scalar, if_needed
 from ..core._solvers import product, solve_lower
 from .borrowed import Borrowed
@@ -55,14 +58,28 @@ def _even_noise(size: int) -> np.ndarray:
     return np.concatenate([rows, -rows]) * np.sqrt(len(rows))
 
 
-def mode_and_spread(share: Scalar, members: Member, found: Laplace) -> tuple[Cells, Cells, Cells]:
-    """The log masses at the mode; and the masses' posterior mean, as a logarithm, and variance."""
-    noise = jnp.asarray(_even_noise(found.z.shape[-1]), found.z.dtype)
-    draws = _each(members, found, noise)
-    mean = _blend(share, jax.nn.logsumexp(draws, axis=1) - np.log(len(noise)).item())
-    variances = jnp.mean((jnp.exp(draws) - jnp.exp(mean)) ** 2, axis=1)
-    mode = _blend(share, jax.vmap(Member.log_mass)(members, found.z))
-    return mode, mean, share * variances[0] + (1 - share) * variances[1]
+def estimate(share: Scalar, members: Member, found: Laplace, always: bool) -> tuple[Cells, Scalar]:
+    """The log masses: the posterior's mode, which gives way to its mean as the rows run out.
+
+    If the mean is `always` taken, also the size of a sample that would leave them as uncertain.
+    """
+    mode, rows = (
+        _blend(share, jax.vmap(Member.log_mass)(members, found.z)),
+        jnp.sum(members.counts[0]),
+    )
+    weight = jnp.ones_like(rows) if always else jnp.maximum(1 - rows / FEW_SAMPLES, 0) ** 2
+
+    def with_mean() -> tuple[Cells, Scalar]:
+        draws = _each(members, found, jnp.asarray(_even_noise(found.z.shape[-1]), mode.dtype))
+        mean = _blend(share, jax.nn.logsumexp(draws, axis=1) - math.log(draws.shape[1]))
+        if not always:
+            return jnp.where(weight > 0, _blend(weight, jnp.stack([mean, mode])), mode), rows
+        mass = jnp.exp(mean)
+        own, other = jnp.sum(jnp.mean((jnp.exp(draws) - mass) ** 2, axis=1), axis=1)
+        variance = share * own + (1 - share) * other + 1e-15
+        return mean, jnp.maximum(jnp.sum(mass * (1 - mass)) / variance - 1, 0.1)
+
+    return if_needed(weight > 0, with_mean, lambda: (mode, rows))
 
 
 def draw_laplace(counts: Cells, basis: Basis, prior: Borrowed, key: PRNGKeyArray, n: int) -> Many:

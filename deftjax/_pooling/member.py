@@ -18,6 +18,8 @@ from .modes import Basis, Square, Vector, log_room
 Cells = Float[Array, " cells"]
 
 _MAX_STEPS = 40
+# The step from a decrement below these is the last, in float32 and in float64.
+_ROUGH, _FINE = 0.5, 1e-4
 # The shares of Newton's step that are tried.
 _SHARES = np.array([1, 0.5, 0.2, 0.05, 0.01, 1e-3, 1e-4])
 # A member that is unlike the others tries so many smoothnesses of its own.
@@ -100,13 +102,16 @@ class Laplace(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def settle(member: Member, start: Vector) -> Laplace:
-    tolerance = jnp.asarray(0.02 if in_float32(start) else 1e-5, start.dtype)
+def settle(member: Member, start: Vector, weight: Any = 1) -> Laplace:
+    """A fit that has a small `weight` in the answer may be rough."""
+    tolerance = jnp.asarray(_ROUGH if in_float32(start) else _FINE, start.dtype) / (weight + 1e-9)
     z, decrement = _climb(member, start, tolerance)
     gram = member.gram(z)
     lower = steady_cholesky(gram)
     height = jnp.sum(member.counts * member.log_mass(z)) - jnp.sum(z * z) / 2
-    return Laplace(z, gram, lower, height - jnp.sum(jnp.log(jnp.diagonal(lower))), decrement < 1)
+    return Laplace(
+        z, gram, lower, height - jnp.sum(jnp.log(jnp.diagonal(lower))), decrement < tolerance + 1
+    )
 
 
 class Alone(NamedTuple):

@@ -1,5 +1,6 @@
 """The order of steps: each member alone, rounds of all together, and then each under the others."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -8,20 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._jax import Scalar
+from .._jax import SHORT, Scalar, short_array_options
 from .._runtime import always, kernel
 from .borrowed import Borrowed, borrow
-from .draws import mode_and_spread
+from .draws import estimate
 from .member import Cells, fit_alone
-from .modes import Basis
+from .modes import Basis, Shares
 from .population import Design, Enrolled, Learning, Population, begin, poll, relearn
 
-ROUNDS = 20
-# The estimate is the posterior's mode, but with so many rows it is halfway to the mean.
-_FEW = 3.0
+ROUNDS = 18
 
 Step = Callable[..., tuple[Any, Any]]
-_compiled = kernel(host=None, blas=always)
+
+
+def _options(shared: Any, *_: Any) -> Any:
+    basis = shared[0] if type(shared) is tuple else shared
+    short = isinstance(basis, Shares) or math.prod(basis.shape) <= SHORT
+    return short_array_options(compile_quickly=True) if short else None
+
+
+_compiled = kernel(host=None, blas=always, options=_options)
 
 
 class Crew(Protocol):
@@ -31,7 +38,7 @@ class Crew(Protocol):
         """As chunks, which are filled with zeros."""
 
     def each(self, step: Step, shared: Any, *dealt: Any) -> tuple[Any, Any]:
-        """`step(shared, *chunk)` has two results. The first stays dealt, and the second is summed."""
+        """`step(shared, *chunk)` has two results. The first stays dealt; the second is summed."""
         ...
 
     def gather(self, dealt: Any) -> Any: ...
@@ -55,13 +62,9 @@ def _answer(
 ) -> Answer:
     prior, log_evidence = borrow(basis, population, member, start, known)
     members, found = prior.settled(member.counts, basis)
-    mode, mean, variance = mode_and_spread(prior.share, members, found)
-    rows, shares = jnp.sum(member.counts), jnp.stack([prior.share, 1 - prior.share])
-    log_mass = jnp.logaddexp(mode + jnp.log(rows / _FEW + 1e-30), mean) - jnp.log1p(rows / _FEW)
-    mass, diagonals = jnp.exp(mean), jnp.diagonal(found.lower, 0, 1, 2)
-    worth = jnp.maximum(jnp.sum(mass * (1 - mass)) / (jnp.sum(variance) + 1e-30) - 1, 0.1)
-    freedom = jnp.sum(shares[:, None] * (1 - diagonals**-2))
-    converged = jnp.all(found.converged | (shares < 0.01)) & jnp.isfinite(jnp.sum(log_mass))
+    log_mass, worth = estimate(prior.share, members, found, isinstance(basis, Shares))
+    freedom = jnp.sum(prior.shares[:, None] * (1 - jnp.diagonal(found.lower, 0, 1, 2) ** -2))
+    converged = jnp.all(found.converged) & jnp.isfinite(jnp.sum(log_mass))
     return Answer(prior, log_mass, log_evidence, freedom, worth, converged)
 
 

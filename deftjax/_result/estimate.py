@@ -54,7 +54,7 @@ from .draws import Draws, draw_all_clusters, draw_fields, draw_smoothly
 from .keys import Key, keys_for
 from .members import as_positions, labels_at, members_at
 from .path import Path, maxent_log_ratio, trace_path
-from .pool import Pool, counted_in, newcomers, no_rows, places_in
+from .pool import BEYOND_THE_POOL, Pool, counted_in, newcomers, no_rows, places_in
 from .pooled import Pooled, draw_pooled
 from .posterior import Posterior, draws_of, seed_of
 from .queries import Queries, blank_failures
@@ -248,14 +248,11 @@ class Estimate(Queries):
             raise ValueError("`update` takes one dataset, and one value of `along` for it.")
         tally = counted_in(pool, {"samples": samples, "weights": weights, "repeats": repeats})
         member = self._joined(tally, None if places is None else places.ravel(), ())
-        return reported(
-            member,
-            "missing, or where the pool has no cell or point mass; the density is that of the rest. Fit the pool with wider `bounds`, or with this member in it.",
-        )
+        return reported(member, BEYOND_THE_POOL)
 
     @own_rules
     def at(self, value: Any) -> "Estimate":
-        """Of a batch pooled `along` a covariate: a new member at this value. An array gives a batch."""
+        """Of a batch pooled `along` a covariate: a new member there. An array gives a batch."""
         places = places_in(self._learned, value)
         return self._joined(no_rows(places.size, self._learned), places.ravel(), places.shape)
 

@@ -27,7 +27,12 @@ from .._status import Status, warn
 from .pooled import Parts, members_of
 
 # By dimension: so many members are fitted at once on a CPU.
-AT_ONCE = {1: 32, 2: 4}
+AT_ONCE = {1: 64, 2: 4}
+
+BEYOND_THE_POOL = (
+    "missing, or where the pool has no cell or point mass; the density is that of the rest. Fit "
+    "the pool with wider `bounds`, or with this member in it."
+)
 
 
 class Pool(NamedTuple):

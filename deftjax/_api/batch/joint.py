@@ -1,4 +1,4 @@
-"""The counts of pooled datasets: all their rows choose the cells, and each is then counted there."""
+"""The counts of pooled datasets: all their rows choose the cells, and each is counted there."""
 
 from collections.abc import Callable
 from typing import Any
@@ -32,7 +32,7 @@ from ..._intake import (
     reader,
     shift,
 )
-from ..._jax import is_traced
+from ..._jax import is_traced, take
 from ..._result import tally_each
 from ..._runtime import always, is_staging, kernel
 from ..._status import Status
@@ -106,7 +106,7 @@ class _Rows:
                 )
                 found = function(samples._replace(rows=self.sizes[full].astype(np.int32)), *shared)
                 groups.append(some)
-                parts.append(jax.tree.map(lambda x, count=len(some): _local(x)[:count], found))
+                parts.append(take(jax.tree.map(_local, found), slice(len(some))))
         order = np.argsort(np.concatenate(groups))
         return jax.tree.map(lambda *x: array_module(x).concatenate(x)[order], *parts)
 

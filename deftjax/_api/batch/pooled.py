@@ -57,7 +57,7 @@ _REFUSED = {
     "entry": None,
 }
 # An accelerator takes so many times more members at once than a CPU.
-_WIDER = 32
+_WIDER = 16
 
 _modes_for = kernel("periodic", blas=always)(modes_for)
 
