@@ -173,26 +173,27 @@ def _score(fits, tests, step):
     return np.mean(np.log(np.maximum(np.concatenate(chances), 0) * 0.999 + 1e-5))
 
 
-def scores(groups):
-    """Pooled, separate and joint, on up to 200 rows of each group after training on as many."""
+def halves(groups):
+    """Up to 200 rows of each group to train on and as many to test, and the intervals' width."""
     rng = np.random.default_rng(0)
     shuffled = [rng.permutation(x)[:400] for x in groups]
     train, tests = [x[::2] for x in shuffled], [x[1::2] for x in shuffled]
     everything = np.concatenate(train)
-    step = max(np.median(np.diff(np.unique(everything))), stats.iqr(everything) / 50)
-    joint = [deftjax.fit(everything)] * len(train)
-    return [
-        _score(x, tests, step)
-        for x in (deftjax.fit_many(train, pool=True), deftjax.fit_many(train), joint)
-    ]
+    return train, tests, max(np.median(np.diff(np.unique(everything))), stats.iqr(everything) / 50)
+
+
+def unpooled_scores(train, *tests):
+    joint = [deftjax.fit(np.concatenate(train))] * len(train)
+    return np.array([_score(fits, *tests) for fits in (deftjax.fit_many(train), joint)])
 
 
 def real():
     line("held-out log likelihood", "groups", "- separate", "- joint")
     gains = {}
     for name, groups in grouped_columns():
-        pooled, *others = scores(groups)
-        gains[name] = pooled - np.array(others)
+        train, *tests = halves(groups)
+        pooled = _score(deftjax.fit_many(train, pool=True), *tests)
+        gains[name] = pooled - unpooled_scores(train, *tests)
         line(name, len(groups), *(f"{x:+.3f}" for x in gains[name]))
     for label, names in (("all", gains), ("held out", filter(is_held_out, gains))):
         own = np.array([gains[name] for name in names])

@@ -14,6 +14,7 @@ from .population import Enrolled, Population, visit
 
 # A member's say in the trends is taken out to this share, which keeps the rest's definite.
 _TAKEN_OUT = 0.98
+_T = 1.0
 
 
 class Borrowed(NamedTuple):
@@ -55,7 +56,7 @@ def borrow(
     both = jax.nn.log_sigmoid(jnp.stack([odds, -odds]))
     both += jnp.stack([kin.log_evidence, alone.log_evidence])
     starts = jnp.stack([kin.z, (alone.coefficients - basis.normal) / basis.alone(alone.level)])
-    borrowed = Borrowed(mean, root, alone.level, jax.nn.softmax(both)[0], starts)
+    borrowed = Borrowed(mean, root, alone.level, jax.nn.softmax(both * _T)[0], starts)
     return borrowed, jax.nn.logsumexp(both)
 
 

@@ -19,6 +19,7 @@ Many = Float[Array, "n cells"]
 
 # Each draw is the end of its own chain of so many of Hamilton's paths, of so many steps.
 _PATHS, _LEAPS = 10, 4
+_CUTS = 3
 
 
 def _shortened(member: Member, found: Laplace, noise: Vector) -> tuple[Scalar, Cells]:
@@ -38,7 +39,7 @@ def _shortened(member: Member, found: Laplace, noise: Vector) -> tuple[Scalar, C
         now = jnp.maximum(now, wanted)
         return s * (wanted / now) ** (1 / jnp.maximum(s * rate / now, 1))
 
-    s = lax.fori_loop(0, 3, cut, jnp.ones((), noise.dtype))
+    s = lax.fori_loop(0, _CUTS, cut, jnp.ones((), noise.dtype))
     return s, jax.nn.log_softmax(log_mass + s * change)
 
 

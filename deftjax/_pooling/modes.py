@@ -26,6 +26,8 @@ _CUTOFFS = (1.5, 3, 6, 12, 24)
 _BLUR = 0.5
 # The share of the waves' detail that is spread evenly over the box.
 _EVEN = 0.25
+_KNEE, _EXP, _SEXP = 2, 1.5, 4
+_WAVE, _POLY = (0.3, 4), 7
 
 
 class Terms(NamedTuple):
@@ -85,7 +87,7 @@ class Modes:
         """Rows of variances, each of which moves ln Q by about a nat."""
         terms = self._terms
         degree, k = terms.powers.sum(axis=1), terms.numbers
-        waves = [(k > 0) / (1 + (k / cutoff) ** 2) ** 4 for cutoff in _CUTOFFS]
+        waves = [(k > 0) / (1 + (k / cutoff) ** 2) ** _SEXP for cutoff in _CUTOFFS]
         rows = np.array([row for row in (degree == 1, degree == 2, *waves) if row.any()])
         return rows / rows.sum(axis=1, keepdims=True)
 
@@ -97,8 +99,8 @@ class Modes:
     def alone(self, level: Float[Array, ""]) -> Vector:
         """The standard deviations of a prior that knows no other member. 0 is the smoothest."""
         k = self._terms.numbers
-        waves = 0.3 * 4 ** (level - 1) / (1 + (k / 2) ** 2) ** 1.5
-        return jnp.where(k > 0, waves, 0.3 * 7 ** jnp.minimum(level, 2))
+        waves = _WAVE[0] * _WAVE[1] ** (level - 1) / (1 + (k / _KNEE) ** 2) ** _EXP
+        return jnp.where(k > 0, waves, 0.3 * _POLY ** jnp.minimum(level, 2))
 
 
 @pytree

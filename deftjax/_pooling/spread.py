@@ -59,15 +59,16 @@ def _redirected(
 ) -> tuple[Vector, Scalar, Square]:
     """Also its prior's variance and its posterior's covariance. All are in units of the widths."""
     seen, expected, squared = scores
-    eye, freedom = (
-        jnp.eye(len(seen), dtype=seen.dtype),
-        jnp.sum(direction * product(expected, direction)),
-    )
+
+    def along(matrix: Square, vector: Vector) -> Scalar:
+        return jnp.maximum(jnp.sum(vector * product(matrix, vector)), 0)
+
+    eye, freedom = jnp.eye(len(seen), dtype=seen.dtype), along(expected, direction) + 1e-9
     # How well each vector's place along this direction is known.
-    known = jnp.clip(jnp.sum(direction * product(squared, direction)) / (freedom + 1e-9), 1e-4, 1)
+    known = jnp.clip(along(squared, direction) / freedom, 1e-4, 1)
     covariance = strength * solve(steady_cholesky(strength * known * expected), eye)
     step = product(covariance, product(seen - expected, direction) - direction / strength) / 2
-    direction += step / jnp.sqrt(1 + jnp.sum(step * product(expected, step)) / (freedom + 1e-9))
+    direction += step / jnp.sqrt(1 + along(expected, step) / freedom)
     decided = jnp.maximum(len(eye) - jnp.trace(covariance) / strength, 0)
     strength = (jnp.sum(direction**2) + _FADING * strength / 2) / (decided + _FADING) + 1e-6
     return direction, strength, covariance

@@ -54,7 +54,7 @@ def _result(histogram: Histogram, answer: Answer, model: Model) -> Result:
     code = first_of(
         (histogram.code != Status.OK, histogram.code),
         (~ok, Status.NOT_CONVERGED),
-        (is_grid_limited(log_mass, log_mass, grid), Status.GRID_LIMITED),
+        (some & is_grid_limited(log_mass, log_mass, grid), Status.GRID_LIMITED),
         (worst.size > _LEEWAY, Status.POOR_FIT),
     )
     log_mass, box = jnp.where(ok, log_mass, 0), jnp.stack([axis.length for axis in grid.axes])
@@ -83,6 +83,10 @@ def members_of(
     def one(tally: Tally, field: Answer, shares: Answer | None) -> Parts:
         code = jnp.where(tally.code != Status.OK, tally.code, joint[0].code)
         histogram = Histogram(joint[0].grid, tally.counts, code, tally.num_dropped)
+        # A discrete pool has no density, and nothing was learned about one.
+        log_mass = field.log_mass * (joint[1].atoms is None or joint[1].atoms.rest > 0)
+        converged = field.converged & (shares or field).converged
+        field = field._replace(log_mass=log_mass, converged=converged)
         findings, result = _findings(joint[1], tally, shares), _result(histogram, field, model)
         if shares is not None:
             result = mix(histogram, findings, result)

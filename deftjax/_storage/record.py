@@ -14,11 +14,20 @@ from .._intake import Model, cast, make_plan, one_of
 from .._models import Result
 from .._models.clusters import SLOTS as CLUSTERS
 from .._models.clusters import Clusters
-from .._result import Estimate, Source, View, parts_of, ties_of
+from .._result import Estimate, Source, View, parts_of, pooling_of, ties_of
 from .._runtime import is_too_fine
 from .._status import Status
 from .labels import labels_entry, labels_from
 from .observed import observed_arrays, observed_from, observed_shapes
+from .pools import (
+    POOL,
+    check_pool,
+    member_arrays,
+    member_from,
+    member_shapes,
+    pool_from,
+    pool_record,
+)
 
 Header = dict[str, Any]
 Arrays = dict[str, Any]
@@ -44,6 +53,8 @@ _OUTER = "outer_"
 _INNER = "inner_"
 # Before the keys of the estimate that a marginal or a conditional is from.
 _SOURCE = "source_"
+# Before those of a pool's typical member.
+_TYPICAL = "typical_"
 _FRAME_KEYS = ("frame_sheared", "frame_slopes", "frame_middle", "frame_warped")
 _CLUSTER_KEYS = (
     "cluster_log_weight",
@@ -91,7 +102,10 @@ _MIGRATIONS: dict[int, Callable[[Header, Arrays], tuple[Header, Arrays]]] = {
     1: _from_1,
     2: _from_2,
     3: _from_3,
-    4: lambda header, arrays: (header, arrays),  # It had no delayed entry, base or cyclic solver.
+    4: lambda header, arrays: (
+        header,
+        arrays,
+    ),  # It had no delayed entry, base, pool or cyclic solver.
 }
 
 
@@ -179,6 +193,16 @@ def to_record(estimate: Estimate) -> tuple[Header, Arrays]:
         header["source"], inner = to_record(source.parent)
         header["view"], arrays["given"] = tuple(source.view), source.values
         arrays |= {_SOURCE + key: x for key, x in inner.items()}
+    pooled, pool = pooling_of(estimate)
+    arrays |= member_arrays(pooled)
+    if pool is not None:
+        (header["pool"], own), (header["typical"], inner) = (
+            pool_record(pool),
+            to_record(pool.typical),
+        )
+        arrays |= {POOL + k: x for k, x in own.items()} | {
+            _TYPICAL + k: x for k, x in inner.items()
+        }
     if labels is not None:
         header["labels"] = labels_entry(labels)
     # Some entries are optional, so their number shows whether one was lost.
@@ -210,8 +234,13 @@ def from_record(header: Header, arrays: Arrays) -> Estimate:
     if "source" in header:
         parent = from_record(header["source"], _unprefixed(_SOURCE, arrays))
         source = Source(parent, arrays["given"], View(*map(tuple, header["view"])))
-    labels = labels_from(header.get("labels"))
-    return Estimate(histogram, findings, result, model, names, units, source, _labels=labels)
+    own = model.scale == "pooled" and source is None
+    pooled, pool = member_from(arrays, histogram.grid) if own else None, None
+    if "pool" in header:
+        typical = from_record(header["typical"], _unprefixed(_TYPICAL, arrays))
+        pool = pool_from(header["pool"], _unprefixed(POOL, arrays), typical)
+    kept: Any = {"_labels": labels_from(header.get("labels")), "_pool": pool}
+    return Estimate(histogram, findings, result, model, names, units, source, pooled, **kept)
 
 
 def upgrade(header: Header, arrays: Arrays, source: str) -> tuple[Header, Arrays]:
@@ -237,7 +266,7 @@ def check_record(header: Header, arrays: Arrays) -> None:
     plan = make_plan(dim, header | options | ({"solver": "auto"} if cyclic else {}))
     if cyclic and (plan.model.solver != "cyclic" or header["blurred"]):
         raise ValueError("`solver` does not fit the model")
-    one_of("scale", header["scale"], "chosen", "fixed", "tuned")
+    one_of("scale", header["scale"], "chosen", "fixed", "tuned", "pooled")
     if header["local"] not in (False, header["alpha"] is None):
         raise ValueError("`local` does not fit the model")
     shapes = dict.fromkeys(("log_mass", "density", "counts", "frame_counts", "log_base"), shape)
@@ -258,11 +287,16 @@ def check_record(header: Header, arrays: Arrays) -> None:
             raise ValueError("`view` does not fit the source")
     if "labels" in header and (len(header["labels"]["values"]),) != batch[:1]:
         raise ValueError("`labels` do not fit the batch")
-    found = to_record(from_record(header, arrays))[1]
+    estimate = from_record(header, arrays)
+    found, (pooled, pool) = to_record(estimate)[1], pooling_of(estimate)
+    shapes |= member_shapes(pooled) if pooled else {}
+    if pool is not None:
+        check_record(header["typical"], _unprefixed(_TYPICAL, arrays))
+        check_pool(pool)
     if found.keys() != arrays.keys() or header["entries"] not in (None, len(arrays)):
         raise ValueError("missing or unknown entries")
     for name, array in found.items():
-        if name.startswith(_SOURCE):
+        if name.startswith((_SOURCE, _TYPICAL, POOL)):
             continue
         if array.shape != batch + shapes.get(
             name.removeprefix(_OUTER), ()

@@ -14,6 +14,8 @@ __all__ = ["main"]
 
 # Abbreviations that other options have come to share.
 _SHORT = {
+    "--a": "--alpha",
+    "--al": "--alpha",
     "--c": "--column",
     "--co": "--column",
     "--e": "--encoding",
@@ -59,6 +61,14 @@ def _parser() -> argparse.ArgumentParser:
     add("--by", metavar="GROUP", help="fit separately for each value of this column")
     add(
         "--compare", action="store_true", help="say whether and where the two groups of --by differ"
+    )
+    add(
+        "--pool", action="store_true", help="let the groups of --by borrow strength from each other"
+    )
+    add(
+        "--along",
+        metavar="NAME",
+        help="pool along this column of numbers or dates; without --by, each value is a group",
     )
     add("--plot", metavar="OUT.png", help="write a figure")
     add(

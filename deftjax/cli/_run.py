@@ -18,6 +18,7 @@ from .._intake import DAY, DURATIONS, check_level, in_units, is_time
 from .._runtime import keep_in, silence_notice
 from ._compare import check_comparison, compared, plot_ratio, write_ratio
 from ._output import MAX_DRAWN, Fits, figure_of, saved_figure, summary, write_csv
+from ._pool import check_pooling, pooled
 from ._table import Table, read
 from ._unpack import load
 
@@ -38,8 +39,8 @@ def _check_paths(options: argparse.Namespace) -> None:
 
 
 def _split(table: Table) -> dict[str | None, list[int]]:
-    """The usable rows of each group. Groups keep the file's order, unless they are numbers."""
-    beside = [x for x in (table.weights, table.errors) if x is not None]
+    """The usable rows of each group. Groups keep the file's order, unless numbers give one."""
+    beside = [x for x in (table.weights, table.errors, table.along) if x is not None]
     usable = np.isfinite(np.column_stack([table.values, *beside])).all(axis=1)
     if table.groups is not None:
         usable &= np.array([group is not None for group in table.groups], bool)
@@ -59,6 +60,8 @@ def _split(table: Table) -> dict[str | None, list[int]]:
         key = unicodedata.normalize("NFKC", group).casefold().rstrip(".")
         if (first := spellings.setdefault(key, group)) != group:
             table.notes.append(f"{first!r} and {group!r} look alike, and are kept as two groups.")
+    if (along := table.along) is not None:
+        return dict(sorted(members.items(), key=lambda item: along[item[1]].mean()))
     if all(group and re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", group) for group in members):
         return dict(sorted(members.items(), key=lambda item: float(str(item[0]))))
     return members
@@ -95,8 +98,6 @@ def _fit_rows(table: Table, rows: list[int], settings: dict[str, Any]) -> Estima
             estimate = fit_intervals(
                 np.where(sides < 0, -np.inf, x), np.where(sides > 0, np.inf, x), **settings
             )
-    if not estimate.ok:
-        raise DataError(estimate.status, estimate.message)  # pyright: ignore[reportArgumentType]
     return dataclasses.replace(estimate, names=tuple(table.names), units=table.units)
 
 
@@ -106,10 +107,13 @@ def _fit_all(
     """Those that succeed."""
     keys = ("alpha", "grid_size", "periodic", "rounding", "warp", "chain")
     settings = {key: getattr(options, key) for key in keys} | {"bounds": _bounds(table, options)}
-    fits = {}
-    for group, rows in groups.items():
+    fits, members = {}, pooled(table, groups, settings) if options.pool else None
+    for i, (group, rows) in enumerate(groups.items()):
         try:
-            fits[group] = _fit_rows(table, rows, settings)
+            one = members[i] if members else _fit_rows(table, rows, settings)
+            if not one.ok:
+                raise DataError(one.status, one.message)  # pyright: ignore[reportArgumentType]
+            fits[group] = one
         except DataError as error:
             if group is None:
                 raise
@@ -134,6 +138,10 @@ def run(options: argparse.Namespace) -> int:
     _check_paths(options)
     if options.band:
         check_level("--band", options.band)
+    if options.along is not None:
+        options.pool, options.by = True, options.by or options.along
+    if options.pool:
+        check_pooling(options)
     if options.compare:
         check_comparison(options)
     silence_notice()

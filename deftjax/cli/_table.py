@@ -26,6 +26,7 @@ class Table(NamedTuple):
     sides: np.ndarray | None = None  # −1 or 1 where the value is a limit
     weights: np.ndarray | None = None
     errors: np.ndarray | None = None  # like `values`
+    along: np.ndarray | None = None
 
 
 class Choice(NamedTuple):
@@ -35,10 +36,12 @@ class Choice(NamedTuple):
     by: int | None
     weights: int | None
     errors: list[int | float]  # a column, or one value for all rows
+    along: int | None
 
     @property
     def measured(self) -> list[int]:
-        return [a for a in (*self.columns, self.weights, *self.errors) if isinstance(a, int)]
+        named = *self.columns, self.weights, self.along, *self.errors
+        return [a for a in named if isinstance(a, int)]
 
 
 def _locate(name: str, header: list[str]) -> int:
@@ -70,10 +73,11 @@ def _is_constant(error: str) -> bool:
 
 
 def _choose(header: list[str], options: argparse.Namespace) -> Choice:
-    by, weights = (None if x is None else _locate(x, header) for x in (options.by, options.weights))
+    named = options.by, options.weights, options.along
+    by, weights, along = (None if x is None else _locate(x, header) for x in named)
     errors = [float(x) if _is_constant(x) else _locate(x, header) for x in options.errors]
     columns = [_locate(name, header) for name in options.column or ()]
-    taken = [a for a in (by, weights, *set(errors)) if isinstance(a, int)]
+    taken = [a for a in (*{by, along}, weights, *set(errors)) if isinstance(a, int)]
     others = [a for a in range(len(header)) if a not in taken]
     # pandas writes its index without a name.
     others = others[1:] if len(others) == 2 and others[0] == 0 and not header[0] else others
@@ -85,7 +89,7 @@ def _choose(header: list[str], options: argparse.Namespace) -> Choice:
         )
     if len(errors) not in (0, 1, len(columns)):
         raise ValueError("Give --errors once, or once for each --column.")
-    return Choice(columns or others, by, weights, errors)
+    return Choice(columns or others, by, weights, errors, along)
 
 
 def _assemble(
@@ -111,11 +115,12 @@ def _assemble(
             )
         errors[:, i] = error.values  # pyright: ignore[reportOptionalSubscript]
     units = tuple(column.unit for column in own)
-    weights = None if choice.weights is None else found[choice.weights].values
-    names = [header[a] for a in choice.columns]
-    return Table(
-        names, values, groups, notes, units if any(units) else None, own[0].sides, weights, errors
+    weights, along = (
+        None if a is None else found[a].values for a in (choice.weights, choice.along)
     )
+    names = [header[a] for a in choice.columns]
+    beside = own[0].sides, weights, errors, along
+    return Table(names, values, groups, notes, units if any(units) else None, *beside)
 
 
 def _texts(values: Any) -> list[str]:
@@ -155,7 +160,8 @@ def _from_typed(table: Typed, options: argparse.Namespace) -> Table:
 
 def _wanted(options: argparse.Namespace) -> list[str]:
     errors = (x for x in options.errors if not _is_constant(x))
-    return [tidy(x) for x in (*(options.column or ()), options.by, options.weights, *errors) if x]
+    named = *(options.column or ()), options.by, options.weights, options.along, *errors
+    return [tidy(x) for x in named if x]
 
 
 def _from_rows(
