@@ -14,7 +14,6 @@ from .population import Enrolled, Population, visit
 
 # A member's say in the trends is taken out to this share, which keeps the rest's definite.
 _TAKEN_OUT = 0.98
-_T = 1.0
 
 
 class Borrowed(NamedTuple):
@@ -30,17 +29,21 @@ class Borrowed(NamedTuple):
 
     def settled(self, counts: Cells, basis: Basis) -> tuple[Member, Laplace]:
         """For both cases, along a leading axis."""
-        means = jnp.stack([self.mean, jnp.asarray(basis.normal, counts.dtype)])
-        roots = jnp.stack([self.root, jnp.diag(basis.alone(self.level))])
-        members = jax.vmap(posed, (None, None, 0, 0))(counts, basis, means, roots)
+        own = basis.own(counts)[0]
+        normal, widths = jnp.asarray(own.normal, counts.dtype), own.alone(self.level)
+        cases = (
+            posed(counts, basis, self.mean, self.root),
+            posed(counts, own, normal, jnp.diag(widths)),
+        )
+        members = jax.tree.map(lambda *x: jnp.stack(x), *cases)
         return members, jax.vmap(settle)(members, self.starts, self.shares)
 
 
 def borrow(
-    basis: Basis, population: Population, member: Enrolled, start: Vector, known: Bool[Array, ""]
+    basis: Basis, population: Population, member: Enrolled, known: Bool[Array, ""]
 ) -> tuple[Borrowed, Scalar]:
     """Also the log evidence. If the population has `known` the member, its part is taken out."""
-    met, alone, odds = visit(basis, population, member, start), member.alone, population.log_odds
+    met, alone, odds = visit(basis, population, member), member.alone, population.log_odds
     doubt, weight = steady_cholesky(population.doubt_at(member.design), 1e-9), known * met.share
     own = _TAKEN_OUT * weight * product(doubt.T, product(met.say, doubt))
     # Rounding, or a last round that still moved the trends, can leave it more say than all have.
@@ -56,7 +59,7 @@ def borrow(
     both = jax.nn.log_sigmoid(jnp.stack([odds, -odds]))
     both += jnp.stack([kin.log_evidence, alone.log_evidence])
     starts = jnp.stack([kin.z, (alone.coefficients - basis.normal) / basis.alone(alone.level)])
-    borrowed = Borrowed(mean, root, alone.level, jax.nn.softmax(both * _T)[0], starts)
+    borrowed = Borrowed(mean, root, alone.level, jax.nn.softmax(both)[0], starts)
     return borrowed, jax.nn.logsumexp(both)
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._intake import FEW_SAMPLES
 from .._jax import Scalar, if_needed
 from ..core._solvers import product, solve_lower
 from .borrowed import Borrowed
@@ -19,7 +18,8 @@ Many = Float[Array, "n cells"]
 
 # Each draw is the end of its own chain of so many of Hamilton's paths, of so many steps.
 _PATHS, _LEAPS = 10, 4
-_CUTS = 3
+# With fewer rows than this, the estimate leans to the mean.
+_FEW = 12
 
 
 def _shortened(member: Member, found: Laplace, noise: Vector) -> tuple[Scalar, Cells]:
@@ -39,7 +39,7 @@ def _shortened(member: Member, found: Laplace, noise: Vector) -> tuple[Scalar, C
         now = jnp.maximum(now, wanted)
         return s * (wanted / now) ** (1 / jnp.maximum(s * rate / now, 1))
 
-    s = lax.fori_loop(0, _CUTS, cut, jnp.ones((), noise.dtype))
+    s = lax.fori_loop(0, 3, cut, jnp.ones((), noise.dtype))
     return s, jax.nn.log_softmax(log_mass + s * change)
 
 
@@ -68,7 +68,7 @@ def estimate(share: Scalar, members: Member, found: Laplace, always: bool) -> tu
         _blend(share, jax.vmap(Member.log_mass)(members, found.z)),
         jnp.sum(members.counts[0]),
     )
-    weight = jnp.ones_like(rows) if always else jnp.maximum(1 - rows / FEW_SAMPLES, 0) ** 2
+    weight = jnp.ones_like(rows) if always else jnp.maximum(1 - rows / _FEW, 0) ** 2
 
     def with_mean() -> tuple[Cells, Scalar]:
         draws = _each(members, found, jnp.asarray(_even_noise(found.z.shape[-1]), mode.dtype))

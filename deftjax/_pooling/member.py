@@ -96,7 +96,6 @@ def _climb_jvp(primals: Any, tangents: Any) -> Any:
 
 class Laplace(NamedTuple):
     z: Vector
-    gram: Square
     lower: Square  # the factor of H
     log_evidence: Scalar  # of the cells that the rows fell in
     converged: Bool[Array, ""]
@@ -106,11 +105,10 @@ def settle(member: Member, start: Vector, weight: Any = 1) -> Laplace:
     """A fit that has a small `weight` in the answer may be rough."""
     tolerance = jnp.asarray(_ROUGH if in_float32(start) else _FINE, start.dtype) / (weight + 1e-9)
     z, decrement = _climb(member, start, tolerance)
-    gram = member.gram(z)
-    lower = steady_cholesky(gram)
+    lower = steady_cholesky(member.gram(z))
     height = jnp.sum(member.counts * member.log_mass(z)) - jnp.sum(z * z) / 2
     return Laplace(
-        z, gram, lower, height - jnp.sum(jnp.log(jnp.diagonal(lower))), decrement < tolerance + 1
+        z, lower, height - jnp.sum(jnp.log(jnp.diagonal(lower))), decrement < tolerance + 1
     )
 
 
@@ -124,7 +122,7 @@ class Alone(NamedTuple):
 
 def fit_alone(counts: Cells, basis: Basis) -> Alone:
     """Averaged over the levels by their evidence."""
-    normal = jnp.asarray(basis.normal, counts.dtype)
+    (basis, charge), normal = basis.own(counts), jnp.asarray(basis.normal, counts.dtype)
 
     def rung(start: Vector, level: Scalar) -> tuple[Vector, Alone]:
         widths = basis.alone(level)
@@ -133,7 +131,5 @@ def fit_alone(counts: Cells, basis: Basis) -> Alone:
 
     each = lax.scan(rung, 0 * normal, jnp.arange(_LEVELS, dtype=counts.dtype))[1]
     weights = jax.nn.softmax(each.log_evidence)
-    evidence = jax.nn.logsumexp(each.log_evidence) - np.log(_LEVELS).item()
-    # The evidence of a few rows says little, and rough priors would put their mass anywhere.
-    level = jnp.sum(weights * each.level) * jnp.sum(counts) / (jnp.sum(counts) + 3)
-    return Alone(product(weights, each.coefficients), level, evidence)
+    evidence = jax.nn.logsumexp(each.log_evidence) - np.log(_LEVELS).item() - charge
+    return Alone(product(weights, each.coefficients), jnp.sum(weights * each.level), evidence)

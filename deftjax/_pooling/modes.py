@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._jax import pytree, static
+from .._jax import Scalar, pytree, static
 from ..core._solvers import product
 
 Vector = Float[Array, " modes"]
@@ -26,8 +26,6 @@ _CUTOFFS = (1.5, 3, 6, 12, 24)
 _BLUR = 0.5
 # The share of the waves' detail that is spread evenly over the box.
 _EVEN = 0.25
-_KNEE, _EXP, _SEXP = 2, 1.5, 4
-_WAVE, _POLY = (0.3, 4), 7
 
 
 class Terms(NamedTuple):
@@ -87,7 +85,7 @@ class Modes:
         """Rows of variances, each of which moves ln Q by about a nat."""
         terms = self._terms
         degree, k = terms.powers.sum(axis=1), terms.numbers
-        waves = [(k > 0) / (1 + (k / cutoff) ** 2) ** _SEXP for cutoff in _CUTOFFS]
+        waves = [(k > 0) / (1 + (k / cutoff) ** 2) ** 4 for cutoff in _CUTOFFS]
         rows = np.array([row for row in (degree == 1, degree == 2, *waves) if row.any()])
         return rows / rows.sum(axis=1, keepdims=True)
 
@@ -96,11 +94,19 @@ class Modes:
         """The coefficients of the Gaussian with the rows' own spread."""
         return -0.5 * np.any(self._terms.powers == 2, axis=1)
 
+    def own(self, counts: Float[Array, " cells"]) -> tuple["Modes", Scalar]:
+        """The modes that one member would choose, and what its evidence owes for that choice."""
+        spare = 3 / (1 + jnp.sum(counts)) ** 3 / len(counts) + 1e-20
+        own = modes_for((counts + spare).reshape(self.shape), self.periodic)
+        first = np.cumsum([0, *self.shape[:-1]])
+        steps = (x.places[0, first + 1] - x.places[0, first] for x in (own, self))
+        charge = jnp.sum(jnp.abs(jnp.log(next(steps) / next(steps))) + 1)
+        return own, charge * jnp.minimum(jnp.sum(counts), 1)
+
     def alone(self, level: Float[Array, ""]) -> Vector:
         """The standard deviations of a prior that knows no other member. 0 is the smoothest."""
         k = self._terms.numbers
-        waves = _WAVE[0] * _WAVE[1] ** (level - 1) / (1 + (k / _KNEE) ** 2) ** _EXP
-        return jnp.where(k > 0, waves, 0.3 * _POLY ** jnp.minimum(level, 2))
+        return jnp.where(k > 0, 0.1 * 2.8**level / (1 + (k / 3) ** 2) ** 1.1, 1)
 
 
 @pytree
@@ -124,6 +130,9 @@ class Shares:
     @property
     def normal(self) -> np.ndarray:
         return np.zeros(self.size)
+
+    def own(self, counts: Float[Array, " levels"]) -> tuple["Shares", Scalar]:
+        return self, jnp.zeros((), counts.dtype)
 
     def alone(self, level: Float[Array, ""]) -> Vector:
         return jnp.full(self.size, 1.5**level)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from .._jax import Scalar
 from ..core._solvers import product, solve_lower
-from .member import Alone, Cells, Laplace, posed, settle, solve, steady_cholesky
+from .member import Alone, Cells, Laplace, posed, settle, steady_cholesky
 from .modes import Basis, Square, Vector
 from .spread import Scores, Sizes, Spread, resized, variances
 
@@ -74,11 +74,12 @@ def begin(basis: Basis, trends: int) -> Learning:
 
 
 class Enrolled(NamedTuple):
-    """What stays the same about a member, or about each of several."""
+    """One member, or several."""
 
     counts: Cells
     design: Design
     alone: Alone
+    start: Vector  # its coefficients when it was last fitted among the others
 
 
 class Visit(NamedTuple):
@@ -88,12 +89,15 @@ class Visit(NamedTuple):
     say: Square  # the precision that its rows give to its mean, in units of the root
 
 
-def visit(basis: Basis, population: Population, member: Enrolled, start: Vector) -> Visit:
+def visit(basis: Basis, population: Population, member: Enrolled) -> Visit:
     mean, root = population.mean(member.design), population.root
-    found = settle(posed(member.counts, basis, mean, root), solve_lower(root, start - mean))
-    say = solve(found.lower, found.gram)
+    found = settle(posed(member.counts, basis, mean, root), solve_lower(root, member.start - mean))
+    eye = jnp.eye(len(root), dtype=root.dtype)
+    inverse = solve_lower(found.lower, eye)
+    # Rounding must not make it negative.
+    say = (1 + 4 * jnp.finfo(root.dtype).eps) * eye - product(inverse.T, inverse)
     share = jax.nn.sigmoid(population.log_odds + found.log_evidence - member.alone.log_evidence)
-    return Visit(found, mean + product(root, found.z), share, (say + say.T) / 2)
+    return Visit(found, mean + product(root, found.z), share, say)
 
 
 class Sums(NamedTuple):
@@ -106,17 +110,15 @@ class Sums(NamedTuple):
     tally: Float[Array, "2"]  # of those that are like the others, and of the rest
 
 
-def poll(
-    basis: Basis, population: Population, members: Enrolled, starts: Float[Array, "members modes"]
-) -> tuple[Float[Array, "members modes"], Sums]:
+def poll(basis: Basis, population: Population, members: Enrolled) -> tuple[Enrolled, Sums]:
     """Fit some members anew. Newton's step for the trends needs only sums of Schur complements."""
-    each = jax.vmap(visit, (None, None, 0, 0))(basis, population, members, starts)
+    each = jax.vmap(visit, (None, None, 0))(basis, population, members)
     present = jnp.sum(members.counts, axis=1) > 0
     shares, z, design = present * each.share, each.found.z, members.design
     says = shares[:, None, None] * each.say
     # The trends follow the members a little, and so hide some of their spread.
     hidden = _einsum("gji,gjk->ik", product(jax.vmap(population.doubt_at)(design), says), each.say)
-    return each.coefficients, Sums(
+    return members._replace(start=lax.stop_gradient(each.coefficients)), Sums(
         product(shares * design.T, z),
         _einsum("gab,gij->abij", design[:, :, None] * design[:, None], says),
         product(shares * z.T, z) + (hidden + hidden.T) / 2,

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._jax import SHORT, Scalar, short_array_options
@@ -57,10 +58,8 @@ class Answer(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def _answer(
-    basis: Basis, population: Population, member: Enrolled, start: Array, known: Array
-) -> Answer:
-    prior, log_evidence = borrow(basis, population, member, start, known)
+def _answer(basis: Basis, population: Population, member: Enrolled, known: Array) -> Answer:
+    prior, log_evidence = borrow(basis, population, member, known)
     members, found = prior.settled(member.counts, basis)
     log_mass, worth = estimate(prior.share, members, found, isinstance(basis, Shares))
     freedom = jnp.sum(prior.shares[:, None] * (1 - jnp.diagonal(found.lower, 0, 1, 2) ** -2))
@@ -70,45 +69,34 @@ def _answer(
 
 @_compiled
 def _enrol(basis: Basis, given: tuple[Array, Array]) -> tuple[Enrolled, None]:
-    return Enrolled(*given, jax.vmap(fit_alone, (0, None))(given[0], basis)), None
+    alone = jax.vmap(fit_alone, (0, None))(given[0], basis)
+    return Enrolled(*given, alone, 0 * lax.stop_gradient(alone.coefficients) + basis.normal), None
 
 
 @_compiled
-def _poll(shared: tuple[Basis, Population], members: Enrolled, starts: Array) -> tuple[Any, Any]:
-    return poll(*shared, members, starts)
+def _poll(shared: tuple[Basis, Population], members: Enrolled) -> tuple[Any, Any]:
+    return poll(*shared, members)
 
 
 @_compiled
-def _answers(
-    shared: tuple[Basis, Population, Array], members: Enrolled, starts: Array
-) -> tuple[Answer, None]:
+def _answers(shared: tuple[Basis, Population, Array], members: Enrolled) -> tuple[Answer, None]:
     basis, population, known = shared
-    return jax.vmap(lambda *one: _answer(basis, population, *one, known))(members, starts), None
+    return jax.vmap(lambda *one: _answer(basis, population, *one, known))(members), None
 
 
 _begin, _relearn = kernel("trends", blas=always)(begin), _compiled(relearn)
 
 
-def _starts(members: Any) -> Any:
-    """Of chunks, however a crew holds them."""
-    return jax.tree.map(
-        lambda x: x.alone.coefficients, members, is_leaf=lambda x: isinstance(x, Enrolled)
-    )
-
-
 def learn(
     crew: Crew, basis: Basis, counts: Float[Array, "members cells"], designs: Design
 ) -> tuple[Population, Answer]:
-    members = crew.each(_enrol, basis, crew.deal((counts, designs)))[0]
-
     def one_round(state: tuple[Learning, Any], count: Array) -> tuple[Learning, Any]:
-        starts, sums = crew.each(_poll, (basis, state[0].population), members, state[1])
-        return _relearn(basis, state[0], sums, count), starts
+        members, sums = crew.each(_poll, (basis, state[0].population), state[1])
+        return _relearn(basis, state[0], sums, count), members
 
-    learned, starts = crew.repeat(
-        ROUNDS, one_round, (_begin(basis, designs.shape[1]), _starts(members))
-    )
-    answers = crew.each(_answers, (basis, learned.population, np.True_), members, starts)[0]
+    members = crew.each(_enrol, basis, crew.deal((counts, designs)))[0]
+    learned, members = crew.repeat(ROUNDS, one_round, (_begin(basis, designs.shape[1]), members))
+    answers = crew.each(_answers, (basis, learned.population, np.True_), members)[0]
     return learned.population, crew.gather(answers)
 
 
@@ -121,6 +109,4 @@ def welcome(
 ) -> Answer:
     """Members that the population has not seen."""
     members = crew.each(_enrol, basis, crew.deal((counts, designs)))[0]
-    return crew.gather(
-        crew.each(_answers, (basis, population, np.False_), members, _starts(members))[0]
-    )
+    return crew.gather(crew.each(_answers, (basis, population, np.False_), members)[0])
