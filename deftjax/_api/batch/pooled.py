@@ -37,7 +37,7 @@ from ..._result import (
     placed,
     shares_of,
 )
-from ..._runtime import always, kernel, to_device
+from ..._runtime import always, kernel, one_blas_thread, to_device
 from .chunks import as_the_caller, cores, in_order, progress_bar
 from .joint import count_jointly
 from .together import is_one_cpu
@@ -97,7 +97,8 @@ def _crews(
             ready = as_the_caller(lambda chunk: jax.block_until_ready(function(chunk)))
             return in_order(ready, chunks, cores())
 
-        yield partial(Eager, size=size, each=each, tick=tick), bar
+        with one_blas_thread():
+            yield partial(Eager, size=size, each=each, tick=tick), bar
 
 
 @kernel(blas=always)
