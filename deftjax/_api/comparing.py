@@ -80,7 +80,8 @@ def compare(
         centre = np.median(kept, axis=0) if len(kept) else origin[0]
         origin = np.stack([cast(centre), cast(centre - cast(centre))])
         sets = [rows - origin.sum(axis=0, dtype=float) for rows in sets]
-        if dropped := sum(np.sum(np.isnan(rows[:, 0])) for rows in sets):
+        beside = factors if not is_traced(factors) else [(0, 0)] * 2
+        if dropped := sum(np.isnan(x[:, 0] + sum(own)).sum() for x, own in zip(sets, beside)):
             warn(f"{dropped} samples were dropped as missing, non-finite or outside the bounds.")
 
     def padded(x: Any, length: int) -> Any:

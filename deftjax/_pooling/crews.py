@@ -84,7 +84,7 @@ def _over(mesh: Mesh, step: Step) -> Step:
         own, sums = step(shared, *chunk)
         return own, lax.psum(sums, "datasets")
 
-    specs = {"in_specs": (_WHOLE, _SPLIT), "out_specs": (_SPLIT, _WHOLE)}
+    specs: Any = {"in_specs": (_WHOLE, _SPLIT), "out_specs": (_SPLIT, _WHOLE)}
     mapped = own_rules(jax.jit(jax.shard_map(shared_out, mesh=mesh, check_vma=False, **specs)))
 
     def run(shared: Any, *chunk: Any) -> tuple[Any, Any]:

@@ -59,10 +59,13 @@ def _even_noise(size: int) -> np.ndarray:
     return np.concatenate([rows, -rows]) * np.sqrt(len(rows))
 
 
-def estimate(share: Scalar, members: Member, found: Laplace, always: bool) -> tuple[Cells, Scalar]:
+def estimate(
+    share: Scalar, members: Member, found: Laplace, always: bool, wanted: Array
+) -> tuple[Cells, Scalar]:
     """The log masses: the posterior's mode, which gives way to its mean as the rows run out.
 
     If the mean is `always` taken, also the size of a sample that would leave them as uncertain.
+    What only fills a chunk is not `wanted`.
     """
     mode, rows = (
         _blend(share, jax.vmap(Member.log_mass)(members, found.z)),
@@ -80,7 +83,7 @@ def estimate(share: Scalar, members: Member, found: Laplace, always: bool) -> tu
         variance = share * own + (1 - share) * other + 1e-15
         return mean, jnp.maximum(jnp.sum(mass * (1 - mass)) / variance - 1, 0.1)
 
-    return if_needed(weight > 0, with_mean, lambda: (mode, rows))
+    return if_needed(wanted & (weight > 0), with_mean, lambda: (mode, rows))
 
 
 def draw_laplace(counts: Cells, basis: Basis, prior: Borrowed, key: PRNGKeyArray, n: int) -> Many:

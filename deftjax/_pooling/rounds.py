@@ -61,7 +61,9 @@ class Answer(NamedTuple):
 def _answer(basis: Basis, population: Population, member: Enrolled, known: Array) -> Answer:
     prior, log_evidence = borrow(basis, population, member, known)
     members, found = prior.settled(member.counts, basis)
-    log_mass, worth = estimate(prior.share, members, found, isinstance(basis, Shares))
+    log_mass, worth = estimate(
+        prior.share, members, found, isinstance(basis, Shares), member.design[0] > 0
+    )
     freedom = jnp.sum(prior.shares[:, None] * (1 - jnp.diagonal(found.lower, 0, 1, 2) ** -2))
     converged = jnp.all(found.converged) & jnp.isfinite(jnp.sum(log_mass))
     return Answer(prior, log_mass, log_evidence, freedom, worth, converged)
@@ -69,8 +71,9 @@ def _answer(basis: Basis, population: Population, member: Enrolled, known: Array
 
 @_compiled
 def _enrol(basis: Basis, given: tuple[Array, Array]) -> tuple[Enrolled, None]:
-    alone = jax.vmap(fit_alone, (0, None))(given[0], basis)
-    return Enrolled(*given, alone, 0 * lax.stop_gradient(alone.coefficients) + basis.normal), None
+    counts, designs = given
+    starts = lax.broadcast(jnp.asarray(basis.normal, counts.dtype), counts.shape[:1])
+    return Enrolled(counts, designs, jax.vmap(fit_alone, (0, None))(counts, basis), starts), None
 
 
 @_compiled
@@ -81,13 +84,13 @@ def _poll(shared: tuple[Basis, Population], members: Enrolled) -> tuple[Any, Any
 @_compiled
 def _answers(shared: tuple[Basis, Population, Array], members: Enrolled) -> tuple[Answer, None]:
     basis, population, known = shared
-    return jax.vmap(lambda *one: _answer(basis, population, *one, known))(members), None
+    return jax.vmap(lambda one: _answer(basis, population, one, known))(members), None
 
 
 _begin, _relearn = kernel("trends", blas=always)(begin), _compiled(relearn)
 
 
-def learn(
+def _rounds(
     crew: Crew, basis: Basis, counts: Float[Array, "members cells"], designs: Design
 ) -> tuple[Population, Answer]:
     def one_round(state: tuple[Learning, Any], count: Array) -> tuple[Learning, Any]:
@@ -110,3 +113,41 @@ def welcome(
     """Members that the population has not seen."""
     members = crew.each(_enrol, basis, crew.deal((counts, designs)))[0]
     return crew.gather(crew.each(_answers, (basis, population, np.False_), members)[0])
+
+
+@kernel(blas=always)
+def _anywhere(
+    population: Population, designs: Float[Array, "members trends"]
+) -> tuple[Population, Array]:
+    """For a new member whose place is any of these. Also the mean design, in a batch of one."""
+    mean = jnp.mean(designs, axis=0, keepdims=True)
+    apart = designs - mean
+    return population.anywhere(jnp.mean(apart[:, :, None] * apart[:, None], axis=0)), mean
+
+
+@kernel(host=always)
+def _among(new: Answer, members: Answer, counts: Float[Array, "members cells"]) -> Answer:
+    """A new member's mean is better told by the members than by a Gaussian fitted to them."""
+    present = (jnp.sum(counts, axis=1) > 0) & members.converged
+    mass = jnp.sum(jnp.where(present[:, None], jnp.exp(members.log_mass), 0), axis=0)
+    mass += jnp.exp(new.log_mass)
+    return new._replace(log_mass=jnp.log(mass / jnp.sum(mass) + 1e-36))
+
+
+class Learned(NamedTuple):
+    population: Population
+    members: Answer
+    typical: Answer  # in a batch of one
+
+
+def learn(
+    crews: Callable[[int], Crew],
+    basis: Basis,
+    counts: Float[Array, "members cells"],
+    designs: Design,
+) -> Learned:
+    """`crews` gives one for any number of members."""
+    population, members = _rounds(crews(len(counts)), basis, counts, designs)
+    wide, mean = _anywhere(population, designs)
+    new = welcome(crews(1), basis, wide, np.zeros((1, counts.shape[1]), counts.dtype), mean)  # pyright: ignore
+    return Learned(population, members, _among(new, members, counts))

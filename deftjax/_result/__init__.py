@@ -21,7 +21,7 @@ from .estimate import (
 )
 from .observation import is_censored
 from .path import Path
-from .pool import AT_ONCE, Pool, answers_for, no_rows, placed, shares_of, tally_each
+from .pool import AT_ONCE, Pool, for_shares, no_rows, placed, tally_each
 from .pooled import Pooled, members_of
 from .posterior import Posterior
 from .quadrature import quadrature
@@ -41,10 +41,10 @@ __all__ = [
     "Source",
     "Summary",
     "View",
-    "answers_for",
     "confine",
     "continuous_part",
     "distribution_of",
+    "for_shares",
     "in_numbers",
     "in_use",
     "is_censored",
@@ -58,7 +58,6 @@ __all__ = [
     "pooling_of",
     "quadrature",
     "reported",
-    "shares_of",
     "stack",
     "steep_logpdf",
     "support_pixels",

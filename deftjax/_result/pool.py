@@ -1,19 +1,18 @@
 """What a pooled batch has learned, and the members that come later."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._columns import Common, Findings, Layout, Samples, Tally, tally
+from .._columns import Common, Findings, Layout, PointMasses, Samples, Tally, tally
 from .._intake import Along, as_factors, as_points, by_name, floating, in_units, pack, split_columns
-from .._jax import is_traced
+from .._jax import is_traced, zeros_unless
 from .._pooling import (
     OVERHANG,
-    Answer,
-    Crew,
     Eager,
     Modes,
     Population,
@@ -25,6 +24,8 @@ from .._pooling import (
 from .._runtime import always, is_staging, kernel, to_device, to_host, working_dtype
 from .._status import Status, warn
 from .pooled import Parts, members_of
+
+T = TypeVar("T")
 
 # By dimension: so many members are fitted at once on a CPU.
 AT_ONCE = {1: 64, 2: 4}
@@ -53,10 +54,17 @@ def tally_each(samples: Samples, common: Common, layout: Layout) -> Tally:
 
 
 @kernel(passed_on=True)
-def shares_of(findings: Findings) -> Shares:
+def _shares_of(atoms: PointMasses) -> Shares:
+    return Shares((jnp.append(atoms.masses, atoms.rest) > 0).astype(atoms.masses.dtype))
+
+
+def for_shares(findings: Findings, work: Callable[[Shares], T]) -> T:
+    """If the call is traced and there prove to be no point masses, this gives zeros."""
     atoms = findings.atoms
     assert atoms is not None
-    return Shares((jnp.append(atoms.masses, atoms.rest) > 0).astype(atoms.masses.dtype))
+    if not is_traced(atoms):
+        return work(_shares_of(atoms))
+    return zeros_unless(jnp.any(atoms.masses > 0), work, _shares_of(atoms))
 
 
 def no_rows(count: int, pool: Pool) -> Tally:
@@ -64,18 +72,8 @@ def no_rows(count: int, pool: Pool) -> Tally:
     marked, dtype = pool.common.marked, working_dtype()
     levels = None if marked is None else np.zeros((count, len(marked.values) + 1), dtype)
     none = np.zeros(count, np.int32)
-    return Tally(np.zeros((count, *pool.layout.shape), dtype), levels, none, none + Status.OK.value)
-
-
-def answers_for(
-    pool: Pool, findings: Findings, tallies: Tally, designs: Any, crew: Crew
-) -> tuple[Answer, Answer | None]:
-    """For members that the pool has not seen."""
-    counts = tallies.counts.reshape(len(designs), -1)
-    field = welcome(crew, pool.modes, pool.fields, counts, designs)
-    if pool.shares is None:
-        return field, None
-    return field, welcome(crew, shares_of(findings), pool.shares, tallies.levels, designs)
+    counts = np.zeros((count, *pool.layout.shape), dtype)
+    return Tally._make((counts, levels, none, none + Status.OK.value))
 
 
 def placed(tallies: Tally, places: Any, knots: Any, trends: int) -> tuple[Tally, Any]:
@@ -129,5 +127,9 @@ def newcomers(pool: Pool, parts: tuple, tallies: Tally, places: Any) -> Parts:
     tallies, designs = placed(tallies, places, pool.knots, len(pool.fields.trends))
     traced = is_staging() or is_traced((pool.fields, tallies, designs))
     crew = (Traced if traced else Eager)(len(designs), AT_ONCE[histogram.grid.ndim])
-    answers = answers_for(pool, findings, tallies, designs, crew)
+    field = welcome(
+        crew, pool.modes, pool.fields, tallies.counts.reshape(len(designs), -1), designs
+    )
+    learned: Any = pool.shares, tallies.levels, designs
+    answers = field, pool.shares and for_shares(findings, lambda x: welcome(crew, x, *learned))
     return to_device(members_of((histogram, findings), pool.modes, tallies, answers, model))

@@ -83,10 +83,10 @@ def members_of(
     def one(tally: Tally, field: Answer, shares: Answer | None) -> Parts:
         code = jnp.where(tally.code != Status.OK, tally.code, joint[0].code)
         histogram = Histogram(joint[0].grid, tally.counts, code, tally.num_dropped)
-        # A discrete pool has no density, and nothing was learned about one.
-        log_mass = field.log_mass * (joint[1].atoms is None or joint[1].atoms.rest > 0)
-        converged = field.converged & (shares or field).converged
-        field = field._replace(log_mass=log_mass, converged=converged)
+        if (atoms := joint[1].atoms) is not None and shares is not None:
+            # A discrete pool has no density, and nothing was learned about one.
+            converged = field.converged & (shares.converged | ~jnp.any(atoms.masses > 0))
+            field = field._replace(log_mass=field.log_mass * (atoms.rest > 0), converged=converged)
         findings, result = _findings(joint[1], tally, shares), _result(histogram, field, model)
         if shares is not None:
             result = mix(histogram, findings, result)

@@ -60,7 +60,8 @@ def pool_record(pool: Pool) -> tuple[Entries, Entries]:
 def pool_from(header: Entries, arrays: Entries, typical: Estimate) -> Pool:
     axes, pooled = parts_of(typical)[0].grid.axes, pooling_of(typical)[0]
     assert pooled is not None
-    layout = Layout(**{k: tuple(x) if type(x) is list else x for k, x in header["layout"].items()})
+    choices: Any = {k: tuple(x) if type(x) is list else x for k, x in header["layout"].items()}
+    layout = Layout(**choices)
     slots = [
         ValueSlots(_read(Lattice, f"lattice_{a}", arrays), _read(Heaps, f"heaps_{a}", arrays))
         for a in range(len(axes))

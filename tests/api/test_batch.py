@@ -100,8 +100,10 @@ if cluster:
 import deftjax
 from helpers import LINE, two_peaks
 assert jax.device_count() == 2
-fits = deftjax.fit_many([two_peaks(100 + i, i) for i in range(7)], chunk_size=4, **LINE)
-np.save(output, fits.density)
+datasets = [two_peaks(100 + i, i) for i in range(7)]
+fits = deftjax.fit_many(datasets, chunk_size=4, **LINE)
+pooled = deftjax.fit_many(datasets, chunk_size=4, pool=True, grid_size=len(fits.density[0]))
+np.save(output, [fits.density, pooled.density])
 """
 
 
@@ -126,9 +128,11 @@ def test_sharded_results_equal_separate_fits(hosts, tmp_path):
     finally:
         for worker in workers:
             worker.kill()
-    expected = [deftjax.fit(two_peaks(100 + i, i), **LINE).density for i in range(7)]
+    datasets = [two_peaks(100 + i, i) for i in range(7)]
+    expected = [deftjax.fit(x, **LINE).density for x in datasets]
+    pooled = deftjax.fit_many(datasets, pool=True, grid_size=len(expected[0])).density
     for path in outputs:
-        np.testing.assert_allclose(np.load(path), expected, atol=2e-4)
+        np.testing.assert_allclose(np.load(path), [expected, pooled], atol=2e-4)
 
 
 @pytest.mark.slow

@@ -133,3 +133,21 @@ def test_two_groups_are_compared(run, tmp_path, capsys):
     for wrong, message in (("", "needs --by"), ("--by when --na old", "takes two groups")):
         assert main([str(tmp_path / "in.csv"), "-c", "x", "--compare", *wrong.split()]) == 1
         assert message in capsys.readouterr().err
+
+
+def test_groups_are_pooled(run, tmp_path, capsys, r):
+    days = np.repeat(np.arange(12), 15)
+    frame = {"x": r.normal(days / 4), "day": np.datetime64("2024-01-01") + days}
+    frame = {name: np.append(x, x[0]) for name, x in frame.items()}
+    frame["site"] = [*(f"s{11 - day}" for day in days), "lone"]
+    table, said = run(frame, "-c x --by site --pool --grid-size 64 --band 0")
+    assert "lone" in said and (table.groupby("site").x.min() == table.x.min()).all()
+    for arguments, key in (("--along day", "day"), ("--by site --along day", "site")):
+        table, _ = run(frame, f"-c x {arguments} --grid-size 64 --band 0")
+        medians = (
+            table[table.cdf > 0.5].groupby(key, sort=False).x.first().drop("lone", errors="ignore")
+        )
+        assert np.abs(medians - np.arange(12) / 4).mean() < 0.2
+    for wrong, message in (("--pool", "needs --by"), ("--along day --al 3", "not take --alpha")):
+        assert main([str(tmp_path / "in.csv"), "-c", "x", *wrong.split()]) == 1
+        assert message in capsys.readouterr().err

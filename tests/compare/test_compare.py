@@ -185,3 +185,10 @@ def test_rows_outside_the_bounds_are_reported():
 def test_wrong_arguments(call, error, message):
     with pytest.raises(error, match=message):
         call(two_peaks())
+
+
+def test_a_missing_weight_drops_its_row_with_a_warning(r):
+    a, b = r.normal(size=(2, 100))
+    with pytest.warns(deftjax.FitWarning, match="1 samples were dropped"):
+        result = deftjax.compare(a, b, weights=(None, np.r_[np.nan, np.ones(99)]))
+    np.testing.assert_allclose(result.sizes, [100, 99], rtol=1e-4)

@@ -16,7 +16,8 @@ ROOT = Path(__file__).parents[2]
 OUTCOMES = {
     "tour": "assert flippers.ok and wind.ok and bills.ok and amount.pdf(-1.0) == 0",
     "paper": "assert medians[1000]['α = 2'] < medians[1000]['KDE (Scott)'] and gap < 0.01",
-    "many": "assert fits.ok.all() and np.corrcoef(gaps, fits.variance())[0, 1] > 0.9",
+    "many": "assert fits.ok.all() and np.corrcoef(gaps, fits.variance())[0, 1] > 0.9"
+    " and scores['apart'] < scores['pooled'] < scores['along the year']",
     "indirect": "assert abs(limited.mean() - radon.mean()) < 0.2 and composition.pdf([9, 50]) == 0",
     "training": "assert gaps['deftjax'] < min(0.02, gaps['KDE'] / 2) "
     "and radii['regularised'] < 0.05 and abs(angle - true_angle) < 0.05",

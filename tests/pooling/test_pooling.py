@@ -144,8 +144,12 @@ def test_a_periodic_axis(r):
 
 
 def test_rounding_that_one_member_could_not_show():
-    x = drawn(TRUTHS, 10)
-    assert errors(pool(np.round(x * 2) / 2), TRUTHS).mean() < 1.1 * errors(pool(x), TRUTHS).mean()
+    samples = np.array([drawn(TRUTHS, 10, seed) for seed in range(4)])
+    exact, rounded = (
+        np.mean([errors(pool(x), TRUTHS) for x in each])
+        for each in (samples, np.round(samples * 2) / 2)
+    )
+    assert rounded < 1.1 * exact
 
 
 @pytest.fixture(scope="module")
@@ -229,14 +233,15 @@ def test_a_batch_of_them_passes_through_transforms(fits):
         jax.tree.map(lambda x: x, fits).typical  # noqa: B018
 
 
-def test_on_an_accelerators_path(fits):
-    from deftjax._pooling import OnMesh
-
-    crew = OnMesh(5, 2, jax.devices()[:1])
-    doubled, total = crew.each(
-        lambda k, x: (k * x, x.sum()), np.float32(2), crew.deal(np.arange(5.0))
-    )
-    assert list(crew.gather(doubled)) == [0, 2, 4, 6, 8] and total == 10
+def test_strict_settings_and_transfer_guards(rain):
+    with (
+        jax.transfer_guard("disallow"),
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+    ):
+        fits = deftjax.fit_many(rain[1], along=PLACES, **LINE)
+        answers = fits.at(0.5).density, fits.update([1], along=0).band()[0], fits.typical.density
+    assert np.isfinite(answers).all()
 
 
 @pytest.mark.parametrize(

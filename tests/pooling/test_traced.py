@@ -44,13 +44,15 @@ def test_one_members_mode_evidence_and_draws(x64, r):
 
 def test_jit_of_vmap_equals_eager_calls(r):
     x = r.normal(r.normal(0, 0.5, (2, 6, 1)), 1, (2, 6, 30)) * (r.random((2, 6, 30)) > 0.3)
+    x[1] += r.normal(0, 0.1, (6, 30))
     places = np.array([np.arange(6.0), [0, 1, 2, 3, 4, np.nan]])
 
     def ask(x, along):
-        fits = deftjax.fit_many(x, along=along, atoms=[0.0], **SMALL)
+        fits = deftjax.fit_many(x, along=along, **SMALL)
         return fits.density, fits.status, fits.at(2.5).density
 
     density, status, between = jax.jit(jax.vmap(ask))(x, places)
+    assert not status[0].any() and np.isfinite(between).all()
     eager = ask(x[0], places[0])
     np.testing.assert_allclose(density[0], eager[0], atol=5e-3)
     np.testing.assert_allclose(between[0], eager[2], atol=5e-3)
@@ -96,3 +98,24 @@ def test_planes(r, tmp_path):
     deftjax.save(tmp_path / "marginal.npz", fits[0].project(0))
     low, high = deftjax.load(tmp_path / "marginal.npz").posterior(0, 50).mean().interval(0.99)
     assert low < 0 < high < 0.5
+
+
+def test_a_new_members_gradient_in_float32(r):
+    x = r.normal(size=8)
+    fits = deftjax.fit_many(
+        r.normal(r.normal(0, 0.5, (40, 1)), 1, (40, 20)), pool=True, grid_size=64
+    )
+    both = jax.jit(jax.value_and_grad(lambda shift: fits.update(x + shift).mean()))
+    slope = float(both(0.1)[0] - both(-0.1)[0]) / 0.2
+    assert 0.4 < slope < 0.9 and both(0.0)[1] == pytest.approx(slope, rel=0.1)
+
+
+def test_the_default_under_jit_with_no_point_masses(r):
+    x = r.normal(r.normal(0, 0.5, (40, 1)), 1, (40, 20))
+
+    def ask(x):
+        fits = deftjax.fit_many(x, pool=True, grid_size=64)
+        return fits.mean(), fits.typical.std()
+
+    (means, spread), eager = jax.jit(ask)(x), ask(x)
+    np.testing.assert_allclose([*means, spread], [*eager[0], eager[1]], atol=2e-3)

@@ -147,3 +147,19 @@ def test_format_1_as_an_older_numpy_wrote_it(tmp_path):
     np.testing.assert_array_equal(
         deftjax.load(path).density, deftjax.load(FORMATS / "1.npz").density
     )
+
+
+def test_format_5_of_a_pool():
+    """Four members along 0 to 3. Each has normal quantiles around its place, and a fifth at 9."""
+    fits = deftjax.load(FORMATS / "5-pool.npz")
+    np.testing.assert_allclose(fits.mean(), 0.8 * np.arange(4) + 1.8, atol=0.1)
+    assert fits.at(1.5).ppf(0.4) == approx(1.5, abs=0.15)
+    assert fits.update([9, 0.5], along=0).atoms.masses[0] == approx(0.2, abs=0.05)
+    assert fits[2].posterior(KEY).cdf(2.0).mean == approx(0.4, abs=0.03)
+
+
+def test_format_5_of_a_comparison():
+    """Normal quantiles, and the same shifted by 0.5."""
+    result = deftjax.load(FORMATS / "5-comparison.npz")
+    np.testing.assert_allclose(result.log_ratio([-1, 1]), [-0.625, 0.375], atol=0.08)
+    assert result.p_value < 1e-4 and len(result.regions()) == 2

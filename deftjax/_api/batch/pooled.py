@@ -6,21 +6,17 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from ..._columns import Tally
-from ..._intake import Datasets, as_along
-from ..._jax import is_cpu, is_traced, take, zeros_unless
+from ..._intake import Datasets, as_along, as_bounds
+from ..._jax import is_cpu, is_traced, take
 from ..._pooling import (
     ROUNDS,
     TRENDS,
-    Answer,
     Crew,
     Eager,
     OnMesh,
-    Population,
     Traced,
     knots_of,
     learn,
@@ -30,12 +26,11 @@ from ..._result import (
     AT_ONCE,
     Estimate,
     Pool,
-    answers_for,
+    for_shares,
     in_use,
     members_of,
     no_rows,
     placed,
-    shares_of,
 )
 from ..._runtime import always, kernel, one_blas_thread, to_device
 from .chunks import as_the_caller, cores, in_order, progress_bar
@@ -101,65 +96,40 @@ def _crews(
             yield partial(Eager, size=size, each=each, tick=tick), bar
 
 
-@kernel(blas=always)
-def _anywhere(
-    population: Population, designs: Float[Array, "members trends"]
-) -> tuple[Population, Array]:
-    """For a new member whose place is any of these. Also the mean design, in a batch of one."""
-    mean = jnp.mean(designs, axis=0, keepdims=True)
-    apart = designs - mean
-    return population.anywhere(jnp.mean(apart[:, :, None] * apart[:, None], axis=0)), mean
-
-
-@kernel(host=always)
-def _among(new: Answer, members: Answer, tallies: Tally) -> Answer:
-    """A new member's mean is better told by the members than by a Gaussian fitted to them."""
-    present = jnp.sum(tallies.counts.reshape(len(members.log_mass), -1), axis=1) > 0
-    masses = jnp.where((present & members.converged)[:, None], jnp.exp(members.log_mass), 0)
-    mass = jnp.sum(masses, axis=0) + jnp.exp(new.log_mass)
-    return new._replace(log_mass=jnp.log(mass / jnp.sum(mass) + 1e-36))
-
-
 def fit(
     data: Datasets, devices: Sequence[Any] | None, chunk_size: int | None, progress: bool | None
 ) -> tuple[Estimate, Pool]:
     """With no `devices`, it is traced."""
-    if not is_traced(data.bounds) and np.any(data.bounds != data.bounds[0]):
+    bounds = as_bounds(data.arguments["bounds"], data.dim, len(data))
+    if bounds.ndim > 2 and (is_traced(bounds) or np.any(bounds != bounds[0])):
         raise ValueError("Pooled datasets share one grid. Give one set of `bounds` for all.")
     along, places, knots = None, None, None
     if data.arguments["along"] is not None:
         along, places = as_along(data.arguments["along"], data.labels, len(data))
         knots = knots_of(places)
-    plan, tags = data.plan, {"names": data.names, "units": data.units}
+    plan = data.plan
     data.plan = plan._replace(layout=plan.layout._replace(frame=False))
     (histogram, findings, common), layout, origin, tallies = count_jointly(data)
     tallies, designs = placed(tallies, places, knots, TRENDS[data.dim])
     modes = _modes_for(histogram.counts, layout.periodic)
-    model, shares, levels = plan.model._replace(scale="pooled", local=False), None, None
 
-    with _crews(data, devices, chunk_size, progress) as (crew, bar):
-        if (atoms := in_use(findings.atoms)) is not None:
-            work = partial(learn, crew(len(data)), shares_of(findings), tallies.levels, designs)
+    with _crews(data, devices, chunk_size, progress) as (crews, bar):
+        shares, levels = None, tallies.levels
+        if levels is not None and in_use(findings.atoms) is not None:
             if bar is not None:
                 bar.total *= 2
-            shares, levels = (
-                work() if bar is not None else zeros_unless(jnp.any(atoms.masses > 0), work)
-            )
-        fields, answers = learn(
-            crew(len(data)), modes, tallies.counts.reshape(len(data), -1), designs
-        )
-        pool = Pool(None, layout, origin, common, modes, fields, shares, along, knots)
-        (fields, mean), shares = (
-            _anywhere(fields, designs),
-            shares and _anywhere(shares, designs)[0],
-        )
-        empty, wide = no_rows(1, pool), pool._replace(fields=fields, shares=shares)
-        new, new_levels = answers_for(wide, findings, empty, mean, crew(1))
+            shares = for_shares(findings, lambda basis: learn(crews, basis, levels, designs))
+        fields = learn(crews, modes, tallies.counts.reshape(len(data), -1), designs)
+
+    model = plan.model._replace(scale="pooled", local=False)
 
     def estimates(tallies: Tally, *answers: Any) -> Estimate:
         *parts, pooled = members_of((histogram, findings), modes, tallies, answers, model)
-        return Estimate(*parts, model, _pooled=pooled, **tags)  # pyright: ignore[reportArgumentType]
+        own: Any = *parts, model, data.names, data.units, None, pooled
+        return Estimate(*own)
 
-    new_levels = levels and _among(new_levels, levels, tallies._replace(counts=tallies.levels))
-    typical = take(estimates(empty, _among(new, answers, tallies), new_levels), 0)
-    return estimates(tallies, answers, levels), pool._replace(typical=to_device(typical))
+    populations = fields.population, shares and shares.population
+    pool = Pool(None, layout, origin, common, modes, *populations, along, knots)
+    typical = take(estimates(no_rows(1, pool), fields.typical, shares and shares.typical), 0)
+    batch = estimates(tallies, fields.members, shares and shares.members)
+    return batch, pool._replace(typical=to_device(typical))
