@@ -8,6 +8,7 @@ import itertools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -96,17 +97,19 @@ class Modes:
 
     def own(self, counts: Float[Array, " cells"]) -> tuple["Modes", Scalar]:
         """The modes that one member would choose, and what its evidence owes for that choice."""
-        spare = 3 / (1 + jnp.sum(counts)) ** 3 / len(counts) + 1e-20
+        # With next to no rows, it takes the place and the spread of all.
+        usual = jax.nn.softmax(product(self.table, jnp.asarray(self.normal, counts.dtype)))
+        spare = 3 * usual / (1 + jnp.sum(counts)) ** 3 + 1e-20
         own = modes_for((counts + spare).reshape(self.shape), self.periodic)
         first = np.cumsum([0, *self.shape[:-1]])
         steps = (x.places[0, first + 1] - x.places[0, first] for x in (own, self))
-        charge = jnp.sum(jnp.abs(jnp.log(next(steps) / next(steps))) + 1)
+        charge = jnp.sum(jnp.abs(jnp.log(next(steps) / next(steps))) + 2.4)
         return own, charge * jnp.minimum(jnp.sum(counts), 1)
 
     def alone(self, level: Float[Array, ""]) -> Vector:
         """The standard deviations of a prior that knows no other member. 0 is the smoothest."""
         k = self._terms.numbers
-        return jnp.where(k > 0, 0.1 * 2.8**level / (1 + (k / 3) ** 2) ** 1.1, 1)
+        return jnp.where(k > 0, 0.1 * 2.8**level / (1 + (k / 3) ** 2) ** 1.1, 0.5)
 
 
 @pytree
