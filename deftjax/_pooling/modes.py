@@ -5,7 +5,6 @@ A saved pool holds coefficients of these, so a change to them changes the format
 
 import functools
 import itertools
-import math
 from typing import NamedTuple
 
 import jax
@@ -27,6 +26,8 @@ _CUTOFFS = (1.5, 3, 6, 12, 24)
 _BLUR = 0.5
 # The share of the waves' detail that is spread evenly over the box.
 _EVEN = 0.25
+# The nats that a member pays, on each axis, for choosing its own place and spread.
+_CHARGE = 2.4
 
 
 class Terms(NamedTuple):
@@ -71,9 +72,8 @@ class Modes:
     @property
     def table(self) -> Float[Array, "cells modes"]:
         terms, table = self._terms, jnp.ones((1, 1), self.places.dtype)
-        for a, (z, u) in enumerate(
-            jnp.split(self.places[..., None], np.cumsum(self.shape)[:-1], 1)
-        ):
+        by_axis = jnp.split(self.places[..., None], np.cumsum(self.shape)[:-1], 1)
+        for a, (z, u) in enumerate(by_axis):
             order, power = terms.orders[:, a], terms.powers[:, a]
             odd = order % 2 * self.periodic[a]
             wave = jnp.cos(np.pi * ((order + odd) * u - odd / 2))
@@ -103,7 +103,7 @@ class Modes:
         own = modes_for((counts + spare).reshape(self.shape), self.periodic)
         first = np.cumsum([0, *self.shape[:-1]])
         steps = (x.places[0, first + 1] - x.places[0, first] for x in (own, self))
-        charge = jnp.sum(jnp.abs(jnp.log(next(steps) / next(steps))) + 2.4)
+        charge = jnp.sum(jnp.abs(jnp.log(next(steps) / next(steps))) + _CHARGE)
         return own, charge * jnp.minimum(jnp.sum(counts), 1)
 
     def alone(self, level: Float[Array, ""]) -> Vector:
@@ -154,11 +154,14 @@ def _places(counts: Float[Array, " cells"], periodic: bool) -> Float[Array, "2 c
     x = (jnp.arange(size, dtype=counts.dtype) + 0.5) / size
     x -= jnp.sum(shares * x)
     spread = jnp.sqrt(jnp.sum(shares * x * x) + size**-2)
-    apart = x - x[:, None]
-    if periodic:
-        apart = jnp.sin(math.pi * apart) / math.pi
-    near = jnp.exp(-((apart / (_BLUR * spread)) ** 2) / 2)
-    pace = jnp.sqrt(product(near, shares) / jnp.sum(near, axis=1) + 1e-9)
+    length = size if periodic else 2 * size
+    apart = (
+        np.sin(np.pi * np.arange(size) / size) / np.pi if periodic else np.fft.fftfreq(length, 0.5)
+    )
+    near = jnp.fft.rfft(jnp.exp(-((apart.astype(x.dtype) / (_BLUR * spread)) ** 2) / 2))
+    both = jnp.fft.rfft(jnp.stack([shares, jnp.ones_like(shares)]), length)
+    held, room = jnp.fft.irfft(near * both, length)[:, :size]
+    pace = jnp.sqrt(jnp.maximum(held / room, 0) + 1e-7)
     pace = (1 - _EVEN) * pace / jnp.sum(pace) + _EVEN / size
     return jnp.stack([x / spread, jnp.cumsum(pace) - pace / 2])
 

@@ -79,6 +79,7 @@ def test_plain_plane(x64):
     check(plane(**ITERATIVE), {"x": two_blobs()}, step=1e-5)
 
 
+@pytest.mark.slow
 def test_default_plane(x64):
     """Through the clusters and their share, a frame that a bound cuts, and the local smoothness."""
 
