@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import Comparison, FitWarning, compare
 from .._compare import describe, on_points
+from ._modes import refuse
 from ._output import printable, saved_figure, write_table
 from ._table import Table
 
@@ -18,9 +19,7 @@ _FIT_ONLY = ("errors", "periodic", "alpha", "grid_size", "rounding", "warp")
 def check_comparison(options: argparse.Namespace) -> None:
     if options.by is None:
         raise ValueError("--compare needs --by, the column that holds the two groups.")
-    for name in _FIT_ONLY:
-        if getattr(options, name) not in (None, False, []):
-            raise ValueError(f"--compare does not take --{name.replace('_', '-')}. Leave it out.")
+    refuse(options, _FIT_ONLY, "--compare does")
 
 
 def compared(

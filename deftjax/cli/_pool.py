@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import Estimate, FitWarning, fit_many
+from ._modes import refuse
 from ._table import Table
 
 _APART_ONLY = ("compare", "errors", "alpha", "chain")
@@ -16,9 +17,7 @@ _APART_ONLY = ("compare", "errors", "alpha", "chain")
 def check_pooling(options: argparse.Namespace) -> None:
     if options.by is None:
         raise ValueError("--pool needs --by, the column that holds the groups.")
-    for name in _APART_ONLY:
-        if getattr(options, name) not in (None, False, []):
-            raise ValueError(f"--pool and --along do not take --{name}. Leave it out.")
+    refuse(options, _APART_ONLY, "--pool and --along do")
 
 
 def pooled(table: Table, groups: dict[Any, list[int]], settings: dict[str, Any]) -> list[Estimate]:

@@ -34,7 +34,7 @@ from ..._intake import (
 )
 from ..._jax import is_traced, take
 from ..._result import tally_each
-from ..._runtime import always, is_staging, kernel
+from ..._runtime import always, is_staging, kernel, to_host
 from ..._status import Status
 from .chunks import CPU_CHUNK, cut, most_at_once
 
@@ -127,7 +127,7 @@ class _Rows:
 
 
 def _local(x: Any) -> Any:
-    return x if is_traced(x) else np.asarray(jax.device_get(x))
+    return x if is_traced(x) else to_host(x)
 
 
 def _survey(rows: _Rows, usable: Any, worth: Any) -> tuple[Joint, Layout, np.ndarray]:
@@ -140,7 +140,7 @@ def _survey(rows: _Rows, usable: Any, worth: Any) -> tuple[Joint, Layout, np.nda
     layout = pared_down(plan.layout, needed)
     if len(points) > MAX_ROWS and not rows.traced:
         joint = joint_of_blocks(reader(points, factors, rows.bounds, plan), len(points), layout)
-        return joint, layout, _local(joint.histogram.grid.origin)
+        return joint, layout, to_host(joint.histogram.grid.origin)
     samples = pack(points, factors, rows.bounds, plan.rounding, layout, rows.origin, plan.atoms)
     return joint_of_samples(samples, layout), layout, rows.origin
 
