@@ -1,6 +1,7 @@
 """What is read from one fitted log ratio."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +11,13 @@ from jaxtyping import Array, Bool, Float
 from .._jax import Scalar
 from ..core._solvers import product
 from .fit import DRAWS, Fitted
-from .logistic import Labels
+from .logistic import Cells, Labels
 from .priors import features
 from .scores import Points
 
 # The most intervals in which two densities can be said to differ.
 REGIONS = 32
-# The odds beforehand that they differ, for a divergence. Even odds would shrink faint ones away.
+# The odds beforehand that two densities differ. Even odds would shrink a faint divergence away.
 _ODDS = 4.0
 
 
@@ -57,34 +58,42 @@ def intervals(fitted: Fitted, signs: Float[Array, " places"]) -> Float[Array, "r
     return jnp.stack([places[jnp.nonzero(x, size=REGIONS, fill_value=-1)[0]] for x in ends], axis=1)
 
 
+def _resampled(counts: Array, noise: Array) -> Array:
+    """ln of the masses in a draw that is near the rows' Bayesian bootstrap, up to a constant."""
+    return jnp.log(counts + 1e-20) + noise * jnp.sqrt(jnp.log1p(1 / (counts + 0.05)))
+
+
+def _jensen_shannon(counts: Float[Array, "2 cells"], field: Cells, noise: Array) -> Scalar:
+    """What a log ratio tells of the labels, in nats for each row of two samples of equal size.
+
+    A draw fits the rows' noise by as much as it misses the truth, so this has next to no bias.
+    """
+    masses = jax.nn.softmax(_resampled(counts, noise))
+    return jnp.sum(masses * jax.nn.log_sigmoid(jnp.stack([-field, field]))) / 2 + math.log(2)
+
+
+def _of_densities(fitted: Fitted, kind: str, field: Cells, noise: Cells) -> Scalar:
+    """Between the two densities that a log ratio makes of the pooled rows."""
+    labels = Labels(*fitted.counts)
+    log_both, odds = _resampled(labels.both, noise), labels.odds(field)
+    a, b = (jax.nn.log_softmax(log_both + jax.nn.log_sigmoid(x)) for x in (-odds, odds))
+    if kind == "kl":
+        return jnp.sum(jnp.exp(a) * (a - b))
+    if kind == "hellinger":
+        return jnp.sum((jnp.exp(a / 2) - jnp.exp(b / 2)) ** 2) / 2
+    used, (places,) = labels.both > 0, fitted.positions
+    places = lax.cummax(jnp.where(used, places, places[jnp.argmax(used)]))
+    return jnp.sum(jnp.abs(jnp.cumsum(jnp.exp(a) - jnp.exp(b)))[:-1] * jnp.diff(places))
+
+
 def divergences(fitted: Fitted, kind: str) -> Float[Array, " draws"]:
-    """Draws of it, of which as many are zero as the densities have a chance of being the same."""
-    labels, scorer = Labels(*fitted.counts), fitted.scorer
-    table = features(scorer.middles(), scorer.reach)
+    """Draws of it, which can be zero."""
+    fields = product(fitted.draws, features(fitted.scorer.middles(), fitted.scorer.reach).T)
     for_rows, for_order = jax.random.split(jax.random.key(1))
-
-    def one(coefficients: Array, noise: Array) -> Scalar:
-        # The pooled rows are a sample too. This is near their Bayesian bootstrap.
-        log_both = jnp.log(labels.both + 1e-20) + noise * jnp.sqrt(
-            jnp.log1p(1 / (labels.both + 0.05))
-        )
-        odds = labels.odds(product(table, coefficients))
-        a, b = (jax.nn.log_softmax(log_both + jax.nn.log_sigmoid(x)) for x in (-odds, odds))
-        if kind == "kl":
-            return jnp.sum(jnp.exp(a) * (a - b))
-        if kind == "js":
-            middle = jnp.logaddexp(a, b) - math.log(2)
-            return jnp.sum(jnp.exp(a) * (a - middle) + jnp.exp(b) * (b - middle)) / 2
-        if kind == "hellinger":
-            return jnp.sum((jnp.exp(a / 2) - jnp.exp(b / 2)) ** 2) / 2
-        used, (places,) = labels.both > 0, fitted.positions
-        places = jnp.where(used, places, places[jnp.argmax(used)])
-        return jnp.sum(
-            jnp.abs(jnp.cumsum(jnp.exp(a) - jnp.exp(b)))[:-1] * jnp.diff(lax.cummax(places))
-        )
-
-    noise = jax.random.normal(for_rows, (DRAWS, len(table)), table.dtype)
-    comb = (jax.random.permutation(for_order, DRAWS).astype(table.dtype) + 0.5) / DRAWS
+    noise = jax.random.normal(for_rows, (DRAWS, *fitted.counts.shape), fields.dtype)
+    if kind == "js":
+        return jnp.maximum(jax.vmap(partial(_jensen_shannon, fitted.counts))(fields, noise), 0)
+    values = jax.vmap(partial(_of_densities, fitted, kind))(fields, noise[:, 0])
+    comb = (jax.random.permutation(for_order, DRAWS).astype(fields.dtype) + 0.5) / DRAWS
     differ = comb < jax.nn.sigmoid(fitted.log_bayes_factor + math.log(_ODDS))
-    values = jax.vmap(one)(fitted.draws, noise)
     return jnp.where(differ | jnp.isnan(values), jnp.maximum(values, 0), 0)

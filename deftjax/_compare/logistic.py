@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._jax import Scalar, in_float32, total
-from ..core._solvers import cholesky, product, solve_lower
+from ..core._solvers import product, solve_lower, steady_cholesky
 
 Cells = Float[Array, " cells"]
 Square = Float[Array, "features features"]
@@ -54,10 +54,8 @@ class Labels(NamedTuple):
 
 
 def factor(gram: Square, widths: White) -> Square:
-    """Of H. Rounding in the data's part could make it indefinite, and is allowed for."""
-    scaled = gram * widths * widths[:, None]
-    jitter = 20 * jnp.finfo(gram.dtype).eps * jnp.diagonal(scaled)
-    return cholesky(scaled + jnp.diag(1 + jitter))
+    """Of H."""
+    return steady_cholesky(gram * widths * widths[:, None])
 
 
 def log_det(lower: Square) -> Scalar:

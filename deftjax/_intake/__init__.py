@@ -21,6 +21,7 @@ from .observations import (
     with_entry,
 )
 from .options import (
+    OPTIONS,
     Binning,
     GridSize,
     Lengths,
@@ -75,6 +76,7 @@ __all__ = [
     "Scale",
     "SolverName",
     "Times",
+    "OPTIONS",
     "UNTIED",
     "Units",
     "Warps",

@@ -3,7 +3,7 @@
 from .arithmetic import log_sum, ratio, steady_log, total
 from .deferred import deferred
 from .fusion import SHORT, one_kernel, short_array_options
-from .mapping import in_lanes_on_cpu, is_spread, unsplittable
+from .mapping import distribute, in_lanes_on_cpu, is_spread, unsplittable
 from .platform import by_platform, for_cpu, is_cpu
 from .rules import own_rules
 from .search import count_below, count_up_to
@@ -31,6 +31,7 @@ __all__ = [
     "count_below",
     "count_up_to",
     "deferred",
+    "distribute",
     "for_cpu",
     "holds_values",
     "if_needed",

@@ -14,7 +14,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from .deferred import deferred
@@ -33,6 +33,14 @@ def _spread(tree: Any) -> Any:
 
 def is_spread(tree: Any) -> bool:
     return _spread(tree) is not None
+
+
+def distribute(tree: T, mesh: Mesh, spec: PartitionSpec) -> T:
+    """NumPy arrays that every host has, as arrays on the mesh."""
+    sharding = NamedSharding(mesh, spec)
+    return jax.tree.map(
+        lambda x: jax.make_array_from_callback(x.shape, sharding, lambda index: x[index]), tree
+    )
 
 
 def _by_shares(function: Callable[..., T], *args: Any) -> T:

@@ -2,7 +2,7 @@
 
 from .along import OVERHANG, TRENDS, designs_at, knots_of
 from .borrowed import Borrowed
-from .crews import Eager, OnMesh, Traced, distribute
+from .crews import Eager, OnMesh, Traced
 from .draws import draw_exactly, draw_laplace
 from .modes import Modes, Shares, modes_for
 from .population import Population
@@ -22,7 +22,6 @@ __all__ = [
     "Population",
     "Traced",
     "designs_at",
-    "distribute",
     "draw_exactly",
     "draw_laplace",
     "knots_of",

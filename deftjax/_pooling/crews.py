@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._jax import for_cpu, is_cpu, own_rules, take, zeros_from
+from .._jax import distribute, for_cpu, is_cpu, own_rules, take, zeros_from
 from .._runtime import one_blas_thread
 from .rounds import Step
 
@@ -92,13 +92,6 @@ def _over(mesh: Mesh, step: Step) -> Step:
             return jax.block_until_ready(mapped(shared, chunk))
 
     return run
-
-
-def distribute(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
-    sharding = NamedSharding(mesh, spec)
-    return jax.tree.map(
-        lambda x: jax.make_array_from_callback(x.shape, sharding, lambda index: x[index]), tree
-    )
 
 
 class OnMesh(Eager):

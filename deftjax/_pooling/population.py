@@ -13,8 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._jax import Scalar
-from ..core._solvers import product, solve_lower
-from .member import Alone, Cells, Laplace, posed, settle, steady_cholesky
+from ..core._solvers import product, solve_lower, steady_cholesky
+from .member import Alone, Cells, Laplace, posed, settle
 from .modes import Basis, Square, Vector
 from .spread import Scores, Sizes, Spread, resized, variances
 

@@ -12,8 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._jax import Scalar, select
-from ..core._solvers import product, solve_lower
-from .member import solve, steady_cholesky
+from ..core._solvers import product, solve_factored, solve_lower, steady_cholesky
 from .modes import Square, Vector
 
 Sizes = Float[Array, " spectra"]
@@ -66,7 +65,7 @@ def _redirected(
     eye, freedom = jnp.eye(len(seen), dtype=seen.dtype), along(expected, direction) + 1e-9
     # How well each vector's place along this direction is known.
     known = jnp.clip(along(squared, direction) / freedom, 1e-4, 1)
-    covariance = strength * solve(steady_cholesky(strength * known * expected), eye)
+    covariance = strength * solve_factored(steady_cholesky(strength * known * expected), eye)
     step = product(covariance, product(seen - expected, direction) - direction / strength) / 2
     direction += step / jnp.sqrt(1 + along(expected, step) / freedom)
     decided = jnp.maximum(len(eye) - jnp.trace(covariance) / strength, 0)

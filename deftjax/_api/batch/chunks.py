@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from ..._columns import Layout
+from ..._intake import array_module
 from ..._result import Estimate
 from ..._runtime import working_dtype
 
@@ -36,6 +37,13 @@ def most_at_once(length: int, layout: Layout, budget: int) -> int:
 
 def cut(indices: np.ndarray, size: int) -> list[np.ndarray]:
     return [indices[start : start + size] for start in range(0, len(indices), size)]
+
+
+def reunited(parts: list[tuple[np.ndarray, Any]]) -> Any:
+    """One batch in the datasets' order, from the indices and the results of each group."""
+    groups, results = zip(*parts)
+    order = np.argsort(np.concatenate(groups))
+    return jax.tree.map(lambda *x: array_module(x).concatenate(x)[order], *results)
 
 
 def filled(batch: Any, size: int) -> Any:

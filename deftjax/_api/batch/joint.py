@@ -36,7 +36,7 @@ from ..._jax import is_traced, take
 from ..._result import tally_each
 from ..._runtime import always, is_staging, kernel, to_host
 from ..._status import Status
-from .chunks import CPU_CHUNK, cut, most_at_once
+from .chunks import CPU_CHUNK, cut, most_at_once, reunited
 
 # Members with up to so many rows are padded to that.
 _SHORT = 128
@@ -81,7 +81,7 @@ class _Rows:
         lengths = np.array(
             [_SHORT if n <= _SHORT else padded_length(n) for n in self.sizes.tolist()]
         )
-        plan, groups, parts = self.plan, [], []
+        plan, parts = self.plan, []
         for length in np.unique(lengths).tolist():
             members = np.flatnonzero(lengths == length)
             size = (
@@ -105,10 +105,8 @@ class _Rows:
                     length,
                 )
                 found = function(samples._replace(rows=self.sizes[full].astype(np.int32)), *shared)
-                groups.append(some)
-                parts.append(take(jax.tree.map(_local, found), slice(len(some))))
-        order = np.argsort(np.concatenate(groups))
-        return jax.tree.map(lambda *x: array_module(x).concatenate(x)[order], *parts)
+                parts.append((some, take(jax.tree.map(_local, found), slice(len(some)))))
+        return reunited(parts)
 
     def by_row(self, values: Any, spare: Any) -> Any:
         return array_module(values).append(values[self.owners], spare)

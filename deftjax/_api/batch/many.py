@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -29,16 +28,10 @@ from ..._result import Estimate
 from ..._runtime import is_staging, widened
 from ..._status import Status, warn
 from . import apart, pooled, together
-from .chunks import as_the_caller
+from .chunks import as_the_caller, reunited
 
 # By dimension: on one CPU, fewer datasets than this are fitted apart sooner than a chunk compiles.
 _FEWEST_TOGETHER = {1: 64, 2: 256, 3: 256}
-
-
-def _in_order(parts: list[tuple[np.ndarray, Estimate]]) -> Estimate:
-    groups, fits = zip(*parts)
-    order = np.argsort(np.concatenate(groups))
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[order], *fits)
 
 
 def _is_recorded() -> bool:
@@ -114,6 +107,7 @@ def _fit_all(data: Datasets, chunk_size: Any, devices: Any, progress: bool | Non
     how = as_observing(arguments, data.dim, data.units, data.names)
     how = how._replace(noise=data.noise and data.noise[0], intervals=data.intervals)
     plan = make_plan(data.dim, arguments, how)
+    plan = pooled.planned(plan) if pooling else plan
     data.describe(plan, *(arguments[name] for name in ("bounds", "weights", "repeats")))
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
     tags = {"names": data.names, "units": data.units, "_region": how.region, "_labels": data.labels}
@@ -121,9 +115,9 @@ def _fit_all(data: Datasets, chunk_size: Any, devices: Any, progress: bool | Non
         batch, pool = pooled.fit(data, None, chunk_size, False)
         return dataclasses.replace(batch, **tags, _pool=pool)
     if not how.bare and (data.traced or is_staging()):
-        return dataclasses.replace(_in_order(apart.traced_parts(data, how)), **tags)
+        return dataclasses.replace(reunited(apart.traced_parts(data, how)), **tags)
     if data.traced or _is_recorded():
-        return dataclasses.replace(_in_order(together.traced_parts(data)), **tags)
+        return dataclasses.replace(reunited(together.traced_parts(data)), **tags)
     home = data.home
     devices = devices if devices is not None else [home] if home else jax.devices()
     if len(devices) == 1 and devices[0] != jax.devices()[0]:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..._columns import Tally
-from ..._intake import Datasets, as_along, as_bounds
+from ..._intake import OPTIONS, Datasets, Plan, as_along, as_bounds
 from ..._jax import is_cpu, is_traced, take
 from ..._pooling import (
     ROUNDS,
@@ -39,17 +39,9 @@ from .together import is_one_cpu
 
 # What a pool has no use for, or cannot do.
 _REFUSED = {
-    "alpha": None,
-    "length_scale": None,
-    "correlation": None,
-    "chain": False,
-    "solver": "auto",
-    "errors": None,
-    "selection": None,
-    "support": None,
+    **{x: OPTIONS[x].default for x in ("alpha", "length_scale", "correlation", "chain", "solver")},
+    **dict.fromkeys(("errors", "selection", "support", "base", "entry")),
     "outside": "drop",
-    "base": None,
-    "entry": None,
 }
 # An accelerator takes so many times more members at once than a CPU.
 _WIDER = 16
@@ -66,6 +58,12 @@ def check(data: Datasets) -> None:
         raise ValueError(f"Pooled fits do not take {what}. Leave that out, or `pool` and `along`.")
     if data.dim > 2:
         raise ValueError("Pooling is for one column or two. Select those, or leave out `pool`.")
+
+
+def planned(plan: Plan) -> Plan:
+    """That of a pool, from that of separate fits."""
+    model = plan.model._replace(scale="pooled", local=False)
+    return plan._replace(layout=plan.layout._replace(frame=False), model=model)
 
 
 @contextlib.contextmanager
@@ -107,8 +105,6 @@ def fit(
     if data.arguments["along"] is not None:
         along, places = as_along(data.arguments["along"], data.labels, len(data))
         knots = knots_of(places)
-    plan = data.plan
-    data.plan = plan._replace(layout=plan.layout._replace(frame=False))
     (histogram, findings, common), layout, origin, tallies = count_jointly(data)
     tallies, designs = placed(tallies, places, knots, TRENDS[data.dim])
     modes = _modes_for(histogram.counts, layout.periodic)
@@ -121,7 +117,7 @@ def fit(
             shares = for_shares(findings, lambda basis: learn(crews, basis, levels, designs))
         fields = learn(crews, modes, tallies.counts.reshape(len(data), -1), designs)
 
-    model = plan.model._replace(scale="pooled", local=False)
+    model = data.plan.model
 
     def estimates(tallies: Tally, *answers: Any) -> Estimate:
         *parts, pooled = members_of((histogram, findings), modes, tallies, answers, model)

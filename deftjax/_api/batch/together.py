@@ -11,9 +11,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..._columns import MAX_ROWS, Counted, Layout, Samples, from_samples
 from ..._intake import Datasets, Model, Plan, Scale, pared_down
-from ..._jax import for_cpu, is_cpu, own_rules, stacked
+from ..._jax import distribute, for_cpu, is_cpu, own_rules, stacked
 from ..._models import field_kernel
-from ..._pooling import distribute
 from ..._result import Estimate, in_use, mix, parts_of
 from ..._runtime import kernel, one_blas_thread
 from ..single import assemble, count

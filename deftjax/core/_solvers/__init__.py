@@ -9,7 +9,7 @@ from .base import FINE, ROUGH, Field, Solver, Symmetric, final_tolerance
 from .cosines import Cosines
 from .coupled import Coupled, Factor, Iterative
 from .cyclic import Cyclic
-from .dense import cholesky, contract, product, solve_lower
+from .dense import cholesky, contract, product, solve_factored, solve_lower, steady_cholesky
 from .exact import Exact
 from .spectral import Spectral
 from .tree import OPEN_SOLVERS
@@ -35,5 +35,7 @@ __all__ = [
     "contract",
     "final_tolerance",
     "product",
+    "solve_factored",
     "solve_lower",
+    "steady_cholesky",
 ]

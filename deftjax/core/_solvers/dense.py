@@ -123,6 +123,17 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     return lower, product(lower, (jnp.tril(both) + jnp.tril(both, -1)) / 2)
 
 
+def steady_cholesky(gram: Square, diagonal: Any = 1) -> Square:
+    """Of `gram` plus a diagonal. Rounding could make it indefinite, and is allowed for."""
+    jitter = 40 * jnp.finfo(gram.dtype).eps * jnp.abs(jnp.diagonal(gram))
+    return cholesky(gram + jnp.diag(diagonal + jitter))
+
+
+def solve_factored(lower: Square, b: Float[Array, " n *k"]) -> Array:
+    """(L Lᵀ)⁻¹ b."""
+    return solve_lower(lower, solve_lower(lower, b), transposed=True)
+
+
 def qr(a: Float[Array, "rows n"]) -> Square:
     """The upper factor alone, with no derivative. Its rows may have either sign."""
     return _rotate.bind(a)[0]
