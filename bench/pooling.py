@@ -77,35 +77,62 @@ def along():
     _against(ORDERED, _TENSOR, along=np.arange(MEMBERS))
 
 
+class _Bent:
+    """A Gaussian that is bent into a parabola, turned and moved, all at random."""
+
+    def __init__(self, rng, bend):
+        self.rng, self.bend, self.place = rng, bend, rng.uniform(-2, 2, 2)
+        self.turn = stats.special_ortho_group.rvs(2, random_state=rng)
+
+    def pdf(self, points):
+        u, v = ((points - self.place) @ self.turn).T
+        return stats.norm.pdf(u) * stats.norm.pdf(v, self.bend * u * u, 0.5)
+
+    def rvs(self, n):
+        u, v = self.rng.normal(size=(2, n))
+        return np.column_stack([u, self.bend * u * u + 0.5 * v]) @ self.turn.T + self.place
+
+
 def _clouds(name, rng, s):
-    """The shares, means and correlations of one member's Gaussians."""
+    """The shares and the laws of one member's parts."""
+
+    def bell(mean, r):
+        return stats.multivariate_normal(mean, 0.6 * np.array([[1, r], [r, 1]]), seed=rng)
+
     share, shift = rng.beta(3, 3), rng.normal(0, 0.5, 2)
     return {
-        "shares": [(share, (-1.5, 0), 0.5), (1 - share, (1.5, 1), -0.3)],
-        "shifts": [(0.5, shift - (1.5, 0), 0.5), (0.5, shift + (1.5, 1), -0.3)],
-        "correlations": [(1, (0, 0), 1.6 * share - 0.8)],
-        "unrelated": [(w, rng.uniform(-2.5, 2.5, 2), rng.uniform(-0.7, 0.7)) for w in (0.4, 0.6)],
-        "along: a split": [(0.5, (-2 * s, -s), 0.3), (0.5, (2 * s, s), 0.3)],
-    }[name]
+        "shares": lambda: [(share, bell((-1.5, 0), 0.5)), (1 - share, bell((1.5, 1), -0.3))],
+        "shifts": lambda: [(0.5, bell(shift - (1.5, 0), 0.5)), (0.5, bell(shift + (1.5, 1), -0.3))],
+        "correlations": lambda: [(1, bell((0, 0), 1.6 * share - 0.8))],
+        "unrelated": lambda: [
+            (w, bell(rng.uniform(-2.5, 2.5, 2), rng.uniform(-0.7, 0.7))) for w in (0.4, 0.6)
+        ],
+        "unrelated and bent": lambda: [(1, _Bent(rng, 1.2 * rng.random() - 0.6))],
+        "along: a split": lambda: [(0.5, bell((side * 2 * s, side * s), 0.3)) for side in (-1, 1)],
+    }[name]()
 
 
-def planes(members=30):
+_PLANES = "shares", "shifts", "correlations", "unrelated", "unrelated and bent", "along: a split"
+
+
+def clouds(name, rows, mesh, members=30):
+    """Each member's masses on the mesh, and its samples."""
+    rng, truth, x = np.random.default_rng(1), [], []
+    for s in np.linspace(0, 1, members):
+        shares, parts = zip(*_clouds(name, rng, s))
+        truth.append(sum(w * part.pdf(mesh) for w, part in zip(shares, parts)))
+        drawn = np.array([part.rvs(rows) for part in parts])
+        x.append(drawn[rng.choice(len(parts), rows, p=shares), np.arange(rows)])
+    return np.array(truth) / np.sum(truth, axis=1, keepdims=True), x
+
+
+def planes():
     mesh = np.stack(np.meshgrid(*[np.linspace(-7, 7, 100)] * 2), axis=-1).reshape(-1, 2)
     for rows in (30, 300):
         line(f"2D, {rows} rows: D_geo", "pooled", "separate", "ratio")
-        for name in ("shares", "shifts", "correlations", "unrelated", "along: a split"):
-            rng, truth, x = np.random.default_rng(1), [], []
-            for s in np.linspace(0, 1, members):
-                shares, means, tilts = zip(*_clouds(name, rng, s))
-                parts = [
-                    stats.multivariate_normal(m, 0.6 * np.array([[1, r], [r, 1]]), seed=rng)
-                    for m, r in zip(means, tilts)
-                ]
-                truth.append(sum(w * part.pdf(mesh) for w, part in zip(shares, parts)))
-                drawn = np.array([part.rvs(rows) for part in parts])
-                x.append(drawn[rng.choice(len(parts), rows, p=shares), np.arange(rows)])
-            truth = np.array(truth) / np.sum(truth, axis=1, keepdims=True)
-            ordered = np.arange(members) if "along" in name else None
+        for name in _PLANES:
+            truth, x = clouds(name, rows, mesh)
+            ordered = np.arange(len(x)) if "along" in name else None
             fits = deftjax.fit_many(x, pool=True, along=ordered), deftjax.fit_many(x)
             _row(name, np.array([distances(truth, one.pdf(mesh)).mean() for one in fits]))
 

@@ -16,6 +16,7 @@ from .._jax import Scalar, pytree, static
 from ..core._solvers import product
 
 Vector = Float[Array, " modes"]
+Line = Float[Array, " cells"]
 Square = Float[Array, "modes modes"]
 
 # By dimension.
@@ -26,6 +27,11 @@ _CUTOFFS = (1.5, 3, 6, 12, 24)
 _BLUR = 0.5
 # The share of the waves' detail that is spread evenly over the box.
 _EVEN = 0.25
+# In 2D they are even, over so many standard deviations to each side.
+_REACH = 5.0
+# By dimension, for a member that is fitted alone: the size of its smoothest spectrum, and the wave
+# number and the power at which that falls off.
+_ALONE = {1: (0.1, 3, 1.1), 2: (0.2, 4, 2)}
 # The nats that a member pays, on each axis, for choosing its own place and spread.
 _CHARGE = 2.4
 
@@ -55,7 +61,7 @@ def _terms(shape: tuple[int, ...], periodic: tuple[bool, ...]) -> Terms:
 
 @pytree
 class Modes:
-    """Polynomials in z, a standard score, and waves in u, which runs fastest where the rows are."""
+    """Polynomials in z, a standard score, and waves in u, which runs where the rows are."""
 
     places: Float[Array, "2 cells"]  # z and u, one axis after the other
     shape: tuple[int, ...] = static()
@@ -108,8 +114,8 @@ class Modes:
 
     def alone(self, level: Float[Array, ""]) -> Vector:
         """The standard deviations of a prior that knows no other member. 0 is the smoothest."""
-        k = self._terms.numbers
-        return jnp.where(k > 0, 0.1 * 2.8**level / (1 + (k / 3) ** 2) ** 1.1, 0.5)
+        k, (size, cutoff, power) = self._terms.numbers, _ALONE[len(self.shape)]
+        return jnp.where(k > 0, size * 2.8**level / (1 + (k / cutoff) ** 2) ** power, 0.5)
 
 
 @pytree
@@ -149,20 +155,31 @@ def log_room(basis: Basis) -> Float[Array, " cells"] | float:
     return 0.0 if isinstance(basis, Modes) else jnp.where(basis.used > 0, 0, -1e3)
 
 
-def _places(counts: Float[Array, " cells"], periodic: bool) -> Float[Array, "2 cells"]:
-    size, shares = len(counts), counts / jnp.sum(counts)
-    x = (jnp.arange(size, dtype=counts.dtype) + 0.5) / size
-    x -= jnp.sum(shares * x)
-    spread = jnp.sqrt(jnp.sum(shares * x * x) + size**-2)
+def _with_the_rows(shares: Line, spread: Scalar, periodic: bool) -> Line:
+    """A pace that goes as the root of their blurred density."""
+    size = len(shares)
     length = size if periodic else 2 * size
     apart = (
         np.sin(np.pi * np.arange(size) / size) / np.pi if periodic else np.fft.fftfreq(length, 0.5)
     )
-    near = jnp.fft.rfft(jnp.exp(-((apart.astype(x.dtype) / (_BLUR * spread)) ** 2) / 2))
+    near = jnp.fft.rfft(jnp.exp(-((apart.astype(shares.dtype) / (_BLUR * spread)) ** 2) / 2))
     both = jnp.fft.rfft(jnp.stack([shares, jnp.ones_like(shares)]), length)
     held, room = jnp.fft.irfft(near * both, length)[:, :size]
     pace = jnp.sqrt(jnp.maximum(held / room, 0) + 1e-7)
-    pace = (1 - _EVEN) * pace / jnp.sum(pace) + _EVEN / size
+    return (1 - _EVEN) * pace / jnp.sum(pace) + _EVEN / size
+
+
+def _places(counts: Line, periodic: bool, dim: int) -> Float[Array, "2 cells"]:
+    size, shares = len(counts), counts / jnp.sum(counts)
+    x = (jnp.arange(size, dtype=counts.dtype) + 0.5) / size
+    x -= jnp.sum(shares * x)
+    spread = jnp.sqrt(jnp.sum(shares * x * x) + size**-2)
+    if dim == 1:
+        pace = _with_the_rows(shares, spread, periodic)
+    else:
+        # An uneven pace along each axis would bend whatever lies across them.
+        pace = jax.nn.sigmoid(2 * (_REACH - jnp.abs(x / spread))) * (not periodic) + 0.02
+        pace /= jnp.sum(pace)
     return jnp.stack([x / spread, jnp.cumsum(pace) - pace / 2])
 
 
@@ -170,5 +187,5 @@ def modes_for(counts: Float[Array, "*grid"], periodic: tuple[bool, ...]) -> Mode
     """From the counts of all members."""
     axes = range(counts.ndim)
     margins = (jnp.sum(counts, tuple(b for b in axes if b != a)) for a in axes)
-    places = jnp.concatenate([_places(*one) for one in zip(margins, periodic)], axis=1)
+    places = jnp.concatenate([_places(*one, counts.ndim) for one in zip(margins, periodic)], axis=1)
     return Modes(places, counts.shape, periodic)
