@@ -23,27 +23,27 @@ _NODES, _STEP_NODES, _FINE_NODES = {2: 28, 3: 16}, {2: 100, 3: 30}, {1: 1, 2: 19
 _PARTS = {1: 1, 2: 4, 3: 2}
 
 
-def _between(low: Array, high: Array) -> Array:
-    """The standard normal's mass, with its precision in both tails."""
-    side = jnp.where(low > 0, 1, -1) / math.sqrt(2)
-    return jnp.abs(erfc(side * low) - erfc(side * high)) / 2
+def _between(ends: Array) -> Array:
+    """The standard normal's mass between neighbours on the last axis, precise in both tails."""
+    tails = jnp.where(ends > 0, -0.5, 0.5) * erfc(jnp.where(ends > 0, ends, -ends) / math.sqrt(2))
+    return jnp.abs(jnp.diff(tails) + jnp.diff((ends > 0).astype(ends.dtype)))
 
 
 def _bell(z: Array) -> Array:
     return jnp.exp(-z * z / 2) / math.sqrt(2 * math.pi)
 
 
-def _slab(low: Array, high: Array) -> tuple[Array, Array, Array]:
-    """The mass, mean and variance of the standard normal between two places."""
-    low, high = jnp.clip(low, -12, 12), jnp.clip(high, -12, 12)
-    mass, width = _between(low, high), high - low
+def _slabs(ends: Array) -> tuple[Array, Array, Array]:
+    """The mass, mean and variance of the standard normal between neighbours on the last axis."""
+    ends = jnp.clip(ends, -12, 12)
+    mass, width, bell = _between(ends), jnp.diff(ends), _bell(ends)
     # A thin slab is nearly flat, and the exact forms would be all rounding.
     flat = (width < 0.3) | (mass < 1e-15)
     safe = jnp.where(flat, 1, mass)
-    mean = (_bell(low) - _bell(high)) / safe
-    variance = 1 + (low * _bell(low) - high * _bell(high)) / safe - mean * mean
+    mean = -jnp.diff(bell) / safe
+    variance = 1 - jnp.diff(ends * bell) / safe - mean * mean
     even = jnp.minimum(width * width / 12, 0.1)
-    mean = jnp.where(flat, (low + high) / 2 * (1 - even), mean)
+    mean = jnp.where(flat, (ends[..., 1:] - width / 2) * (1 - even), mean)
     return mass, mean, jnp.where(flat, even, jnp.clip(variance, 0, 1))
 
 
@@ -91,7 +91,7 @@ class Boxed:
 
         def kept(one: Gaussians) -> Array:
             white, mass = self._quadrature(one, len(self.axes) - 1, _FINE_NODES[len(self.axes)])
-            return jnp.sum(mass * _between(*self._limits(one, white)))
+            return jnp.sum(mass * _between(jnp.stack(self._limits(one, white), -1))[..., 0])
 
         return jnp.log(jax.vmap(kept)(self.gaussians) + 1e-9)
 
@@ -130,7 +130,7 @@ class Boxed:
             }
             mean = [m[..., None] for m in mean]
             width = jnp.sqrt(left[a, a])
-            part, centre, variance = _slab(*((e - mean[a]) / width for e in (edge[:-1], edge[1:])))
+            part, centre, variance = _slabs((edge - mean[a]) / width)
             mass, slopes = mass[..., None] * part, [left.get((a, b), 0) / width for b in range(dim)]
             mean = [m + slope * centre for m, slope in zip(mean, slopes)]
             left = {

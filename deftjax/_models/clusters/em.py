@@ -1,18 +1,22 @@
-"""Expectation and maximisation for weighted, rounded rows, and the derivative of its end point."""
+"""Expectation and maximisation for weighted, rounded rows, and the derivative of its end point.
 
-import functools
+The rows are whitened by their scatter. Each Gaussian is held as the map that whitens it in turn, so
+a step is a few matrix products for all of them, and a thin one loses no digits.
+"""
+
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
 from ..._columns import Rows
-from ..._jax import Scalar, own_rules, select, take, triangular
-from .gaussians import SLOTS, UNUSED, Gaussians, log_sum
+from ..._jax import Scalar, own_rules, take, triangular
+from ...core._solvers import product
+from .gaussians import UNUSED, Gaussians
 
 # A cluster of n samples is wider by this share of the whole scatter, over (n + 1)³, so that a
 # few samples in a row make no needle. None is narrower than the root of `_THINNEST` of it.
@@ -22,97 +26,133 @@ _INFLATION = 3.0
 # Samples that every cluster is taken to have beforehand.
 _BEFOREHAND = 0.01
 _MOST_MOMENTUM = 0.95
+# A row is taken to lie within so many of the scatter's widths, so that its square is finite.
+_FURTHEST = 1e8
+
+Each = Float[Array, "slots n"]
+# For each Gaussian, what is added to (1, ε), as a matrix on (1, ε). The corner is for ln weight.
+Change = Float[Array, "slots 1+dim 1+dim"]
+# For each Gaussian, the sums over its samples of (1, ε) times the rows of a cloud's table.
+Sums = Float[Array, "slots 1+dim 1+2*dim"]
 
 
 class Cloud(NamedTuple):
-    rows: Rows  # in base coordinates
-    root: Float[Array, "dim dim"]  # of their scatter
+    table: Float[Array, "1+2*dim n"]  # ones, the whitened rows, and the squares of their blurs
+    mass: Float[Array, " n"]
+    whitening: Float[Array, "dim dim"]
+
+    @property
+    def dim(self) -> int:
+        return len(self.whitening)
 
 
-def expected_log(rows: Rows, one: Gaussians) -> Float[Array, " n"]:
-    """The log density of one Gaussian, averaged over what rounding hides of each row."""
-    precisions = jnp.sum(triangular.inverse(one.root) ** 2, axis=0)
-    hidden = sum(p * blur * blur for p, blur in zip(precisions, rows.blur))
-    return one.log_density(list(rows.points)) - hidden / 2
+def cloud_of(rows: Rows, middle: Float[Array, " dim"], root: Float[Array, "dim dim"]) -> Cloud:
+    white = jnp.stack(triangular.solve(root, list(rows.points - middle[:, None])))
+    parts = jnp.ones_like(white[:1]), jnp.clip(white, -_FURTHEST, _FURTHEST), rows.blur**2
+    return Cloud(jnp.concatenate(parts), rows.mass, triangular.inverse(root))
 
 
-def moments(rows: Rows, one: Gaussians, mass: Float[Array, " n"]) -> Float[Array, " sums"]:
-    """Σ mass · (1, ε, blur², ε εᵀ), with ε whitened by `one` so that no digits are lost."""
-    white = one.whiten(list(rows.points))
-    products = (white[b] * white[a] for b, a in zip(*np.tril_indices(len(white))))
-    terms = jnp.stack([jnp.ones_like(mass), *white, *rows.blur**2, *products])
-    # As one product with a vector, this is three times faster on a CPU than separate sums.
-    return jnp.matmul(terms, mass, precision=lax.Precision.HIGHEST)
+class Bells(NamedTuple):
+    """Gaussians in a cloud's coordinates x."""
+
+    log_weight: Float[Array, " slots"]
+    maps: Float[Array, "slots 1+dim 1+dim"]  # lower triangular, from (1, x) to (1, ε)
+
+    @property
+    def used(self) -> Array:
+        return self.log_weight > UNUSED / 2
+
+    def moved(self, change: Change) -> "Bells":
+        turn = jnp.where(np.arange(change.shape[1])[:, None] > 0, change, 0)
+        return Bells(self.log_weight + change[:, 0, 0], self.maps + product(turn, self.maps))
+
+    def per_blur(self, cloud: Cloud) -> Float[Array, "slots dim dim"]:
+        """What a step along each of the data's axes adds to ε."""
+        return product(self.maps[:, 1:, 1:], cloud.whitening)
+
+    def in_base(self, middle: Array, root: Array) -> Gaussians:
+        """For the cloud that has this middle and root."""
+        back = product(root, jax.vmap(triangular.inverse)(self.maps)[:, 1:])
+        return Gaussians(self.log_weight, middle + back[:, :, 0], back[:, :, 1:])
 
 
-def spreads(sums: Float[Array, " sums"], dim: int) -> tuple[Scalar, Array, Array, Array]:
-    """From `moments`: the samples, their mean and covariance in ε, and their mean blur²."""
-    size = sums[0] + _BEFOREHAND
-    shift, blur, products = jnp.split(sums[1:] / size, [dim, 2 * dim])
-    b, a = np.sort(np.indices((dim, dim)), axis=0)[::-1]
-    return size, shift, products[b * (b + 1) // 2 + a] - shift * shift[:, None], blur
+def alone(slots: int, cloud: Cloud) -> Bells:
+    """The scatter itself, in the first slot."""
+    dtype = cloud.mass.dtype
+    log_weight = jnp.where(np.arange(slots) == 0, 0, UNUSED).astype(dtype)
+    return Bells(log_weight, lax.broadcast(jnp.eye(1 + cloud.dim, dtype=dtype), (slots,)))
 
 
-def maximise(cloud: Cloud, one: Gaussians, sums: Float[Array, " sums"]) -> Gaussians:
-    size, shift, covariance, blur = spreads(sums, len(one.mean))
-    inverse = triangular.inverse(one.root)
-    whole = triangular.product(inverse, cloud.root)
+def log_terms(cloud: Cloud, bells: Bells) -> tuple[Each, Float[Array, "slots dim n"]]:
+    """Each one's log density and weight, averaged over what rounding hides of a row. Also ε."""
+    dim, slots = cloud.dim, len(bells.maps)
+    white = product(bells.maps[:, 1:].reshape(-1, 1 + dim), cloud.table[: 1 + dim])
+    white = white.reshape(slots, dim, -1)
+    peak = bells.log_weight + triangular.log_det(bells.maps) - dim * math.log(2 * math.pi) / 2
+    hidden = jnp.sum(bells.per_blur(cloud) ** 2, axis=1)
+    level = product(jnp.hstack([2 * peak[:, None], 0 * hidden, -hidden]), cloud.table)
+    return (level - jnp.sum(white * white, axis=1)) / 2, white
+
+
+def moments(cloud: Cloud, white: Array, shares: Each, mass: Float[Array, " n"]) -> Sums:
+    table = (cloud.table * mass).T
+    weighted = product((shares[:, None] * white).reshape(-1, len(table)), table)
+    return jnp.hstack([product(shares, table)[:, None], weighted.reshape(*white.shape[:2], -1)])
+
+
+def expect(cloud: Cloud, bells: Bells) -> tuple[Sums, Float[Array, " n"]]:
+    """Also the mixture's log density."""
+    terms, white = log_terms(cloud, bells)
+    top = lax.stop_gradient(jnp.max(terms, axis=0))
+    # Denormal numbers are slow. XLA may work out a huge term twice and round it two ways.
+    shares = jnp.exp(jnp.clip(terms - top, -60, 1))
+    total = jnp.maximum(jnp.sum(shares, axis=0), 0.5)
+    return moments(cloud, white, shares, cloud.mass / total), top + jnp.log(total)
+
+
+def spreads(bells: Bells, sums: Sums) -> tuple[Array, Array, Array, Array]:
+    """Each one's samples, their mean and covariance in ε, and their mean blur²."""
+    size, end, maps = sums[:, :1, :1] + _BEFOREHAND, sums.shape[1], bells.maps[:, 1:]
+    means = sums / size
+    shift = means[:, 1:, :1]
+    covariance = product(means[:, 1:, :end], maps.mT) - shift * shift.mT
+    # Far from the middle, ε is a difference of large terms. This gives back what they round off.
+    terms = product(jnp.abs(maps), jnp.abs(means[:, :1, :end].mT)) * (1 + jnp.abs(shift))
+    lost = lax.stop_gradient(terms) * (
+        8 * jnp.finfo(size.dtype).eps * np.eye(end - 1, dtype=size.dtype)
+    )
+    return size, shift, covariance + lost, means[:, :1, end:]
+
+
+def maximise(cloud: Cloud, bells: Bells, sums: Sums) -> Change:
+    """That of one step. An unused slot has none."""
+    size, shift, covariance, blur = spreads(bells, sums)
+    per_blur, whole = bells.per_blur(cloud), bells.maps[:, 1:, 1:]
     covariance *= 1 + _INFLATION / (size + 2 * _INFLATION)
-    covariance += triangular.product(inverse * blur, inverse.T)
-    covariance += (_WIDENING / (size + 1) ** 3 + _THINNEST) * triangular.product(whole, whole.T)
-    return Gaussians(
-        jnp.log(size / jnp.sum(cloud.rows.mass)),
-        one.mean + jnp.sum(one.root * shift, axis=1),
-        triangular.product(one.root, triangular.cholesky(covariance)),
-    )
+    covariance += product(per_blur * blur, per_blur.mT)
+    covariance += (_WIDENING / (size + 1) ** 3 + _THINNEST) * product(whole, whole.mT)
+    inverse = jax.vmap(lambda x: triangular.inverse(triangular.cholesky(x)))(covariance)
+    rows = jnp.dstack([-product(inverse, shift), inverse - np.eye(cloud.dim, dtype=size.dtype)])
+    gain = jnp.log(size / jnp.sum(cloud.mass)) - bells.log_weight[:, None, None]
+    first = gain * np.eye(1, 1 + cloud.dim, dtype=size.dtype)
+    return jnp.where(bells.used[:, None, None], jnp.hstack([first, rows]), 0)
 
 
-def expect(rows: Rows, gaussians: Gaussians, count: Any) -> tuple[Array, Float[Array, " n"]]:
-    """The `moments` of each of the first `count` slots, and the mixture's log density."""
-    term, dim = functools.partial(expected_log, rows), len(rows.points)
-    total = log_sum(term, gaussians, count)
+def _expect_first(cloud: Cloud, bells: Bells, count: Array) -> tuple[Sums, Array]:
+    """`expect`, which skips most of the slots after the first `count`."""
+    slots = len(bells.maps)
 
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def add(k: Array, sums: Array) -> Array:
-        one = take(gaussians, k)
-        # Denormal numbers are slow.
-        share = jnp.exp(jnp.clip(term(one) - total, -60, 1))
-        return sums.at[k].set(moments(rows, one, rows.mass * share))
+    def up_to(size: int) -> Any:
+        sums, log_density = expect(cloud, take(bells, slice(size)))
+        return jnp.pad(sums, ((0, slots - size), (0, 0), (0, 0))), log_density
 
-    blank = jnp.zeros((len(gaussians.mean), 1 + dim * (dim + 5) // 2), total.dtype)
-    return lax.fori_loop(0, count, add, blank), total
-
-
-def step(cloud: Cloud, gaussians: Gaussians, count: Any) -> tuple[Gaussians, Float[Array, " n"]]:
-    """One step, and the log density before it. Unused slots become constants."""
-    sums, total = expect(cloud.rows, gaussians, count)
-    new = jax.vmap(functools.partial(maximise, cloud))(gaussians, sums)
-    return jax.vmap(select)(gaussians.used, new, lax.stop_gradient(gaussians)), total
-
-
-def _change(old: Gaussians, new: Gaussians) -> Gaussians:
-    """From one Gaussian to another, in units of the first, and with logarithms of widths."""
-    inverse = triangular.inverse(old.root)
-    root = triangular.product(inverse, new.root)
-    root = jnp.tril(root, -1) + jnp.diag(jnp.log(jnp.diagonal(root)))
-    return Gaussians(
-        new.log_weight - old.log_weight, jnp.sum(inverse * (new.mean - old.mean), axis=1), root
-    )
-
-
-def _moved(one: Gaussians, change: Gaussians) -> Gaussians:
-    """The inverse of `_change`."""
-    root = jnp.tril(change.root, -1) + jnp.diag(jnp.exp(jnp.diagonal(change.root)))
-    return Gaussians(
-        one.log_weight + change.log_weight,
-        one.mean + jnp.sum(one.root * change.mean, axis=1),
-        triangular.product(one.root, root),
-    )
+    sizes = slots // 4, slots // 2, slots
+    return lax.switch(sum(count > n for n in sizes[:-1]), [lambda n=n: up_to(n) for n in sizes])
 
 
 class _Climb(NamedTuple):
-    gaussians: Gaussians
-    ahead: Gaussians  # where momentum leads
+    bells: Bells
+    push: Change  # of the momentum
     log_density: Float[Array, " n"]
     run: Scalar  # steps since the momentum was dropped
     motion: Scalar
@@ -120,63 +160,55 @@ class _Climb(NamedTuple):
 
 
 def converge(
-    cloud: Cloud, gaussians: Gaussians, count: Array, tolerance: Scalar, most: Array
-) -> tuple[Gaussians, Float[Array, " n"]]:
+    cloud: Cloud, bells: Bells, count: Array, tolerance: Scalar, most: Array
+) -> tuple[Bells, Float[Array, " n"]]:
     """Steps with Nesterov's momentum, until the mean squared change is below `tolerance`."""
 
     def climb(old: _Climb) -> _Climb:
-        new, log_density = step(cloud, old.ahead, count)
-        pull, whole = jax.vmap(_change)(old.ahead, new), jax.vmap(_change)(old.gaussians, new)
-        weights = jnp.exp(new.log_weight)
-
-        def dot(first: Gaussians, second: Gaussians) -> Scalar:
-            products = (jnp.sum((a * b).reshape(SLOTS, -1), axis=1) for a, b in zip(first, second))
-            return jnp.sum(weights * sum(products))
-
-        run = jnp.where(dot(pull, whole) > 0, old.run + 1, 0)
-        momentum = jnp.clip((run - 1) / (run + 2), 0, _MOST_MOMENTUM)
-        ahead = jax.vmap(_moved)(
-            new, jax.tree.map(lambda x: momentum * jnp.clip(x, -0.3, 0.3), whole)
-        )
-        motion = jnp.maximum(dot(pull, pull), dot(whole, whole))
-        return _Climb(new, ahead, log_density, run, motion, old.steps + 1)
+        ahead = old.bells.moved(old.push)
+        sums, log_density = _expect_first(cloud, ahead, count)
+        pull = maximise(cloud, ahead, sums)
+        new, whole = ahead.moved(pull), pull + old.push
+        weights = jnp.exp(new.log_weight)[:, None, None]
+        run = jnp.where(jnp.sum(weights * pull * whole) > 0, old.run + 1, 0)
+        push = jnp.clip((run - 1) / (run + 2), 0, _MOST_MOMENTUM) * jnp.clip(whole, -0.3, 0.3)
+        motion = jnp.maximum(jnp.sum(weights * pull * pull), jnp.sum(weights * whole * whole))
+        return _Climb(new, push, log_density, run, motion, old.steps + 1)
 
     zero = jnp.zeros_like(tolerance)
-    first = _Climb(gaussians, gaussians, 0 * cloud.rows.mass, zero, zero + jnp.inf, 0 * most)
+    first = _Climb(bells, 0 * bells.maps, 0 * cloud.mass, zero, zero + jnp.inf, 0 * most)
     last = lax.while_loop(lambda c: (c.motion > tolerance) & (c.steps < most), climb, first)
-    return last.gaussians, last.log_density
+    return last.bells, last.log_density
 
 
 @jax.custom_jvp
-def fixed_point(cloud: Cloud, gaussians: Gaussians) -> Gaussians:
-    """`gaussians`, which a step must leave as they are, as a function of the cloud."""
-    return gaussians
+def fixed_point(cloud: Cloud, bells: Bells) -> Bells:
+    """`bells`, which a step must leave as they are, as a function of the cloud."""
+    return bells
 
 
-# With c a change, R(cloud, c) = change(step(c)) − c is 0, so dc = −(∂R/∂c)⁻¹ (∂R/∂cloud) dcloud.
+# With c a change, the step R(cloud, c) from there is 0, so dc = −(∂R/∂c)⁻¹ (∂R/∂cloud) dcloud.
 @fixed_point.defjvp
 @own_rules
-def _fixed_point_jvp(primals: Any, tangents: Any) -> tuple[Gaussians, Gaussians]:
-    cloud, gaussians = primals[0], fixed_point(*primals)
-    zeros, unflatten = ravel_pytree(jax.tree.map(jnp.zeros_like, gaussians))
+def _fixed_point_jvp(primals: Any, tangents: Any) -> tuple[Bells, Bells]:
+    cloud, bells = primals[0], fixed_point(*primals)
+    rows, columns = np.tril_indices(1 + cloud.dim)
+    places = np.eye((1 + cloud.dim) ** 2, dtype=cloud.mass.dtype)[rows * (1 + cloud.dim) + columns]
+    zeros = jnp.zeros(len(bells.maps) * len(places), cloud.mass.dtype)
 
-    def moved(change: Array) -> Gaussians:
-        return jax.vmap(_moved)(gaussians, unflatten(change))
+    def moved(change: Array) -> Bells:
+        return bells.moved(
+            product(change.reshape(-1, len(places)), places).reshape(bells.maps.shape)
+        )
 
     def residual(cloud: Cloud, change: Array) -> Array:
-        new = jax.vmap(_change)(gaussians, step(cloud, moved(change), SLOTS)[0])
-        return ravel_pytree(new)[0] - change
+        there = moved(change)
+        pull = maximise(cloud, there, expect(cloud, there)[0]).reshape(len(bells.maps), -1)
+        idle = jnp.repeat(~bells.used, len(places))
+        return jnp.where(idle, -change, product(pull, places.T).ravel())
 
-    def column(direction: Array) -> Array:
-        return jax.jvp(functools.partial(residual, cloud), (zeros,), (direction,))[1]
-
-    by_change = lax.map(column, jnp.eye(zeros.size, dtype=zeros.dtype)).T
-    _, push = jax.jvp(lambda cloud: residual(cloud, zeros), (cloud,), (tangents[0],))
-    change = -jnp.sum(jnp.linalg.inv(by_change) * push, axis=1)
-    return gaussians, jax.jvp(moved, (zeros,), (change,))[1]
-
-
-def alone(mean: Float[Array, " dim"], root: Float[Array, "dim dim"]) -> Gaussians:
-    """One Gaussian in the first slot."""
-    log_weight = jnp.where(jnp.arange(SLOTS) == 0, 0, UNUSED).astype(mean.dtype)
-    return Gaussians(log_weight, jnp.tile(mean, (SLOTS, 1)), jnp.tile(root, (SLOTS, 1, 1)))
+    linear = jax.linearize(residual, cloud, zeros)[1]
+    still = jax.tree.map(jnp.zeros_like, cloud)
+    by_change = lax.map(lambda x: linear(still, x), jnp.eye(zeros.size, dtype=zeros.dtype)).T
+    change = -product(jnp.linalg.inv(by_change), linear(tangents[0], zeros))
+    return bells, jax.jvp(moved, (zeros,), (change,))[1]

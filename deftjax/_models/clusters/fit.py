@@ -12,8 +12,8 @@ from ..._columns import LEAST_SIZE, Axis, Rows, Ruler, in_base, scatter
 from ..._jax import Scalar, in_lanes_on_cpu, select, take, triangular
 from ..._runtime import always, kernel
 from .boxed import Boxed
-from .em import Cloud, expect, expected_log, fixed_point, spreads
-from .gaussians import SLOTS, UNUSED, Gaussians, log_sum
+from .em import Bells, Cloud, cloud_of, expect, fixed_point, log_terms, spreads
+from .gaussians import UNUSED, Gaussians, log_sum
 from .growth import grow, parameters
 
 # The warped coordinates must win by this many nats.
@@ -52,69 +52,62 @@ class Candidate(NamedTuple):
     collapsed: Scalar  # the share of their mass that is a spike or a blade
 
 
-def _cloud(rows: Rows, axes: tuple[Axis, ...], warped: Array) -> tuple[Cloud, Array, Array]:
+def _cloud(rows: Rows, axes: tuple[Axis, ...], warped: Array) -> tuple[Cloud, tuple, Array]:
+    """Also its middle and root, and ln of the data's volume for each of its own, at each row."""
     places = [Ruler(axis, warped).at_x(x) for axis, x in zip(axes, rows.points)]
-    based, log_unit = in_base(rows, places), jnp.asarray(sum(place.log_unit for place in places))
+    based = in_base(rows, places)
     middle, root = scatter(based)
-    return Cloud(based, root), middle, log_unit
+    middle, log_unit = lax.stop_gradient(middle), sum(place.log_unit for place in places)
+    return cloud_of(based, middle, root), (middle, root), log_unit + triangular.log_det(root)
 
 
-def _search(rows: Rows, axes: tuple[Axis, ...]) -> tuple[Gaussians, Array, Array]:
+def _search(rows: Rows, axes: tuple[Axis, ...]) -> tuple[Bells, Array, Array]:
     """The better of the mixtures before and after the warps, which it is, and if there is one."""
     warps = jnp.any(jnp.stack([(axis.scale > 0) | (axis.warp == "log") for axis in axes]))
 
-    def attempt(warped: Array) -> tuple[Gaussians, Scalar]:
-        cloud, middle, log_unit = _cloud(rows, axes, warped)
-        wanted = (jnp.sum(rows.mass) >= LEAST_SIZE) & (warps | ~warped)
-        gaussians, score = grow(cloud, middle, wanted)
-        return gaussians, score - jnp.sum(rows.mass * log_unit)
+    def attempt(warped: Array) -> tuple[Bells, Scalar]:
+        cloud, _, log_unit = _cloud(rows, axes, warped)
+        bells, score = grow(cloud, (jnp.sum(rows.mass) >= LEAST_SIZE) & (warps | ~warped))
+        return bells, score - jnp.sum(rows.mass * log_unit)
 
     found, scores = lax.map(attempt, jnp.array([False, True]))
     warped = scores[1] > scores[0] + _PLAINER
-    gaussians, score = take((found, scores), warped.astype(jnp.int32))
-    return gaussians, warped, jnp.isfinite(score)
+    bells, score = take((found, scores), warped.astype(jnp.int32))
+    return bells, warped, jnp.isfinite(score)
 
 
-def _left_out(rows: Rows, gaussians: Gaussians, log_density: Array, log_kept: Array) -> Array:
-    """Each row's log density in the box, with one sample of it taken out of its clusters."""
-    dim, size = len(rows.points), jnp.sum(rows.mass)
-
-    def with_and_without(pair: tuple[Gaussians, Scalar]) -> Array:
-        one, kept = pair
-        before, members = expected_log(rows, one), jnp.exp(one.log_weight) * size + 1e-3
-        taken = jnp.minimum(rows.own * jnp.exp(jnp.minimum(before - log_density, 0)) / members, 0.9)
-        distance = jnp.minimum(sum(e * e for e in one.whiten(list(rows.points))), 1e8)
-        # By Sherman and Morrison, the scatter along the row keeps this share.
-        left = jnp.maximum(1 - taken / (1 - taken) * distance, 0.01)
-        further = distance * (1 / ((1 - taken) * left) - 1)
-        drop = (jnp.log(left) + further) / 2 - (1 + dim / 2) * jnp.log1p(-taken)
-        return jnp.stack([before, before - drop]) - kept
-
-    fitted, held_out = log_sum(with_and_without, (gaussians, log_kept))
-    held_out -= jnp.log1p(-jnp.minimum(rows.own / size, 0.5))
+def _left_out(cloud: Cloud, own: Float[Array, " n"], bells: Bells, log_kept: Array) -> Array:
+    """Each row's log density in the box, with its `own` mass taken out of its clusters."""
+    dim, size, count = cloud.dim, jnp.sum(cloud.mass), jnp.sum(bells.used)
+    before, white = log_terms(cloud, bells)
+    shares = jnp.exp(jnp.clip(before - jax.nn.logsumexp(before, axis=0), -30, 0))
+    taken = jnp.minimum(own * shares / (jnp.exp(bells.log_weight[:, None]) * size + 1e-3), 0.9)
+    distance = jnp.minimum(jnp.sum(white * white, axis=1), 1e8)
+    # By Sherman and Morrison, the scatter along the row keeps this share.
+    left = jnp.maximum(1 - taken / (1 - taken) * distance, 0.01)
+    further = distance * (1 / ((1 - taken) * left) - 1)
+    drop = (jnp.log(left) + further) / 2 - (1 + dim / 2) * jnp.log(1 - taken)
+    both = jnp.stack([before, before - drop]) - log_kept[:, None]
+    fitted, held_out = log_sum(lambda x: x, jnp.moveaxis(both, 1, 0))
+    held_out -= jnp.log1p(-jnp.minimum(own / size, 0.5))
     # The rows kept their memberships, which misses some of the freedom of clusters that overlap.
-    charged = jnp.sum(rows.mass * jnp.minimum(fitted - held_out, 3))
-    owed = (jnp.sum(gaussians.used) * parameters(dim) - 1) * jnp.sum(rows.mass * rows.own) / size
-    chosen = _CHOICE * (jnp.sum(gaussians.used) - 1)
-    return held_out - (jnp.maximum(owed - charged, 0) + chosen) / size
+    charged = jnp.sum(cloud.mass * jnp.minimum(fitted - held_out, 3))
+    owed = (count * parameters(dim) - 1) * jnp.sum(cloud.mass * own) / size
+    return held_out - (jnp.maximum(owed - charged, 0) + _CHOICE * (count - 1)) / size
 
 
 @kernel(host=always, blas=always)
 def find_clusters(rows: Rows, axes: tuple[Axis, ...]) -> Candidate:
-    gaussians, warped, usable = in_lanes_on_cpu(1, _search, rows, axes)
-    cloud, _, log_unit = _cloud(rows, axes, warped)
+    bells, warped, usable = in_lanes_on_cpu(1, _search, rows, axes)
+    cloud, scale, log_unit = _cloud(rows, axes, warped)
     # Without a fit there is no fixed point, and the first slot only holds a place.
-    gaussians = fixed_point(select(usable, cloud, lax.stop_gradient(cloud)), gaussians)
-    sums, log_density = expect(cloud.rows, gaussians, SLOTS)
-    size, log_kept = jnp.sum(rows.mass), Boxed(gaussians, axes, warped).log_kept
-    held_out = _left_out(cloud.rows, gaussians, log_density, log_kept)
-
-    def is_collapsed(sums: Array) -> Array:
-        root = triangular.cholesky(spreads(sums, len(axes))[2])
-        return 2 * triangular.log_det(root) < jnp.log(_COLLAPSED)
-
-    weights = jnp.where(gaussians.used, jnp.exp(gaussians.log_weight), 0)
-    collapsed = jnp.sum(weights * jax.vmap(is_collapsed)(lax.stop_gradient(sums)))
+    bells = fixed_point(select(usable, cloud, lax.stop_gradient(cloud)), bells)
+    gaussians, size = bells.in_base(*scale), jnp.sum(rows.mass)
+    held_out = _left_out(cloud, rows.own, bells, Boxed(gaussians, axes, warped).log_kept)
+    fixed = lax.stop_gradient((cloud, bells))
+    covariances = spreads(fixed[1], expect(*fixed)[0])[2]
+    thin = 2 * triangular.log_det(jax.vmap(triangular.cholesky)(covariances)) < np.log(_COLLAPSED)
+    collapsed = jnp.sum(jnp.where(bells.used & thin, jnp.exp(bells.log_weight), 0))
     clusters = Clusters(*gaussians, warped, 0 * size, size)
     return Candidate(clusters, held_out - log_unit, usable, collapsed)
 

@@ -8,19 +8,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._jax import Scalar, in_float32, select, take
-from .em import Cloud, alone, converge, expected_log, maximise, moments, step
-from .gaussians import SLOTS, Gaussians
+from ..._jax import Scalar, count_below, if_needed, in_float32, select, take
+from .em import Bells, Cloud, alone, converge, expect, log_terms, maximise, moments
+from .gaussians import SLOTS
 
 # The price of a Gaussian, as a share of what the Bayesian information criterion asks.
 _PRICE = 0.55
-# Steps that each way of splitting is given to show its worth.
-_TRIAL_STEPS = 8
+# Each way of splitting is given so many steps to show its worth, on so many of the samples.
+_TRIAL_STEPS, _TRIAL_ROWS = 5, 1024
 # A split is not followed up if its trial gained less than this share of the price. The search
 # ends after so many splits in a row that did not pay.
 _PROMISING, _PATIENCE = 0.3, 2
 # While searching, the steps end once they change the log likelihood by about this many nats.
-_ROUGH, _ROUGH_STEPS, _FINE_STEPS = 0.01, 60, 2000
+_ROUGH, _ROUGH_STEPS, _FINE_STEPS = 0.3, 12, 2000
 
 
 def parameters(dim: int) -> int:
@@ -37,53 +37,63 @@ def _cuts(white: list[Array]) -> Float[Array, "ways n"]:
     return jnp.stack(cuts)
 
 
-def _best_split(cloud: Cloud, one: Gaussians, log_density: Array) -> tuple[Gaussians, Scalar]:
+def _drawn(cloud: Cloud) -> Cloud:
+    """Rows of equal mass that stand for these, if there are more of them than a trial takes."""
+    if len(cloud.mass) <= _TRIAL_ROWS:
+        return cloud
+    running = jnp.cumsum(cloud.mass)
+    each = jnp.full(_TRIAL_ROWS, running[-1] / _TRIAL_ROWS)
+    rows = count_below(running, each * (jnp.arange(_TRIAL_ROWS, dtype=each.dtype) + 0.5))
+    return cloud._replace(table=cloud.table[:, rows], mass=each)
+
+
+def _best_split(cloud: Cloud, one: Bells, log_density: Array) -> tuple[Bells, Scalar]:
     """Two Gaussians for the samples of one, with weights that add up to 1, and their gain."""
-    before = expected_log(cloud.rows, one)
-    mass = cloud.rows.mass * jnp.exp(jnp.clip(before - log_density, -30, 0))
-    own = cloud._replace(rows=cloud.rows._replace(mass=mass))
+    before = log_terms(cloud, one)[0][0]
+    own = cloud._replace(mass=cloud.mass * jnp.exp(jnp.clip(before - log_density, -30, 0)))
+    few, twins = _drawn(own), jax.tree.map(lambda x: jnp.concatenate([x, x]), one)
+    white = log_terms(few, twins)[1]
 
-    def attempt(cut: Array) -> tuple[Gaussians, Scalar]:
-        def half(side: Array) -> Gaussians:
-            return maximise(own, one, moments(own.rows, one, mass * jax.nn.sigmoid(side * cut)))
+    def attempt(cut: Array) -> tuple[Bells, Scalar]:
+        def step(_: int, state: tuple) -> tuple:
+            pair = state[0].moved(maximise(few, *state[:2]))
+            return pair, *expect(few, pair)
 
-        pair = jax.vmap(half)(jnp.array([-8, 8], cut.dtype))
-        pair, after = lax.fori_loop(
-            0, _TRIAL_STEPS, lambda _, state: step(own, state[0], 2), (pair, 0 * cut)
-        )
-        return pair, jnp.sum(mass * (after - before + one.log_weight))
+        shares = jax.nn.sigmoid(jnp.array([[-8], [8]], cut.dtype) * cut)
+        first = twins, moments(few, white, shares, few.mass), 0 * cut
+        pair, _, after = lax.fori_loop(0, _TRIAL_STEPS, step, first)
+        return pair, jnp.nan_to_num(jnp.sum(few.mass * after), nan=-jnp.inf)
 
-    pairs, gains = lax.map(attempt, _cuts(one.whiten(list(cloud.rows.points))))
-    gains = jnp.nan_to_num(gains, nan=-jnp.inf)
-    return take((pairs, gains), jnp.argmax(gains))
+    pairs, scores = jax.vmap(attempt)(_cuts(list(white[0])))
+    pair = take(pairs, jnp.argmax(scores))
+    gain = jnp.sum(own.mass * (jnp.logaddexp(*log_terms(own, pair)[0]) - before + one.log_weight))
+    return pair, jnp.nan_to_num(gain, nan=-jnp.inf)
 
 
 class _Growth(NamedTuple):
-    gaussians: Gaussians
+    gaussians: Bells
     used: Int[Array, ""]
     fresh: Int[Array, "2"]  # the slots that came from the last split
-    splits: Gaussians  # for each slot, its best pair
+    splits: Bells  # for each slot, its best pair
     gains: Float[Array, " slots"]
-    best: Gaussians
+    best: Bells
     best_count: Int[Array, ""]
     score: Scalar
     stage: Int[Array, ""]  # searching, polishing the best, or done
 
 
-def grow(
-    cloud: Cloud, middle: Float[Array, " dim"], wanted: Bool[Array, ""]
-) -> tuple[Gaussians, Scalar]:
+def grow(cloud: Cloud, wanted: Bool[Array, ""]) -> tuple[Bells, Scalar]:
     """The best mixture, and its log likelihood less its price. Not differentiable."""
-    mass, size = cloud.rows.mass, jnp.sum(cloud.rows.mass)
+    mass, size = cloud.mass, jnp.sum(cloud.mass)
 
     def price(count: Array) -> Scalar:
-        free = count * parameters(len(middle))
+        free = count * parameters(cloud.dim)
         # With few samples to a parameter, Akaike's criterion asks more.
         return free * jnp.maximum(
             _PRICE * jnp.log(size) / 2, size / jnp.maximum(size - 2 * free, 1)
         )
 
-    fine = 1e-9 if in_float32(size) else 1e-24
+    fine = 1e-7 if in_float32(size) else 1e-24
 
     def turn(old: _Growth) -> _Growth:
         searching = old.stage == 0
@@ -96,13 +106,13 @@ def grow(
         )
         going = searching & (old.used < jnp.minimum(best_count + _PATIENCE, SLOTS))
 
-        def assess(i: Array, found: tuple) -> tuple:
-            k = old.fresh[i]
-            new = _best_split(cloud, take(gaussians, k), log_density)
-            return jax.tree.map(lambda every, one: every.at[k].set(one), found, new)
+        def assess() -> tuple[Bells, Array]:
+            fresh = take(gaussians, old.fresh[:, None])
+            new = jax.vmap(_best_split, (None, 0, None))(cloud, fresh, log_density)
+            return jax.tree.map(lambda every, two: every.at[old.fresh].set(two), found, new)
 
-        fresh = going * jnp.minimum(old.used, 2)
-        splits, gains = lax.fori_loop(0, fresh, assess, (old.splits, old.gains))
+        found = old.splits, old.gains
+        splits, gains = if_needed(going, assess, lambda: found)
         k = jnp.argmax(gains).astype(jnp.int32)
         slots, pair = jnp.stack([k, old.used]), take(splits, k)
         pair = pair._replace(log_weight=pair.log_weight + gaussians.log_weight[k])
@@ -113,7 +123,7 @@ def grow(
             gaussians, count, slots, splits, gains, best, best_count, score, old.stage + ~going
         )
 
-    first, one = alone(middle, cloud.root), jnp.int32(1)
+    first, one = alone(SLOTS, cloud), jnp.int32(1)
     pairs = jax.tree.map(lambda x: jnp.stack([x, x], axis=1), first)
     lowest = jnp.full(SLOTS, -jnp.inf, size.dtype)
     stage = jnp.where(wanted, 0, 2).astype(jnp.int32)
