@@ -76,6 +76,8 @@ def to_log_mass(
             return jnp.where(rise > 0, -lost, lost * jnp.exp(-steep))
 
         for axis, periodic in enumerate(grid.periodic):
+            # XLA would work out the last axis's step again for each neighbour.
+            log_mass = jax.lax.optimization_barrier(log_mass) if axis else log_mass
             before, after = neighbours(log_mass, axis, periodic)
             log_mass = log_mass + jnp.log1p(moved(before - log_mass) + moved(after - log_mass))
     return log_mass - log_sum(log_mass)

@@ -18,9 +18,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._intake import Model
 from .._jax import Scalar, in_float32, in_lanes_on_cpu, select, take
-from ..core._solvers import FINE, Field, Spectral, product
+from ..core._solvers import Field, Spectral, cholesky, forcing, product, solve_lower
 from ..core._theory import (
-    CLOSE,
     Likelihood,
     Optimum,
     Problem,
@@ -49,6 +48,11 @@ _ALPHA_RANGE = (2.0, 4.0)
 # and says little, so it counts several times over.
 _MAX_STEPS, _BLUNT_COST, _MAX_CORRECTIONS = 100, 8, 20
 _LONGEST_STEP = 1.0
+# The pairs that L-BFGS keeps, and the share of the field's energy that tells about the parameters.
+_MEMORY, _TELLING = 6, 0.3
+# In standard deviations of the parameters: the step that ends the ascent in float32 and in float64,
+# and the one that does if solves are cut short.
+_ROUGH_STEP, _FINE_STEP, _CLOSE = 0.1, 1e-8, 0.5
 
 
 def _traceless_basis(dim: int) -> np.ndarray:
@@ -123,6 +127,21 @@ class _Family(NamedTuple):
 
         return jax.grad(loss)(x)
 
+    def spread(self, data: _Data, x: Parameters, field: Field) -> Float[Array, "k k"]:
+        """A rough root of the parameters' covariance, from how they move the field's energy."""
+
+        def log_precision(x: Parameters) -> tuple[Array, Array]:
+            problem, t, _ = self.prior(data._replace(roughness=None), x)
+            precision = problem.stiffness(t) + problem.pinned
+            return jnp.log(jnp.where(precision > 0, precision, 1)), precision * field.amplitudes**2
+
+        slopes, energy = jax.jacfwd(log_precision, has_aux=True)(x)
+        own = jnp.asarray(self.widths**-2, x.dtype)
+        if data.roughness is not None:
+            own = own.at[-2].add(_TELLING * data.roughness.leverage)
+        lower = cholesky(_TELLING * product(slopes.T * energy, slopes) + jnp.diag(own))
+        return solve_lower(lower, jnp.eye(x.size, dtype=x.dtype)).T
+
     def force(self, data: _Data, x: Parameters, field: Field) -> Field:
         problem, t, _ = self.prior(data, x)
         return problem.force(problem.hessian(t, field), field)
@@ -131,50 +150,56 @@ class _Family(NamedTuple):
 class _Ascent(NamedTuple):
     x: Parameters
     field: Field
+    factor: Any
     adjoint: Field
     loss: Scalar
-    step: Parameters
+    step: Parameters  # in standard deviations, roughly
     memory: Any
     steps: Int[Array, ""]
     sharp: Bool[Array, ""]  # whether the last gradient met its tolerance
 
 
 def _ascend(family: _Family, data: _Data, x: Parameters, field: Field) -> _Ascent:
-    """L-BFGS, which backs off a step that loses more than rounding could explain."""
-    tolerance, noise = (2e-3, 2e-5) if in_float32(x) else (1e-9, 1e-12)
-    optimiser = optax.chain(
-        optax.scale_by_lbfgs(), optax.clip_by_global_norm(_LONGEST_STEP), optax.scale(-1.0)
-    )
-    blank = optimiser.init(x)
+    """L-BFGS, which backs off a step that loses more than a rough field could explain."""
+    tolerance, noise = (_ROUGH_STEP, 2e-5) if in_float32(x) else (_FINE_STEP, 1e-12)
+    optimiser = optax.chain(optax.scale_by_lbfgs(_MEMORY, False), optax.scale(-1.0))
+    blank, spread = optimiser.init(x), family.spread(data, x, field)
 
     def attempt(old: _Ascent) -> _Ascent:
-        x = old.x + old.step
+        x, length = old.x + product(spread, old.step), jnp.linalg.norm(old.step)
         problem, t, _ = family.prior(data, x)
-        accuracy = (1e-2 * jnp.minimum(jnp.linalg.norm(old.step), 0.1)) ** 2
-        field, converged = reach(problem, t, old.field, t, accuracy, _MAX_CORRECTIONS)
+        # A step moves the field by about its own length, and one of Newton's follows a short one.
+        accuracy = 4 * jnp.where(old.steps == 0, 1, jnp.minimum(length**2, 1))
+        field, converged = reach(problem, t, old.field, t, accuracy, _MAX_CORRECTIONS, old.factor)
         factor = problem.factor(t, field)
         # `family.gradient`, but improving on the last adjoint.
         loss, (direct, by_field) = jax.value_and_grad(family.loss, (1, 2))(data, x, field, factor)
         residual = by_field - factor.hessian * old.adjoint
-        change, sharp = problem.solver.solve(factor, residual, FINE)
+        change, sharp = problem.solver.solve(factor, residual, 3 * forcing(x))
         adjoint = old.adjoint + change
         gradient = direct + jax.grad(lambda x: family.force(data, x, field).dot(adjoint))(x)
-        better = converged & (loss < old.loss + noise * (100 + jnp.abs(loss)))
+        gradient = product(gradient, spread)
+        slack = noise * (100 + jnp.abs(loss)) + 0.05 * jnp.minimum(length, 1)
+        better = converged & (loss < old.loss + slack)
         better &= jnp.all(jnp.isfinite(gradient))
         # A pair that shows negative curvature would send L-BFGS downhill: start afresh.
         convex = jnp.sum(old.step * (gradient - old.memory[0].updates)) > 0
-        step, memory = optimiser.update(gradient, select(convex, old.memory, blank), x)
-        new = _Ascent(x, field, adjoint, loss, jnp.asarray(step), memory, old.steps, sharp)
+        memory = select(convex, old.memory, blank)
+        step, memory = optimiser.update(gradient, memory, memory[0].params + old.step)
+        step /= jnp.maximum(jnp.linalg.norm(product(spread, step)) / _LONGEST_STEP, 1)
+        new = _Ascent(x, field, factor, adjoint, loss, jnp.asarray(step), memory, old.steps, sharp)
         new = select(better, new, old._replace(step=old.step / 3))
         return new._replace(steps=old.steps + jnp.where(sharp, 1, _BLUNT_COST), sharp=sharp)
 
     def moving(state: _Ascent) -> Bool[Array, ""]:
-        going = jnp.linalg.norm(state.step) > jnp.where(state.sharp, tolerance, CLOSE)
+        going = jnp.linalg.norm(state.step) > jnp.where(state.sharp, tolerance, _CLOSE)
         return (state.steps == 0) | (going & (state.steps < _MAX_STEPS))
 
+    problem, t, _ = family.prior(data, x)
     first = _Ascent(
         x,
         field,
+        problem.factor(t, field),
         field.scale(0),
         jnp.full_like(x[0], jnp.inf),
         0 * x,
@@ -199,7 +224,7 @@ def _tune(family: _Family, data: _Data, start: Optimum) -> tuple[Parameters, Opt
         )
     top = _ascend(family, data, x, start.field)
     problem, t, _ = family.prior(data, top.x)
-    converged = jnp.isfinite(top.loss) & ((jnp.linalg.norm(top.step) <= CLOSE) | ~top.sharp)
+    converged = jnp.isfinite(top.loss) & ((jnp.linalg.norm(top.step) <= _CLOSE) | ~top.sharp)
     # The peak in t is about as wide as it was before tuning.
     span = t + jnp.array([-1, 1]) * jnp.minimum(0.65 * (start.span[1] - start.span[0]), 8)
     t_last = jnp.maximum(t + start.t_last - start.t, span[1])
@@ -214,7 +239,7 @@ def fit_metric(
     solver = spectral_solver(likelihood.counts.shape, periodic, trend=model.alpha is None)
     family = _Family(solver, model.alpha, model.local, shrunk and bool(solver.terms))
     even = spectral_problem(likelihood, solver, model.alpha or sum(_ALPHA_RANGE) / 2)
-    pilot, _ = at_peak(even if model.local else lax.stop_gradient(even))
+    pilot, _ = at_peak(even if model.local else lax.stop_gradient(even), coarse=True)
     data = _Data(likelihood, roughness_of(even, pilot, periodic) if model.local else None)
     x, solution = in_lanes_on_cpu(1, functools.partial(_tune, family), data, pilot)
     fixed, t, _ = family.prior(lax.stop_gradient(data), x)

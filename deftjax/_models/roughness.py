@@ -22,6 +22,7 @@ PRICE = 12.0
 class Roughness(NamedTuple):
     log_level: Float[Array, "*padded"]  # 0 everywhere if it is not worth following
     worthwhile: Scalar  # 1 or 0
+    leverage: Scalar  # the mean square of `log_level`, times the energy
 
 
 def roughness_of(problem: Problem, pilot: Optimum, periodic: tuple[bool, ...]) -> Roughness:
@@ -46,4 +47,5 @@ def roughness_of(problem: Problem, pilot: Optimum, periodic: tuple[bool, ...]) -
     padded = jnp.pad(log_level, [(n // 2, n - n // 2) for n in spare], mode="edge")
     padded = jnp.roll(padded, [-(n // 2) for n in spare], range(dim))
     worthwhile &= pilot.converged
-    return Roughness(jnp.where(worthwhile, padded, 0), worthwhile.astype(padded.dtype))
+    leverage = lax.stop_gradient(worthwhile * jnp.sum(energy * log_level**2))
+    return Roughness(jnp.where(worthwhile, padded, 0), worthwhile.astype(padded.dtype), leverage)

@@ -45,13 +45,11 @@ class Distribution(NamedTuple):
     @property
     def blend(self) -> Blend:
         """The whole in 2D and 3D."""
-        field, clusters = (
-            Framed(self.frame or aligned(self.grid.axes), self.log_mass, self.outline),
-            self.clusters,
-        )
+        clusters, drawn = self.clusters, self.drawn is not None
+        field = Framed(self.frame or aligned(self.grid.axes), self.log_mass, self.outline, drawn)
         if clusters is None:
             return Blend(field, None, 0)
-        return Blend(field, clusters.within(self.grid.axes), clusters.share, self.drawn is not None)
+        return Blend(field, clusters.within(self.grid.axes), clusters.share, drawn)
 
     @property
     def curve(self) -> Curve:

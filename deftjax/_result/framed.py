@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._columns import Axis, Chart, Frame, Grid, Outline, aligned, along, bin_points
 from .._intake import Model
-from .._jax import select
+from .._jax import if_needed, select
 from .._models import to_log_mass
 from .._observed import coverage, is_inside
 from .interpolate import Curve
@@ -43,10 +43,14 @@ def _moved(masses: Array, axis: int, edges: Array) -> Array:
 
 class Framed:
     def __init__(
-        self, frame: Frame, log_mass: Float[Array, "*grid"], outline: Outline | None = None
+        self,
+        frame: Frame,
+        log_mass: Float[Array, "*grid"],
+        outline: Outline | None = None,
+        drawn: bool = False,
     ):
         self.frame, self.chart, self.dim = frame, Chart(frame), log_mass.ndim
-        self.curve = Curve(log_mass, tuple(axis.periodic for axis in frame.outer))
+        self.curve = Curve(log_mass, tuple(axis.periodic for axis in frame.outer), drawn)
         self.parts = self.curve.masses.shape[0] // log_mass.shape[0]
         positions = [along(self.curve.positions(a), a, self.dim) for a in range(self.dim)]
         self.spot = self.chart.at_cells(positions)
@@ -71,7 +75,17 @@ class Framed:
         return self.spot.x, self.curve.masses * self.coverage / self.total, log_density
 
     def cells(self) -> Float[Array, "*grid"]:
-        """The mass in each cell of the grid: the shear is undone one axis at a time."""
+        """The mass in each cell of the grid."""
+
+        def as_they_are() -> Array:
+            split = [n for axis in self.frame.outer for n in (axis.size, self.parts)]
+            return jnp.sum(self.confined.reshape(split), tuple(range(1, 2 * self.dim, 2)))
+
+        masses = if_needed(jnp.any(self.frame.sheared), self._unsheared, as_they_are)
+        return masses / jnp.sum(masses)
+
+    def _unsheared(self) -> Float[Array, "*grid"]:
+        """One axis at a time."""
         frame, chart = self.frame, self.chart
         masses = jnp.repeat(self.confined, _REPEATS[self.dim], axis=0)
         u = [
@@ -83,8 +97,7 @@ class Framed:
             cuts = along(jnp.arange(frame.outer[b].size + 1, dtype=masses.dtype), b, self.dim)
             edges = chart.across(b, chart.outer[b].at_cells(cuts), base).cells
             masses = _moved(masses, b, jnp.where(frame.sheared[b], edges, cuts) * self.parts)
-        masses = jnp.sum(masses.reshape(frame.outer[0].size, -1, *masses.shape[1:]), axis=1)
-        return masses / jnp.sum(masses)
+        return jnp.sum(masses.reshape(frame.outer[0].size, -1, *masses.shape[1:]), axis=1)
 
     def is_inside(self, u: Sequence[Array]) -> Array:
         spot = self.chart.at_cells(u)

@@ -87,20 +87,19 @@ def _gauss(points: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-def _nodes(dim: int) -> tuple[np.ndarray, np.ndarray]:
+def _nodes(pieces: int, points: int) -> tuple[np.ndarray, np.ndarray]:
     """The quadrature's positions and weights in one cell, along one axis."""
-    pieces, points = _QUADRATURE[dim]
     nodes, weights = _gauss(points)
     return ((np.arange(pieces)[:, None] + nodes) / pieces).ravel(), np.tile(
         weights / pieces, pieces
     )
 
 
-def _at_nodes(extended: Array) -> Array:
+def _at_nodes(extended: Array, nodes: np.ndarray) -> Array:
     """Unnormalised ln Q at the quadrature's points."""
     dim, x = extended.ndim, extended
     # From one centre to the next. The first and the last such stretch lie half outside the box.
-    fractions = np.sort((_nodes(dim)[0] + 0.5) % 1).astype(x.dtype)
+    fractions = np.sort((nodes + 0.5) % 1).astype(x.dtype)
     half = len(fractions) // 2
     for _ in range(dim):
         stencil = (x[i : len(x) - 3 + i, None] for i in range(4))
@@ -121,17 +120,19 @@ class Curve:
     a cell is too steep or sharp for both, the curve is lifted until it has the mass.
     """
 
-    def __init__(self, log_mass: LogMass, periodic: tuple[bool, ...]):
+    def __init__(self, log_mass: LogMass, periodic: tuple[bool, ...], drawn: bool = False):
+        """One that is `drawn` from a posterior has the quadrature of the next dimension up."""
         self.shape, dim = log_mass.shape, log_mass.ndim
+        self.nodes, weights = _nodes(*_QUADRATURE[min(dim + drawn, 3)])
         within = tuple(range(1, 2 * dim, 2))
 
-        weights = functools.reduce(np.multiply.outer, [_nodes(dim)[1]] * dim)
+        weights = functools.reduce(np.multiply.outer, [weights] * dim)
         log_weights = np.log(weights).astype(log_mass.dtype).reshape([1, len(weights)] * dim)
 
         def improve(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple]:
             lift, share = state
             extended = _extend(log_mass + lift, periodic)
-            values = _by_cell(_at_nodes(extended), self.shape)
+            values = _by_cell(_at_nodes(extended, self.nodes), self.shape)
             cells = log_sum(values + log_weights, within)
             short = log_mass - (cells - log_sum(cells))
             moved = jnp.abs(jnp.exp(jnp.minimum(log_mass - short, 0)) - jnp.exp(log_mass))
@@ -154,7 +155,7 @@ class Curve:
     def positions(self, axis: int) -> Float[Array, " nodes"]:
         """Of `masses` and `log_values`, along one axis."""
         cells = jnp.arange(self.shape[axis], dtype=self.lift.dtype)
-        return (cells[:, None] + _nodes(len(self.shape))[0].astype(cells.dtype)).ravel()
+        return (cells[:, None] + self.nodes.astype(cells.dtype)).ravel()
 
     def log_density(self, u: list[Array]) -> Array:
         """ln of the probability per cell at positions inside the box."""
@@ -168,7 +169,7 @@ class Curve:
         table, dim = jnp.cumsum((self.masses * allowed).ravel()), len(self.shape)
         parts = jnp.unravel_index(count_below(table, q * table[-1]), self.masses.shape)
         offsets = jax.random.uniform(jitter, (dim, n), q.dtype)
-        return [(i + f) / math.prod(_QUADRATURE[dim]) for i, f in zip(parts, offsets)]
+        return [(i + f) / len(self.nodes) for i, f in zip(parts, offsets)]
 
 
 class Cumulative:

@@ -137,7 +137,8 @@ def over_all(d: Distribution, statistic: Statistic, options: tuple[Any, ...], *a
 
         drawn = d.log_mass, d.atoms and (d.atoms.masses, d.atoms.rest), d.clusters
         count = len(d.log_mass)
-        most = max(1, _CELLS_AT_ONCE // math.prod(d.grid.shape))
+        # One at a time, a draw skips the part that it is not from.
+        most = 1 if d.clusters else max(1, _CELLS_AT_ONCE // math.prod(d.grid.shape))
         return lax.map(
             of_draw, drawn, batch_size=max(n for n in range(1, most + 1) if count % n == 0)
         )

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._intake import Units, array_module, as_floats, as_given, cast, check_level
 from .._jax import holds_values, is_traced, pytree, static, transient
-from .._runtime import kernel, to_host
+from .._runtime import always, kernel, to_host
 from .._status import warn
 
 # The quantiles that give a simultaneous interval its shape.
@@ -108,7 +108,7 @@ def _envelope(draws: Any, axis: int, level: Any) -> tuple[Any, Any]:
     return lower, upper
 
 
-@kernel("function", "axis")
+@kernel("function", "axis", host=always)
 def _on_device(function: Callable[..., Any], draws: Array, axis: int, *args: Any) -> Any:
     return function(draws, axis, *args)
 

@@ -64,6 +64,7 @@ CASES = {
         )
         for name, kinds in REDUCTIONS.items()
     },
+    "clamp": (lax.clamp, "fff iii"),
     "deftjax_ratio": (ratio, "ff"),
     "not": (lax.bitwise_not, "b i"),
     "lgamma": (lambda x: lax.lgamma(abs(x) + 3), "n"),
@@ -98,10 +99,13 @@ CASES = {
     "iota": (both_axes(lambda x, a: x + lax.broadcasted_iota(x.dtype, SHAPE, a)), "f i"),
     "cumsum": (both_axes(lambda x, a: lax.cumsum(x, a, reverse=a == 1)), "n i"),
     "sort": (both_axes(lambda x, a: (jnp.sort(x, a), jnp.argsort(x, a))), "f i u"),
-    "top_k": (lambda x: [lax.top_k(one, 5) for one in (x, -x)], "f i u"),
+    "top_k": (lambda x: [lax.top_k(one, 5) for one in (x, -x, x.ravel())], "f i u"),
     "dot_general": (lambda x, y: [x @ y.T, jnp.einsum("ab,ab->b", x, y)], "nn ss"),
     "fft": (lambda x: [jnp.fft.irfft(jnp.fft.rfftn(x)), jnp.fft.ifft(jnp.fft.fftn(x))], "n"),
-    "gather": (lambda x, i: [x.at[i].get(mode=mode) for mode in ("clip", "fill")], "fs is"),
+    "gather": (
+        lambda x, i: [x.at[k].get(mode=mode) for k in (i, i[0]) for mode in ("clip", "fill")],
+        "fs is",
+    ),
     "scatter": (lambda x, i: x.at[i[0, 0] + 4 * jnp.arange(2)].set(x[:2], mode="drop"), "fs"),
     **{f"scatter-{name}": (in_every_mode(name), "fs is") for name in ("add", "min", "max")},
     "dynamic_slice": (lambda x, i: [lax.dynamic_slice(x, k[:2], (2, 3)) for k in i], "fs"),

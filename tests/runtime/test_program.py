@@ -16,7 +16,12 @@ from deftjax.core._solvers.dense import cholesky, qr, solve_lower
 
 def factors(a, i):
     lower = cholesky(a.T @ a)
-    return qr(a), solve_lower(lower, a.T), solve_lower(lower, a[0], True), cholesky(-a.T @ a)[0, 0]
+    return (
+        qr(a, lower.T),
+        solve_lower(lower, a.T),
+        solve_lower(lower, a[0], True),
+        cholesky(-a.T @ a)[0, 0],
+    )
 
 
 def counts(a, i):

@@ -169,7 +169,11 @@ def _highest(x: np.ndarray, count: int, axis: int) -> tuple[np.ndarray, np.ndarr
         # XLA orders floats by their bits, so that −NaN < −inf, −0 < 0 and inf < NaN.
         bits = x.view(f"i{x.dtype.itemsize}")
         keys = np.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
-    order = np.argsort(~keys, axis, stable=True).take(np.arange(count), axis)
+    if x.ndim == 1 and count:
+        among = np.flatnonzero(keys >= np.partition(keys, -count)[-count])
+        order = among[np.argsort(~keys[among], stable=True)[:count]]
+    else:
+        order = np.argsort(~keys, axis, stable=True).take(np.arange(count), axis)
     return np.take_along_axis(x, order, axis), order.astype(np.int32)
 
 

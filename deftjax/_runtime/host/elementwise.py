@@ -47,6 +47,10 @@ def _power(x: Any, y: Any) -> Any:
     return np.power(x, y, dtype=x.dtype)
 
 
+def _clamp(low: Any, x: Any, high: Any) -> Any:
+    return np.minimum(np.maximum(low, x), high)
+
+
 def _rsqrt(x: Any) -> Any:
     return 1 / np.sqrt(x)
 
@@ -83,6 +87,7 @@ _SAME = {
     "shift_right_logical": _shift_right,
     "max": np.maximum,
     "min": np.minimum,
+    "clamp": _clamp,
     "rem": _remainder,
     "atan2": np.arctan2,
     "asinh": np.arcsinh,

@@ -11,6 +11,11 @@ import numpy as np
 from .arrays import shape_of
 from .steps import Node, Shape, Unsupported, Writer
 
+# The dimension numbers of `matrix[rows]`.
+_BY_ROWS = ((1,), (0,), (0,), (), ())
+# Fewer columns than this are added to one by one.
+_FEW = 8
+
 
 def _held(index: Any, most: int) -> Any:
     return np.minimum(np.maximum(index, 0), most)
@@ -62,13 +67,19 @@ def _take(x: Any, positions: Any) -> Any:
     return x.take(positions, mode="wrap")
 
 
+def _take_rows(x: Any, rows: Any) -> Any:
+    return x.take(rows[:, 0], axis=0, mode="clip")
+
+
 def _gather(w: Writer, eqn: Any, x: Any, indices: Any) -> Any:
     p, shape = eqn.params, shape_of(eqn)
-    positions, inside = _positions(
-        w, indices, x.shape, p["slice_sizes"], shape, p["dimension_numbers"]
-    )
-    taken, fill = w.call(shape, _take, x, positions), p["fill_value"]
-    if p["mode"].name != "FILL_OR_DROP":
+    numbers, sizes, fill = p["dimension_numbers"], p["slice_sizes"], p["fill_value"]
+    fills = p["mode"].name == "FILL_OR_DROP"
+    if not fills and (numbers, sizes, len(shape)) == (_BY_ROWS, (1, *x.shape[1:]), 2):
+        return w.call(shape, _take_rows, x, indices)
+    positions, inside = _positions(w, indices, x.shape, sizes, shape, numbers)
+    taken = w.call(shape, _take, x, positions)
+    if not fills:
         return taken
     return w.call(shape, np.where, inside, taken, eqn.outvars[0].aval.dtype.type(fill))
 
@@ -84,11 +95,21 @@ def _scattered(x: Any, positions: Any, updates: Any, function: np.ufunc | None) 
     return flat[:-1].reshape(x.shape)
 
 
+def _add_rows(x: Any, rows: Any, updates: Any) -> np.ndarray:
+    columns, rows = x.T.copy(), _held(rows[:, 0], len(x) - 1).astype(np.intp)
+    for column, values in zip(columns, updates.T):
+        np.add.at(column, rows, values)
+    return columns.T
+
+
 def _scatter(function: np.ufunc | None) -> Callable[..., Any]:
     def rule(w: Writer, eqn: Any, x: Any, indices: Any, updates: Any) -> Any:
         if function is None and eqn.params["update_jaxpr"] is not None:
             raise Unsupported("a scatter that applies a function")
         numbers, shape = eqn.params["dimension_numbers"], updates.shape
+        by_rows = (numbers, shape[1:], len(shape)) == (_BY_ROWS, x.shape[1:], 2)
+        if by_rows and function is np.add and eqn.params["mode"].name == "CLIP" and shape[1] < _FEW:
+            return w.call(x.shape, _add_rows, x, indices, updates)
         sizes, single = (shape[a] for a in numbers[0]), (*numbers[1], *numbers[3])
         window = [1 if a in single else next(sizes) for a in range(len(x.shape))]
         positions, inside = _positions(w, indices, x.shape, window, shape, numbers)

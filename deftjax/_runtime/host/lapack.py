@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+# The columns that QR takes at a time.
+_PANEL = 16
+
 
 @functools.cache
 def _routine(name: str, dtype: np.dtype) -> Any:
@@ -35,11 +38,8 @@ def cholesky(a: np.ndarray) -> list[np.ndarray]:
 
 
 @_each
-def qr(a: np.ndarray) -> list[np.ndarray]:
-    import scipy.linalg
-
-    parts: Any = scipy.linalg.qr(a, mode="raw", check_finite=False)
-    return [parts[1]]
+def qr(rows: np.ndarray, upper: np.ndarray) -> list[np.ndarray]:
+    return [_routine("tpqrt", rows.dtype)(0, min(len(upper), _PANEL), upper, rows)[0]]
 
 
 @_each

@@ -5,7 +5,7 @@ all else. All are lineax solvers.
 """
 
 from .banded import Banded
-from .base import FINE, ROUGH, Field, Solver, Symmetric, final_tolerance
+from .base import FINE, ROUGH, Field, Solver, Symmetric, final_tolerance, forcing
 from .cosines import Cosines
 from .coupled import Coupled, Factor, Iterative
 from .cyclic import Cyclic
@@ -34,6 +34,7 @@ __all__ = [
     "cholesky",
     "contract",
     "final_tolerance",
+    "forcing",
     "product",
     "solve_factored",
     "solve_lower",

@@ -15,6 +15,11 @@ from ..._jax import in_float32, pytree, total
 ROUGH, FINE = 0.1, 3e-3
 
 
+def forcing(like: Array) -> float:
+    """For a solve whose error the next iteration corrects, on the way to full precision."""
+    return ROUGH if in_float32(like) else FINE
+
+
 def final_tolerance(like: Array) -> float:
     """For a solve whose error no later iteration corrects."""
     return 1e-4 if in_float32(like) else 1e-8
@@ -122,6 +127,10 @@ class Solver(Symmetric):
         """Only its `hessian` carries a derivative, and only `log_det` and `growth` pass that on."""
         solver, fixed = lax.stop_gradient((self, hessian))
         return solver.init(lx.DiagonalLinearOperator(fixed), {})._replace(hessian=hessian)
+
+    def refreshed(self, factor: Any, hessian: Field) -> Any:
+        """What will do to `solve` with `hessian`, given the `factor` of one that is near it."""
+        return self.factor(hessian)
 
     def solve(
         self, factor: Any, rhs: Field, tolerance: ArrayLike | None = None

@@ -69,8 +69,7 @@ def factorise(modes: Modes, hessian: Field) -> Block:
         # The floor is what rounding does to a row anyway.
         floor = jnp.finfo(m.dtype).eps * jitter(m)
         rows *= jnp.sqrt(_at(m, cells) + floor)[:, None]
-        upper = qr(jnp.vstack([rows, upper_of(m * others, floor)]))
-        return jnp.where(biased, upper * jnp.sign(_diagonal(modes, upper))[:, None], quick)
+        return jnp.where(biased, qr(rows, upper_of(m * others, floor)), quick)
 
     quick = upper_of(m, jnp.zeros((), m.dtype))
     if not in_float32(m):

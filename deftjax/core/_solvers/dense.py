@@ -45,12 +45,12 @@ def _primitive(name: str, native: Callable[..., Any], shapes: Callable[..., Any]
         if is_spread(args):
             results = jax.vmap(functools.partial(native, **options), tuple(axes))(*args)
             return results, [0] * len(results)
-        if axes[0] is None:
+        if axes[0] is None and name == "solve":
             # Many right-hand sides for one matrix are further columns.
             many = jnp.moveaxis(args[1], axes[1], -1)
             (solved,) = primitive.bind(args[0], many.reshape(*many.shape[:-2], -1), **options)
             return [solved.reshape(many.shape)], [many.ndim - 1]
-        size = args[0].shape[axes[0]]
+        size = next(x.shape[a] for x, a in zip(args, axes) if a is not None)
         pairs = zip(args, axes)
         args = [lax.broadcast(x, (size,)) if a is None else jnp.moveaxis(x, a, 0) for x, a in pairs]
         results = primitive.bind(*args, **options)
@@ -68,9 +68,7 @@ _factor = _primitive(
     "cholesky", lambda a: [lax.linalg.cholesky(a, symmetrize_input=False)], lambda a: [a]
 )
 _rotate = _primitive(
-    "qr",
-    lambda a: [jnp.linalg.qr(a, mode="r")],
-    lambda a: [a.update(shape=(*a.shape[:-2], a.shape[-1], a.shape[-1]))],
+    "qr", lambda a, b: [jnp.linalg.qr(jnp.concatenate([a, b], -2), mode="r")], lambda a, b: [b]
 )
 _solve = _primitive(
     "solve",
@@ -134,6 +132,7 @@ def solve_factored(lower: Square, b: Float[Array, " n *k"]) -> Array:
     return solve_lower(lower, solve_lower(lower, b), transposed=True)
 
 
-def qr(a: Float[Array, "rows n"]) -> Square:
-    """The upper factor alone, with no derivative. Its rows may have either sign."""
-    return _rotate.bind(a)[0]
+def qr(rows: Float[Array, "rows n"], upper: Square) -> Square:
+    """The upper factor of both, stacked, with a positive diagonal and no derivative."""
+    (upper,) = _rotate.bind(rows, upper)
+    return upper * jnp.sign(upper.ravel()[:: len(upper) + 1])[:, None]

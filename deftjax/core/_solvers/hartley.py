@@ -24,16 +24,19 @@ class Hartley:
         self._radius, self._waves = radius[order], waves[:, order]
         self.angles = 2 * np.pi * self._waves / sizes  # per cell, for each axis and mode
 
-        # A real FFT keeps half of the modes; the others are mirror images.
-        half = (*padded[:-1], padded[-1] // 2 + 1)
-        mirrored = self._waves[-1] % padded[-1] >= half[-1]
-        kept = np.where(mirrored, -self._waves, self._waves) % sizes
-        self._from_half = np.ravel_multi_index(tuple(kept), half) + mirrored * math.prod(half)
-        rank, cells = np.argsort(order), np.indices(half)
+        self._half = (*padded[:-1], padded[-1] // 2 + 1)
+        self._from_half = self._in_half(self._waves)
+        rank, cells = np.argsort(order), np.indices(self._half)
         self._to_half = rank[self._ravel(cells)], rank[self._ravel(-cells)]
 
     def _ravel(self, waves: np.ndarray) -> np.ndarray:
         return np.asarray(np.ravel_multi_index(tuple(waves), self.padded, mode="wrap"), np.int32)
+
+    def _in_half(self, waves: np.ndarray) -> np.ndarray:
+        """Flat places in a real FFT, which keeps half of the modes. Mirror images follow those."""
+        mirrored = waves[-1] % self.padded[-1] >= self._half[-1]
+        kept = [np.where(mirrored, -k, k) % n for k, n in zip(waves, self.padded)]
+        return np.ravel_multi_index(kept, self._half) + mirrored * math.prod(self._half)
 
     def whole_shells(self, most: int) -> int:
         """The largest count of lowest modes, up to `most`, that treats all directions alike."""
@@ -41,42 +44,46 @@ class Hartley:
             return self.size
         return int(np.searchsorted(self._radius, self._radius[most]))
 
-    def analyse(self, values: Float[Array, "*grid"]) -> Float[Array, " modes"]:
+    def analyse(
+        self, values: Float[Array, "*grid"], count: int | None = None
+    ) -> Float[Array, " modes"]:
+        """Into all modes, or the `count` lowest."""
         axes = range(len(self.shape))
         half = unsplittable(lambda x: jnp.fft.rfftn(x, self.padded, axes), values).ravel()
-        both = jnp.concatenate([half.real - half.imag, half.real + half.imag])
-        return _gather(both, self._from_half) / math.sqrt(self.size)
+        half *= (1 + 1j) / math.sqrt(self.size)
+        return _gather(jnp.concatenate([half.real, half.imag]), self._from_half[:count])
 
     def synthesise(self, amplitudes: Float[Array, " modes"]) -> Float[Array, "*grid"]:
         return self.synthesise_padded(amplitudes)[tuple(slice(n) for n in self.shape)]
 
     def synthesise_padded(self, amplitudes: Float[Array, " modes"]) -> Float[Array, "*padded"]:
         plus, minus = (_gather(amplitudes, index) for index in self._to_half)
-        half = ((plus + minus) + 1j * (minus - plus)) * (math.sqrt(self.size) / 2)
+        half = lax.complex(plus, minus) * ((1 - 1j) * math.sqrt(self.size) / 2)
         axes = range(len(self.shape))
         return unsplittable(lambda x: jnp.fft.irfftn(x, self.padded, axes), half)
 
     def block(self, weights: Float[Array, "*grid"], count: int) -> Float[Array, "count count"]:
         """diag(weights) between the lowest modes, from cas a cas b = cos(a − b) + sin(a + b)."""
         axes = range(len(self.shape))
-        spectrum = unsplittable(lambda x: jnp.fft.fftn(x, self.padded, axes), weights / self.size)
-        spectrum = spectrum.ravel()
-        a, b = self._waves[:, :count, None], self._waves[:, None, :count]
-        cosines = _gather(spectrum.real, self._ravel(a - b))
-        return cosines - _gather(spectrum.imag, self._ravel(a + b))
+        half = unsplittable(lambda x: jnp.fft.rfftn(x, self.padded, axes), weights / self.size)
+        half, a, b = half.ravel(), self._waves[:, :count, None], self._waves[:, None, :count]
+        cosines = _gather(half.real, self._in_half(a - b) % half.size)
+        return cosines + _gather(jnp.concatenate([-half.imag, half.imag]), self._in_half(a + b))
 
     def rows(self, cells: Int[Array, " n"], count: int, dtype: np.dtype) -> Float[Array, "n count"]:
         """The lowest modes at some flat cells."""
-        turns: Any = 1 / 8
+        waves: Any = None
         for a in reversed(range(len(self.shape))):
-            size, period = np.int32(self.shape[a]), np.int32(self.padded[a])
-            phases = lax.rem(cells, size)[:, None] * self._waves[a, :count].astype(np.int32)
-            turns += lax.rem(phases, period).astype(dtype) / int(period)
-            cells = lax.div(cells, size)
-        return math.sqrt(2 / self.size) * jnp.sin(2 * np.pi * turns)
+            size = np.int32(self.shape[a])
+            table = np.exp(1j * np.outer(np.arange(size), self.angles[a, :count]))
+            table *= (1 - 1j) / math.sqrt(self.size) if waves is None else 1
+            table = jnp.asarray(table.astype(np.result_type(dtype, np.complex64)))
+            own, cells = _gather(table, lax.rem(cells, size)), lax.div(cells, size)
+            waves = own if waves is None else waves * own
+        return waves.real
 
 
-def _gather(x: Array, index: np.ndarray) -> Array:
+def _gather(x: Array, index: Any) -> Array:
     return x.at[index.astype(np.int32)].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

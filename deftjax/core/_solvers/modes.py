@@ -74,13 +74,15 @@ class Modes(eqx.Module):
         values = self.basis.synthesise(amplitudes[terms:])
         return Field(values + self._from_trend(amplitudes[:terms]) if terms else values, amplitudes)
 
-    def project(self, values: Float[Array, "*grid"]) -> Float[Array, " modes"]:
-        """The transpose of `expand`."""
+    def project(
+        self, values: Float[Array, "*grid"], count: int | None = None
+    ) -> Float[Array, " modes"]:
+        """The transpose of `expand`, for the trend and all modes or the `count` lowest."""
         if not self.terms:
-            return self.basis.analyse(values)
+            return self.basis.analyse(values, count)
         chosen, powers = self._trend()
         trend = contract(functools.reduce(contract, powers, values).ravel(), chosen.T)
-        return jnp.concatenate([trend, self.basis.analyse(values)])
+        return jnp.concatenate([trend, self.basis.analyse(values, count)])
 
     def rows(self, cells: Int[Array, " n"], count: int, dtype: np.dtype) -> Float[Array, "n modes"]:
         """`expand` written out at some flat cells, for the trend and the `count` lowest modes."""
@@ -94,6 +96,6 @@ class Modes(eqx.Module):
         block, terms = self.basis.block(weights, self.low_modes), len(self.terms)
         if not terms:
             return block
-        border = jax.vmap(self.project)(weights * self.polynomials(weights.dtype))
-        border = border[:, : self.block_size]
+        border = weights * self.polynomials(weights.dtype)
+        border = jax.vmap(lambda x: self.project(x, self.low_modes))(border)
         return jnp.block([[border], [border[:, terms:].T, block]])

@@ -29,13 +29,16 @@ _NODES, _DEPTH = 96, 40.0
 class _Factor(NamedTuple):
     hessian: Field
     upper: block.Block  # the block's Cholesky factor, transposed
-    diagonal: Float[Array, " high"]
+    widths: Float[Array, " high"]  # the root of its inverse, on the other modes
 
 
 class Spectral(Modes, Solver):
     def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> _Factor:
         assert isinstance(operator, lx.DiagonalLinearOperator)
         return _factorise(self, operator.diagonal)
+
+    def refreshed(self, factor: _Factor, hessian: Field) -> _Factor:
+        return self.factor(hessian) if self.whole else _with_block(self, hessian, factor.upper)
 
     def compute(self, state: _Factor, vector: Field, options: dict[str, Any]) -> Any:
         white, tolerance = self.root_transpose(state, vector), options.get("tolerance")
@@ -56,7 +59,7 @@ class Spectral(Modes, Solver):
     def root(self, factor: _Factor, noise: Float[Array, " white"]) -> Field:
         low, high = jnp.split(noise, [self.block_size])
         low = solve_lower(factor.upper.T, low, transposed=True)
-        return self.expand(jnp.concatenate([low, high * lax.rsqrt(factor.diagonal)]))
+        return self.expand(jnp.concatenate([low, high * factor.widths]))
 
     def root_transpose(self, factor: _Factor, rhs: Field) -> Float[Array, " white"]:
         return self.whiten(factor, self.project(rhs.values) + rhs.amplitudes)
@@ -65,7 +68,7 @@ class Spectral(Modes, Solver):
         """`root_transpose`, for a right-hand side that pushes on the amplitudes alone."""
         low, high = jnp.split(pushes, [self.block_size])
         low = solve_lower(factor.upper.T, low)
-        return jnp.concatenate([low, high * lax.rsqrt(factor.diagonal)])
+        return jnp.concatenate([low, high * factor.widths])
 
     def _block_log_det(self, factor: _Factor) -> Float[Array, ""]:
         even = block.log_det(self, factor.hessian, factor.upper)
@@ -81,20 +84,23 @@ class Spectral(Modes, Solver):
 
     def root_log_det(self, factor: _Factor) -> Float[Array, ""]:
         high = factor.hessian.amplitudes[self.block_size :]
-        return self._block_log_det(factor) + jnp.sum(jnp.log(factor.diagonal / high))
+        return self._block_log_det(factor) - 2 * jnp.sum(jnp.log(factor.widths * jnp.sqrt(high)))
 
     def start(self, counts: Float[Array, "*grid"]) -> Field:
         amplitudes = jnp.zeros(len(self.terms) + self.basis.size, counts.dtype)
         return Field(jnp.zeros_like(counts), amplitudes)
 
 
-@jax.jit
-def _factorise(solver: Spectral, hessian: Field) -> _Factor:
+def _with_block(solver: Spectral, hessian: Field, upper: block.Block) -> _Factor:
     m, high = hessian.values, hessian.amplitudes[solver.block_size :]
     high *= jnp.mean(hessian.stiffening)
-    upper = block.factorise(solver, hessian)
     # On concentrated data the root mean square takes a third of the CG steps that the mean does.
-    return _Factor(hessian, upper, high + jnp.sqrt(jnp.sum(m * m) / solver.basis.size))
+    return _Factor(hessian, upper, lax.rsqrt(high + jnp.sqrt(jnp.sum(m * m) / solver.basis.size)))
+
+
+@jax.jit
+def _factorise(solver: Spectral, hessian: Field) -> _Factor:
+    return _with_block(solver, hessian, block.factorise(solver, hessian))
 
 
 @functools.partial(jax.jit, static_argnames="steps")
@@ -161,6 +167,6 @@ def _quadrature(
     # Sum the powers of f in each cell first: the spline is a cubic in f.
     powers = jnp.stack([jnp.ones_like(f), f, f * f, f * f * f], axis=-1)
     sums = jnp.zeros((_NODES, 4), f.dtype).at[cell.astype(jnp.int32)]
-    sums = sums.add(powers, wrap_negative_indices=False)
+    sums = sums.add(powers, mode="clip", wrap_negative_indices=False)
     weights = product(_spline_weights().astype(f.dtype), sums.ravel())
     return low + spacing * (np.arange(_NODES, dtype=f.dtype) - 3), weights

@@ -5,7 +5,6 @@ differentiates the result, and draws from the posterior. Everything is in cell u
 """
 
 from . import implicit
-from .control import CLOSE
 from .general import General, general
 from .likelihood import Counts, Likelihood
 from .newton import Point, reach, stride, walk
@@ -37,7 +36,6 @@ from .sampler import (
 __all__ = [
     "BEYOND",
     "CHAINS",
-    "CLOSE",
     "Counts",
     "CoupledProblem",
     "General",

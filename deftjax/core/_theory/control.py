@@ -1,8 +1,10 @@
 """The search's choice of t: adaptive strides along the flow, then secant steps to the peak."""
 
+import functools
 from typing import Any, NamedTuple
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -14,7 +16,9 @@ from .prior import T_START
 from .problem import Problem
 
 # A peak located this well in t is found. The search settles for that when solves are cut short.
-CLOSE = 0.05
+_CLOSE = 0.05
+# A coarse search ends with a step this short, which leaves a fraction of it.
+_NEAR = 0.3
 # Until here the weak-field solution holds, and the evidence has no room for a separate peak.
 _T_FIRST = -2.0
 # How far a step may move the field, as a root mean square under Q: the paper's geodesic distance.
@@ -69,7 +73,7 @@ def _record(old: Track, t: Scalar, evidence: Scalar) -> Track:
 
 
 def _aim(
-    problem: Problem, old: Secant, t: Scalar, report: Report, guess: Scalar
+    problem: Problem, old: Secant, t: Scalar, report: Report, guess: Scalar, coarse: bool
 ) -> tuple[Secant, Bool[Array, ""]]:
     """A step on the slope of the evidence, uphill and within range, and whether it is the last."""
     slope, first, last = report.slope, old.probes == 0, jnp.abs(old.step)
@@ -83,13 +87,14 @@ def _aim(
     # The last step is taken on trust. Its error goes as its product with the one before.
     size, (longest, product) = jnp.abs(step), (1e-2, 2e-3) if in_float32(t) else (1e-8, 2e-9)
     going = (size > longest) | (size * jnp.where(first, 2, last) > product)
-    going &= ((report.sharp > 0) | (size > CLOSE)) & (old.probes < _MAX_PROBES)
-    return Secant(t, slope, reach, step, old.probes + 1, size <= CLOSE), ~going
+    found = size <= (_NEAR if coarse else _CLOSE)
+    going &= (~found | (report.sharp > 0) & (not coarse)) & (old.probes < _MAX_PROBES)
+    return Secant(t, slope, reach, step, old.probes + 1, found), ~going
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="coarse")
 def _steer(
-    problem: Problem, t0: Scalar, t: Scalar, report: Report, old: Course
+    problem: Problem, t0: Scalar, t: Scalar, report: Report, old: Course, coarse: bool
 ) -> tuple[Scalar, Scalar, Course]:
     """The next step's start and end."""
     settled, passed, probed, failed = (report.outcome == one for one in list(Outcome)[1:])
@@ -99,7 +104,7 @@ def _steer(
     length = jnp.clip((t - t0) * _MOVEMENT / movement, longest / 2, longest)
     length = jnp.where(t > t0, length, old.length)
     track = select(report.evidence > -jnp.inf, _record(old.track, t, report.evidence), old.track)
-    secant, arrived = _aim(problem, old.secant, t, report, track.top_curvature)
+    secant, arrived = _aim(problem, old.secant, t, report, track.top_curvature, coarse)
     secant = select(probed, secant, old.secant._replace(found=jnp.array(False)))
 
     onward = jnp.minimum(jnp.where(t == T_START, _T_FIRST, t + length), problem.t_end)
@@ -112,6 +117,8 @@ def _steer(
 
 class Controller(diffrax.AbstractStepSizeController):
     """It keeps every step, since even one that falls short brings the field nearer."""
+
+    coarse: bool = eqx.field(static=True)
 
     def wrap(self, direction: Any) -> "Controller":
         return self
@@ -136,5 +143,5 @@ class Controller(diffrax.AbstractStepSizeController):
         error_order: Any,
         controller_state: Any,
     ) -> Any:
-        start, end, course = _steer(args, t0, t1, y_error, controller_state)
+        start, end, course = _steer(args, t0, t1, y_error, controller_state, self.coarse)
         return True, start, end, False, course, diffrax.RESULTS.successful

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._jax import Scalar, if_needed, select
-from .._solvers import FINE, ROUGH, Field
+from .._solvers import FINE, ROUGH, Field, forcing
 from .newton import USABLE, Iterate, first_iterate, improve
 from .prior import T_START
 from .problem import Problem
@@ -119,7 +119,9 @@ def _move(
     # rather than its change mends that, at a cost in rounding that a loose solve bears.
     whole = field.scale(solver.exact_root & moved & (old.tolerance > _LOOSE))
     rhs = select(old.ready, residual, force + hessian * whole)
-    step, solved = solver.solve(factor, rhs, jnp.where(old.flowing, ROUGH, FINE))
+    step, solved = solver.solve(
+        factor, rhs, jnp.where(old.flowing, ROUGH, forcing(field.values) / (1 + 2 * probing))
+    )
     before, correction = old.newton._replace(field=field), (step - whole).scale(~old.ready)
     newton = improve(problem, before, hessian, force, correction, solved, old.tolerance)
     return select(old.ready, before, newton), old.velocity + step.scale(probing), factor, solved

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._jax import Scalar, in_float32
-from .._solvers import FINE, Field
+from .._solvers import Field, forcing
 from .problem import Problem
 
 # At one t. Far more than the 10 to 30 that a cold start in a mostly empty box takes.
@@ -92,8 +92,12 @@ def reach(
     goal: Scalar,
     tolerance: ArrayLike,
     most: int = _MAX_ITERATIONS,
+    near: Any = None,
 ) -> tuple[Field, Bool[Array, ""]]:
-    """The best field at `goal`, in strides from a `field` near that at `start`, and its success."""
+    """The best field at `goal`, in strides from a `field` near that at `start`, and its success.
+
+    `near` is the factor of an H that is not far from any on the way.
+    """
     solver, longest = problem.solver, stride(problem)
 
     def iterate(state: tuple[Scalar, Iterate, Array]) -> tuple[Scalar, Iterate, Array]:
@@ -101,7 +105,8 @@ def reach(
         t = jnp.where(old.done, jnp.clip(goal, t - longest, t + longest), t)
         hessian = problem.hessian(t, old.field)
         force = problem.force(hessian, old.field)
-        step, solved = solver.solve(solver.factor(hessian), force, FINE)
+        factor = solver.factor(hessian) if near is None else solver.refreshed(near, hessian)
+        step, solved = solver.solve(factor, force, forcing(force.values))
         enough = jnp.where(t == goal, tolerance, _IN_PASSING)
         new = improve(problem, old, hessian, force, step, solved, enough, most)
         return t, new, new.done & ((t == goal) | ~new.converged)

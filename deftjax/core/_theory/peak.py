@@ -1,6 +1,7 @@
 """The best field at the peak of the evidence, or at a given t, with its derivatives."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._jax import SHORT, Scalar, in_lanes_on_cpu, pytree, select
+from ..._jax import SHORT, Scalar, in_float32, in_lanes_on_cpu, pytree, select
 from .._solvers import Field
 from . import implicit
 from .control import Controller, Course, Track
@@ -53,7 +54,7 @@ def or_placeholder(problem: Problem, found: Optimum) -> Optimum:
     return select(found.converged, found, Optimum(t, field, found.converged, jnp.full(2, t), t))
 
 
-def _search(problem: Problem) -> Optimum:
+def _search(coarse: bool, problem: Problem) -> Optimum:
     flow: Any = diffrax.diffeqsolve(
         diffrax.ODETerm(velocity),
         Stepper(),
@@ -63,7 +64,7 @@ def _search(problem: Problem) -> Optimum:
         y0=problem.solver.start(problem.counts),
         args=problem,
         saveat=diffrax.SaveAt(t1=True, solver_state=True, controller_state=True),
-        stepsize_controller=Controller(),
+        stepsize_controller=Controller(coarse),
         # Without an event diffrax works out its result at once, which fails inside a `shard_map`.
         event=diffrax.Event(lambda t, y, args, **_: t >= T_STOP),
         adjoint=diffrax.ForwardMode(),
@@ -82,6 +83,10 @@ def _search(problem: Problem) -> Optimum:
     return or_placeholder(problem, found)
 
 
+# The same functions each time, so that JAX traces each once.
+_SEARCHES = {coarse: functools.partial(_search, coarse) for coarse in (False, True)}
+
+
 def _reach(problem: Problem, t: Scalar) -> Optimum:
     start = jnp.minimum(T_START, t) - stride(problem)
     field, converged = reach(problem, start, problem.solver.start(problem.counts), t, 0)
@@ -97,9 +102,12 @@ def _run(search: Callable[..., T], problem: Problem, *args: Any) -> T:
     return in_lanes_on_cpu(problem.solver.lanes, search, problem, *args, fuse=fuse)
 
 
-def at_peak(problem: Problem) -> tuple[Optimum, Scalar]:
-    """The solution of highest evidence, and that evidence. Both move with the problem."""
-    found = _run(_search, problem)
+def at_peak(problem: Problem, coarse: bool = False) -> tuple[Optimum, Scalar]:
+    """The solution of highest evidence, and that evidence. Both move with the problem.
+
+    A `coarse` one is for a pilot, and in float32 lies only near the peak.
+    """
+    found = _run(_SEARCHES[coarse and in_float32(problem.counts)], problem)
     factor = lax.stop_gradient(problem).factor(found.t, found.field)
     free = (found.t > T_START + 1e-3) & (found.t < problem.t_end - 1e-3)
     t, field = implicit.peak(problem, found.t, found.field, factor, free)

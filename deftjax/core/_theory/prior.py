@@ -16,8 +16,9 @@ MARGIN = 7.0
 T_START = -MARGIN
 # This far beyond either end of the path, the field has stopped changing in any precision.
 BEYOND = 25.0
-# An open axis is embedded in a periodic one this much longer, which holds no counts.
-_PADDING = 1.5
+# An open axis is embedded in a periodic one this much longer, which holds no counts. With a trend
+# it needs less, since that takes up the difference between the ends.
+_PADDING = {False: 1.5, True: 1.25}
 # The prior standard deviation, in nats at the box's edge, of each polynomial in a trend.
 _TREND_SIZE = 1e3
 # No cosine's precision falls below this share of the mean count, so that float32 can factor H.
@@ -76,7 +77,9 @@ def banded_problem(
 
 
 def spectral_solver(shape: tuple[int, ...], periodic: tuple[bool, ...], trend: bool) -> Spectral:
-    padded = tuple(n if p else _smooth_number(n * _PADDING) for n, p in zip(shape, periodic))
+    padded = tuple(
+        n if p else _smooth_number(n * (_PADDING[trend])) for n, p in zip(shape, periodic)
+    )
     return Spectral(shape, padded, trend)
 
 

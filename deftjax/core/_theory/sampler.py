@@ -9,6 +9,7 @@ dimensions, Hamiltonian Monte Carlo does: it moves z exactly under the Gaussian,
 the remainder. Metropolis jumps between rungs, at fixed z, correct the Laplace evidence too.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..._jax import Scalar, select, take
+from ..._jax import Scalar, by_platform, select, take
 from .._solvers import Field
 from . import implicit
 from .newton import walk
@@ -180,11 +181,15 @@ class _Chain(NamedTuple):
 
 
 def _transition(
-    ladder: _Rung, chain: _Chain, key: PRNGKeyArray, angle: Scalar, leaps: Int[Array, ""]
+    ladder: _Rung,
+    chain: _Chain,
+    before: Array,
+    u: Float[Array, "4"],
+    angle: Scalar,
+    leaps: Int[Array, ""],
 ) -> tuple[_Chain, Scalar]:
-    """One trajectory and one jump. Also returns the chance that the trajectory had."""
-    for_momentum, for_choices = jax.random.split(key)
-    u, here = jax.random.uniform(for_choices, (4,)), ladder.at(chain.rung)
+    """One trajectory from the momentum `before`, and one jump. Also the trajectory's chance."""
+    here = ladder.at(chain.rung)
     # Varying the step lets a chain get past a wall that the usual one cannot resolve.
     angle = angle * (0.25 + u[0])
 
@@ -196,7 +201,6 @@ def _transition(
         excess, gradient = here.energy(z)
         return _Chain(old.rung, z, excess, gradient), momentum - angle / 2 * gradient
 
-    before = jax.random.normal(for_momentum, chain.z.shape)
     moved, after = lax.fori_loop(0, leaps, leap, (chain, before))
     gaussian = jnp.sum(moved.z**2 - chain.z**2 + after**2 - before**2) / 2
     chance = jnp.nan_to_num(jnp.minimum(jnp.exp(chain.excess - moved.excess - gaussian), 1))
@@ -211,19 +215,35 @@ def _transition(
     return select(jnp.log(u[3]) < gain, jumped, chain), chance
 
 
+def _noise(key: PRNGKeyArray, size: int) -> tuple[Float[Array, "chains white"], Array]:
+    """Each chain's momentum, and its four choices.
+
+    Normal numbers cost as much as a trajectory, so the chains share them, each in other places.
+    """
+    for_momenta, for_choices = jax.random.split(key)
+    shift = size // CHAINS + 1
+    normals = lax.optimization_barrier(jax.random.normal(for_momenta, (size + CHAINS * shift,)))
+    momenta = jnp.stack([normals[i * shift : i * shift + size] for i in range(CHAINS)])
+    return momenta, jax.random.uniform(for_choices, (CHAINS, 4))
+
+
 def hamiltonian(ladder: _Rung, key: PRNGKeyArray, rounds: int) -> tuple[Array, Array]:
     """Field values and length scales, with leading axes (rounds, chains)."""
     for_start, for_steps = jax.random.split(key)
     rungs = _pick(ladder, (jnp.arange(CHAINS) + jax.random.uniform(for_start)) / CHAINS)
     zeros = jnp.zeros((CHAINS, *_white_shape(ladder)))
 
+    def each(function: Callable[[Any], Any], chains: Any) -> Any:
+        if ladder.problem.solver.direct.fusable:
+            return jax.vmap(function)(chains)
+        # Each chain has the dense factor of its own rung, which a CPU would copy at every leap.
+        return by_platform(functools.partial(lax.map, function), jax.vmap(function), chains)
+
     def step(i: Array, state: tuple[_Chain, Scalar]) -> tuple[_Chain, Scalar]:
         chains, angle = state
         leaps = jnp.clip(jnp.round(_TURN / (0.75 * angle)), 1, _MAX_LEAPS).astype(jnp.int32)
-        keys = jax.random.split(jax.random.fold_in(for_steps, i), CHAINS)
-        chains, chances = jax.vmap(lambda c, k: _transition(ladder, c, k, angle, leaps))(
-            chains, keys
-        )
+        noise = _noise(jax.random.fold_in(for_steps, i), zeros.shape[1])
+        chains, chances = each(lambda x: _transition(ladder, *x, angle, leaps), (chains, *noise))
         rate = jnp.where(i < _WARM_UP, 3 / jnp.sqrt(1 + i / 2), 0)
         angle = angle * jnp.exp(rate * (jnp.mean(chances) - _TARGET_ACCEPTANCE))
         return chains, jnp.minimum(angle, _TURN / 1.5)
@@ -235,7 +255,7 @@ def hamiltonian(ladder: _Rung, key: PRNGKeyArray, rounds: int) -> tuple[Array, A
     def record(state: tuple[_Chain, Scalar], i: Array) -> Any:
         end = _WARM_UP + (i + 1) * _THINNING
         state = lax.fori_loop(jnp.where(i == 0, 0, end - _THINNING), end, step, state)
-        return state, jax.vmap(report)(state[0])
+        return state, each(report, state[0])
 
     start = _Chain(rungs, zeros, zeros[:, 0], zeros), jnp.asarray(0.4, zeros.dtype)
     return lax.scan(record, start, jnp.arange(rounds))[1]
