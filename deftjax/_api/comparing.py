@@ -19,6 +19,7 @@ from .._intake import (
     unwrap,
 )
 from .._jax import is_traced, own_rules
+from .._runtime import shows_progress
 from .._status import DataError, Status, warn
 from .losses import as_rows
 
@@ -39,6 +40,7 @@ def _inside(rows: Any, bounds: Any) -> Any:
     return xp.where(xp.all(inside, axis=1, keepdims=True), rows, np.nan)
 
 
+@shows_progress("comparing")
 @own_rules
 def compare(
     a: Any,

@@ -36,6 +36,7 @@ from .._intake import (
     cast,
     choose_origin,
     documents_options,
+    fetched,
     floating,
     given_box,
     in_units,
@@ -53,12 +54,12 @@ from .._intake import (
     units_of_box,
     with_entry,
 )
-from .._jax import Scalar, is_traced, own_rules
+from .._jax import Scalar, is_resident, is_traced, own_rules
 from .._models import Result, fit_histogram
 from .._models.clusters import find_clusters
 from .._observed import centred, count_observed, count_smeared, exposed, folded
 from .._result import Estimate, confine, in_use, mix, reported, stack, unselected
-from .._runtime import home_of, is_staging, kernel, to_device, widened
+from .._runtime import home_of, is_staging, kernel, shows_progress, stage, to_device, widened
 
 
 @kernel()
@@ -72,14 +73,16 @@ def assemble(counted: Counted, scale: Scale | None, model: Model, charge: Any = 
     `charge` is added to the log evidence for each sample.
     """
     histogram, findings, cdf, rows = counted
-    result, mixture = fit_histogram(histogram, cdf, scale, model)
+    with stage("fitting the field"):
+        result, mixture = fit_histogram(histogram, cdf, scale, model)
     # A compiled fit is still running, so this costs no time.
     histogram, findings = to_device((histogram, findings))
     if rows is not None:
         candidate, selection = None, histogram.observed.log_selection
         if mixture.variance is not None:
             own = rows if selection is None else unselected(rows, histogram.grid, selection)
-            candidate = find_clusters(own, histogram.grid.axes)
+            with stage("finding clusters"):
+                candidate = find_clusters(own, histogram.grid.axes)
         result = stack(histogram, rows, cdf, result, mixture.variance, candidate)
     if histogram.observed.outline is not None:
         result = confine(histogram, result)
@@ -135,7 +138,7 @@ def count(
         return count_observed(points, factors, bounds, plan, how, home)
     layout = pared_down(plan.layout, least_survey(points, bounds, factors, plan))
     inputs = points, factors, bounds, plan.rounding, plan.atoms
-    if len(points) > MAX_ROWS and not (is_staging() or is_traced(inputs)):
+    if len(points) > MAX_ROWS and not (is_staging() or is_resident(inputs)):
         read = reader(points, factors, bounds, plan)
         return from_blocks(lambda *rows: _on(home, read(*rows)), len(points), layout)
     origin = choose_origin(floating(points), bounds, layout, factors)
@@ -170,7 +173,9 @@ def _fit_rows(
     noise = simplest(as_noise(arguments.get("errors"), rows, dim, units))
     how = as_observing(arguments, dim, units, names)._replace(noise=noise, intervals=intervals)
     bounds, given = as_bounds(arguments["bounds"], dim), ("weights", "repeats")
-    factors = tuple(as_factors(name, arguments[name], (rows,)) for name in given)
+    factors = tuple(as_factors(name, arguments[name], (rows,), stay=True) for name in given)
+    if how.keeps or not how.direct:
+        points, factors = fetched((points, factors))
     home = home_of(source, *(arguments[name] for name in given))
 
     def run() -> Estimate:
@@ -180,11 +185,12 @@ def _fit_rows(
     return widened(run, underflows(points))
 
 
+@shows_progress("fitting")
 @own_rules
 def _fit_samples(arguments: dict[str, Any], *, tuned: bool = False) -> Estimate:
     samples, names, taken = split_columns(arguments["samples"], arguments)
     units = units_of(samples)
-    points = as_points(in_units("samples", samples, units, last=True))
+    points = as_points(in_units("samples", samples, units, last=True), stay=True)
     return _fit_rows(points, samples, names, units, arguments | taken, tuned=tuned)
 
 
@@ -245,6 +251,7 @@ def tune(
     return _fit_samples(locals(), tuned=True)
 
 
+@shows_progress("fitting")
 @own_rules
 def _fit_intervals(arguments: dict[str, Any]) -> Estimate:
     lower, upper = arguments["lower"], arguments["upper"]
@@ -293,9 +300,10 @@ def fit_intervals(
     return _fit_intervals(locals())
 
 
+@shows_progress("fitting")
 @own_rules
 def _fit_counts(arguments: dict[str, Any]) -> Estimate:
-    counts = as_floats("counts", arguments["counts"])
+    counts = as_floats("counts", arguments["counts"], stay=arguments["response"] is None)
     if not 1 <= counts.ndim <= MAX_DIMENSIONS:
         raise ValueError(
             f"`counts` must have from 1 to the limit of {MAX_DIMENSIONS} axes; got shape "

@@ -33,7 +33,7 @@ from .._intake import (
     unwrap,
 )
 from .._result import Estimate, parts_of
-from .._runtime import to_host, working_dtype
+from .._runtime import shows_progress, to_host, working_dtype
 from .._status import DataError, Status
 from .single import fit_counts
 
@@ -121,6 +121,7 @@ class Accumulator:
         self.num_dropped += int(dropped)
         return self
 
+    @shows_progress("fitting")
     def fit(self, **options: Any) -> Estimate:
         """`fit_counts` on what has been counted so far, with any of its further options."""
         layout = self._layout

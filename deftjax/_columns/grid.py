@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._jax import if_needed, is_traced, map_batch, pytree, static
+from .._jax import if_needed, is_resident, is_traced, map_batch, pytree, static
 from .._runtime import is_too_fine, kernel, methods_keep_precision, to_host, working_dtype
 
 Values = Float[Array, "*shape"]
@@ -264,7 +264,7 @@ def from_origin(grid: Grid, x: Any, axis: int | None = None) -> Any:
 def to_origin(grid: Grid, points: Any) -> Float[Array, "*batch_shape dim"]:
     """Subtract each dataset's origin from shared points, before any cast to float32."""
     dtype = working_dtype()
-    if is_traced((points, grid.origin)):
+    if is_resident(points) or is_traced(grid.origin):
         return _subtract_on_device(grid.origin, points, dtype)
     return _subtract_origin(to_host(grid.origin).astype(np.float64), points, dtype)
 

@@ -4,7 +4,7 @@ It runs on the host, and is the only stage that raises on what it is given.
 """
 
 from .along import Along, as_along
-from .arrays import array_module, as_floats, cast, floating
+from .arrays import array_module, as_floats, cast, fetched, floating
 from .checks import MAX_DIMENSIONS, check_level, one_of, whole_number
 from .functions import chances_at, log_densities_at, log_density_of, values_at
 from .given import UNTIED, least_survey, pared_down, shortened, underflows
@@ -105,6 +105,7 @@ __all__ = [
     "dates_in",
     "documents_options",
     "duration_scale",
+    "fetched",
     "floating",
     "given_box",
     "in_units",

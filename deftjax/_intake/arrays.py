@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._jax import is_traced
+from .._jax import is_resident, is_traced
 from .._runtime import to_host, working_dtype
 from .checks import MAX_DIMENSIONS
 from .tables import Table, unwrap
@@ -27,17 +27,26 @@ def _holds_device_arrays(value: Any) -> bool:
     return short and any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
 
 
-def as_floats(name: str, value: Any) -> Any:
-    """A floating array, with NaN for anything missing. NumPy's, unless `value` is traced."""
-    return floating(as_numbers(name, value))
+def _fits(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize <= working_dtype().itemsize
+
+
+def as_floats(name: str, value: Any, stay: bool = False) -> Any:
+    """A floating array, with NaN for anything missing. NumPy's, unless `value` is traced.
+
+    With `stay`, one on an accelerator is left there too, if the cast there would lose nothing.
+    """
+    return floating(as_numbers(name, value, stay))
 
 
 def floating(array: Any) -> Any:
     return array.astype(np.float64) if array.dtype.kind in "biu" else array
 
 
-def as_numbers(name: str, value: Any) -> Any:
+def as_numbers(name: str, value: Any, stay: bool = False) -> Any:
     """As `as_floats`, but integers stay as they are, so that a memory-mapped array is not read."""
+    if stay and isinstance(value, jax.Array) and is_resident(value) and _fits(value.dtype):
+        return value
     value = unwrap(value)
     if isinstance(value, Table) or has_units(value):
         # Whatever may have units was converted before, so this must be a pure number.
@@ -68,6 +77,11 @@ def as_numbers(name: str, value: Any) -> Any:
     return array
 
 
+def fetched(tree: Any) -> Any:
+    """With all that is not traced on the host."""
+    return jax.tree.map(lambda x: x if is_traced(x) else to_host(x), tree)
+
+
 def cast(array: Any) -> Any:
     if array.dtype == working_dtype():
         return array
@@ -76,4 +90,4 @@ def cast(array: Any) -> Any:
 
 
 def array_module(*arrays: Any) -> Any:
-    return jnp if is_traced(arrays) else np
+    return jnp if is_resident(arrays) else np

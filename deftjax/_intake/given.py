@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._columns import MAX_ROWS, Layout, fewest_ties, noise, selection
-from .._jax import is_traced
+from .._jax import is_resident, is_traced
 from .._runtime import is_staging, working_dtype
 from .arrays import floating
 from .options import Plan
@@ -46,7 +46,7 @@ def underflows(points: Any) -> bool:
 def least_survey(points: Any, bounds: Any, factors: tuple, plan: Plan) -> Any:
     """`NONE`, `UNTIED` or `WHOLE`: for one dataset, or for each along a leading axis."""
     (weights, repeats), layout, rows = factors, plan.layout, points.shape[-2]
-    unseen = is_traced((points, bounds, weights)) or rows > MAX_ROWS and is_staging()
+    unseen = is_resident((points, bounds, weights)) or rows > MAX_ROWS and is_staging()
     if unseen or plan.stated or repeats is not None or rows < 8:
         return WHOLE
     chosen, tied = selection(rows) if rows > MAX_ROWS else slice(None), np.False_
@@ -76,7 +76,7 @@ def shortened(points: Any, factors: tuple, layout: Layout) -> tuple[Any, tuple]:
     """A column of many ties as its distinct values and their repeats, if those pad to less."""
     simple = points.shape[1] == 1 and not layout.chain and factors[0] is factors[1] is None
     simple &= padded_length(1) < len(points) <= MAX_ROWS
-    if layout.tied and simple and not is_traced(points):
+    if layout.tied and simple and not is_resident(points):
         values, counts = np.unique(points, return_counts=True)
         if padded_length(len(values)) < padded_length(len(points)):
             return values[:, None], (None, counts)

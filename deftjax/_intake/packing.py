@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._columns import Layout, Samples
-from .._jax import is_traced
+from .._jax import is_resident, is_traced
 from .._runtime import kernel, working_dtype
 from .arrays import array_module, cast, floating
 from .options import Plan
@@ -76,7 +76,7 @@ def _pad_on_device(array: Array, axis: int, length: int) -> Array:
 
 def pad(array: Any, axis: int, length: int) -> Any:
     """Cast, and add rows of zeros."""
-    if is_traced(array):
+    if is_resident(array):
         return _pad_on_device(array, axis, length)
     shape = list(array.shape)
     rows, shape[axis] = shape[axis], length

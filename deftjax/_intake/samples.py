@@ -17,9 +17,9 @@ from .units import Units, has_units, in_units, units_of
 _MAX_ATOMS = 64
 
 
-def as_points(samples: Any, batch: int = 0) -> Any:
+def as_points(samples: Any, batch: int = 0, stay: bool = False) -> Any:
     """Samples with shape (*batch, N, D). Integers are left for `floating`, in chunks."""
-    points = as_numbers("samples", samples)
+    points = as_numbers("samples", samples, stay)
     if points.ndim == batch + 1:
         return points[..., None]
     if points.ndim != batch + 2:
@@ -43,7 +43,7 @@ def as_points(samples: Any, batch: int = 0) -> Any:
 
 def as_query(x: Any, dim: int, names: tuple[str, ...] | None, units: Units) -> Any:
     """Points of shape (..., D) at which to ask an estimate."""
-    x = as_floats("x", in_units("x", by_name(x, names), units, last=True))
+    x = as_floats("x", in_units("x", by_name(x, names), units, last=True), stay=True)
     if dim == 1 and (x.ndim < 2 or x.shape[-1] != 1):
         x = x[..., None]
     if x.shape[-1:] != (dim,):
@@ -54,14 +54,14 @@ def as_query(x: Any, dim: int, names: tuple[str, ...] | None, units: Units) -> A
     return x
 
 
-def as_factors(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+def as_factors(name: str, value: Any, shape: tuple[int, ...], stay: bool = False) -> Any:
     """Weights or repeats, one per sample."""
     if value is None:
         return None
     value = unwrap(value)
     if name == "weights" and has_units(value):
         value = in_units(name, value, units_of(value))  # only their ratios matter
-    factors = as_floats(name, value)
+    factors = as_floats(name, value, stay)
     if factors.shape == (*shape, 1):
         factors = factors[..., 0]
     if factors.shape != shape:

@@ -4,7 +4,7 @@ from .arithmetic import log_sum, ratio, steady_log, total
 from .deferred import deferred
 from .fusion import SHORT, one_kernel, short_array_options
 from .mapping import distribute, in_lanes_on_cpu, is_spread, unsplittable
-from .platform import by_platform, for_cpu, is_cpu
+from .platform import by_platform, for_cpu, is_cpu, is_resident
 from .rules import own_rules
 from .search import count_below, count_up_to
 from .tree import (
@@ -38,6 +38,7 @@ __all__ = [
     "in_float32",
     "in_lanes_on_cpu",
     "is_cpu",
+    "is_resident",
     "is_spread",
     "is_traced",
     "short_array_options",

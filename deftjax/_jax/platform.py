@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
+from .tree import is_traced
+
 T = TypeVar("T")
 
 # Whether the code now traced will run on a CPU, or None if only its lowering can tell. An eager
@@ -16,6 +18,15 @@ for_cpu: Any = jax.make_user_context(None)
 def is_cpu(device: Any) -> bool:
     """For a device or a platform's name. Under `for_cpu(False)`, a CPU plays an accelerator."""
     return getattr(device, "platform", device) == "cpu" and for_cpu.value is not False
+
+
+def is_resident(tree: Any) -> bool:
+    """Whether any array is traced, or lies on one accelerator. The host leaves both unread."""
+
+    def on_accelerator(x: Any) -> bool:
+        return isinstance(x, jax.Array) and x.sharding.num_devices == 1 and not is_cpu(x.device)
+
+    return is_traced(tree) or any(map(on_accelerator, jax.tree.leaves(tree)))
 
 
 def by_platform(cpu: Callable[..., T], accelerator: Callable[..., T], *args: Any) -> T:

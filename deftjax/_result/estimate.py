@@ -34,13 +34,14 @@ from .._intake import (
     one_of,
     whole_number,
 )
-from .._jax import is_traced, map_batch, own_rules, pytree, static, transient
+from .._jax import is_resident, is_traced, map_batch, own_rules, pytree, static, transient
 from .._models import Mixture, Result, fit_histogram
 from .._runtime import (
     keeps_precision,
     kernel,
     methods_keep_precision,
     one_blas_thread,
+    shows_progress,
     to_host,
     working_dtype,
 )
@@ -233,6 +234,7 @@ class Estimate(Queries):
         """
         return self._learned.typical
 
+    @shows_progress("fitting")
     def _joined(self, tallies: Any, places: Any, shape: tuple[int, ...]) -> "Estimate":
         *parts, pooled = newcomers(self._learned, parts_of(self.typical), tallies, places)
         batch = Estimate(*parts, self._model, self.names, self.units, _pooled=pooled)  # pyright: ignore
@@ -318,6 +320,7 @@ class Estimate(Queries):
         with one_blas_thread():
             return blank_failures(code, jax.block_until_ready(map_batch(one, code.ndim)(*inputs)))
 
+    @shows_progress("drawing from the posterior")
     def posterior(
         self,
         key: Key = None,
@@ -379,6 +382,7 @@ class Estimate(Queries):
         )
         return Posterior(self.grid, *blank_failures(self._code, drawn), *beside)  # pyright: ignore
 
+    @shows_progress("integrating")
     @own_rules
     def _derived(self, view: View, values: Any, shape: tuple[int, ...] | None) -> "Estimate":
         rank, parts = len(self.batch_shape), parts_of(self)[:3]
@@ -437,6 +441,7 @@ class Estimate(Queries):
         """n equally weighted posterior densities on the grid. See `posterior`."""
         return self.posterior(key, n, method=method).densities
 
+    @shows_progress("drawing a band")
     def band(
         self,
         key: Key = None,
@@ -453,6 +458,7 @@ class Estimate(Queries):
         check_level("level", level)
         return self.posterior(key, n, method=method).band(level, simultaneous=simultaneous)
 
+    @shows_progress("following the flow")
     def path(self, steps: int = 64, *, length_scales: ArrayLike | None = None) -> Path:
         """The evidence and the density along the flow, through ℓ*.
 
@@ -492,6 +498,7 @@ class Estimate(Queries):
             raise ValueError("This estimate has no base. Ask one that was fitted with `base=`.")
         return self._result.base_log_ratio
 
+    @shows_progress("plotting")
     def plot(self, ax: "Axes | None" = None, **options: Any) -> Any:
         """Draw the estimate and return the Matplotlib axes. See `deftjax.plot`."""
         from .. import plot
@@ -533,9 +540,13 @@ def worth_of(estimate: Estimate) -> Float[Array, "*batch"]:
 
 def reported(estimate: Estimate, why_dropped: str) -> Estimate:
     """Raise or warn about the data, unless the call is traced."""
-    status = estimate.status
-    if not isinstance(status, Status):
+    if is_traced(code := parts_of(estimate)[2].code) or code.ndim:
         return estimate
+    if is_resident(code):
+        # In one trip. JAX keeps the copies, and every query needs the origin's.
+        grids = estimate.grid, parts_of(estimate)[0].grid
+        jax.device_get((code, estimate.num_dropped, [grid.origin for grid in grids]))
+    status = Status(int(to_host(code)))
     if not is_usable(status) and status != Status.NOT_CONVERGED:
         raise DataError(status)
     if dropped := int(to_host(estimate.num_dropped)):

@@ -19,7 +19,7 @@ from .._intake import (
 )
 from .._jax import holds_values, pytree, static, transient
 from .._models.clusters import Clusters
-from .._runtime import kernel, methods_keep_precision, to_host
+from .._runtime import kernel, methods_keep_precision, shows_progress, to_host
 from .._status import Status
 from .atoms import Atoms
 from .confined import cut_off
@@ -115,7 +115,7 @@ class Posterior(Statistics[Summary]):
     def ppf(self, q: ArrayLike) -> Summary:
         """The inverse of `cdf`."""
         self._require_1d("ppf")
-        levels = for_each(self.grid, cast(as_floats("q", q)))
+        levels = for_each(self.grid, cast(as_floats("q", q, stay=True)))
         return self._as_given(
             self._evaluate(lambda d: from_origin(d.grid, over_all(d, _ppf, (), levels), 0))
         )
@@ -124,6 +124,7 @@ class Posterior(Statistics[Summary]):
         self._require_1d("median")
         return self.ppf(0.5)
 
+    @shows_progress("summarising")
     def _evaluate(self, evaluate: Callable[[Distribution], Any]) -> Summary:
         return Summary(evaluate(self._draws), len(self.grid.batch_shape), _seed=self._seed)
 

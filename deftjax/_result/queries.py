@@ -21,7 +21,7 @@ from .._intake import (
     whole_number,
 )
 from .._jax import is_traced
-from .._runtime import kernel, to_host
+from .._runtime import kernel, shows_progress, to_host
 from .._status import is_usable
 from . import confined, distribution
 from .distribution import Distribution
@@ -92,7 +92,7 @@ class Queries(Statistics[Array]):
     def ppf(self, q: ArrayLike) -> Float[Array, "*batch_shape"]:
         """The inverse of `cdf`; NaN outside [0, 1]."""
         self._require_1d("ppf")
-        levels = for_each(self.grid, cast(as_floats("q", q)))
+        levels = for_each(self.grid, cast(as_floats("q", q, stay=True)))
         places = distribution.ppf(self._distribution, self._code, levels)
         return self._as_given(from_origin(self.grid, places, 0))
 
@@ -139,6 +139,7 @@ class Queries(Statistics[Array]):
     def _as_given(self, value: Any, length: bool = False) -> Any:
         return as_given(value, self.units, length)
 
+    @shows_progress("summarising")
     def _evaluate(self, evaluate: Callable[[Distribution], Any]) -> Array:
         return blank_failures(self._code, evaluate(self._distribution))
 

@@ -5,9 +5,11 @@ from .cache import keep_in, use_cache
 from .dispatch import is_staging
 from .notice import silence_notice
 from .precision import in_float64, is_too_fine, keeps_precision, methods_keep_precision, widened
+from .progress import PATIENCE, shows_progress, stage
 from .threads import one_blas_thread
 
 __all__ = [
+    "PATIENCE",
     "always",
     "home_of",
     "in_float64",
@@ -18,7 +20,9 @@ __all__ = [
     "kernel",
     "methods_keep_precision",
     "one_blas_thread",
+    "shows_progress",
     "silence_notice",
+    "stage",
     "to_device",
     "to_host",
     "use_cache",

@@ -5,11 +5,12 @@ import re
 import jax
 import numpy as np
 import pytest
-from helpers import LINE, distance, eager, two_blobs, two_peaks
+from helpers import LINE, PLANE, distance, eager, two_blobs, two_peaks
 
 import deftjax
 from bench.gpu import compare, sweeps
 from deftjax._jax.platform import for_cpu
+from deftjax._runtime import is_staging
 from deftjax._runtime.host import Program, program
 from deftjax.core._solvers import dense
 
@@ -42,12 +43,56 @@ def test_a_single_fit_and_its_answers():
     assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(fit))
 
 
+@pytest.fixture
+def reads(monkeypatch):
+    """The arrays that the host reads. JAX keeps its copy of each, so each counts once."""
+    seen, kind = {}, type(jax.device_put(0))
+
+    def noting(read):
+        def noted(x, *args, **options):
+            if type(x) is kind and not is_staging():
+                seen[id(x)] = x
+            return read(x, *args, **options)
+
+        return noted
+
+    monkeypatch.setattr(kind, "_value", property(noting(kind._value.fget)))
+    # On a CPU these go round JAX, to the memory itself.
+    for name in ("asarray", "array"):
+        monkeypatch.setattr(np, name, noting(getattr(np, name)))
+    return seen
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_data_on_the_device_stay_there(reads, r, dim):
+    x = two_peaks().round(1) if dim == 1 else two_blobs()
+    options = {"grid_size": 24} if dim == 1 else PLANE | {"length_scale": 1.0}
+    given = x, r.uniform(1, 2, len(x)), x[:50], np.linspace(0.1, 0.9, 50)
+    samples, weights, points, levels = jax.device_put([v.astype("f") for v in given])
+
+    def ask(fit):
+        answers = [fit.pdf(points), fit.logpdf(points, tails=True), fit.mean(), fit.density]
+        return answers + ([fit.cdf(points), fit.ppf(levels)] if dim == 1 else [fit.marginal(0)])
+
+    with for_cpu(False):
+        ask(eager(samples, weights=weights, **options))  # compiling reads JAX's own constants
+        reads.clear()
+        fit = deftjax.fit(samples, weights=weights, **options)
+        # The status, the rows dropped, the origin, and in 1D the point masses and their origin.
+        sizes = [1, 1, 2 * dim] + [2, fit.atoms.masses.size] * (dim == 1)
+        assert sorted(v.size for v in reads.values()) == sizes
+        answers = ask(fit)
+        assert len(reads) == len(sizes)
+    for ours, theirs in zip(answers, ask(eager(x, weights=given[1], **options))):
+        np.testing.assert_allclose(ours, theirs, rtol=5e-3, atol=1e-4)
+
+
 def test_batched_factors_are_those_made_in_turn(r):
     a = r.normal(size=(3, 7, 4)).astype("f")
     square = a.swapaxes(1, 2) @ a
     for primitive, args, options in [
         (dense._factor, [square], {}),
-        (dense._rotate, [a], {}),
+        (dense._rotate, [a, np.triu(square)], {}),
         (dense._solve, [square, a[:, :4]], {"transposed": True}),
     ]:
         in_turn = jax.jit(lambda *args, p=primitive, o=options: p.bind(*args, **o))(*args)

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import deftjax
 from deftjax._api import single
-from deftjax._runtime import notice
+from deftjax._runtime import notice, progress
 from deftjax._runtime.host import lapack
 
 
@@ -129,3 +129,26 @@ def test_long_data_are_not_copied(r):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < x.nbytes and fit.variance() == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_long_call_shows_its_stage_in_a_terminal_and_clears_it(monkeypatch, capsys, terminal):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    monkeypatch.setattr(progress, "PATIENCE", 0.0)
+    shown, find = threading.Event(), single.find_clusters
+
+    def show(self, text, show=progress._Watcher._show):
+        show(self, text)
+        if "finding clusters" in text:
+            shown.set()
+
+    def slowly(*args):
+        shown.wait(30 if terminal else 0.5)
+        return find(*args)
+
+    monkeypatch.setattr(progress._Watcher, "_show", show)
+    monkeypatch.setattr(single, "find_clusters", slowly)
+    assert deftjax.fit(two_blobs(), **PLANE).ok
+    printed = capsys.readouterr().err
+    assert ("deftjax: finding clusters, " in printed) == terminal
+    assert not printed.split("\r")[-1].strip() and progress._watcher.start is None

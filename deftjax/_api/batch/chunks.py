@@ -13,13 +13,11 @@ import numpy as np
 from ..._columns import Layout
 from ..._intake import array_module
 from ..._result import Estimate
-from ..._runtime import working_dtype
+from ..._runtime import PATIENCE, shows_progress, working_dtype
 
 # A chunk holds about this many samples and cells per device: tens of MB on a CPU, which gains
 # nothing from more, and enough work to fill an accelerator.
 CPU_CHUNK, ACCELERATOR_CHUNK = 2**18, 2**24
-# A progress bar appears once a run has lasted this many seconds.
-_PATIENCE = 3.0
 
 # The indices of some datasets, and the call that fits them as a batch, which may be longer.
 Job = tuple[np.ndarray, Callable[[], Estimate]]
@@ -92,7 +90,7 @@ def progress_bar(total: int, progress: bool | None, **style: Any) -> Any:
 
     hidden = progress is False or jax.process_index() > 0
     disable = True if hidden else False if progress else None
-    return tqdm(total=total, delay=0 if progress else _PATIENCE, disable=disable, **style)
+    return tqdm(total=total, delay=0 if progress else PATIENCE, disable=disable, **style)
 
 
 def run(jobs: list[Job], threads: int, progress: bool | None) -> Estimate:
@@ -103,6 +101,9 @@ def run(jobs: list[Job], threads: int, progress: bool | None) -> Estimate:
         leaves, structure = jax.tree.flatten(job[1]())
         return [np.asarray(leaf) for leaf in leaves], structure
 
+    if progress is not False:
+        # The bar moves only between jobs, and the first compiles.
+        do = shows_progress("fitting")(do)
     outputs, structure, total = [], None, sum(len(indices) for indices, _ in jobs)
     with progress_bar(total, progress, unit="fit") as bar:
         for (indices, _), result in zip(jobs, in_order(do, jobs, threads)):

@@ -24,6 +24,7 @@ from ..._intake import (
     Datasets,
     array_module,
     choose_origin,
+    fetched,
     floating,
     least_survey,
     pack,
@@ -105,7 +106,7 @@ class _Rows:
                     length,
                 )
                 found = function(samples._replace(rows=self.sizes[full].astype(np.int32)), *shared)
-                parts.append((some, take(jax.tree.map(_local, found), slice(len(some)))))
+                parts.append((some, take(fetched(found), slice(len(some)))))
         return reunited(parts)
 
     def by_row(self, values: Any, spare: Any) -> Any:
@@ -122,10 +123,6 @@ class _Rows:
                 own = xp.concatenate([np.zeros(1, int), xp.cumsum(x == self.by_row(value, 0))])
                 found = found | constant & (seen == xp.diff(own[self.starts]))
         return found
-
-
-def _local(x: Any) -> Any:
-    return x if is_traced(x) else to_host(x)
 
 
 def _survey(rows: _Rows, usable: Any, worth: Any) -> tuple[Joint, Layout, np.ndarray]:
