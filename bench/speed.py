@@ -1,6 +1,6 @@
 """Speed, as ratios to a peer in the same run. Set JAX_ENABLE_X64=1 for float64.
 
-python -m bench.speed [first] [line] [plane] [gradient] [precision] [memory]
+python -m bench.speed [first] [line] [plane] [shapes] [gradient] [precision] [memory]
 """
 
 import functools
@@ -129,7 +129,6 @@ def plane():
 
     small = functools.partial(deftjax.fit, x, alpha=3)
     slower("64×64, N = 3000, α = 3", small, getdist, "GetDist 2D", rounds=7)
-    slower("64×64, default", lambda: deftjax.fit(x), getdist, "GetDist 2D")
     slower("256×256", lambda: small(grid_size=256), small, "64×64")
     slower("32³, N = 10,000, α = 3", lambda: deftjax.fit(cube, alpha=3), getdist, "GetDist 2D")
     estimate, points = small(), np.random.default_rng(1).normal(size=(10**6, 2))
@@ -139,6 +138,50 @@ def plane():
         lambda: estimate.logpdf(points),
         lambda: spline.ev(*points.T),
         "`RectBivariateSpline.ev`",
+    )
+
+
+def _shapes(n=3000):
+    rng = np.random.default_rng(0)
+    (u, v), towns, angle = (
+        rng.normal(size=(2, n)),
+        rng.integers(5, size=n),
+        rng.uniform(0, 2 * np.pi, n),
+    )
+    sizes, skewed = np.array([0.2, 0.35, 0.5, 0.7, 1])[towns], rng.gamma(4, size=n)
+    return {
+        "two blobs": two_blobs(n, 2),
+        "five clusters": rng.uniform(-8, 8, (5, 2))[towns] + np.c_[sizes * u, sizes * v],
+        "a banana": np.c_[u, u * u + 0.3 * v],
+        "a ring": np.c_[(1 + 0.1 * u) * np.cos(angle), (1 + 0.1 * u) * np.sin(angle)],
+        "a tilted cloud": np.c_[skewed, 2 * skewed + 0.3 * v],
+    }
+
+
+def shapes():
+    """The peer always has the two blobs, since it is five times slower on the tilted cloud."""
+    from getdist import MCSamples
+
+    blobs, slower = two_blobs(3000, 2), functools.partial(row, faster=False, rounds=5)
+
+    def getdist():
+        return MCSamples(samples=blobs, names=["a", "b"]).get2DDensity("a", "b")
+
+    for name, x in _shapes().items():
+        slower(f"default, {name}", functools.partial(deftjax.fit, x), getdist, "GetDist 2D")
+    slower("a band, two blobs", deftjax.fit(blobs).band, getdist, "GetDist 2D", rounds=3)
+    u, v, w = np.random.default_rng(0).normal(size=(3, 5000))
+    curved = np.c_[u, u * u + 0.4 * v, np.sin(1.5 * u) + 0.4 * w]
+    slower("default 3D, curved", lambda: deftjax.fit(curved), getdist, "GetDist 2D", rounds=3)
+    many = two_blobs(256 * 300, 2).reshape(300, 256, 2).swapaxes(0, 1)
+    alone = functools.partial(deftjax.fit, many[0])
+    slower(
+        "`fit_many`, 256 of 300",
+        lambda: deftjax.fit_many(many),
+        alone,
+        "`fit`",
+        datasets=256,
+        rounds=1,
     )
 
 
@@ -233,5 +276,13 @@ def memory():
 if __name__ == "__main__":
     banner()
     print("| work | ratio | ours, ms | peer, ms | first call, s |\n|---|---|---|---|---|")
-    for name in sys.argv[1:] or ["first", "line", "plane", "gradient", "precision", "memory"]:
+    for name in sys.argv[1:] or [
+        "first",
+        "line",
+        "plane",
+        "shapes",
+        "gradient",
+        "precision",
+        "memory",
+    ]:
         globals()[name]()

@@ -28,6 +28,7 @@ gc.set_threshold(200_000, 50, 100)
 _PLANES = {
     "test_blend",
     "test_clusters",
+    "test_components",
     "test_derived",
     "test_frames",
     "test_regions",

@@ -32,7 +32,7 @@ def _side_by_side(reference: Estimate, other: Any) -> tuple[Any, Any, Any, int]:
         values = cast(as_floats("density", other))
     elif reference.batch_shape:
         raise ValueError("A batch compares with arrays on its grid only. Use `jax.vmap` for more.")
-    elif whole.blended:
+    elif not whole.on_cells:
         points, volumes = quadrature(whole)
         points = from_origin(grid, points)
         return reference.pdf(points), _values(other, points, reference), volumes, 1

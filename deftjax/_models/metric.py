@@ -186,8 +186,9 @@ def _ascend(family: _Family, data: _Data, x: Parameters, field: Field) -> _Ascen
         convex = jnp.sum(old.step * (gradient - old.memory[0].updates)) > 0
         memory = select(convex, old.memory, blank)
         step, memory = optimiser.update(gradient, memory, memory[0].params + old.step)
+        step = jnp.asarray(step)
         step /= jnp.maximum(jnp.linalg.norm(product(spread, step)) / _LONGEST_STEP, 1)
-        new = _Ascent(x, field, factor, adjoint, loss, jnp.asarray(step), memory, old.steps, sharp)
+        new = _Ascent(x, field, factor, adjoint, loss, step, memory, old.steps, sharp)
         new = select(better, new, old._replace(step=old.step / 3))
         return new._replace(steps=old.steps + jnp.where(sharp, 1, _BLUNT_COST), sharp=sharp)
 

@@ -10,16 +10,14 @@ from .derived import Source, View
 from .estimate import (
     Estimate,
     continuous_part,
-    distribution_of,
     in_numbers,
     matching_axes,
-    parts_of,
     pooling_of,
     reported,
     ties_of,
-    worth_of,
 )
 from .observation import is_censored
+from .parts import distribution_of, parts_of, worth_of
 from .path import Path
 from .pool import AT_ONCE, Pool, for_shares, no_rows, placed, tally_each
 from .pooled import Pooled, members_of

@@ -12,7 +12,8 @@ from .._jax import holds_values, if_needed, map_batch
 from .._models import Result
 from .._runtime import kernel, to_host
 from .._status import is_usable
-from .distribution import Distribution, atoms_by_cell, same_cells
+from .components import same_cells
+from .distribution import Distribution, spikes_of
 
 
 class Atoms(NamedTuple):
@@ -92,6 +93,6 @@ def all_counts(histogram: Histogram, findings: Findings) -> Float[Array, "*batch
         running = jnp.concatenate([jnp.zeros(1, counts.dtype), jnp.cumsum(counts)])
         moved = jnp.maximum(jnp.diff(jnp.interp(edges, cells, running)), 0)
         rest = jnp.where(same_cells(own, wide), counts, moved) * (atoms.rest > 0)
-        return rest + findings.size * atoms_by_cell(atoms)
+        return rest + findings.size * spikes_of(atoms).cells()
 
     return map_batch(one, histogram.code.ndim)(histogram, findings)

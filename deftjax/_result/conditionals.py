@@ -15,10 +15,9 @@ from jaxtyping import Array, Bool, Float
 
 from .._columns import Axis, Chart, Frame, aligned
 from .._jax import select
-from .._observed import crossings, is_inside
-from .blend import Blend
-from .distribution import Distribution, held
-from .framed import frame_for, summed
+from .._observed import crossings
+from .components import NOWHERE, Blend, frame_for, held, summed
+from .distribution import Distribution
 
 Axes = tuple[Axis, ...]
 
@@ -30,7 +29,6 @@ _PROBES = {1: (2048,), 2: (151, 164)}
 _TAIL = 1e-6
 # Cells are kept within this many nats of the highest, so that all of them are finite.
 _DEPTH = 60.0
-_NOWHERE = -1e30
 
 
 class Cut(NamedTuple):
@@ -47,7 +45,7 @@ class Cut(NamedTuple):
         value = self.blend.log_density(x)
         if outline is None or outline.vertices is not None:
             return value
-        return jnp.where(is_inside(outline, self.d.grid.axes, x), value, _NOWHERE)
+        return jnp.where(self.d.allows(x), value, NOWHERE)
 
     def crossings(self) -> tuple[Array, Array] | None:
         if self.d.outline is None or self.d.outline.vertices is None:
@@ -77,10 +75,10 @@ def _log_mass(cut: Cut, frame: Frame) -> tuple[Float[Array, "*grid"], Bool[Array
     spot = chart.middles()
     value = cut.log_density(spot.x) + chart.log_volume(spot)
     if (share := _coverage(cut, frame.outer[0])) is not None:
-        value = jnp.where(share > 0, value + jnp.log(jnp.where(share > 0, share, 1)), _NOWHERE)
+        value = jnp.where(share > 0, value + jnp.log(jnp.where(share > 0, share, 1)), NOWHERE)
     top = lax.stop_gradient(jnp.max(value))
     value = jnp.maximum(value - top, -_DEPTH)
-    return value - jax.nn.logsumexp(value), top > _NOWHERE / 2
+    return value - jax.nn.logsumexp(value), top > NOWHERE / 2
 
 
 def _resized(axes: Axes, sizes: tuple[int, ...]) -> Axes:

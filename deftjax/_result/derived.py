@@ -22,8 +22,8 @@ from .._runtime import kernel
 from .._status import DataError, Status, first_of, is_usable, warn
 from . import conditionals, marginals
 from .advice import TOO_SHARP
+from .components import summed
 from .distribution import Distribution
-from .framed import summed
 from .statistics import over_all
 
 Parts = tuple[Histogram, Findings, Result]

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from .._columns import Axis, Frame, aligned
 from .._models.clusters import Clusters
+from .components import Cumulative, Curve
 from .distribution import Distribution
-from .interpolate import Cumulative, Curve
 
 # Clusters are finer than the cells, so their marginal along one axis gets this many to each.
 _FINER = 8
@@ -24,7 +24,7 @@ def _is_swap(d: Distribution, keep: tuple[int, ...]) -> bool:
 def cells_for(d: Distribution, keep: tuple[int, ...]) -> tuple[tuple[Axis, ...], Frame | None]:
     axes = tuple(d.grid.axes[a] for a in keep)
     if len(keep) == 2:
-        return axes, None if _is_swap(d, keep) else d.blend.field.pair_frame(*keep)
+        return axes, None if _is_swap(d, keep) else d.framed.pair_frame(*keep)
     finer = 1 if d.clusters is None else _FINER
     return (dataclasses.replace(axes[0], size=finer * axes[0].size),), None
 
@@ -42,7 +42,7 @@ def lay(
     """The log masses, and the clusters if they stay beside them."""
     if _is_swap(d, keep):
         return d.log_mass.T, None
-    field, clusters = d.blend.field, _clusters(d, keep)
+    field, clusters = d.framed, _clusters(d, keep)
     if frame is not None:
         return field.marginal_on(frame, keep), clusters
     log_mass = field.marginal_on(aligned(axes), keep)

@@ -1,12 +1,14 @@
 """Where a distribution is highest."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from .._jax import Scalar, triangular
-from .._observed import is_inside
+from .components import Blend
 from .distribution import Distribution
 
 Point = Float[Array, " dim"]
@@ -19,19 +21,16 @@ _LENGTHS = (1.0, 0.5, 0.1, 0.0)
 def mode(d: Distribution) -> Float[Array, "*dim"]:
     """From the best node of the quadrature, by Newton's method in cells."""
     axes, dim = d.grid.axes, d.grid.ndim
-    whole, sizes = d.blend if d.blended else d.curve, jnp.array(d.grid.shape, d.log_mass.dtype)
+    whole, sizes = d._replace(atoms=None).blend, jnp.array(d.grid.shape, d.log_mass.dtype)
 
     def held(u: Point) -> Point:
         return jnp.where(jnp.stack([axis.wraps for axis in axes]), u % sizes, jnp.clip(u, 0, sizes))
 
     def height(u: Point) -> Scalar:
-        if d.blended:
-            return whole.log_density([axis.from_cells(one) for axis, one in zip(axes, u)])
-        return whole.log_density(list(u)) - sum(axis.log_width(one) for axis, one in zip(axes, u))
+        return whole.log_density([axis.from_cells(one) for axis, one in zip(axes, u)])
 
     def score(u: Point) -> Scalar:
-        x = [axis.from_cells(one) for axis, one in zip(axes, u)]
-        allowed = d.outline is None or is_inside(d.outline, axes, x, edges=False)
+        allowed = d.allows([axis.from_cells(one) for axis, one in zip(axes, u)], edges=False)
         return jnp.where(allowed, jnp.nan_to_num(height(u), nan=-jnp.inf), -jnp.inf)
 
     def newton(u: Point) -> tuple[Point, Point]:
@@ -50,7 +49,7 @@ def mode(d: Distribution) -> Float[Array, "*dim"]:
         tried = jax.vmap(held)(u + jnp.clip(jnp.nan_to_num(steps), -1, 1))
         return lax.stop_gradient(tried[jnp.argmax(jax.vmap(score)(tried))])
 
-    u = lax.fori_loop(0, _STEPS, climb, lax.stop_gradient(_best_node(d)))
+    u = lax.fori_loop(0, _STEPS, climb, lax.stop_gradient(_best_node(d, whole)))
     # A step of no length carries the derivative of the peak.
     step, _ = newton(u)
     u += step - lax.stop_gradient(step)
@@ -61,15 +60,12 @@ def mode(d: Distribution) -> Float[Array, "*dim"]:
     return x[0] if dim == 1 else x
 
 
-def _best_node(d: Distribution) -> Point:
-    def best(x: list[Array], mass: Array, log_density: Array) -> Array:
+def _best_node(d: Distribution, whole: Blend) -> Point:
+    def best(x: list[Array], mass: Array, log_density: Any) -> Array:
         *x, log_density = jnp.broadcast_arrays(*x, jnp.where(mass > 0, log_density, -jnp.inf))
-        if d.outline is not None:
-            log_density = jnp.where(
-                is_inside(d.outline, d.grid.axes, x, False), log_density, -jnp.inf
-            )
+        log_density = jnp.where(d.allows(x, edges=False), log_density, -jnp.inf)
         return jnp.stack([one.ravel()[jnp.argmax(log_density)] for one in (*x, log_density)])
 
-    found = jnp.stack([best(*part) for part in d.nodes()])
+    found = jnp.stack([best(*part) for part in whole.nodes(heights=True)])
     x = found[jnp.argmax(found[:, -1]), :-1]
     return jnp.stack([axis.to_cells(one) for axis, one in zip(d.grid.axes, x)])

@@ -23,7 +23,8 @@ from .._runtime import kernel, methods_keep_precision, shows_progress, to_host
 from .._status import Status
 from .atoms import Atoms
 from .confined import cut_off
-from .distribution import Distribution, beyond_outline, cdf, logpdf, ppf
+from .distribution import Distribution, beyond_outline, logpdf
+from .lines import cdf, ppf
 from .statistics import Statistics, for_each, over_all
 from .summary import Seed, Summary
 

@@ -21,7 +21,7 @@ def _flat(x: list[Array], volumes: Array) -> Float[Array, "n dim+1"]:
 @kernel()
 def quadrature(d: Distribution) -> tuple[Float[Array, "n dim"], Float[Array, " n"]]:
     """The frame's nodes, the clusters' where they are dense, and even points beyond."""
-    field, clusters, *_ = d.blend
+    field, clusters = d.framed, d.clusters and d.clusters.within(d.grid.axes)
     chart, x = field.chart, field.spot.x
     counts = _BEYOND[field.dim]
     steps = [(jnp.arange(n, dtype=d.log_mass.dtype) + 0.5) / n for n in counts]

@@ -23,9 +23,10 @@ from .._intake import (
 from .._jax import is_traced
 from .._runtime import kernel, shows_progress, to_host
 from .._status import is_usable
-from . import confined, distribution
+from . import confined, distribution, lines
 from .distribution import Distribution
 from .keys import Key, keys_for
+from .sampling import sample
 from .shortest import shortest_sets
 from .statistics import Statistics, for_each
 from .tails import with_steep_tails, with_tails
@@ -82,18 +83,18 @@ class Queries(Statistics[Array]):
     def cdf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
         """The mass between the lower bound and x."""
         self._require_1d("cdf")
-        return distribution.cdf(self._distribution, self._code, self._points(x))
+        return lines.cdf(self._distribution, self._code, self._points(x))
 
     def sf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
         """The mass above x, which is the survival function."""
         self._require_1d("sf")
-        return distribution.sf(self._distribution, self._code, self._points(x))
+        return lines.sf(self._distribution, self._code, self._points(x))
 
     def ppf(self, q: ArrayLike) -> Float[Array, "*batch_shape"]:
         """The inverse of `cdf`; NaN outside [0, 1]."""
         self._require_1d("ppf")
         levels = for_each(self.grid, cast(as_floats("q", q, stay=True)))
-        places = distribution.ppf(self._distribution, self._code, levels)
+        places = lines.ppf(self._distribution, self._code, levels)
         return self._as_given(from_origin(self.grid, places, 0))
 
     def median(self) -> Float[Array, "*batch"]:
@@ -128,9 +129,7 @@ class Queries(Statistics[Array]):
             raise TypeError("Say how many points to draw, as in sample(n=100) or sample(key, 100).")
         n, region = whole_number("n", n, 0), self._region
         drawn = n if region is None else confined.with_spares(n)
-        points = distribution.sample(
-            self._distribution, self._code, keys_for(key, self._code.shape), drawn
-        )
+        points = sample(self._distribution, self._code, keys_for(key, self._code.shape), drawn)
         if region is not None:
             beyond = confined.is_beyond(region, from_origin(self.grid, points))
             points = confined.first_inside(points, beyond, n)

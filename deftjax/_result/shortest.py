@@ -8,8 +8,8 @@ from jaxtyping import Array, Float, Int
 from .._jax import Scalar, map_batch
 from .._runtime import kernel
 from .._status import is_usable
+from .components import Cumulative
 from .distribution import Distribution
-from .interpolate import Cumulative
 
 # Between this many places in a cell, ln Q is taken to be straight.
 _PLACES = 8

@@ -12,9 +12,8 @@ from .._models import Result, misfit
 from .._models.clusters import Candidate
 from .._runtime import always, kernel
 from .._status import Status, first_of, is_usable
-from .blend import Blend
+from .components import Bells, Blend, Framed, Part
 from .distribution import NOTHING
-from .framed import Framed
 
 # Nats that the field's score is flattered by, since its smoothness saw the rows that are left out.
 _SEEN_ROWS_GAIN = 2.0
@@ -78,7 +77,7 @@ def stack(
     frame, clusters, limited = histogram.frame, None, result.code == Status.GRID_LIMITED
     assert frame is not None
     ok, field = is_usable(result.code), Framed(frame, result.log_mass)
-    whole, selection = Blend(field, None, 0), histogram.observed.log_selection
+    whole, selection = Blend(Part(field)), histogram.observed.log_selection
     if candidate is not None and variance is not None:
         lead = candidate.held_out - _field_held_out(field, variance[0], rows)
         boxed, odds = candidate.clusters.within(frame.outer), None
@@ -94,7 +93,8 @@ def stack(
         share = jnp.where(usable, _mean_share(lead, rows.mass, 3 * jnp.log(thinning)), 0)
         if odds is not None:
             share = share / (share + (1 - share) * jnp.where(usable, odds, 1))
-        clusters, whole = candidate.clusters._replace(share=share), Blend(field, boxed, share)
+        clusters = candidate.clusters._replace(share=share)
+        whole = Blend(Part(field, 1 - share), Part(Bells(boxed), share))
         limited = limited & (share < 0.5) | (share * candidate.collapsed > _COLLAPSED)
 
     log_mass = jnp.log(whole.cells() + NOTHING)

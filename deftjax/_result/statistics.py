@@ -14,8 +14,8 @@ from .._columns import Axis, Grid, along, from_origin, log_volumes
 from .._intake import Names, array_module, axis_number, check_level
 from .._jax import map_batch
 from .._runtime import kernel
+from .components import Nodes, expect
 from .distribution import Distribution
-from .interpolate import Curve
 from .peak import mode
 
 LogMass = Float[Array, "*grid"]
@@ -31,12 +31,13 @@ def _marginal(log_mass: LogMass, keep: Sequence[int]) -> Array:
     return jax.nn.logsumexp(log_mass, axis=others, keepdims=True)
 
 
+def _height(nodes: Nodes) -> Array:
+    assert nodes.log_density is not None
+    return nodes.log_density
+
+
 def _entropy(d: Distribution) -> Array:
-    if d.blended:
-        return -d.blend.expect(lambda nodes: nodes.log_density)
-    curve, axes = d.curve, enumerate(d.grid.axes)
-    widths = sum(along(axis.log_width(curve.positions(a)), a, d.grid.ndim) for a, axis in axes)
-    entropy = jnp.sum(curve.masses * (widths - curve.log_values))
+    entropy = -expect(d._replace(atoms=None).blend.nodes(heights=True), _height)
     if d.atoms is None:
         return entropy
     # That of `pdf`, which spreads each point mass over its cell.
@@ -45,30 +46,29 @@ def _entropy(d: Distribution) -> Array:
     return jnp.where(jnp.any(d.atoms.masses > 0), spread, entropy)
 
 
+def _mean(nodes: list[Nodes], a: int) -> Array:
+    """From a place that has mass, so that nothing cancels and a lone point mass is met exactly."""
+    each = [jnp.broadcast_arrays(part.x[a], part.mass) for part in nodes]
+    x, mass = (jnp.concatenate([one.ravel() for one in both]) for both in zip(*each))
+    middle = lax.stop_gradient(x[jnp.argmax(mass)])
+    return middle + expect(nodes, lambda part: part.x[a] - middle)
+
+
 def _moment(d: Distribution, power: int) -> Float[Array, "*dim"]:
     """Per axis: the mean, the variance, or a standard moment less a Gaussian's."""
-    whole = d.blend.flat() if d.blended else d.curve
+    nodes = d.blend.nodes()
 
     def of_axis(a: int, axis: Axis) -> Array:
-        if isinstance(whole, Curve):
-            x = axis.from_cells(whole.positions(a))
-            mass = jnp.sum(whole.masses, tuple(b for b in range(d.grid.ndim) if b != a))
-        else:
-            x, mass = whole[a], whole[-1]
-        width = d.shown.axes[a].high - d.shown.axes[a].low
-        if d.atoms is not None:
-            mass = jnp.concatenate([d.atoms.rest * mass, d.atoms.masses])
-            x = jnp.concatenate([x, d.atoms.locations])
-        # From the middle and in units of the box, so that nothing cancels or overflows.
-        middle = lax.stop_gradient(x[jnp.argmax(mass)])
-        mean = middle + jnp.sum(mass * (x - middle))
-        x = (x - mean) / width
-        variance = jnp.sum(mass * x * x)
+        # In units of the box, so that nothing overflows.
+        mean, width = _mean(nodes, a), axis.high - axis.low
+        variance = expect(nodes, lambda part: ((part.x[a] - mean) / width) ** 2)
         if power <= 2:
             return mean if power == 1 else variance * width**2
-        return jnp.sum(mass * (x / jnp.sqrt(variance)) ** power) - 3 * (power == 4)
+        spread = jnp.sqrt(variance)
+        standard = expect(nodes, lambda part: ((part.x[a] - mean) / width / spread) ** power)
+        return standard - 3 * (power == 4)
 
-    values = [of_axis(a, axis) for a, axis in enumerate(d.grid.axes)]
+    values = [of_axis(a, axis) for a, axis in enumerate(d.shown.axes)]
     return values[0] if d.grid.ndim == 1 else jnp.stack(values)
 
 
@@ -104,16 +104,12 @@ def _marginal_density(d: Distribution, *keep: int) -> Array:
 
 
 def _information(d: Distribution, a: int, b: int) -> Array:
-    if d.blended:
-        pair = d.blend.project(sorted((a, b)))
-        first, second = pair.project([0]), pair.project([1])
-        return pair.expect(
-            lambda n: n.log_density - first.log_density(n.x[:1]) - second.log_density(n.x[1:])
-        )
-    others = tuple(c for c in range(d.grid.ndim) if c not in (a, b))
-    joint = jnp.sum(d.curve.masses, others) + 1e-36
-    apart = jnp.log(jnp.sum(joint, 0, keepdims=True)) + jnp.log(jnp.sum(joint, 1, keepdims=True))
-    return jnp.sum(joint * (jnp.log(joint) - apart))
+    pair = d.blend if d.grid.ndim == 2 else d.blend.project(sorted((a, b)))
+    first, second = pair.project([0]), pair.project([1])
+    return expect(
+        pair.nodes(heights=True),
+        lambda n: _height(n) - first.log_density(n.x[:1]) - second.log_density(n.x[1:]),
+    )
 
 
 @kernel("statistic", "options")

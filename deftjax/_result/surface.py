@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._columns import along
+from .._columns import aligned, along
 from .._observed import pixels_of
 from .._runtime import always, kernel
+from .components import Framed
 from .distribution import Distribution
 
 _POINTS = 384
@@ -30,10 +31,13 @@ def surface(
         first, second = (jnp.where(jnp.isinf(w), 0, jnp.log(s)) for w, s in zip(widths, spans))
         return first + second
 
-    part = d.blend.project(pair)
+    whole = d._replace(frame=d.frame or aligned(d.grid.axes)).blend
+    part = whole if d.grid.ndim == 2 else whole.project(pair)
+    field = part.parts[0].component
+    assert isinstance(field, Framed)
     steps = jnp.linspace(0, 1, _POINTS, dtype=d.log_mass.dtype)
-    u = [along(steps * axis.size, a, 2) for a, axis in enumerate(part.field.frame.outer)]
-    x = jnp.broadcast_arrays(*part.field.chart.at_cells(u).x)
+    u = [along(steps * axis.size, a, 2) for a, axis in enumerate(field.frame.outer)]
+    x = jnp.broadcast_arrays(*field.chart.at_cells(u).x)
     return x, part.log_density(x) + log_stretch(x), part.levels(shares, log_stretch)
 
 

@@ -181,12 +181,7 @@ class _Chain(NamedTuple):
 
 
 def _transition(
-    ladder: _Rung,
-    chain: _Chain,
-    before: Array,
-    u: Float[Array, "4"],
-    angle: Scalar,
-    leaps: Int[Array, ""],
+    ladder: _Rung, angle: Scalar, leaps: Int[Array, ""], chain: _Chain, before: Array, u: Array
 ) -> tuple[_Chain, Scalar]:
     """One trajectory from the momentum `before`, and one jump. Also the trajectory's chance."""
     here = ladder.at(chain.rung)
@@ -243,7 +238,7 @@ def hamiltonian(ladder: _Rung, key: PRNGKeyArray, rounds: int) -> tuple[Array, A
         chains, angle = state
         leaps = jnp.clip(jnp.round(_TURN / (0.75 * angle)), 1, _MAX_LEAPS).astype(jnp.int32)
         noise = _noise(jax.random.fold_in(for_steps, i), zeros.shape[1])
-        chains, chances = each(lambda x: _transition(ladder, *x, angle, leaps), (chains, *noise))
+        chains, chances = each(lambda x: _transition(ladder, angle, leaps, *x), (chains, *noise))
         rate = jnp.where(i < _WARM_UP, 3 / jnp.sqrt(1 + i / 2), 0)
         angle = angle * jnp.exp(rate * (jnp.mean(chances) - _TARGET_ACCEPTANCE))
         return chains, jnp.minimum(angle, _TURN / 1.5)

@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._columns import along
-from .._jax import count_below, log_sum, take
+from ..._columns import along
+from ..._jax import count_below, log_sum, take
 
 LogMass = Float[Array, "*grid"]
 

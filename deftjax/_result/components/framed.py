@@ -6,14 +6,15 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._columns import Axis, Chart, Frame, Grid, Outline, aligned, along, bin_points
-from .._intake import Model
-from .._jax import if_needed, select
-from .._models import to_log_mass
-from .._observed import coverage, is_inside
+from ..._columns import Axis, Chart, Frame, Grid, Outline, aligned, along, bin_points
+from ..._intake import Model
+from ..._jax import if_needed, select
+from ..._models import to_log_mass
+from ..._observed import coverage, is_inside
 from .interpolate import Curve
+from .protocol import Nodes, until_inside
 
 # Beyond the frame, where no sample is, the density falls as this power of the distance in cells.
 _FALL = 4
@@ -69,10 +70,9 @@ class Framed:
         value = self.curve.log_density(jnp.broadcast_arrays(*held)) - _FALL * jnp.log1p(beyond)
         return value - self.chart.log_volume(spot) - jnp.log(self.total)
 
-    def nodes(self) -> tuple[list[Array], Array, Array]:
-        """Points and masses over which a sum is an expectation, and the log density there."""
+    def nodes(self, fine: bool = False) -> Nodes:
         log_density = self.curve.log_values - self.chart.log_volume(self.spot) - jnp.log(self.total)
-        return self.spot.x, self.curve.masses * self.coverage / self.total, log_density
+        return Nodes(self.spot.x, self.curve.masses * self.coverage / self.total, log_density)
 
     def cells(self) -> Float[Array, "*grid"]:
         """The mass in each cell of the grid."""
@@ -99,7 +99,12 @@ class Framed:
             masses = _moved(masses, b, jnp.where(frame.sheared[b], edges, cuts) * self.parts)
         return jnp.sum(masses.reshape(frame.outer[0].size, -1, *masses.shape[1:]), axis=1)
 
-    def is_inside(self, u: Sequence[Array]) -> Array:
+    def draw(self, key: PRNGKeyArray, n: int) -> list[Array]:
+        allowed = self.coverage > 1e-3
+        u = until_inside(lambda key: self.curve.draw(key, n, allowed), self._is_inside, key)
+        return self.chart.at_cells(u).x
+
+    def _is_inside(self, u: Sequence[Array]) -> Array:
         spot = self.chart.at_cells(u)
         inside = [margin >= 0 for margin in self.chart.margins(spot)]
         if self.outline is not None:
@@ -110,7 +115,7 @@ class Framed:
         """The cells for the marginal of two axes."""
         axes = self.frame.outer[a], self.frame.outer[b]
         base = self.spot.base
-        return frame_for(axes, [base[a], base[b]], self.nodes()[1], self.frame.warped)
+        return frame_for(axes, [base[a], base[b]], self.nodes().mass, self.frame.warped)
 
     def _moved_to(self, frame: Frame, keep: Sequence[int]) -> Array:
         """The log masses of two axes on a sheared frame."""

@@ -1,0 +1,185 @@
+"""What a fit is made of, and the numbers that it reports as they are."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._columns import (
+    LEVELS,
+    SLOTS,
+    Findings,
+    Grid,
+    Histogram,
+    from_origin,
+)
+from .._intake import (
+    Model,
+    Units,
+)
+from .._jax import is_traced, static, transient
+from .._models import Mixture, Result
+from .._runtime import (
+    kernel,
+    to_host,
+    working_dtype,
+)
+from .._status import Status, first_of, is_usable
+from . import distribution
+from .advice import advise
+from .atoms import Atoms, all_counts, in_use, mass_errors
+from .derived import Source
+from .pooled import Pooled
+from .queries import Queries, blank_failures
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Stored(Queries):
+    _histogram: Histogram
+    _findings: Findings
+    _result: Result
+    _model: Model = static()
+    names: tuple[str, ...] | None = static(default=None)
+    """The columns' names, if the samples had any."""
+    units: Units = static(default=None)
+    """The columns' units, if the samples had any. All numbers are in them."""
+    _source: Source | None = None  # of a marginal or a conditional
+    _pooled: Pooled | None = None  # of a member of a pool
+    # The fitted fields, which draws and paths start from. They would make the pytree ten times
+    # larger, so no transform keeps them. The estimate then finds them again from its counts.
+    _mixture: Mixture | None = transient(default=None)
+    # A support that was given as a function. Without it, its pixels answer.
+    _region: Callable[[Any], Any] | None = transient(default=None)
+
+    @property
+    def grid(self) -> Grid:  # pyright: ignore[reportIncompatibleVariableOverride]
+        atoms = self._findings.atoms
+        return self._histogram.grid if atoms is None else atoms.grid
+
+    @property
+    def atoms(self) -> Atoms:
+        """The point masses: `locations`, `masses` and their `errors`. Unused slots have mass 0."""
+        atoms, code = self._findings.atoms, self._result.code
+        if atoms is None:
+            none: Any = np.zeros((*self.batch_shape, SLOTS + LEVELS), working_dtype())
+            return blank_failures(code, Atoms(*jax.device_put((none,) * 3)))
+        errors = mass_errors(atoms.masses, worth_of(self))
+        locations = from_origin(self.grid, atoms.locations, 0)
+        return blank_failures(code, Atoms(locations, atoms.masses, errors))
+
+    @property
+    def hard_edges(self) -> Bool[Array, "*batch dim 2"]:
+        """Which ends of each axis, (low, high), were inferred to be hard."""
+        return self._findings.edges
+
+    @property
+    def message(self) -> str:
+        """What the status means for these data, and the one thing to do about it."""
+        if self.batch_shape:
+            raise ValueError("A batch has a message for each member. Index it first.")
+        return advise(*parts_of(self), self.units, self._source)
+
+    @property
+    def density(self) -> Float[Array, "*batch_grid"]:
+        """At `grid.centers`, in data units. The default's in 2D and 3D are the cells' means."""
+        return self._result.density
+
+    @property
+    def counts(self) -> Float[Array, "*batch_grid"]:
+        """The histogram on `grid`. It sums to the effective number of samples.
+
+        Intervals, and the bins of a response, are spread roughly over the cells.
+        """
+        counts = self._histogram.counts
+        if in_use(self._findings.atoms) is not None:
+            counts = all_counts(self._histogram, self._findings)
+        return blank_failures(self._result.code, counts)
+
+    @property
+    def length_scale(self) -> Float[Array, "*batch_dim"]:
+        """ℓ* in data units: a scalar in 1D, else one per axis."""
+        return self._result.length_scale
+
+    @property
+    def smoothness_tilt(self) -> Float[Array, "*batch dim dim"]:
+        """How the prior's smoothness leans between axes: the identity unless learned or given."""
+        return self._result.correlation
+
+    @property
+    def correlation(self) -> Float[Array, "*batch dim dim"]:
+        """`smoothness_tilt`. It is not the data's correlation: see `covariance` for that."""
+        return self.smoothness_tilt
+
+    @property
+    def alpha(self) -> Float[Array, "*batch"]:
+        """The order of the penalised derivative. The default's is learned, and not whole."""
+        return self._result.alpha
+
+    @property
+    def log_evidence(self) -> Float[Array, "*batch"]:
+        """ln p(data | ℓ*), as a density in data units."""
+        return self._result.log_evidence
+
+    @property
+    def num_dropped(self) -> Int[Array, "*batch"]:
+        """Samples left out as non-finite or outside the bounds, support or selection."""
+        return self._histogram.num_dropped
+
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        """Whether the fit is usable."""
+        return _is_usable(self._result.code)
+
+    @property
+    def status(self) -> Status | Int[Array, "*batch"]:
+        """A `Status`, with its `message`; an array of their codes in a batch or when traced."""
+        code = self._result.code
+        return code if code.ndim or is_traced(code) else Status(int(to_host(code)))
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self._result.code.shape
+
+    @property
+    def _code(self) -> Int[Array, "*batch"]:
+        """For the queries, which ask only whether it is usable."""
+        if not is_traced(self._result.alpha):
+            return self._result.code
+        # A failure shows in α too. Reading it there lets JAX drop the self-check from a program.
+        return first_of((jnp.isnan(self._result.alpha), Status.NO_DATA))
+
+    @property
+    def _stated(self) -> Bool[Array, "*batch dim 2"]:
+        return self._findings.stated
+
+    @property
+    def _distribution(self) -> distribution.Distribution:
+        histogram, result, atoms = self._histogram, self._result, in_use(self._findings.atoms)
+        beside = histogram.frame, result.clusters, histogram.observed.outline
+        return distribution.Distribution(histogram.grid, result.log_mass, atoms, *beside)
+
+    @property
+    def _too_fine(self) -> bool:
+        return self._histogram.grid._too_fine  # noqa: SLF001
+
+
+def parts_of(estimate: Stored) -> tuple[Histogram, Findings, Result, Model]:
+    """What an estimate is made of, for the modules that store or rebuild one."""
+    return estimate._histogram, estimate._findings, estimate._result, estimate._model  # noqa: SLF001
+
+
+def distribution_of(estimate: Stored) -> distribution.Distribution:
+    return estimate._distribution  # noqa: SLF001
+
+
+def worth_of(estimate: Stored) -> Float[Array, "*batch"]:
+    """The size of the sample that its point masses are as good as."""
+    pooled = estimate._pooled  # noqa: SLF001
+    return parts_of(estimate)[1].size if pooled is None else pooled.worth
+
+
+_is_usable = kernel()(is_usable)
