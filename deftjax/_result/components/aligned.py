@@ -37,10 +37,7 @@ class Aligned:
         self, axes: tuple[Axis, ...], log_mass: Float[Array, "*grid"], wider: Axis | None = None
     ):
         self.axes, self.log_mass, self.wider = axes, log_mass, wider
-
-    @functools.cached_property
-    def curve(self) -> Curve:
-        return Curve(self.log_mass, tuple(axis.periodic for axis in self.axes))
+        self.curve = Curve(log_mass, tuple(axis.periodic for axis in axes))
 
     def _log_volume(self, u: Sequence[Array]) -> Array:
         return functools.reduce(jnp.add, (axis.log_width(one) for axis, one in zip(self.axes, u)))
