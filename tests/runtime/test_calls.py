@@ -15,7 +15,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import deftjax
 from deftjax._api import single
-from deftjax._runtime import notice, progress
+from deftjax._api.batch.chunks import in_order
+from deftjax._runtime import notice, one_blas_thread, progress
 from deftjax._runtime.host import lapack
 
 
@@ -152,3 +153,13 @@ def test_a_long_call_shows_its_stage_in_a_terminal_and_clears_it(monkeypatch, ca
     printed = capsys.readouterr().err
     assert ("deftjax: finding clusters, " in printed) == terminal
     assert not printed.split("\r")[-1].strip() and progress._watcher.start is None
+
+
+def test_the_workers_of_a_batch_have_one_blas_thread():
+    def limits(_):
+        with one_blas_thread():
+            return {one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas"}
+
+    limits(None)  # loads SciPy's
+    with threadpool_limits(2, user_api="blas"):
+        assert list(in_order(limits, range(4), 2)) == [{1}] * 4

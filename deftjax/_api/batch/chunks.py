@@ -13,7 +13,7 @@ import numpy as np
 from ..._columns import Layout
 from ..._intake import array_module
 from ..._result import Estimate
-from ..._runtime import PATIENCE, shows_progress, working_dtype
+from ..._runtime import PATIENCE, one_blas_thread, shows_progress, working_dtype
 
 # A chunk holds about this many samples and cells per device: tens of MB on a CPU, which gains
 # nothing from more, and enough work to fill an accelerator.
@@ -64,7 +64,10 @@ def in_order(function: Callable[[Any], Any], items: list[Any], threads: int) -> 
     """`map`, with a bounded number of calls under way. The first runs alone, and compiles."""
     alone = 1 if threads else len(items)
     yield from map(function, items[:alone])
-    with ThreadPoolExecutor(threads or 1) as pool:
+    if len(items) <= alone:
+        return
+    # Only the thread that first limited BLAS can do so again, so the workers cannot.
+    with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
         pending: collections.deque = collections.deque()
         for item in items[alone:]:
             pending.append(pool.submit(function, item))
