@@ -30,6 +30,8 @@ from ..core._theory import (
 _TILT = 0.8
 # The share of the default's draws that get mass where no sample was seen.
 _UNSEEN = 0.2
+# The chains make so many draws each, even if fewer are used, to tell how well they mix.
+_FEWEST_ROUNDS = 6
 # Past the last censoring, ln Q is a sum of so many cosines. The longest is this many nats high.
 _WAVES, _WAVE_SIZE = 6, 2.0
 # The same for a walk from the curve there, which ends about 2 nats away.
@@ -127,23 +129,34 @@ def _with_any_selected_tails(draws: Draws, histogram: Histogram, key: PRNGKeyArr
 
 
 def draw_fields(
-    mixture: Mixture, histogram: Histogram, key: PRNGKeyArray, model: Model, n: int, method: str
+    mixture: Mixture,
+    histogram: Histogram,
+    key: PRNGKeyArray,
+    model: Model,
+    n: int,
+    method: str,
+    others: Float[Array, " n"] | None,
 ) -> Draws:
-    """An eager call compiles the Markov chain only once the resampler has failed it."""
+    """An eager call compiles the Markov chain only once the resampler has failed it.
+
+    `others` is 1 for each draw that is the clusters', and so needs no field of its own.
+    """
     ladder = _ladder(mixture, histogram, model)
     inputs = ladder, histogram.grid, mixture.problem.likelihood.log_exposure, key, model, n
     if method == "laplace":
         return _laplace(*inputs)
     if histogram.grid.ndim > 1:
-        draws = _markov(*inputs)
+        draws = _markov(*inputs, others)
     else:
         resampled, collapsed = _resampled(*inputs)
         if is_traced(collapsed):
             draws = if_needed(
-                collapsed, lambda: select(collapsed, _markov(*inputs), resampled), lambda: resampled
+                collapsed,
+                lambda: select(collapsed, _markov(*inputs, None), resampled),
+                lambda: resampled,
             )
         else:
-            draws = _markov(*inputs) if to_host(collapsed) else resampled
+            draws = _markov(*inputs, None) if to_host(collapsed) else resampled
     if model.alpha is not None:
         return draws
     if (past_censoring := past_censoring_of(histogram, model)) is not None:
@@ -205,12 +218,25 @@ def _laplace(
 
 @field_kernel("n", compiled=True)
 def _markov(
-    ladder: Any, grid: Grid, exposures: Array | None, key: PRNGKeyArray, model: Model, n: int
+    ladder: Any,
+    grid: Grid,
+    exposures: Array | None,
+    key: PRNGKeyArray,
+    model: Model,
+    n: int,
+    others: Array | None,
 ) -> Draws:
-    values, lengths = hamiltonian(ladder, key, -(-n // CHAINS))
+    rounds, needed, places, count = -(-n // CHAINS), None, slice(n), n
+    if others is not None:
+        count = jnp.sum(others < 1)
+        needed = jnp.clip(-(-count // CHAINS), min(rounds, _FEWEST_ROUNDS), rounds)
+        places = jnp.where(
+            others < 1, jnp.cumsum(others < 1) - 1, jnp.arange(n) % (needed * CHAINS)
+        )
+    values, lengths = hamiltonian(ladder, key, rounds, needed)
     log_mass = jax.vmap(lambda chains: _normalise(chains, grid, exposures, model))(values)
-    log_masses, lengths = (x.reshape(-1, *x.shape[2:])[:n] for x in (log_mass, lengths))
-    return Draws(log_masses, lengths, n * effective_share(log_mass))
+    log_masses, lengths = (x.reshape(-1, *x.shape[2:])[places] for x in (log_mass, lengths))
+    return Draws(log_masses, lengths, count * effective_share(log_mass, needed) + (n - count))
 
 
 @field_kernel("n", compiled=True)

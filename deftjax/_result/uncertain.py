@@ -101,13 +101,16 @@ class Uncertain(Stored):
             whole = parent.posterior(key, n, method=method, differentiable=smooth)
             return self._derived_posterior(self._source, whole)
         atoms, keys = in_use(self._findings.atoms), keys_for(key, self.batch_shape)
+        clusters = self._result.clusters and draw_all_clusters(
+            self._result.clusters, keys, n, smooth
+        )
 
-        def draw(mixture: Mixture, histogram: Histogram, key: Array) -> Draws:
+        def draw(mixture: Mixture, histogram: Histogram, key: Array, others: Any) -> Draws:
             parts = mixture, histogram, key, self._model, n
-            return draw_smoothly(*parts) if smooth else draw_fields(*parts, method)
+            return draw_smoothly(*parts) if smooth else draw_fields(*parts, method, others)
 
         if self._pooled is None:
-            draws = self._from_fields(draw, keys, smooth=smooth)
+            draws = self._from_fields(draw, keys, clusters and clusters.share, smooth=smooth)
         else:
             inputs = self._pooled, self._histogram, self.length_scale, keys
             inputs = lax.stop_gradient(inputs) if is_traced(inputs) and not smooth else inputs
@@ -117,9 +120,6 @@ class Uncertain(Stored):
             shares = draw_masses(atoms, worth_of(self), keys, n, smooth)
             shares = blank_failures(self._result.code, shares)
             discrete = self._histogram.grid, atoms.locations, *shares
-        clusters = self._result.clusters and draw_all_clusters(
-            self._result.clusters, keys, n, smooth
-        )
         beside = discrete, self._histogram.frame, clusters, self._histogram.observed.outline
         drawn = draws.length_scales, draws.effective_size, draws.log_mass
         seed = Seed(key or 0, self._result.log_mass) if isinstance(key, int | None) else None

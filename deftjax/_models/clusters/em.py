@@ -146,8 +146,8 @@ def _expect_first(cloud: Cloud, bells: Bells, count: Array) -> tuple[Sums, Array
         sums, log_density = expect(cloud, take(bells, slice(size)))
         return jnp.pad(sums, ((0, slots - size), (0, 0), (0, 0))), log_density
 
-    sizes = slots // 4, slots // 2, slots
-    return lax.switch(sum(count > n for n in sizes[:-1]), [lambda n=n: up_to(n) for n in sizes])
+    sizes = [slots * quarters // 4 for quarters in range(1, 5)]
+    return lax.switch((count - 1) // sizes[0], [lambda n=n: up_to(n) for n in sizes])
 
 
 class _Climb(NamedTuple):

@@ -222,8 +222,13 @@ def _noise(key: PRNGKeyArray, size: int) -> tuple[Float[Array, "chains white"], 
     return momenta, jax.random.uniform(for_choices, (CHAINS, 4))
 
 
-def hamiltonian(ladder: _Rung, key: PRNGKeyArray, rounds: int) -> tuple[Array, Array]:
-    """Field values and length scales, with leading axes (rounds, chains)."""
+def hamiltonian(
+    ladder: _Rung, key: PRNGKeyArray, rounds: int, needed: Any = None
+) -> tuple[Array, Array]:
+    """Field values and length scales, with leading axes (rounds, chains).
+
+    The chains stand still after the rounds that are `needed`.
+    """
     for_start, for_steps = jax.random.split(key)
     rungs = _pick(ladder, (jnp.arange(CHAINS) + jax.random.uniform(for_start)) / CHAINS)
     zeros = jnp.zeros((CHAINS, *_white_shape(ladder)))
@@ -249,16 +254,19 @@ def hamiltonian(ladder: _Rung, key: PRNGKeyArray, rounds: int) -> tuple[Array, A
 
     def record(state: tuple[_Chain, Scalar], i: Array) -> Any:
         end = _WARM_UP + (i + 1) * _THINNING
-        state = lax.fori_loop(jnp.where(i == 0, 0, end - _THINNING), end, step, state)
+        last = end if needed is None else jnp.where(i < needed, end, 0)
+        state = lax.fori_loop(jnp.where(i == 0, 0, end - _THINNING), last, step, state)
         return state, each(report, state[0])
 
     start = _Chain(rungs, zeros, zeros[:, 0], zeros), jnp.asarray(0.4, zeros.dtype)
     return lax.scan(record, start, jnp.arange(rounds))[1]
 
 
-def effective_share(log_mass: Float[Array, "rounds chains *grid"]) -> Scalar:
+def effective_share(log_mass: Float[Array, "rounds chains *grid"], needed: Any = None) -> Scalar:
     """From how much more the chains' means of √Q differ than independent draws' would."""
-    root = jnp.exp(log_mass / 2)
-    overall = jnp.sum(jnp.var(root, axis=(0, 1), ddof=1))
-    between = jnp.sum(jnp.var(jnp.mean(root, axis=0), axis=0, ddof=1))
-    return jnp.minimum(overall / (len(root) * between), 1)
+    root = jnp.exp(log_mass / 2).reshape(*log_mass.shape[:2], -1)
+    rounds = len(root) if needed is None else needed
+    moving = (jnp.arange(len(root)) < rounds)[:, None, None]
+    overall = jnp.sum(jnp.var(root, axis=(0, 1), ddof=1, where=moving))
+    between = jnp.sum(jnp.var(jnp.mean(root, axis=0, where=moving), axis=0, ddof=1))
+    return jnp.minimum(overall / (rounds * between), 1)
