@@ -96,7 +96,7 @@ def test_planes(r, tmp_path):
         0.5, abs=0.15
     )
     deftjax.save(tmp_path / "marginal.npz", fits[0].project(0))
-    low, high = deftjax.load(tmp_path / "marginal.npz").posterior(0, 50).mean().interval(0.99)
+    low, high = deftjax.load(tmp_path / "marginal.npz").posterior(0, 400).mean().interval(0.99)
     assert low < 0 < high < 0.5
 
 
