@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._columns import from_origin
-from .._intake import array_module, as_floats, cast
-from .._jax import is_traced, own_rules
+from .._intake import array_module, as_floats, cast, fetched
+from .._jax import own_rules
 from .._result import Estimate, distribution_of, matching_axes, quadrature
-from .._runtime import keeps_precision, kernel, to_host
+from .._runtime import keeps_precision, kernel
 
 
 def _values(density: Any, points: Any, reference: Estimate) -> Any:
@@ -19,7 +19,7 @@ def _values(density: Any, points: Any, reference: Estimate) -> Any:
         order = matching_axes(reference, density)
         if order == sorted(order):
             return density.pdf(points)
-        return density.pdf((points if is_traced(points) else to_host(points))[..., order])
+        return density.pdf(fetched(points)[..., order])
     return cast(as_floats("density", density(points)))
 
 
@@ -101,6 +101,6 @@ def _angle(p: Array, q: Array, volumes: Any, spills: Any, axes: tuple[int, ...] 
 
 def _spills(inner: Estimate, outer: Estimate) -> Any:
     """Whether one estimate's box reaches beyond another's."""
-    a, b = (x if is_traced(x) else to_host(x) for x in (inner.grid.bounds, outer.grid.bounds))
+    a, b = fetched((inner.grid.bounds, outer.grid.bounds))
     b = b[..., matching_axes(outer, inner), :]
     return ((a[..., 0] < b[..., 0]) | (a[..., 1] > b[..., 1])).any(axis=-1)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._intake import Names, Units, as_given, as_query, cast, check_level, one_of
+from .._intake import Names, Units, as_given, as_query, cast, check_level, fetched, one_of
 from .._jax import holds_values, is_traced, map_batch, own_rules, pytree, static
 from .._result import Summary
 from .._runtime import always, kernel, to_host
@@ -106,7 +106,7 @@ class Comparison:
     def log_ratio(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
         """ln(b/a) at points of shape (..., D), or of any shape in 1D."""
         points = as_query(x, self.ndim, self.names, self.units)
-        origin = self._origin if is_traced(self._origin) else to_host(self._origin)
+        origin = fetched(self._origin)
         origin = origin.reshape(self.batch_shape + (1,) * (points.ndim - 1) + origin.shape[-2:])
         return self._ask(answers.log_ratio, cast(points - origin[..., 0, :] - origin[..., 1, :]))
 
@@ -129,7 +129,7 @@ class Comparison:
         """
         signs = self.signs(level)
         if self.ndim == 2:
-            return signs != 0 if is_traced(signs) else to_host(signs) != 0
+            return fetched(signs) != 0
         ends = self._placed(self._ask(answers.intervals, signs), 0)
         if is_traced(ends):
             return ends

@@ -15,6 +15,7 @@ from .._intake import (
     array_module,
     chances_at,
     choose_origin,
+    fetched,
     floating,
     pack,
     pad,
@@ -166,7 +167,7 @@ def exposed(counted: Counted, how: Observing, binning: str, binned: bool = False
         inside = _inside(how.region, _fixed(places(None, True)), np.zeros(0))
         histogram = with_outline(histogram, inside, None, binning, binned)
     elif how.support is not None:
-        origin = grid.origin if is_traced(grid.origin) else to_host(grid.origin)
+        origin = fetched(grid.origin)
         vertices = how.support - origin[0] - origin[1]
         histogram = with_outline(histogram, None, shift(vertices, np.zeros(0)), binning, binned)
     if how.selection is not None:

@@ -18,8 +18,9 @@ from .._columns import (
     along,
     from_origin,
 )
-from .._jax import is_traced, select, steady_log
-from .._runtime import always, kernel, to_host
+from .._intake import fetched
+from .._jax import select, steady_log
+from .._runtime import always, kernel
 from .._status import Status, first_of
 from .kernel import matrix_of, separable_of
 from .outline import PARTS, Vertices, collected, filled, is_simple, packed
@@ -48,7 +49,7 @@ def fine_points(grid: Grid, frame: Frame | None, pixels: bool) -> Float[Array, "
 def places_of(grid: Grid, frame: Frame | None, pixels: bool) -> Any:
     """The `fine_points` as the user's function takes them."""
     points = from_origin(grid, fine_points(grid, frame, pixels))
-    return points if is_traced(points) else to_host(points)
+    return fetched(points)
 
 
 def _possible(histogram: Histogram, visible: Bool[Array, "*grid"]) -> Array:

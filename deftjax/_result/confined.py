@@ -11,10 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._columns import Histogram
-from .._intake import values_at
-from .._jax import is_traced
+from .._intake import fetched, values_at
 from .._models import Result
-from .._runtime import always, kernel, to_host
+from .._runtime import always, kernel
 from .._status import is_usable
 from .distribution import NOTHING, Distribution
 
@@ -33,7 +32,7 @@ def cut_off(log_density: Float[Array, "*shape"], beyond: Array) -> Float[Array, 
 
 
 def is_beyond(region: Callable[[Any], Any], points: Any) -> Any:
-    return ~(values_at("support", region, points if is_traced(points) else to_host(points)) > 0)
+    return ~(values_at("support", region, fetched(points)) > 0)
 
 
 def with_spares(n: int) -> int:

@@ -45,8 +45,8 @@ class Gaussians(NamedTuple):
         return self.log_peak - sum(jnp.minimum(e * e, 1e30) for e in self.whiten(points)) / 2
 
 
-def log_sum(term: Any, gaussians: Any, count: Any = SLOTS) -> Array:
-    """ln Σ exp(term(one)) over the first `count` slots, holding one term at a time."""
+def log_sum(term: Any, gaussians: Any) -> Array:
+    """ln Σ exp(term(one)) over the slots, holding one term at a time."""
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def add(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -58,5 +58,5 @@ def log_sum(term: Any, gaussians: Any, count: Any = SLOTS) -> Array:
 
     like = jax.eval_shape(lambda: term(take(gaussians, 0)))
     zeros = jnp.zeros(like.shape, like.dtype)
-    top, total = lax.fori_loop(0, count, add, (zeros - 1e35, zeros))
+    top, total = lax.fori_loop(0, SLOTS, add, (zeros - 1e35, zeros))
     return top + jnp.log(jnp.maximum(total, 0.5))
