@@ -3,9 +3,10 @@
 `lax.platform_dependent` traces every branch, and each transform then works through them all.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 from jax.extend.core import Primitive
@@ -21,7 +22,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 _SIGNATURES = 64
 
 
-class _Body(NamedTuple):
+# No tuple, since JAX keeps a weak reference to a primitive's parameters if they can be called.
+@dataclasses.dataclass(frozen=True)
+class _Body:
     function: Callable[..., list[Array]]  # jitted, so that it is traced once for each platform
     # These two may have changed by the time that it is lowered.
     x64: bool
@@ -44,7 +47,7 @@ def _abstract(*args: Any, body: _Body) -> Any:
 
 
 def _batch(args: Any, axes: Any, *, body: _Body) -> tuple[list[Array], list[int]]:
-    mapped = body._replace(function=jax.jit(jax.vmap(body.function, tuple(axes))))
+    mapped = dataclasses.replace(body, function=jax.jit(jax.vmap(body.function, tuple(axes))))
     outputs = _deferred.bind(*args, body=mapped)
     return outputs, [0] * len(outputs)
 
