@@ -105,7 +105,7 @@ _MESSAGES = {
     ),
     Status.BAD_CONDITION: (
         "The density is zero at the value that is `given`, so it has no conditional there. Give a "
-        "finite value inside the box and any support."
+        "finite value inside the box and any support; for a discrete column, one of its own."
     ),
     Status.BAD_BASE: (
         "The `base` is -inf or NaN all over the box. It must return the logarithm of a density, in "

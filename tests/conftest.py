@@ -31,8 +31,10 @@ _PLANES = {
     "test_components",
     "test_derived",
     "test_frames",
+    "test_point_lines",
     "test_regions",
     "test_gallery",
+    "test_lines_of_point_masses_and_their_crossings",
     "test_the_plane_by_name",
 }
 # Groups that take minutes start first, so that no worker is left alone with one at the end.

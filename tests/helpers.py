@@ -32,6 +32,14 @@ def two_blobs(n=400, seed=0, dim=2):
     return x
 
 
+def rain(n, seed=0):
+    """Against the temperature, which makes a dry day more likely."""
+    rng = np.random.default_rng(seed)
+    temperature = rng.normal(12, 6, n)
+    wet = rng.logistic(15, 5, n) > temperature
+    return np.c_[wet * rng.gamma(2, 2, n), temperature]
+
+
 def modes(density):
     density = np.concatenate([[0], density, [0]])
     return len(signal.find_peaks(density, prominence=0.01 * density.max())[0])

@@ -55,10 +55,19 @@ from .._intake import (
     with_entry,
 )
 from .._jax import Scalar, is_resident, is_traced, own_rules
-from .._models import Result, fit_histogram
+from .._models import Mixture, Result, fit_histogram
 from .._models.clusters import find_clusters
 from .._observed import centred, count_observed, count_smeared, exposed, folded
-from .._result import Estimate, confine, in_use, mix, reported, stack, unselected
+from .._result import (
+    Estimate,
+    confine,
+    for_the_field,
+    in_use,
+    reported,
+    stack,
+    unselected,
+    with_point_masses,
+)
 from .._runtime import home_of, is_staging, kernel, shows_progress, stage, to_device, widened
 
 
@@ -67,16 +76,13 @@ def _charged(result: Result, size: Scalar, charge: Scalar) -> Result:
     return result._replace(log_evidence=result.log_evidence + size * charge)
 
 
-def assemble(counted: Counted, scale: Scale | None, model: Model, charge: Any = None) -> Estimate:
-    """Fit the field to the counts, and add what lies beside it: point masses, or clusters.
-
-    `charge` is added to the log evidence for each sample.
-    """
+def fit_field(counted: Counted, scale: Scale | None, model: Model) -> tuple[Result, Mixture]:
+    """All but the point masses: the field, and any clusters beside it."""
     histogram, findings, cdf, rows = counted
+    if (atoms := in_use(findings.atoms)) is not None and histogram.grid.ndim > 1:
+        cdf = for_the_field(cdf, atoms)
     with stage("fitting the field"):
         result, mixture = fit_histogram(histogram, cdf, scale, model)
-    # A compiled fit is still running, so this costs no time.
-    histogram, findings = to_device((histogram, findings))
     if rows is not None:
         candidate, selection = None, histogram.observed.log_selection
         if mixture.variance is not None:
@@ -86,8 +92,17 @@ def assemble(counted: Counted, scale: Scale | None, model: Model, charge: Any = 
         result = stack(histogram, rows, cdf, result, mixture.variance, candidate)
     if histogram.observed.outline is not None:
         result = confine(histogram, result)
+    return result, mixture
+
+
+def assemble(counted: Counted, scale: Scale | None, model: Model, charge: Any = None) -> Estimate:
+    """`charge` is added to the log evidence for each sample."""
+    result, mixture = fit_field(counted, scale, model)
+    # A compiled fit is still running, so this costs no time.
+    histogram, findings = to_device(counted[:2])
     if in_use(findings.atoms) is not None:
-        result = mix(histogram, findings, result)
+        with stage("fitting the point masses"):
+            findings, result = with_point_masses(histogram, findings, counted[2], result, model)
     if charge is not None:
         result = _charged(result, findings.size, cast(charge))
     return Estimate(histogram, findings, result, model, _mixture=mixture)

@@ -4,7 +4,7 @@ It takes out point masses, chooses the box and the warp, undoes rounding, and di
 rows. Unusable data get a status, never an error.
 """
 
-from .atoms import LEVELS, SLOTS, SPARE, Marked
+from .atoms import LEVELS, LINES, SLOTS, SPARE, Marked
 from .binning import ValueSlots, bin_points
 from .blocks import selection
 from .chain import chain_sums
@@ -28,14 +28,18 @@ from .histogram import (
     Counted,
     Findings,
     Histogram,
+    Lines,
     PointMasses,
     Surveyed,
     finish,
     from_counts,
+    point_masses,
     usable,
 )
 from .layout import Layout
+from .lines import LEAST_OF_A_PART, borrowed, line_axis, line_size
 from .observed import Groups, Levels, Noise, Observed, Outline, Response
+from .parting import Discrete
 from .ranks import MAX_ROWS, Ranks, interpolate, rank, thinned
 from .rounding import Lattice
 from .rows import LEAST_SIZE, Rows, blur_of, in_base, scatter
@@ -55,6 +59,7 @@ __all__ = [
     "Chart",
     "Common",
     "Counted",
+    "Discrete",
     "Extent",
     "Findings",
     "Frame",
@@ -63,11 +68,14 @@ __all__ = [
     "Heaps",
     "Histogram",
     "Joint",
+    "LEAST_OF_A_PART",
     "LEAST_SIZE",
     "LEVELS",
+    "LINES",
     "Lattice",
     "Layout",
     "Levels",
+    "Lines",
     "MAX_ROWS",
     "Marked",
     "Noise",
@@ -93,6 +101,7 @@ __all__ = [
     "along",
     "bin_points",
     "blur_of",
+    "borrowed",
     "chain_sums",
     "count_chunk",
     "density_of",
@@ -108,10 +117,13 @@ __all__ = [
     "interpolate",
     "joint_of_blocks",
     "joint_of_samples",
+    "line_axis",
+    "line_size",
     "locate",
     "log_volumes",
     "no_sample_cdf",
     "noise",
+    "point_masses",
     "rank",
     "scatter",
     "screen",

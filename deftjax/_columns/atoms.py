@@ -1,26 +1,25 @@
 """Point masses: values seen far more often than their neighbours predict.
 
-Their rows are taken out before the rest is binned, and they are mixed back in after the fit.
+`parting.py` takes their rows out before the rest is binned. They are mixed back in after the fit.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._jax import Scalar, if_needed, select
-from ..core._binning import Share, accumulate
+from .._jax import Scalar, take
 from .layers import Layers
 from .ranks import Ranks, highest
-from .screening import Screened
 from .ties import Values, are_even, gap, locate, tolerance
 
 SLOTS = 8
 # A rest that has no density takes further slots: so many if it is discrete, and beside stated point
 # masses only if it has two values or fewer.
 LEVELS, SPARE = 32, 2
+# In 2D each has a line of its own to fit, and an axis has so many slots in all.
+LINES = 16
 # It is discrete if the column has this many rows for each value, and it has this few values, or two
 # of its rows are equal with this chance. A normal's are when its step is half its spread.
 _REPEATED, _FEW, _COARSE = 5, 12, 1 / 7
@@ -36,19 +35,14 @@ _FOLDS, _RANGES = 7, 2
 
 
 class Marked(NamedTuple):
-    """Values to take out, and the share of each one's rows that goes: 0 in an unused slot."""
+    """Values to take out, and the share of each one's rows that goes: 0 in an unused slot.
+
+    Rows are parted by those that are `ascending`, with unused slots last and infinite.
+    """
 
     values: Float[Array, " slots"]
     taken: Float[Array, " slots"]
     slack: Scalar  # of `distinct`
-
-
-class Discrete(NamedTuple):
-    """The point masses in ascending order, then unused slots with mass 0."""
-
-    locations: Float[Array, " slots"]
-    masses: Float[Array, " slots"]
-    rest: Scalar  # the density's share: exactly 0 if there are only point masses
 
 
 def find_spikes(table: Ranks, layers: Layers, dispersion: Scalar, habit: Array) -> Values:
@@ -95,7 +89,7 @@ def find_outliers(table: Ranks) -> Bool[Array, " n"]:
     return table.present & ((place < low) | (place >= size - high))
 
 
-def is_discrete(table: Ranks, rest: Values, heaped: Scalar) -> Bool[Array, ""]:
+def is_discrete(table: Ranks, rest: Values, heaped: Scalar, slots: int) -> Bool[Array, ""]:
     """`rest` counts the rows that the spikes leave, of which so many are `heaped`."""
     rows, values = jnp.sum(rest), jnp.sum(rest > 0)
     coarse = jnp.sum(rest / rows * (rest - 1)) >= _COARSE * (rows - 1)
@@ -106,7 +100,8 @@ def is_discrete(table: Ranks, rest: Values, heaped: Scalar) -> Bool[Array, ""]:
     few = jnp.sum(table.present) <= _FEW
     rough = (heaped > 0.1 * rows) & (rows >= 4 * _REPEATED * values)
     repeated = jnp.sum(table.repeats) >= _REPEATED * jnp.sum(table.present)
-    return repeated & (few | coarse | rough) & (values <= LEVELS)
+    fitting = (values <= LEVELS) & (jnp.sum(table.present) <= slots)
+    return repeated & (few | coarse | rough) & fitting
 
 
 def mark(table: Ranks, taken: Values, stated: Array | None, slots: int, slack: Scalar) -> Marked:
@@ -123,47 +118,6 @@ def mark(table: Ranks, taken: Values, stated: Array | None, slots: int, slack: S
     return Marked(jnp.where(taken > 0, values, 0), taken, slack)
 
 
-def no_atoms(slots: int, dtype: Any) -> Discrete:
-    return Discrete(jnp.zeros(slots, dtype), jnp.zeros(slots, dtype), jnp.ones((), dtype))
-
-
-def without(marked: Marked, data: Screened) -> tuple[Screened, Array, Array]:
-    """The rest of the rows, and for each point mass its mass and the motion of its samples."""
-    x, mass = data.points[:, 0], data.mass
-    fixed = jax.lax.stop_gradient(x)
-
-    def take() -> tuple[Array, Array, Array]:
-        values = jnp.where(marked.taken > 0, marked.values, jnp.inf)
-        order = jnp.argsort(values).astype(jnp.int32)
-        place, there = locate(fixed, values[order], marked.slack)
-        slot = order[place]
-        share = jnp.where(there, marked.taken[slot], 0)
-
-        def total(terms: Array) -> Array:
-            return accumulate(
-                order.shape, lambda _, s: [Share(s, jnp.ones(()))], slot[:, None], share * terms
-            )
-
-        return 1 - share, total(mass), total(mass * (x - fixed))
-
-    whole, none = jnp.ones_like(mass), jnp.zeros_like(marked.taken)
-    left, held, motion = if_needed(jnp.any(marked.taken > 0), take, lambda: (whole, none, none))
-    return data._replace(kept=data.kept & (left > 0), repeats=data.repeats * left), held, motion
-
-
-def discrete_of(
-    marked: Marked, held: Array, motion: Array, rest: Scalar, whole: Scalar
-) -> Discrete:
-    """From the sums of `without`, and the masses of the rest and of the whole."""
-    locations = marked.values + motion / jnp.where(held > 0, held, 1)
-    order = jnp.argsort(jnp.where(held > 0, marked.values, jnp.inf))
-    share = jnp.where(jnp.any(held > 0), rest / whole, 1)
-    return Discrete(locations[order], held[order] / whole, share)
-
-
-def take_out(marked: Marked, data: Screened) -> tuple[Screened, Discrete]:
-    """The rest of the rows, or all if none is left, and what was taken."""
-    rest, held, motion = without(marked, data)
-    discrete = discrete_of(marked, held, motion, jnp.sum(rest.mass), jnp.sum(data.mass))
-    kept, repeats = select(discrete.rest > 0, rest[1:3], data[1:3])
-    return data._replace(kept=kept, repeats=repeats), discrete
+def ascending(marked: Marked) -> Marked:
+    values = jnp.where(marked.taken > 0, marked.values, jnp.inf)
+    return Marked(*take((values, marked.taken), jnp.argsort(values)), marked.slack)

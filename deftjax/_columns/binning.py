@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._jax import if_needed, select, zeros_unless
+from .._jax import are_alike, if_needed, select, stacked, zeros_unless
 from ..core._binning import Share, accumulate, split
 from .grid import Axis
 from .heaps import Heaps, spread_heaps
@@ -15,7 +15,7 @@ from .rounding import Lattice, capacity, spread
 from .ties import locate
 
 
-def _shares(axis: Axis, x: Float[Array, " n"], binning: str) -> list[Share]:
+def cell_shares(axis: Axis, x: Float[Array, " n"], binning: str) -> list[Share]:
     u = axis.to_cells(x)
     if binning == "linear":
         return split(u - 0.5, axis.size - 1, axis.periodic)
@@ -40,12 +40,16 @@ def any_taken(value_slots: list[ValueSlots]) -> Bool[Array, ""]:
     return jnp.any(jnp.stack(used))
 
 
-def _slot_shares(axis: Axis, slots: ValueSlots, points: int, x: Float[Array, " n"]) -> list[Share]:
-    """As `_shares`, with the lattice's `points` and then the heaps as further slots."""
-    lattice, heaps = slots
+def tally_size(axis: Axis, slots: ValueSlots, dim: int) -> int:
+    return axis.size + capacity(axis, dim) + (0 if slots.heaps is None else slots.heaps.values.size)
+
+
+def slot_shares(axis: Axis, slots: ValueSlots, dim: int, x: Float[Array, " n"]) -> list[Share]:
+    """As `cell_shares`, with the lattice's points and then the heaps as further slots."""
+    (lattice, heaps), points = slots, capacity(axis, dim)
     position = lattice.position(x)
     covered = lattice.active & (axis.periodic | (position > -1) & (position < lattice.last + 1))
-    pairs = zip(_shares(axis, x, "linear"), split(position, lattice.last, axis.periodic))
+    pairs = zip(cell_shares(axis, x, "linear"), split(position, lattice.last, axis.periodic))
     shares = [select(covered, p._replace(slot=axis.size + p.slot), cell) for cell, p in pairs]
     if heaps is None:
         return shares
@@ -68,11 +72,10 @@ def tally(
     value_slots: list[ValueSlots],
 ) -> Float[Array, "*slots"]:
     """Counts in the cells and, after them along each axis, on its lattice and its heaps."""
-    lattice = [capacity(axis, len(axes)) for axis in axes]
-    heaps = [0 if d.heaps is None else d.heaps.values.size for d in value_slots]
-    shape = tuple(axis.size + lattice[a] + heaps[a] for a, axis in enumerate(axes))
+    dim = len(axes)
+    shape = tuple(tally_size(axis, slots, dim) for axis, slots in zip(axes, value_slots))
     return accumulate(
-        shape, lambda a, x: _slot_shares(axes[a], value_slots[a], lattice[a], x), points, mass
+        shape, lambda a, x: slot_shares(axes[a], value_slots[a], dim, x), points, mass
     )
 
 
@@ -93,7 +96,16 @@ def spread_tally(
             lambda: cells,
         )
 
-    for axis, slots in zip(axes, value_slots):
+    each = list(zip(axes, value_slots))
+    if len(each) == 2 and are_alike(*each):
+        # A loop halves the code. Its state keeps one shape, with zeros after the cells.
+        size, spare = axes[0].size, len(counts) - axes[0].size
+
+        def step(counts: Array, one: tuple[Axis, ValueSlots]) -> tuple[Array, None]:
+            return jnp.pad(along(*one, counts), ((0, 0), (0, spare))), None
+
+        return lax.scan(step, counts, stacked(each))[0][:size, :size]
+    for axis, slots in each:
         counts = along(axis, slots, counts)
     return counts
 
@@ -109,7 +121,7 @@ def bin_points(
 
     def direct() -> Array:
         shape = tuple(axis.size for axis in axes)
-        return accumulate(shape, lambda a, x: _shares(axes[a], x, binning), points, mass)
+        return accumulate(shape, lambda a, x: cell_shares(axes[a], x, binning), points, mass)
 
     if value_slots is None or binning != "linear":
         return direct()

@@ -13,12 +13,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._runtime import always, kernel, to_host, working_dtype
-from .atoms import Discrete, Marked, discrete_of, without
+from .atoms import ascending
 from .binning import any_taken, bin_points, spread_tally, tally
 from .chain import ChainSums, chain_sums
 from .frame import Frame
 from .grid import Axis
 from .layout import Layout
+from .lines import Across
+from .parting import Discrete, Marks, Taken, discrete_of, spanning, without
 from .ranks import MAX_ROWS, thinned
 from .rows import Rows
 from .screening import Extent, Samples, Screened, screen, verdict
@@ -35,12 +37,12 @@ Reader = Callable[[Any, int], Samples]
 class _Left(NamedTuple):
     """Which rows count."""
 
-    marked: Marked | None
+    marks: Marks | None
     extent: Extent
 
     def of(self, block: Samples, layout: Layout) -> Screened:
         data = screen(block, layout)
-        return data if self.marked is None else without(self.marked, data)[0]
+        return data if self.marks is None else without(self.marks, data)[0]
 
 
 @kernel("layout")
@@ -49,9 +51,17 @@ def _extent(block: Samples, layout: Layout) -> Extent:
 
 
 @kernel("layout")
-def _taken(block: Samples, marked: Marked, layout: Layout) -> tuple[Extent, Array, Array]:
-    rest, held, motion = without(marked, screen(block, layout))
-    return rest.extent, held, motion
+def _taken(block: Samples, marks: Marks, layout: Layout) -> tuple[Extent, Taken]:
+    rest, taken = without(marks, screen(block, layout))
+    return rest.extent, taken
+
+
+@kernel("layout")
+def _on_lines(block: Samples, both: list[Across], whole: Extent, layout: Layout) -> list[Array]:
+    data = screen(block, layout)
+    points = data.within(whole)
+    each = zip(both, (points, points[:, ::-1]))
+    return [across.tally(x, data.mass, layout.binning) for across, x in each]
 
 
 @kernel("layout")
@@ -82,7 +92,9 @@ def _chain(
 
 
 _thinned: Any = kernel("size", "most")(thinned)
-_screen, _verdict = kernel("layout", host=always)(screen), kernel("layout")(verdict)
+_left, _verdict = kernel("layout", host=always)(_Left.of), kernel("layout")(verdict)
+_spread_line = kernel(host=always, blas=always)(Across.spread)
+_spanning, _ascending = (kernel(passed_on=True)(one) for one in (spanning, ascending))
 _spread_tally = kernel(host=always, blas=always)(spread_tally)
 _any_taken, _discrete_of = kernel()(any_taken), kernel()(discrete_of)
 
@@ -96,11 +108,14 @@ def _sum(parts: Any) -> Any:
     return sum(to_host(part).astype(np.float64) for part in parts).astype(working_dtype())  # pyright: ignore
 
 
+def _widest(spans: Any) -> Any:
+    return np.stack([np.min(spans, axis=0)[:, 0], np.max(spans, axis=0)[:, 1]], axis=1)
+
+
 def _merge(extents: Any) -> Extent:
     span, repeats, mass, squares, dropped, bad = zip(*jax.device_get(list(extents)))
-    span = np.stack([np.min(span, axis=0)[:, 0], np.max(span, axis=0)[:, 1]], axis=1)
     sums = (None if parts[0] is None else _sum(parts) for parts in (repeats, mass, squares))
-    return Extent._make((span, *sums, np.sum(dropped, dtype=np.int32), np.any(bad)))
+    return Extent._make((_widest(span), *sums, np.sum(dropped, dtype=np.int32), np.any(bad)))
 
 
 class InBlocks(Source):
@@ -109,7 +124,7 @@ class InBlocks(Source):
         self.parts = list(self._each(_extent))
         self.samples, self.extent = self._chosen(MAX_ROWS), _merge(self.parts)
         self.code = _verdict(self.extent, self.samples, layout)
-        self.marked: Marked | None = None
+        self.marks: Marks | None = None
 
     def _each(self, function: Callable[..., Any], *args: Any) -> Iterator[Any]:
         size = _SHORT if self.length < _MANY else _LONG
@@ -121,30 +136,41 @@ class InBlocks(Source):
         return self.read(selection(self.length, most), most)
 
     def thinned(self, most: int) -> Screened:
-        return _screen(self.samples if most == MAX_ROWS else self._chosen(most), self.layout)
+        block = self.samples if most == MAX_ROWS else self._chosen(most)
+        return _left(_Left(self.marks, self.extent), block, self.layout)
 
-    def without(self, marked: Marked) -> tuple[Source, Discrete | None]:
-        if not to_host(marked.taken).any():
-            return self, None
-        extents, held, motion = zip(*self._each(_taken, marked))
+    def without(self, marks: Marks) -> tuple[Source, Discrete | None, Marks]:
+        if not any(to_host(marked.taken).any() for marked in marks):
+            return self, None, marks
+        extents, parts = zip(*jax.device_get(list(self._each(_taken, marks))))
+        held, motion, spans = zip(*parts)
         rest, left = copy.copy(self), _merge(extents)
-        if left.mass > 0 and (more := self._with_missed(marked, left)) is not None:
+        taken = Taken(_sum(held), _sum(motion), _widest(spans))
+        if (more := self._with_missed(marks, taken.span)) is not None:
             return self.without(more)
         if left.mass > 0:
-            rest.marked, rest.extent = marked, left
-        return rest, _discrete_of(marked, _sum(held), _sum(motion), left.mass, self.extent.mass)
+            rest.marks = marks
+        rest.extent = _spanning(left if left.mass > 0 else self.extent, taken, self.extent)
+        return rest, _discrete_of(marks, taken, left.mass, self.extent.mass), marks
 
-    def _with_missed(self, marked: Marked, left: Extent) -> Marked | None:
+    def _with_missed(self, marks: Marks, span: Any) -> Marks | None:
         """Of a discrete column, with the outermost of the rare values that the selection missed."""
-        values, taken = (np.array(to_host(x)) for x in marked[:2])
-        missed, free = np.unique(left.span), np.flatnonzero(taken == 0)
-        if len(free) < len(missed) or to_host(_taken(self.samples, marked, self.layout)[0].mass):
-            return None
-        values[free[: len(missed)]], taken[free[: len(missed)]] = missed, 1
-        return marked._replace(values=values, taken=taken)
+        seen = to_host(_taken(self.samples, marks, self.layout)[1].span)
+        for a in np.flatnonzero(np.isfinite(span[:, 0]) & np.isinf(seen[:, 0])).tolist():
+            values, taken = (np.array(to_host(x)) for x in marks[a][:2])
+            missed, free = np.unique(span[a]), np.flatnonzero(taken == 0)
+            if len(free) >= len(missed):
+                values[free[: len(missed)]], taken[free[: len(missed)]] = missed, 1
+                more = _ascending(marks[a]._replace(values=values, taken=taken))
+                return [*marks[:a], more, *marks[a + 1 :]]
+        return None
+
+    def on_lines(self, both: list[Across]) -> list[Array]:
+        tallies = zip(*self._each(_on_lines, both, self.extent))
+        return [_spread_line(across, _sum(parts)) for across, parts in zip(both, tallies)]
 
     def binned(self, cells: Cells) -> Float[Array, "*grid"]:
-        slots, left = cells.value_slots, _Left(self.marked, self.extent)
+        slots, left = cells.value_slots, _Left(self.marks, self.extent)
         if slots is None or self.layout.binning != "linear" or not to_host(_any_taken(slots)):
             return _sum(self._each(_counts, left, cells._replace(value_slots=None)))
         return _spread_tally(cells.axes, _sum(self._each(_counts, left, cells)), slots)
@@ -158,5 +184,5 @@ class InBlocks(Source):
         return functools.reduce(lambda *two: jax.tree.map(np.add, *two), map(jax.device_get, sums))
 
     def outer_rows(self, table: Rows, axes: tuple[Axis, ...]) -> Any:
-        each = self._each(_outermost, _Left(self.marked, self.extent), regressions(table, axes))
+        each = self._each(_outermost, _Left(self.marks, self.extent), regressions(table, axes))
         return tuple(map(np.concatenate, zip(*jax.device_get(list(each)))))

@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy.special import xlogy
 from jaxtyping import Array, Bool, Float
 
-from .._jax import Scalar, if_needed, select, take
+from .._jax import Scalar, clip, if_needed, select, take
 from .box import HEAVY, MARGIN, enclose, finest_scale
 from .grid import BRANCHES, Axis, Branch
 from .ranks import Ranks, interpolate, shifted
@@ -69,7 +69,7 @@ def _with_centres(tight: Axis, centers: Float[Array, " centres"], scales: Array)
     near, near_scale = jnp.stack([centers, scales])[:, jnp.max(inward * order, axis=1)]
     apart = jnp.where(side == 0, near_scale, centers - near)
     part = 0.5 + (scales - near_scale) / apart * ((scales + near_scale) / apart) / 2
-    joint = near + apart * jnp.clip(part, 0, 1)
+    joint = near + apart * clip(part, 0, 1)
     folds = (joint - jnp.stack([near, centers])) / jnp.stack([near_scale, scales])
     before, after = scales[0] * jnp.arcsinh(folds)
     offset = jnp.sum(jnp.where(inward | (order == order[:, None]), before - after, 0), axis=1)

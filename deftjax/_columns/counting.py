@@ -1,16 +1,18 @@
 """The one order of steps from samples to counts, whether the rows come at once or in blocks."""
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+from typing import NamedTuple
 
-from .._jax import is_traced
+from jaxtyping import Array
+
+from .._jax import Scalar, is_traced
 from .._runtime import always, kernel, to_host
 from .._status import Status
-from .atoms import Marked
 from .blocks import InBlocks, Reader
 from .frame import Frame
-from .histogram import Counted, Histogram, Surveyed, finish, usable
+from .histogram import Counted, Findings, Histogram, Scaling, Surveyed, finish_with_scaling, usable
 from .layout import Layout
+from .lines import Across
+from .parting import Marks
 from .ranks import MAX_ROWS
 from .rows import MOST_ROWS
 from .screening import Samples
@@ -22,27 +24,39 @@ _sift = kernel("layout", host=always, blas=always)(sift)
 _survey = kernel("layout", host=always, blas=always)(survey)
 
 
-def on_grid(rows: Source, layout: Layout) -> tuple[Counted, Source, Cells, Marked | None]:
-    """Also what is left to the density, its cells, and the values that were taken out."""
-    samples, whole, rest, discrete, marked = rows.samples, rows.extent, rows, None, None
-    few = rows.thinned(MOST_ROWS) if layout.frame else None
+class Left(NamedTuple):
+    """The field's rows, and how they were counted."""
+
+    rows: Source
+    cells: Cells
+    scaling: Scaling
+
+
+def on_grid(rows: Source, layout: Layout) -> tuple[Counted, Left, Marks | None]:
+    """Also the values that were taken out."""
+    samples, whole, rest, discrete, marks = rows.samples, rows.extent, rows, None, None
+    few = lines = None
     if layout.survey:
         ties = _sift(rows.thinned(MAX_ROWS), whole, samples, layout)
-        if (marked := ties[0].marked) is not None:
-            rest, discrete = rows.without(marked)
+        if layout.parts:
+            rest, discrete, marks = rows.without([one.marked for one in ties if one.marked])
+        few = rest.thinned(MOST_ROWS) if layout.frame else None
         found = _survey(ties, whole, rest.extent, discrete, few, samples, layout)
     else:
         found = no_survey(whole, samples, layout)
+    if marks and discrete and found.lines:
+        lines = rows.on_lines([Across(marks[a], marks[1 - a], *found.lines[1 - a]) for a in (0, 1)])
     cells = Cells(found.axes, found.value_slots)
     counts = rest.binned(cells)
     chain = rows.chain_sums(found.axes, counts) if layout.chain else None
-    counted = finish(Surveyed(samples, rows.code, found, few), counts, chain, layout)
-    return counted, rest, cells, marked
+    surveyed = Surveyed(samples, rows.code, found, few, lines)
+    counted, scaling = finish_with_scaling(surveyed, counts, chain, layout)
+    return counted, Left(rest, cells, scaling), marks
 
 
-def _before_frame(rows: Source, layout: Layout) -> tuple[Counted, tuple[Source, Cells] | None]:
-    counted, rest, cells, _ = on_grid(rows, layout)
-    return counted, (rest, cells) if layout.frame else None
+def _before_frame(rows: Source, layout: Layout) -> tuple[Counted, Left | None]:
+    counted, left, _ = on_grid(rows, layout)
+    return counted, left if layout.frame and layout.periodic.count(False) > 1 else None
 
 
 def at_once(samples: Samples, layout: Layout) -> Source:
@@ -58,26 +72,32 @@ def _of_frame(frame: Frame, cells: Cells) -> Cells:
 
 
 @kernel(host=always)
-def _with_frame(histogram: Histogram, frame: Frame, framed: Float[Array, "*grid"]) -> Histogram:
-    counts = histogram.counts
-    framed = jnp.where(jnp.any(frame.sheared), framed * (jnp.sum(counts) / jnp.sum(framed)), counts)
-    return histogram._replace(frame=frame, framed=framed)
+def _with_frame(histogram: Histogram, frame: Frame, mass: Array, scaling: Scaling) -> Histogram:
+    """It does not read the grid's counts, which a traced call may then never work out."""
+    return histogram._replace(frame=frame, framed=scaling.of(mass))
 
 
-def _in_frame(counted: Counted, left: tuple[Source, Cells] | None) -> Counted:
+@kernel(passed_on=True)
+def _of_field(findings: Findings) -> Scalar:
+    assert findings.atoms is not None
+    return findings.size * findings.atoms.rest
+
+
+def _in_frame(counted: Counted, left: Left | None) -> Counted:
     """An eager call bins a second time only if it finds a shear."""
     histogram, findings, cdf, table = counted
     if left is None or table is None:
         return counted
-    rest, cells = left
-    frame = choose_frame(table, cells.axes, findings.size, *rest.outer_rows(table, cells.axes))
+    rest, cells, scaling = left
+    size = findings.size if findings.atoms is None else _of_field(findings)
+    frame = choose_frame(table, cells.axes, size, *rest.outer_rows(table, cells.axes))
     if is_traced(frame) or to_host(frame.sheared).any():
-        histogram = _with_frame(histogram, frame, rest.binned(_of_frame(frame, cells)))
+        histogram = _with_frame(histogram, frame, rest.binned(_of_frame(frame, cells)), scaling)
     return histogram, findings, cdf, table
 
 
 @kernel("layout", host=always, blas=lambda _, layout: layout.tied, passed_on=True)
-def _count(samples: Samples, layout: Layout) -> tuple[Counted, tuple[Source, Cells] | None]:
+def _count(samples: Samples, layout: Layout) -> tuple[Counted, Left | None]:
     return _before_frame(at_once(samples, layout), layout)
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc
 from jaxtyping import Array, Bool, Float
 
-from .._jax import pytree, select, triangular
+from .._jax import clip, pytree, select, triangular
 from .grid import Axis, along
 from .ruler import Place, Ruler
 
@@ -127,7 +127,7 @@ class Chart:
             if b:
                 pace = jnp.sqrt(sum((unshear[b, a] * p) ** 2 for a, p in enumerate(paces)))
                 for inside in (spot.base[b] - ruler.low, ruler.high - spot.base[b]):
-                    yield jnp.where(self.sheared[b], jnp.clip(inside / pace, -_FAR, _FAR), _FAR)
+                    yield jnp.where(self.sheared[b], clip(inside / pace, -_FAR, _FAR), _FAR)
 
     def coverage(self, spot: Spot, width: float) -> Array:
         """The share inside the box of a Gaussian of `width` cells about a spot."""
@@ -142,7 +142,5 @@ class Chart:
     def unsheared(self, points: Float[Array, "n dim"]) -> Float[Array, "n dim"]:
         """Points that the grid's own cells would count as the frame counts the given ones."""
         u, moved = self.at_x(list(points.T)).cells, [points[:, 0]]
-        moved += [
-            self.outer[b].at_cells(jnp.clip(u[b], 0, self.outer[b].size)).x for b in self.inner
-        ]
+        moved += [self.outer[b].at_cells(clip(u[b], 0, self.outer[b].size)).x for b in self.inner]
         return jnp.where(self.sheared, jnp.stack(moved, axis=1), points)

@@ -2,8 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,6 @@ from .._jax import if_needed, is_resident, is_traced, map_batch, pytree, static
 from .._runtime import is_too_fine, kernel, methods_keep_precision, to_host, working_dtype
 
 Values = Float[Array, "*shape"]
-F = TypeVar("F", bound=Callable[..., Any])
 
 # An automatic warp may have this many further centres, for far clusters.
 BRANCHES = 3
@@ -33,15 +31,72 @@ class Branch(NamedTuple):
     offset: Array
 
 
-def _traced_once(method: F) -> F:
-    """A fit uses each of the warp's maps dozens of times, and `jit` remembers their traces."""
-    traced = jax.jit(method)
+class _Warp(NamedTuple):
+    """What the maps of an asinh warp share, whatever the positions."""
 
-    @functools.wraps(method)
-    def call(axis: "Axis", x: Any) -> Any:
-        return method(axis, x) if axis.warp == "none" else traced(axis, x)
+    table: Float[Array, "1+branches 3"]  # the centre, scale and offset of each asinh
+    side: Float[Array, " branches"] | None
+    joint: Float[Array, " branches"] | None
+    joint_y: Float[Array, " branches"] | None
+    unit: Float[Array, ""]
+    active: Bool[Array, ""]
 
-    return call  # pyright: ignore[reportReturnType]
+
+@jax.jit
+def _warp_of(ends: tuple[Array, Array], center: Array, scale: Array, branches: Any) -> _Warp:
+    unit = jnp.where(scale > 0, scale, ends[1] - ends[0])
+    own = jnp.stack([center, unit, jnp.zeros_like(center)])[None]
+    if branches is None:
+        return _Warp(own, None, None, None, unit, scale > 0)
+    side, joint, joint_y = jax.lax.stop_gradient(branches[:, :3]).T
+    return _Warp(jnp.concatenate([own, branches[:, 3:]]), side, joint, joint_y, unit, scale > 0)
+
+
+@jax.jit
+def _branch_at(table: Array, side: Any, joint: Any, position: Values) -> tuple[Values, ...]:
+    """The centre, scale and offset of the asinh that holds at each position."""
+    if side is None:
+        return tuple(table[0])
+    # One lookup has one derivative, where choosing among the numbers would have one for each.
+    beyond = side * (position[..., None] - joint) > 0
+    row = jnp.max(beyond * np.arange(1, BRANCHES + 1, dtype=np.int32), axis=-1)
+    found = table.at[row].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.unstack(found, axis=-1)
+
+
+# A fit uses each of these maps dozens of times, and `jit` remembers their traces.
+@jax.jit
+def _to_y(warp: _Warp, x: Values) -> Values:
+    center, scale, offset = _branch_at(warp.table, warp.side, warp.joint, jax.lax.stop_gradient(x))
+    return jnp.where(warp.active, warp.unit * jnp.arcsinh((x - center) / scale) + offset, x)
+
+
+@jax.jit
+def _folds(warp: _Warp, y: Values) -> tuple[Values, Values, Values]:
+    """The centre and the scale at each y, and the argument of its sinh."""
+    fixed = jax.lax.stop_gradient(y)
+    center, scale, offset = _branch_at(warp.table, warp.side, warp.joint_y, fixed)
+    return center, scale, jnp.where(warp.active, (y - offset) / warp.unit, 0)
+
+
+@jax.jit
+def _from_y(warp: _Warp, y: Values) -> Values:
+    center, scale, folds = _folds(warp, y)
+    return jnp.where(warp.active, center + scale * jnp.sinh(folds), y)
+
+
+@jax.custom_jvp
+def _log_cosh(x: Values) -> Values:
+    return jnp.abs(x) + jnp.log1p(jnp.exp(-2 * jnp.abs(x))) - math.log(2)
+
+
+_log_cosh.defjvps(lambda dx, _, x: dx * jnp.tanh(x))
+
+
+@jax.jit
+def _log_stretch(warp: _Warp, y: Values) -> Values:
+    _, scale, folds = _folds(warp, y)
+    return jnp.where(warp.active, _log_cosh(folds) + jnp.log(scale / warp.unit), 0)
 
 
 @pytree
@@ -61,42 +116,23 @@ class Axis:
     warp: str = static()
     branches: Float[Array, "branches 6"] | None = None  # one `Branch` per row, from near to far
 
-    def branch_at(self, position: Values, in_y: bool = False) -> tuple[Values, Values, Values]:
-        """The centre, scale and offset of the asinh that holds at each position."""
-        own = jnp.stack([self.center, self._unit, jnp.zeros_like(self.center)])
-        if self.branches is None:
-            return own[0], own[1], own[2]
-        # One lookup has one derivative, where choosing among the numbers would have one for each.
-        side, joint = self.branches[:, 0], self.branches[:, 2 if in_y else 1]
-        beyond = side * (jnp.asarray(position)[..., None] - joint) > 0
-        row = jnp.max(beyond * np.arange(1, BRANCHES + 1, dtype=np.int32), axis=-1)
-        table = jnp.concatenate([own[None], self.branches[:, 3:]])
-        found = table.at[row].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        center, scale, offset = jnp.unstack(found, axis=-1)
-        return center, scale, offset
-
     @property
-    def _unit(self) -> Float[Array, ""]:
-        return jnp.where(self.scale > 0, self.scale, self.high - self.low)
+    def _warp(self) -> _Warp:
+        return _warp_of((self.low, self.high), self.center, self.scale, self.branches)
 
-    @_traced_once
     def to_y(self, x: Values) -> Values:
         if self.warp == "none":
             return x
-        if self.warp == "log":
-            return self.center * jnp.log(x / self.center)
-        center, scale, offset = self.branch_at(x)
-        return jnp.where(self.scale > 0, self._unit * jnp.arcsinh((x - center) / scale) + offset, x)
+        return (
+            self.center * jnp.log(x / self.center) if self.warp == "log" else _to_y(self._warp, x)
+        )
 
-    @_traced_once
     def from_y(self, y: Values) -> Values:
         if self.warp == "none":
             return y
-        if self.warp == "log":
-            return self.center * jnp.exp(y / self.center)
-        center, scale, offset = self.branch_at(y, in_y=True)
-        folds = jnp.where(self.scale > 0, (y - offset) / self._unit, 0)
-        return jnp.where(self.scale > 0, center + scale * jnp.sinh(folds), y)
+        return (
+            self.center * jnp.exp(y / self.center) if self.warp == "log" else _from_y(self._warp, y)
+        )
 
     @property
     def span(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
@@ -127,17 +163,11 @@ class Axis:
         start, length = self.span
         return jnp.log(length / self.size) + self.log_stretch(start + u / self.size * length)
 
-    @_traced_once
     def log_stretch(self, y: Values) -> Values:
         """ln dx/dy."""
         if self.warp == "none":
             return jnp.zeros_like(y)
-        if self.warp == "log":
-            return y / self.center
-        _, scale, offset = self.branch_at(y, in_y=True)
-        folds = (y - offset) / self._unit
-        stretch = jnp.logaddexp(folds, -folds) + jnp.log(scale / self._unit) - math.log(2)
-        return jnp.where(self.scale > 0, stretch, 0)
+        return y / self.center if self.warp == "log" else _log_stretch(self._warp, y)
 
     def wrap(self, x: Values) -> Values:
         if not self.periodic:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import Scalar, zeros_unless
+from .._jax import Scalar, clip, zeros_unless
 from .grid import Axis
 from .layers import Layers
 from .ranks import highest, shifted
@@ -111,4 +111,4 @@ def spread_heaps(axis: Axis, heaps: Heaps, counts: Float[Array, "*other heaps"])
     below = jnp.where(cell > 0, running[..., layer, cell - 1], 0)
     spread = jnp.diff(below, prepend=0, append=running[..., -1:])
     spread += jnp.diff(part * masses[..., layer, cell], prepend=0, append=0)
-    return jnp.maximum(jnp.sum(spread, axis=-2), 0)
+    return clip(jnp.sum(spread, axis=-2), 0)

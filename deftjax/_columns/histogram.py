@@ -4,6 +4,7 @@ Nothing here raises. Unusable data get a status code and harmless stand-in count
 cost a batch nothing and put no NaN in its gradient.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,13 +14,14 @@ from jaxtyping import Array, Bool, Float, Int
 from .._jax import Scalar, select
 from .._runtime import always, kernel
 from .._status import Status, first_of
-from .atoms import Discrete
 from .box import cover
 from .chain import ChainSums, of_chain
 from .frame import Frame, aligned
 from .grid import Grid
 from .layout import Layout
+from .lines import borrowed, line_axis
 from .observed import Observed
+from .parting import Discrete, by_axis, table_of
 from .rows import Rows, rows_of
 from .screening import TOO_FEW, Samples, Screened, even_axis, is_box, screen, unscreened, verdict
 from .survey import SampleCdf, Survey, no_sample_cdf
@@ -38,13 +40,27 @@ class Histogram(NamedTuple):
     log_base: Float[Array, "*grid"] | None = None  # of its mass in the field's cells, with mean 1
 
 
-class PointMasses(NamedTuple):
-    """The discrete part beside the field. Unused slots come last, with mass 0."""
+Lines = tuple[Float[Array, "lines cells"], ...]
 
-    locations: Float[Array, " slots"]
-    masses: Float[Array, " slots"]
-    rest: Scalar  # the field's share: exactly 0 if there are only point masses
+
+class PointMasses(NamedTuple):
+    """What lies beside the field: a `Discrete`, and in 2D the lines at each axis's point masses."""
+
+    locations: Float[Array, "*dim slots"]
+    masses: Float[Array, " entries"]
+    rest: Scalar
     grid: Grid  # the field's, or a wider one that holds them all
+    counts: Lines | None = None  # in effective samples; one more line has the field's rows
+    curves: Lines | None = None  # the fitted log masses
+
+    @property
+    def table(self) -> Float[Array, "*table"]:
+        return table_of(self)
+
+    def along(self, a: int) -> Discrete:
+        """The point masses of one axis in 2D."""
+        shares = by_axis(self.table)[a]
+        return Discrete(self.locations[a], shares[:-1], shares[-1])
 
 
 class Findings(NamedTuple):
@@ -84,13 +100,31 @@ def usable(samples: Samples, layout: Layout) -> tuple[Screened, Samples, Int[Arr
     return data, samples, code
 
 
-def _point_masses(grid: Grid, bounds: Float[Array, "2"], discrete: Discrete) -> PointMasses:
-    (axis,), (locations, masses, rest) = grid.axes, discrete
-    locations = jnp.where(masses > 0, locations, axis.low)
-    ends = jnp.stack([jnp.min(locations), jnp.max(locations)])
-    stated = jnp.isfinite(bounds) & ((bounds > 0) | (axis.warp != "log"))
-    wider = select(jnp.any(masses > 0), cover(axis, *jnp.where(stated, bounds, ends)), axis)
-    return PointMasses(locations, masses, rest, Grid((wider,), grid.origin))
+def point_masses(grid: Grid, bounds: Float[Array, "dim 2"], discrete: Discrete) -> PointMasses:
+    """On a grid that reaches them all, and the `bounds` that are finite."""
+    used, places, axes = by_axis(table_of(discrete))[:, :-1] > 0, [], []
+    for a, (axis, x) in enumerate(zip(grid.axes, jnp.atleast_2d(discrete.locations))):
+        places.append(jnp.where(used[a], x, axis.low))
+        ends = jnp.stack([jnp.min(places[a]), jnp.max(places[a])])
+        stated = jnp.isfinite(bounds[a]) & ((bounds[a] > 0) | (axis.warp != "log"))
+        axes.append(
+            select(jnp.any(used[a]), cover(axis, *jnp.where(stated, bounds[a], ends)), axis)
+        )
+    locations = places[0] if grid.ndim == 1 else jnp.stack(places)
+    return PointMasses(locations, discrete.masses, discrete.rest, Grid(tuple(axes), grid.origin))
+
+
+def _with_lines(atoms: PointMasses, lines: list[Array] | None, unit: Scalar) -> PointMasses:
+    """A line that is not fitted is level."""
+    slots, sizes = atoms.locations.shape[1], [line_axis(a).size for a in atoms.grid.axes[::-1]]
+    lines = lines or [jnp.zeros((slots + 1, size), unit.dtype) for size in sizes]
+    curves = (jnp.full((slots, size), -math.log(size), unit.dtype) for size in sizes)
+    return atoms._replace(counts=tuple(unit * one for one in lines), curves=tuple(curves))
+
+
+def _as_if_independent(lines: Lines, shape: tuple[int, ...]) -> Float[Array, "*grid"]:
+    first, second = (jnp.sum(x.reshape(len(x), n, -1), (0, 2)) for x, n in zip(lines[::-1], shape))
+    return first[:, None] * second
 
 
 class Surveyed(NamedTuple):
@@ -98,31 +132,61 @@ class Surveyed(NamedTuple):
     code: Int[Array, ""]
     found: Survey
     few: Screened | None  # the rows that a frame is chosen on
+    lines: list[Array] | None = None  # the mass along each
 
 
-@kernel("layout", host=always)
+class Scaling(NamedTuple):
+    """From the mass in some cells to the counts that are fitted."""
+
+    total: Scalar
+    added: Float[Array, "*#grid"]
+
+    def of(self, mass: Float[Array, "*grid"]) -> Float[Array, "*grid"]:
+        return mass * (self.total / jnp.sum(mass)) + self.added
+
+
+def _scaling(size: Scalar, usable: Array, rest: Scalar, like: Array | None) -> Scaling:
+    """A field beside lines may be nearly empty, and then borrows samples `like` the columns'."""
+    total, added = jnp.maximum(size, TOO_FEW), 0
+    if like is not None:
+        total = jnp.where(rest < 1, size, total)
+        added = jnp.where(rest < 1, borrowed(size, like), 0)
+    return Scaling(*select(usable & (rest > 0), (total, added), (0, 1)))
+
+
 def finish(
     surveyed: Surveyed, counts: Float[Array, "*grid"], chain: ChainSums | None, layout: Layout
 ) -> Counted:
-    samples, code, found, few = surveyed
-    whole, rest, discrete, axes, _, edges, dispersion, spikes, cdf, blurs = found
+    return finish_with_scaling(surveyed, counts, chain, layout)[0]
+
+
+@kernel("layout", host=always)
+def finish_with_scaling(
+    surveyed: Surveyed, counts: Float[Array, "*grid"], chain: ChainSums | None, layout: Layout
+) -> tuple[Counted, Scaling]:
+    samples, code, found, few, lines = surveyed
+    whole, rest, discrete, axes, _, edges, dispersion, spikes, cdf, blurs, _ = found
     if chain is not None:
         dispersion = jnp.maximum(dispersion, of_chain(chain, whole))
         allowed = lax.stop_gradient(2 * jnp.sqrt(dispersion / rest.total))
         cdf = cdf._replace(tolerance=jnp.maximum(cdf.tolerance, allowed))
-    dispersion = jnp.minimum(dispersion, jnp.maximum(rest.total / 3, 1))
-    counts = counts * (jnp.maximum(rest.total / dispersion, TOO_FEW) / jnp.sum(counts))
-    counts = jnp.where((code == Status.OK) & (discrete.rest > 0), counts, 1)
-
+    dispersion = jnp.minimum(dispersion, jnp.maximum((whole if lines else rest).total / 3, 1))
     grid = Grid(axes, samples.origin)
-    atoms = _point_masses(grid, samples.bounds[0], discrete) if layout.atoms else None
+    atoms = point_masses(grid, samples.bounds, discrete) if layout.atoms else None
+    if atoms is not None and grid.ndim == 2:
+        atoms = _with_lines(atoms, lines, whole.total / whole.mass / dispersion)
+
+    like = _as_if_independent(tuple(lines), grid.shape) if lines else None
+    scaling = _scaling(rest.total / dispersion, code == Status.OK, discrete.rest, like)
+    counts = scaling.of(counts)
     stated = jnp.isfinite(samples.bounds)
     findings = Findings(edges, whole.total / dispersion, dispersion, spikes, stated, atoms)
     histogram, rows = Histogram(grid, counts, code, whole.num_dropped), None
     if few is not None:
         histogram = histogram._replace(frame=aligned(axes), framed=counts)
-        rows = rows_of(few, whole, blurs, dispersion)
-    return histogram, findings, cdf, rows
+        # Rows that only stand in for an empty field count as one, too few to seek clusters in.
+        rows = rows_of(few, whole, blurs, jnp.where(discrete.rest > 0, dispersion, whole.total))
+    return (histogram, findings, cdf, rows), scaling
 
 
 def even_grid(bounds: Float[Array, "dim 2"], origin: Float[Array, "2 dim"], layout: Layout) -> Grid:

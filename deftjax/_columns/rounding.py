@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import Scalar, take
+from .._jax import Scalar, clip, take
 from .grid import Axis
 from .ranks import Ranks, highest, shifted
 from .ties import are_even, gap
@@ -104,23 +104,27 @@ def spread(
         edges, height = edges - turns * (last + 1), counts
     else:
         # Beyond the outermost points the curve runs level, to the bound or for one step.
-        turns, edges = jnp.zeros_like(edges), jnp.clip(edges, -1, last + 1)
+        turns, edges = jnp.zeros_like(edges), clip(edges, -1, last + 1)
         width = 1 - (point == 0) * (0.5 + edges[0]) + (point == last) * (edges[-1] - last - 0.5)
-        height = counts / jnp.maximum(width, 0.25)
+        height = counts / clip(width, 0.25)
 
     rise = height[..., following] - height
     before = rise[..., jnp.where(point == 0, last, point - 1)]
     monotone = rise * before > 1e-20
     slope = jnp.where(monotone, 2 * rise * before / jnp.where(monotone, rise + before, 1), 0)
 
-    def integral(j: Array, f: Array | float) -> Array:
-        """From point j, over a fraction f of the step."""
-        bend = slope[..., j] * (6 - 8 * f + 3 * f * f) + slope[..., following[j]] * f * (3 * f - 4)
-        return f * (height[..., j] + f * (rise[..., j] * f * (1 - f / 2) + bend / 12))
-
+    next_slope = slope[..., following]
     j = jnp.clip(jnp.floor(edges), 0, last).astype(jnp.int32)
-    part = integral(j, jnp.maximum(edges - j, 0)) + height[..., :1] * jnp.minimum(edges, 0)
+    # The integral from point j, over a fraction f of the step.
+    f, (level, gain, first, second) = (
+        clip(edges - j, 0),
+        jnp.stack([height, rise, slope, next_slope])[..., j],
+    )
+    bend = first * (6 + f * (3 * f - 8)) + second * f * (3 * f - 4)
+    part = f * (level + f * (gain * f * (1 - f / 2) + bend / 12))
+    part += height[..., :1] * clip(edges, None, 0)
     # Differencing the whole steps apart keeps empty stretches exactly empty.
-    running = jnp.cumsum(jnp.where(point <= last, integral(point, 1.0), 0), axis=-1)
+    steps = height + rise / 2 + (slope - next_slope) / 12
+    running = jnp.cumsum(jnp.where(point <= last, steps, 0), axis=-1)
     whole = jnp.diff(jnp.where(j > 0, running[..., j - 1], 0)) + jnp.diff(turns) * running[..., -1:]
-    return jnp.maximum(whole + jnp.diff(part), 0)
+    return clip(whole + jnp.diff(part), 0)

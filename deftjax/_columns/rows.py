@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax import Scalar, triangular
+from .._jax import Scalar, clip, triangular
 from .ruler import Place
 from .screening import Extent, Screened
 from .ties import gap, locate
@@ -63,7 +63,7 @@ def in_base(rows: Rows, places: list[Place]) -> Rows:
     """The rows in base coordinates, given their places along each axis."""
     points, widths = (jnp.stack(x) for x in zip(*((p.base, p.log_unit) for p in places)))
     blur = jnp.minimum(jnp.exp(jnp.log(rows.blur + 1e-37) - widths), 1e3) + _FINEST
-    return rows._replace(points=jnp.clip(points, -_FURTHEST, _FURTHEST), blur=blur)
+    return rows._replace(points=clip(points, -_FURTHEST, _FURTHEST), blur=blur)
 
 
 def scatter(rows: Rows) -> tuple[Float[Array, " dim"], Float[Array, "dim dim"]]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
+from .._jax import clip
 from .grid import Axis
 
 
@@ -53,6 +54,6 @@ class Ruler:
 
     def at_base(self, v: Array) -> Place:
         """Held within the box."""
-        given = jnp.clip(v, self.low, self.high) * self.length
+        given = clip(v, self.low, self.high) * self.length
         x = self.axis.from_y(jnp.where(self.warped, given, self.start))
         return self.at_x(jnp.where(self.warped, x, given))

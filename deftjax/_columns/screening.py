@@ -61,13 +61,16 @@ class Screened(NamedTuple):
     def mass(self) -> Float[Array, " n"]:
         return self.repeats if self.weights is None else self.repeats * self.weights
 
+    def span_of(self, chosen: Bool[Array, "n #dim"]) -> Float[Array, "dim 2"]:
+        least = jnp.min(jnp.where(chosen, self.points, jnp.inf), axis=0)
+        most = jnp.max(jnp.where(chosen, self.points, -jnp.inf), axis=0)
+        return jnp.stack([least, most], axis=1)
+
     @property
     def extent(self) -> Extent:
-        least = jnp.min(jnp.where(self.kept[:, None], self.points, jnp.inf), axis=0)
-        most = jnp.max(jnp.where(self.kept[:, None], self.points, -jnp.inf), axis=0)
         squares = None if self.weights is None else jnp.sum(self.mass * self.weights)
         sums = jnp.sum(self.repeats), jnp.sum(self.mass), squares
-        return Extent(jnp.stack([least, most], axis=1), *sums, *self[4:])
+        return Extent(self.span_of(self.kept[:, None]), *sums, *self[4:])
 
     def only(self, rows: Any) -> "Screened":
         return Screened(*take(self[:4], rows), *self[4:])

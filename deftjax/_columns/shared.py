@@ -10,12 +10,13 @@ from jaxtyping import Array, Bool, Float, Int
 from .._jax import Scalar, is_traced
 from .._runtime import always, kernel, to_host
 from .._status import Status
-from .atoms import Marked, without
+from .atoms import Marked, ascending
 from .binning import bin_points
 from .blocks import InBlocks, Reader
 from .counting import at_once, on_grid
 from .histogram import Findings, Histogram
 from .layout import Layout
+from .parting import without
 from .screening import Samples, screen
 from .source import Cells, Source
 
@@ -69,8 +70,9 @@ def _common(findings: Findings, cells: Cells, marked: Marked | None, bounds: Arr
 
 
 def _joint(rows: Source, layout: Layout) -> Joint:
-    (histogram, findings, *_), _, cells, marked = on_grid(rows, layout)
-    return Joint(histogram, findings, _common(findings, cells, marked, rows.samples.bounds))
+    (histogram, findings, *_), left, marks = on_grid(rows, layout)
+    marked = marks[0] if marks else None
+    return Joint(histogram, findings, _common(findings, left.cells, marked, rows.samples.bounds))
 
 
 @kernel("layout", host=always, blas=always, passed_on=True)
@@ -93,7 +95,8 @@ def tally(samples: Samples, common: Common, layout: Layout) -> Tally:
     worth = jnp.where(whole.bad_weights | (whole.mass == 0), 0, whole.total / common.dispersion)
     worth /= jnp.where(whole.mass > 0, whole.mass, 1)
     if common.marked is not None:
-        data, held, _ = without(common.marked, data)
+        data, taken = without([ascending(common.marked)], data)
+        held = taken.held[:-1]
     points = jnp.stack([axis.wrap(x) for axis, x in zip(axes, data.points.T)], axis=1)
     low, high = jnp.stack([axis.low for axis in axes]), jnp.stack([axis.high for axis in axes])
     inside = jnp.all((low <= points) & (points <= high), axis=1) & common.has_density

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import pytree, static
+from .._jax import each_of, pytree, static, zeros_unless
 from .._runtime import always, kernel
-from .atoms import Discrete, Marked, take_out
 from .binning import ValueSlots, bin_points
 from .chain import ChainSums, chain_sums
 from .frame import Chart, Frame
 from .grid import Axis
+from .lines import Across
+from .parting import Discrete, Marks, any_marked, take_out
 from .ranks import thinned
 from .rows import Rows
 from .screening import Extent, Samples, Screened
@@ -39,11 +40,14 @@ class Source(abc.ABC):
         """Up to so many rows, from all over."""
 
     @abc.abstractmethod
-    def without(self, marked: Marked) -> tuple["Source", Discrete | None]:
-        """The rows that the point masses leave, or all if none is left, and what was taken."""
+    def without(self, marks: Marks) -> tuple["Source", Discrete | None, Marks]:
+        """The field's rows, or all if it has none, what was taken, and the marks that took it."""
 
     @abc.abstractmethod
     def binned(self, cells: Cells) -> Float[Array, "*grid"]: ...
+
+    @abc.abstractmethod
+    def on_lines(self, both: list[Across]) -> list[Float[Array, "slots+1 cells"]]: ...
 
     @abc.abstractmethod
     def chain_sums(self, axes: tuple[Axis, ...], counts: Array) -> ChainSums: ...
@@ -68,9 +72,17 @@ class AtOnce(Source):
     def thinned(self, most: int) -> Screened:
         return self.data.only(thinned(len(self.data.points), self.samples.rows, most))
 
-    def without(self, marked: Marked) -> tuple[Source, Discrete]:
-        rest, discrete = take_out(marked, self.data)
-        return AtOnce(self.samples, self.code, rest.extent, rest, self.binning), discrete
+    def without(self, marks: Marks) -> tuple[Source, Discrete, Marks]:
+        rest, extent, discrete = take_out(marks, self.data)
+        return AtOnce(self.samples, self.code, extent, rest, self.binning), discrete, marks
+
+    def on_lines(self, both: list[Across]) -> list[Array]:
+        def count(across: Across, points: Array) -> Array:
+            return across.spread(across.tally(points, self.data.mass, self.binning))
+
+        points = self.data.within(self.extent)
+        each = list(zip(both, (points, points[:, ::-1])))
+        return zeros_unless(any_marked(both[0][:2]), lambda: each_of(count, each))
 
     def binned(self, cells: Cells) -> Float[Array, "*grid"]:
         return _binned(self.data, self.extent, cells, self.binning)

@@ -1,5 +1,6 @@
 """Look at the sorted columns: their ties, ends and tails decide the axes and the binning."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,14 +8,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._jax import Scalar, count_below
+from .._jax import Scalar, count_below, each_of, take
 from .._runtime import working_dtype
 from . import clumps, edges
-from .atoms import Discrete, no_atoms
 from .binning import ValueSlots
 from .box import MARGIN, choose_warp, enclose
 from .grid import Axis
 from .layout import Layout
+from .lines import line_axis
+from .parting import Discrete, by_axis, no_atoms, table_of
 from .ranks import Ranks, rank
 from .rounding import capacity, place
 from .rows import blur_of
@@ -45,6 +47,7 @@ class Survey(NamedTuple):
     spikes: Float[Array, "dim 2"]
     cdf: SampleCdf
     blurs: list[Array] | None = None  # per axis, for the rows that a frame is chosen on
+    lines: list[tuple[Axis, ValueSlots | None]] | None = None  # the cells of those along each axis
 
 
 def no_sample_cdf(dim: int) -> SampleCdf:
@@ -81,26 +84,39 @@ def _ends(
     )
 
 
-def _lay_out(
-    a: int,
-    ties: Ties,
-    rest: Extent,
-    whole: Extent,
-    samples: Samples,
-    size: Scalar,
-    layout: Layout,
-) -> tuple[Axis, ValueSlots, Bool[Array, "2"], Scalar]:
-    """Axis `a`, the way to its cells, which of its ends are inferred edges, and its step."""
-    ranks, tight = ties.table, even_axis(layout, a, *rest.span[a])
-    bounds, rounding = samples.bounds[a], samples.rounding[a]
+class _Column(NamedTuple):
+    """What is known of one column before its axis is laid out."""
+
+    ties: Ties
+    tight: Axis  # spans the values that are no point mass
+    outer: Float[Array, "2"]  # the least and the greatest of all
+    size: Scalar  # the effective number of those values
+    bounds: Float[Array, "2"]
+    limits: Float[Array, "2"] | None
+    rounding: Scalar
+    origin: Scalar
+    few: Float[Array, " n"] | None
+
+
+class _Laid(NamedTuple):
+    axis: Axis
+    slots: ValueSlots
+    line_slots: ValueSlots
+    hard: Bool[Array, "2"]  # which ends are inferred edges
+    cdf: Float[Array, "2 places"]
+    blur: Float[Array, " n"] | None
+
+
+def _lay_out(layout: Layout, column: _Column) -> _Laid:
+    ties, tight, outer, size, stated, limits, rounding, origin, few = column
+    ranks, bounds = ties.table, stated
     step, anchor = ties.step(rounding) if layout.unrounds else (0 * size, tight.low)
     hard = abrupt = jnp.zeros(2, bool)
     if layout.infer and not tight.periodic:
-        origin = jnp.sum(samples.origin[:, a])
-        bounds, hard, abrupt = _ends(ranks, tight, bounds, whole.span[a], step, size, origin)
-    if samples.limits is not None:
-        limits, outward = samples.limits[a], jnp.array([-1, 1])
-        passed = jnp.isinf(samples.bounds[a]) & (outward * bounds > outward * limits)
+        bounds, hard, abrupt = _ends(ranks, tight, bounds, outer, step, size, origin)
+    if limits is not None:
+        outward = jnp.array([-1, 1])
+        passed = jnp.isinf(stated) & (outward * bounds > outward * limits)
         bounds, hard, abrupt = jnp.where(passed, limits, bounds), hard & ~passed, abrupt & ~passed
     axis = choose_warp(tight, ranks, bounds, step, size, abrupt)
     if tight.warp == "auto":
@@ -108,8 +124,12 @@ def _lay_out(
     axis = enclose(axis, bounds, step, size)
     heaps = None if tight.periodic else ties.heaps
     heaps = heaps and heaps._replace(moved=heaps.moved * jnp.isnan(rounding))
-    lattice = place(axis, step, anchor, capacity(axis, len(layout.shape)))
-    return axis, ValueSlots(lattice, heaps), hard, step
+    slots, line_slots = (
+        ValueSlots(place(one, step, anchor, capacity(one, dim)), heaps)
+        for one, dim in ((axis, len(layout.shape)), (line_axis(axis), 1))
+    )
+    blur = blur_of(few, ties, step, rounding) if few is not None and layout.tied else None
+    return _Laid(axis, slots, line_slots, hard, _sample_cdf(ranks, axis), blur)
 
 
 def _sample_cdf(ranks: Ranks, axis: Axis) -> Float[Array, "2 places"]:
@@ -126,7 +146,7 @@ def no_survey(whole: Extent, samples: Samples, layout: Layout) -> Survey:
     dim, one = len(layout.shape), jnp.ones_like(whole.mass)
     tight = (even_axis(layout, a, *ends) for a, ends in enumerate(whole.span))
     axes = (enclose(t, b, 0 * one, whole.total) for t, b in zip(tight, samples.bounds))
-    zeros, discrete = jnp.zeros((dim, 2), one.dtype), no_atoms(layout.atoms, one.dtype)
+    zeros, discrete = jnp.zeros((dim, 2), one.dtype), no_atoms(layout.atoms, dim, one.dtype)
     return Survey(
         whole, whole, discrete, tuple(axes), None, zeros > 0, one, zeros, no_sample_cdf(dim)
     )
@@ -136,10 +156,12 @@ def sift(chosen: Screened, whole: Extent, samples: Samples, layout: Layout) -> l
     """The ties along each axis, from a selection of the rows."""
     mass = None if samples.weights is samples.repeats is None else chosen.mass
     repeats = None if samples.repeats is None else chosen.repeats
-    ranks = [rank(x, chosen.kept, mass, repeats) for x in chosen.points.T]
     thinning = whole.repeats / jnp.sum(chosen.repeats)
-    steps = samples.rounding
-    return [untie(r, samples.atoms, step, thinning, layout) for r, step in zip(ranks, steps)]
+
+    def of_column(x: Float[Array, " n"], step: Scalar) -> Ties:
+        return untie(rank(x, chosen.kept, mass, repeats), samples.atoms, step, thinning, layout)
+
+    return each_of(of_column, list(zip(chosen.points.T, samples.rounding)))
 
 
 def survey(
@@ -152,33 +174,43 @@ def survey(
     layout: Layout,
 ) -> Survey:
     """`few` are the rows that a frame will be chosen on."""
-    discrete = discrete or no_atoms(layout.atoms, whole.mass.dtype)
-    # A repeated row is tied along every axis.
+    dim = len(ties)
+    discrete = discrete or no_atoms(layout.atoms, dim, whole.mass.dtype)
+    # The share of each column that is no point mass.
+    free = by_axis(table_of(discrete))[:, -1] if layout.atoms else jnp.ones(dim, whole.mass.dtype)
     dispersion = jnp.ones_like(whole.mass)
     if layout.infer:
-        dispersion = jnp.min(jnp.stack([t.dispersion for t in ties]))
-    size = jnp.maximum(rest.total / dispersion, 3)
-    axes, value_slots, hard, found_steps = zip(
-        *(_lay_out(a, t, rest, whole, samples, size, layout) for a, t in enumerate(ties))
-    )
-    places, levels = jnp.stack([_sample_cdf(t.table, axis) for t, axis in zip(ties, axes)], axis=1)
+        # A repeated row is tied along every axis. One with only point masses cannot tell.
+        each = jnp.stack([t.dispersion for t in ties])
+        dispersion = jnp.min(jnp.where(free > 0, each, jnp.max(each)))
+    rows = rest.total[None] if dim == 1 else whole.total * jnp.where(free > 0, free, 1)
+    sizes = jnp.maximum(rows / dispersion, 3)
+    arrays = whole.span, sizes, samples.bounds, samples.limits, samples.rounding
+    arrays = *arrays, jnp.sum(samples.origin, axis=0), few and few.points.T
+    columns = [
+        (_Column(one, even_axis(layout, a, *rest.span[a]), *take(arrays, a)),)
+        for a, one in enumerate(ties)
+    ]
+    axes, slots, line_slots, hard, cdfs, blurs = zip(*each_of(partial(_lay_out, layout), columns))
+    places, levels = jnp.stack(cdfs, axis=1)
     # A stated step says that no finer detail is meant to be followed.
     steps = jnp.nan_to_num(jnp.diff(rest.span)[:, 0] / samples.rounding, nan=jnp.inf) + 1
     values = jnp.minimum(jnp.stack([t.num_values for t in ties]), steps)
     allowed = tolerance(whole.total, values) + jnp.stack([t.heaped for t in ties]) / 2
-    allowed /= discrete.rest
-    blurs = None
-    if few is not None and layout.tied:
-        blurs = [blur_of(*one) for one in zip(few.points.T, ties, found_steps, samples.rounding)]
+    lines = None
+    if layout.parts and dim == 2:
+        spreads = layout.unrounds and layout.binning == "linear"
+        lines = [(line_axis(axis), one if spreads else None) for axis, one in zip(axes, line_slots)]
     return Survey(
         whole,
         rest,
         discrete,
         axes,
-        list(value_slots) if layout.unrounds else None,
+        list(slots) if layout.unrounds else None,
         jnp.stack(hard),
         dispersion,
         jnp.stack([t.spike for t in ties]),
-        SampleCdf(places, levels, lax.stop_gradient(allowed)),
-        blurs,
+        SampleCdf(places, levels, lax.stop_gradient(allowed / free)),
+        None if blurs[0] is None else list(blurs),
+        lines,
     )

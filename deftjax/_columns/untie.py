@@ -64,7 +64,13 @@ def _on_table(table: Ranks, layers: Layers, shares: Array, others: float) -> Val
 
 
 def _point_masses(
-    table: Ranks, layers: Layers, spikes: Values, repeated: Scalar, stated: Any, rounding: Scalar
+    table: Ranks,
+    layers: Layers,
+    spikes: Values,
+    repeated: Scalar,
+    stated: Any,
+    rounding: Scalar,
+    slots: int,
 ) -> Values:
     """A stated `rounding` says that there is a density behind the values, however coarse."""
     above = layers.counts - layers.levels[0]
@@ -77,7 +83,8 @@ def _point_masses(
     rest = (1 - taken) * table.repeats
     few = (jnp.sum(rest > 0) <= SPARE) & jnp.any(taken > 0)
     if stated is None:
-        few |= atoms.is_discrete(table, rest, jnp.sum(above * (spikes == 0))) & ~(rounding > 0)
+        heaped = jnp.sum(above * (spikes == 0))
+        few |= atoms.is_discrete(table, rest, heaped, slots) & ~(rounding > 0)
     return jnp.where(few, table.present, taken)
 
 
@@ -108,7 +115,7 @@ def _look(
         uneven = jnp.any(layers.counts > 2 * jnp.maximum(layers.smooth, 1))
         spikes = zeros_unless(uneven, atoms.find_spikes, table, layers, repeated, habitual)
         if layout.atoms:
-            taken = _point_masses(table, layers, spikes, repeated, stated, rounding)
+            taken = _point_masses(table, layers, spikes, repeated, stated, rounding, layout.atoms)
         layers = layers.without(taken[layers.places], spikes)
         if layout.infer:
             repeated = 1 + (repeated - 1) * thinning * jnp.any(table.present & (taken < 1))
@@ -140,16 +147,17 @@ def untie(
         none = none._replace(ties=none.ties._replace(heaps=zeros_from(look).ties.heaps))
         seen = if_needed(tied, lambda: select(tied, look(), none), lambda: none)
     (found, taken, base, slack), table = seen, seen.ties.table
-    if layout.atoms and stated is None:
+    if layout.atoms and stated is None and len(layout.shape) == 1:
         taken = jnp.maximum(taken, atoms.find_outliers(table))
 
     def parted() -> Ties:
         marked = atoms.mark(table, taken, stated, layout.atoms, slack) if layout.atoms else None
+        marked = marked and atoms.ascending(marked)
         left = jnp.where(jnp.all((taken == 1) | ~table.present), 1, 1 - taken)
         rest, smoothed = table.merged(left), table.merged(jnp.minimum(left, base))
         return found._replace(table=rest, smoothed=smoothed, marked=marked)
 
-    if layout.atoms or layout.tied and layout.infer:
+    if layout.parts or layout.tied and layout.infer:
         needed = jnp.any((taken > 0) | (base < 1)) | (stated is not None)
         whole = found._replace(marked=zeros_from(parted).marked)
         found = if_needed(needed, lambda: select(needed, parted(), whole), lambda: whole)

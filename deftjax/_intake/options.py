@@ -14,7 +14,7 @@ from typing import Any, Literal, NamedTuple, TypeVar, get_args
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._columns import LEVELS, SLOTS, SPARE, Layout
+from .._columns import LEVELS, LINES, SLOTS, SPARE, Layout
 from .._jax import is_traced
 from .._runtime import working_dtype
 from ..core._grid import MAX_ALPHA
@@ -145,8 +145,9 @@ OPTIONS = {
     ),
     "atoms": Option(
         None,
-        "Point masses in 1D: a list of their values, `True` to detect them, or `False` for none. "
-        "By default they are detected, but not with `alpha` or `length_scale`.",
+        "Point masses, which are lines in 2D: `True` to detect them, `False` for none, or in 1D a "
+        "list of their values. By default they are detected, but not in 3D, nor with `alpha` or "
+        "`length_scale`.",
     ),
     "chain": Option(
         False,
@@ -223,12 +224,15 @@ class Plan(NamedTuple):
 
 
 def _slots(atoms: Any, stated: Any, dim: int, plain: bool) -> int:
-    wanted = atoms if stated is None else stated.size
-    if wanted and dim > 1:
-        raise ValueError("`atoms` is for 1D samples. Leave it out, or fit one column.")
     if stated is not None:
+        if stated.size and dim > 1:
+            raise ValueError(
+                "A list of `atoms` is for 1D samples. Leave it out, or fit one column."
+            )
         return stated.size and stated.size + SPARE
-    return (SLOTS + LEVELS) * bool(dim == 1 and not plain if atoms is None else atoms)
+    if atoms and dim > 2:
+        raise ValueError("`atoms` is for 1D and 2D samples. Leave it out, or fit fewer columns.")
+    return {1: SLOTS + LEVELS, 2: LINES, 3: 0}[dim] * bool(not plain if atoms is None else atoms)
 
 
 def _layout(options: dict[str, Any], stated: Any) -> Layout:
@@ -239,7 +243,7 @@ def _layout(options: dict[str, Any], stated: Any) -> Layout:
     warps = tuple("none" if flag else warp for flag, warp in zip(periodic, warps))
     slots = _slots(options["atoms"], stated, len(periodic), plain)
     choices = options["grid_size"], periodic, warps, options["binning"]
-    framed = not plain and periodic.count(False) > 1
+    framed = not plain and len(periodic) > 1
     return Layout(*choices, infer=not plain, atoms=slots, chain=options["chain"], frame=framed)
 
 

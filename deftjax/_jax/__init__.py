@@ -1,6 +1,6 @@
 """Helpers that need nothing but JAX: pytrees, platforms, mapping, and hints to XLA."""
 
-from .arithmetic import log_sum, ratio, steady_log, total
+from .arithmetic import clip, log_sum, ratio, steady_log, total
 from .deferred import deferred
 from .fusion import SHORT, one_kernel, short_array_options
 from .mapping import distribute, in_lanes_on_cpu, is_spread, unsplittable
@@ -9,6 +9,8 @@ from .rules import own_rules
 from .search import count_below, count_up_to
 from .tree import (
     Scalar,
+    are_alike,
+    each_of,
     holds_values,
     if_needed,
     in_float32,
@@ -27,11 +29,14 @@ from .tree import (
 __all__ = [
     "SHORT",
     "Scalar",
+    "are_alike",
     "by_platform",
+    "clip",
     "count_below",
     "count_up_to",
     "deferred",
     "distribute",
+    "each_of",
     "for_cpu",
     "holds_values",
     "if_needed",
@@ -41,7 +46,6 @@ __all__ = [
     "is_resident",
     "is_spread",
     "is_traced",
-    "short_array_options",
     "log_sum",
     "map_batch",
     "one_kernel",
@@ -49,6 +53,7 @@ __all__ = [
     "pytree",
     "ratio",
     "select",
+    "short_array_options",
     "stacked",
     "static",
     "steady_log",

@@ -1,10 +1,12 @@
 """Arithmetic in the forms that float32 and XLA take best."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
@@ -59,6 +61,28 @@ def steady_log(x: Array) -> Array:
 def _steady_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (x,), (dx,) = primals, tangents
     return steady_log(x), ratio(dx, x)
+
+
+@jax.custom_jvp
+def _held(x: Array, low: Any, high: Any) -> Array:
+    return jnp.clip(x, low, high)
+
+
+@functools.partial(_held.defjvp, symbolic_zeros=True)
+@own_rules
+def _held_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (x, low, high), value = primals, _held(*primals)
+    dx, dlow, dhigh = (0 if isinstance(t, SymbolicZero) else t for t in tangents)
+    if low is not None:
+        x, dx = jnp.maximum(x, low), jnp.where(x < low, dlow, dx)
+    dx = dx if high is None else jnp.where(x > high, dhigh, dx)
+    return value, jnp.asarray(dx, value.dtype)
+
+
+@jax.jit
+def clip(x: Array, low: Any = None, high: Any = None) -> Array:
+    """`jnp.clip`, whose derivative takes four times the operations to share itself out at a tie."""
+    return _held(x, low, high)
 
 
 def total(x: Array) -> Scalar:

@@ -50,6 +50,22 @@ def stacked(trees: list[T]) -> T:
     return jax.tree.map(lambda *leaves: stack(leaves), *trees)
 
 
+def are_alike(*trees: Any) -> bool:
+    """Whether they can be `stacked`."""
+    kinds = {
+        (structure, *map(jnp.shape, leaves)) for leaves, structure in map(jax.tree.flatten, trees)
+    }
+    return len(kinds) == 1
+
+
+def each_of(function: Callable[..., T], calls: list[tuple]) -> list[T]:
+    """`function(*args)` for each. Calls with like arguments share a loop, and so its code."""
+    if len(calls) == 1 or not are_alike(*calls):
+        return [function(*args) for args in calls]
+    found = lax.map(lambda args: function(*args), stacked(calls))
+    return [take(found, i) for i in range(len(calls))]
+
+
 def zeros_from(function: Callable[..., T], *args: Any) -> T:
     """Zeros shaped like `function(*args)`: the first carry of a loop that runs at least once."""
     return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(function, *args))

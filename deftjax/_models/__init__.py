@@ -6,6 +6,7 @@ Each returns a `Mixture` of fitted priors, which `fit_histogram` reports in data
 from .check import is_grid_limited, misfit
 from .fit import Result, fit_histogram, lengths_at
 from .kernels import field_kernel
+from .lines import for_each_line, to_fit
 from .local import occam
 from .masses import to_log_mass
 from .mixture import Mixture
@@ -15,9 +16,11 @@ __all__ = [
     "Result",
     "field_kernel",
     "fit_histogram",
+    "for_each_line",
     "is_grid_limited",
     "lengths_at",
     "misfit",
     "occam",
+    "to_fit",
     "to_log_mass",
 ]

@@ -13,7 +13,8 @@ from .._jax import Scalar, take
 from .masses import neighbours
 
 # The grid is the limit when more than `_SHARP_MASS` lies where ln Q bends by more than `_SHARP`
-# per cell, as a Gaussian narrower than 0.9 cells does.
+# per cell, as a Gaussian narrower than 0.9 cells does. The default on a frame loses little there,
+# so its count is `graded`: it grows with the loss, and is full from twice that bend.
 _SHARP, _SHARP_MASS = 1.25, 0.05
 # The cdf is checked at some places only, so they are held to this much of the tolerance.
 _STRICTNESS = 0.93
@@ -34,13 +35,16 @@ class Misfit(NamedTuple):
     end: Any
 
 
-def is_grid_limited(log_mass: Values, log_seen: Values, grid: Grid) -> Bool[Array, ""]:
+def is_grid_limited(
+    log_mass: Values, log_seen: Values, grid: Grid, graded: bool = False
+) -> Bool[Array, ""]:
     """`log_seen` is for the share of the data that came from each cell."""
-    sharp = jnp.zeros(log_mass.shape, bool)
+    bend = jnp.zeros_like(log_mass)
     for axis, periodic in enumerate(grid.periodic):
         before, after = neighbours(log_mass, axis, periodic)
-        sharp |= 2 * log_mass - before - after > _SHARP
-    return jnp.sum(jnp.where(sharp, jnp.exp(log_seen), 0)) > _SHARP_MASS
+        bend = jnp.maximum(bend, 2 * log_mass - before - after)
+    sharp = jnp.clip(bend / _SHARP - 1, 0, 1) ** 2 if graded else bend > _SHARP
+    return jnp.sum(jnp.where(sharp > 0, sharp * jnp.exp(log_seen), 0)) > _SHARP_MASS
 
 
 def _cdf(
@@ -51,6 +55,13 @@ def _cdf(
     part, before, after = places - cell, *neighbours(mass, 0, False)
     tilt = jnp.clip((after - before) / 4, -mass, mass)[cell]
     return running[cell] - (1 - part) * (mass[cell] + part * tilt)
+
+
+def _within_cells(fine: Float[Array, " finer"], size: int, places: Array) -> Array:
+    """What `_cdf` misses of a part whose masses are known on finer cells."""
+    coarse = jnp.sum(fine.reshape(size, -1), axis=1)
+    exact = _cdf(fine, jnp.cumsum(fine), places * (fine.size // size))
+    return exact - _cdf(coarse, jnp.cumsum(coarse), places)
 
 
 def _thrice(values: Array, axis: int, stride: int) -> Array:
@@ -75,9 +86,12 @@ def _stretches(mass: Values, counts: Values, total: Scalar) -> Iterator[Misfit]:
         yield Misfit(sizes, 0 * start, start, end)
 
 
-def misfit(log_mass: Values, counts: Values, cdf: SampleCdf) -> Misfit:
-    """Compare cumulative mass with cumulative counts and samples, and each clump with its mass."""
-    mass, counts, cdf = lax.stop_gradient((jnp.exp(log_mass), counts, cdf))
+def misfit(log_mass: Values, counts: Values, cdf: SampleCdf, fine: Any = None) -> Misfit:
+    """Compare cumulative mass with cumulative counts and samples, and each clump with its mass.
+
+    `fine` has, for each axis, the marginal of a part that may be sharper than the cells.
+    """
+    mass, counts, cdf, fine = lax.stop_gradient((jnp.exp(log_mass), counts, cdf, fine))
     total = jnp.sum(counts)
     found = list(_stretches(mass, counts, total))
     for a, size in enumerate(counts.shape):
@@ -86,6 +100,8 @@ def misfit(log_mass: Values, counts: Values, cdf: SampleCdf) -> Misfit:
         fitted, seen = jnp.cumsum(both, axis=0).T
         at_edges = (fitted - seen) / jnp.maximum(0.03, 2 / jnp.sqrt(total))
         at_samples = _cdf(both[:, 0], fitted, cdf.places[a]) - cdf.levels[a]
+        if fine is not None:
+            at_samples += _within_cells(fine[a], size, cdf.places[a])
         for errors, places in (
             (at_edges, np.arange(1.0, size + 1)),
             (at_samples / cdf.tolerance[a], cdf.places[a]),

@@ -120,7 +120,7 @@ def fit_histogram(
     likelihood = likelihood_of(counts, histogram, model)
     exposure = likelihood.log_exposure
     mixture = _fit_model(likelihood, histogram, model, log_lengths, correlation)
-    if frame is not None and not any(grid.periodic):
+    if frame is not None:
         one = mixture.best
         variance = one.problem.variance(one.solution.t, one.solution.field)
         mixture = mixture._replace(variance=variance[None])
@@ -149,7 +149,7 @@ def fit_histogram(
     code = first_of(
         (~ok, failure),
         *[(worst.size > 1, Status.POOR_FIT)] * model.blurred,
-        (is_grid_limited(log_mass, seen, grid), Status.GRID_LIMITED),
+        (is_grid_limited(log_mass, seen, grid, frame is not None), Status.GRID_LIMITED),
         (worst.size > 1, Status.POOR_FIT),
     )
     if (past_censoring := past_censoring_of(histogram, model)) is not None:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from .._columns import Grid, along
 from .._intake import FEW_SAMPLES, Model
-from .._jax import Scalar, if_needed, log_sum, unsplittable
+from .._jax import Scalar, clip, if_needed, log_sum, unsplittable
 
 # The most of a cell's mass that sharpening may move to one neighbour.
 _MOST = 0.4
@@ -72,7 +72,7 @@ def to_log_mass(
 
         def moved(rise: Array) -> Array:
             steep = jnp.where(rise > 0, rise, -rise)
-            lost = _MOST * jnp.tanh(rate * jnp.expm1(jnp.minimum(steep, 10)))
+            lost = _MOST * jnp.tanh(rate * jnp.expm1(clip(steep, None, 10)))
             return jnp.where(rise > 0, -lost, lost * jnp.exp(-steep))
 
         for axis, periodic in enumerate(grid.periodic):

@@ -4,7 +4,7 @@ That is its distribution, its statistics, its posterior draws, its path and its 
 """
 
 from .advice import numbers
-from .atoms import Atoms, in_use, mix
+from .atoms import Atoms, in_use
 from .confined import confine
 from .derived import Source, View
 from .estimate import (
@@ -16,6 +16,7 @@ from .estimate import (
     reported,
     ties_of,
 )
+from .mixing import for_the_field, with_point_masses
 from .observation import is_censored
 from .parts import distribution_of, parts_of, worth_of
 from .path import Path
@@ -43,12 +44,12 @@ __all__ = [
     "continuous_part",
     "distribution_of",
     "for_shares",
+    "for_the_field",
     "in_numbers",
     "in_use",
     "is_censored",
     "matching_axes",
     "members_of",
-    "mix",
     "no_rows",
     "numbers",
     "parts_of",
@@ -63,5 +64,6 @@ __all__ = [
     "tally_each",
     "ties_of",
     "unselected",
+    "with_point_masses",
     "worth_of",
 ]

@@ -83,10 +83,13 @@ def _about_ties(data: _Data) -> str | None:
         return None
     (text,) = numbers([value + data.origin[axis]], np.ptp(data.edges[axis]), data.units[axis])
     cause = f"{share:.0%} of the values{data.column(axis)} equal {text}."
-    if data.grid.ndim > 1 or not data.direct:
-        return f"{cause} Fit those rows apart from the others."
+    apart = f"{cause} Fit those rows apart from the others."
+    if data.grid.ndim > 2 or not data.direct:
+        return apart
     if data.findings.atoms is None:
         return f"{cause} Pass `atoms=True` to treat them as a point mass."
+    if data.grid.ndim == 2:
+        return apart
     return f"{cause} Add that value to `atoms` to treat it as a point mass."
 
 

@@ -1,4 +1,4 @@
-"""Point masses in a result: what users see of them, and how they join the field's numbers."""
+"""Point masses in a result: what users see of them, and their posterior."""
 
 from typing import Any, NamedTuple
 
@@ -7,13 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._columns import Findings, Histogram, PointMasses
-from .._jax import holds_values, if_needed, map_batch
-from .._models import Result
+from .._columns import Findings, Grid, Histogram, PointMasses
+from .._jax import holds_values, map_batch
 from .._runtime import kernel, to_host
-from .._status import is_usable
-from .components import same_cells
-from .distribution import Distribution, spikes_of
+from .components import Blend, onto
+from .distribution import discrete_parts
 
 
 class Atoms(NamedTuple):
@@ -59,40 +57,32 @@ def draw_masses(
 
 
 @kernel()
-def mix(histogram: Histogram, findings: Findings, result: Result) -> Result:
-    """The field's result, with the point masses in its density and its evidence."""
-    atoms = findings.atoms
-    assert atoms is not None
-
-    def mixed() -> tuple[Array, Array]:
-        density = Distribution(histogram.grid, result.log_mass, atoms).density()
-        shares = jnp.append(atoms.masses, atoms.rest)
-        discrete = findings.size * jnp.sum(shares * jnp.log(jnp.where(shares > 0, shares, 1)))
-        evidence = discrete + jnp.where(atoms.rest > 0, result.log_evidence, 0)
-        return jnp.where(used, density, result.density), jnp.where(
-            used, evidence, result.log_evidence
-        )
-
-    used = jnp.any(atoms.masses > 0) & is_usable(result.code)
-    density, evidence = if_needed(used, mixed, lambda: (result.density, result.log_evidence))
-    ratio = result.base_log_ratio
-    ratio = None if ratio is None else jnp.where(atoms.rest > 0, ratio, jnp.nan)
-    return result._replace(density=density, log_evidence=evidence, base_log_ratio=ratio)
-
-
-@kernel()
-def all_counts(histogram: Histogram, findings: Findings) -> Float[Array, "*batch cells"]:
+def all_counts(histogram: Histogram, findings: Findings) -> Float[Array, "*batch_grid"]:
     """The counts on the grid that users see, with those of the point masses."""
 
     def one(histogram: Histogram, findings: Findings) -> Array:
-        atoms, counts = findings.atoms, histogram.counts
+        atoms, counts, axes = findings.atoms, histogram.counts, histogram.grid.axes
         assert atoms is not None
-        (own,), (wide,) = histogram.grid.axes, atoms.grid.axes
-        cells = jnp.arange(own.size + 1, dtype=counts.dtype)
-        edges = own.to_cells(jnp.clip(wide.from_cells(cells), own.low, own.high))
-        running = jnp.concatenate([jnp.zeros(1, counts.dtype), jnp.cumsum(counts)])
-        moved = jnp.maximum(jnp.diff(jnp.interp(edges, cells, running)), 0)
-        rest = jnp.where(same_cells(own, wide), counts, moved) * (atoms.rest > 0)
-        return rest + findings.size * spikes_of(atoms).cells()
+        for a, both in enumerate(zip(axes, atoms.grid.axes)):
+            counts = onto(counts, a, *both)
+        if atoms.counts is not None:
+            # Without the samples that a nearly empty field was lent.
+            own = findings.size * atoms.rest / jnp.sum(counts)
+            counts *= jnp.where(atoms.rest < 1, own, 1)
+            atoms = atoms._replace(curves=tuple(as_log_mass(x[:-1]) for x in atoms.counts))
+        discrete = Blend(*discrete_parts(atoms, axes)).cells()
+        return counts * (atoms.rest > 0) + findings.size * discrete
 
     return map_batch(one, histogram.code.ndim)(histogram, findings)
+
+
+def as_log_mass(masses: Float[Array, "*lines cells"]) -> Array:
+    """Normalised along the last axis, and finite."""
+    return jax.nn.log_softmax(jnp.log(masses + 1e-18))
+
+
+def swapped_atoms(atoms: PointMasses, origin: Array) -> PointMasses:
+    """Those of a plane whose axes are swapped."""
+    table, grid = atoms.table.T.ravel(), Grid(atoms.grid.axes[::-1], origin)
+    counts, curves = (x and x[::-1] for x in (atoms.counts, atoms.curves))
+    return PointMasses(atoms.locations[::-1], table[:-1], atoms.rest, grid, counts, curves)

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._columns import Axis, Chart, Frame, aligned
-from .._jax import select
+from .._columns import Axis, Chart, Frame, Grid, PointMasses, aligned, point_masses
+from .._jax import Scalar, select
 from .._observed import crossings
 from .components import NOWHERE, Blend, frame_for, held, summed
+from .crossed import Crossed, crossed
 from .distribution import Distribution
 
 Axes = tuple[Axis, ...]
@@ -37,12 +38,15 @@ class Cut(NamedTuple):
     d: Distribution
     blend: Blend
     fixed: dict[int, Array]  # the value of each axis that is given, inside the box
+    lines: Crossed | None
 
     def log_density(self, free: list[Array]) -> Array:
-        """Of the whole. It is continued past a polygon, which `_coverage` accounts for."""
+        """Of the continuous part. It runs on past a polygon, which `_coverage` accounts for."""
         rest, outline = iter(free), self.d.outline
         x = [self.fixed[a] if a in self.fixed else next(rest) for a in range(self.d.grid.ndim)]
-        value = self.blend.log_density(x)
+        value = self.blend.like(()).log_density(x)
+        if self.lines is not None:
+            return self.lines.log_density(free[0], value)
         if outline is None or outline.vertices is not None:
             return value
         return jnp.where(self.d.allows(x), value, NOWHERE)
@@ -56,8 +60,9 @@ class Cut(NamedTuple):
 
 def cut(d: Distribution, blend: Blend, fixed: tuple[int, ...], values: Array) -> tuple[Cut, Array]:
     """Also whether the values lie in the box."""
-    places, inside = zip(*(held(d.grid.axes[a], values[i]) for i, a in enumerate(fixed)))
-    return Cut(d, blend, dict(zip(fixed, places))), functools.reduce(jnp.logical_and, inside)
+    places, inside = zip(*(held(d.shown.axes[a], values[i]) for i, a in enumerate(fixed)))
+    lines = d.atoms and crossed(d, fixed[0], places[0])
+    return Cut(d, blend, dict(zip(fixed, places)), lines), functools.reduce(jnp.logical_and, inside)
 
 
 def _coverage(cut: Cut, axis: Axis) -> Float[Array, " cells"] | None:
@@ -69,8 +74,8 @@ def _coverage(cut: Cut, axis: Axis) -> Float[Array, " cells"] | None:
     return jnp.abs(jnp.sum(signs * jnp.clip(axis.middles[:, None] + 0.5 - u, 0, 1), axis=1))
 
 
-def _log_mass(cut: Cut, frame: Frame) -> tuple[Float[Array, "*grid"], Bool[Array, ""]]:
-    """Normalised, and whether there is any mass."""
+def _log_mass(cut: Cut, frame: Frame) -> tuple[Float[Array, "*grid"], Scalar]:
+    """Normalised, and ln of their sum before that."""
     chart = Chart(frame)
     spot = chart.middles()
     value = cut.log_density(spot.x) + chart.log_volume(spot)
@@ -78,7 +83,8 @@ def _log_mass(cut: Cut, frame: Frame) -> tuple[Float[Array, "*grid"], Bool[Array
         value = jnp.where(share > 0, value + jnp.log(jnp.where(share > 0, share, 1)), NOWHERE)
     top = lax.stop_gradient(jnp.max(value))
     value = jnp.maximum(value - top, -_DEPTH)
-    return value - jax.nn.logsumexp(value), top > NOWHERE / 2
+    total = jax.nn.logsumexp(value)
+    return value - total, top + total
 
 
 def _resized(axes: Axes, sizes: tuple[int, ...]) -> Axes:
@@ -133,6 +139,12 @@ def cells_for(cut: Cut, shape: tuple[int, ...]) -> tuple[Axes, Frame | None, tup
     return axes, frame, (box != confined, confined != final)
 
 
-def lay(cut: Cut, axes: Axes, frame: Frame | None) -> tuple[Float[Array, "*grid"], Bool[Array, ""]]:
-    """The log masses, and whether the cut meets any."""
-    return _log_mass(cut, frame or aligned(axes))
+def lay(
+    cut: Cut, grid: Grid, frame: Frame | None
+) -> tuple[Float[Array, "*grid"], PointMasses | None, Bool[Array, ""]]:
+    """The log masses, the point masses, and whether the cut meets any mass."""
+    log_mass, log_total = _log_mass(cut, frame or aligned(grid.axes))
+    if cut.lines is None:
+        return log_mass, None, log_total > NOWHERE / 2
+    discrete, met = cut.lines.discrete(log_total)
+    return log_mass, point_masses(grid, jnp.full((1, 2), jnp.inf), discrete), met

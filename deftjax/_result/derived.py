@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._columns import Findings, Frame, Grid, Histogram, Observed, to_origin
+from .._columns import Findings, Frame, Grid, Histogram, Observed, PointMasses, line_axis, to_origin
 from .._intake import Names, Units, array_module, as_floats, axis_numbers, in_units
 from .._jax import map_batch, pytree, static
 from .._models import Result
@@ -22,7 +22,8 @@ from .._runtime import kernel
 from .._status import DataError, Status, first_of, is_usable, warn
 from . import conditionals, marginals
 from .advice import TOO_SHARP
-from .components import summed
+from .components import onto, summed
+from .crossed import rows_near
 from .distribution import Distribution
 from .statistics import over_all
 
@@ -81,39 +82,48 @@ def _columns(array: Array, axes: tuple[int, ...]) -> Array:
     return jnp.stack([array[..., a] for a in axes], axis=-1)
 
 
-def _counts(counts: Array, view: View, shape: tuple[int, ...]) -> Array:
-    """No sample lies exactly on a cut."""
+def _counts(d: Distribution, counts: Array, view: View, grid: Grid) -> Array:
+    """Of the continuous part. No such sample lies exactly on a cut."""
     if view.fixed:
-        return jnp.zeros(shape, counts.dtype)
-    counts = summed(counts, view.keep)
-    finer = shape[0] // counts.shape[0]
-    return jnp.repeat(counts, finer, axis=0) / finer
+        return jnp.zeros(grid.shape, counts.dtype)
+    counts, a = summed(counts, view.keep), view.keep[0]
+    finer = grid.shape[0] // counts.shape[0]
+    counts = jnp.repeat(counts, finer, axis=0) / finer
+    if d.atoms is None or d.atoms.counts is None or grid.ndim == 2:
+        return counts
+    column = onto(jnp.sum(d.atoms.counts[1 - a], 0), 0, line_axis(d.grid.axes[a]), *grid.axes)
+    return jnp.where(d.atoms.rest < 1, column, counts)
 
 
 def _one(d: Distribution, blend: Any, parts: Parts, values: Array, view: View, shape: Any) -> Parts:
     (histogram, findings, result), keep = parts, np.array(view.keep)
     code, clusters, outline, stated = result.code, None, None, findings.stated[keep]
-    edges = findings.edges[keep]
+    edges, origin, size = findings.edges[keep], d.grid.origin[:, keep], findings.size
     if view.fixed:
         cut, inside = conditionals.cut(d, blend, view.fixed, values)
         axes, frame, (confined, moved) = conditionals.cells_for(cut, shape)
-        log_mass, met = conditionals.lay(cut, axes, frame)
+        log_mass, atoms, met = conditionals.lay(cut, Grid(axes, origin), frame)
+        sharp = jnp.max(log_mass) > np.log(_SHARPEST[len(axes)])
+        if atoms is not None and cut.lines is not None:
+            ((a, value),) = cut.fixed.items()
+            near = rows_near(d, size, a, value, cut.lines.on_line)
+            size = jnp.where(jnp.any(atoms.masses > 0), near, size)
         stated, edges = (stated | confined) & ~moved, edges & ~confined & ~moved
         code = first_of(
             (~is_usable(code), code),
             (~(inside & met), Status.BAD_CONDITION),
             (code != Status.OK, code),
-            (jnp.max(log_mass) > np.log(_SHARPEST[len(axes)]), Status.GRID_LIMITED),
+            (sharp, Status.GRID_LIMITED),
         )
     else:
         axes, frame = marginals.cells_for(d, view.keep)
-        log_mass, clusters = marginals.lay(d, view.keep, axes, frame)
+        log_mass, clusters, atoms = marginals.lay(d, view.keep, axes, frame)
         if d.outline is not None and len(axes) == d.grid.ndim:
             outline = swapped(d.outline, d.grid.shape)
-    grid = Grid(axes, d.grid.origin[:, keep])
-    counts = _counts(histogram.counts, view, grid.shape)
+    grid = Grid(axes, origin)
+    counts = _counts(d, histogram.counts, view, grid)
     reported = (
-        Distribution(grid, log_mass, None, frame, clusters, outline).density(),
+        Distribution(grid, log_mass, atoms, frame, clusters, outline).density(),
         result.length_scale[np.squeeze(keep)],
         result.correlation[keep][:, keep],
         result.alpha,
@@ -123,7 +133,7 @@ def _one(d: Distribution, blend: Any, parts: Parts, values: Array, view: View, s
     beside = frame, frame and jnp.zeros_like(counts), Observed(outline=outline)
     return (
         Histogram(grid, counts, histogram.code, histogram.num_dropped, *beside),
-        findings._replace(edges=edges, spikes=findings.spikes[keep], stated=stated),
+        Findings(edges, size, findings.dispersion, findings.spikes[keep], stated, atoms),
         Result._make([log_mass, *reported, code, jnp.zeros_like(result.misfit), clusters, None]),
     )
 
@@ -154,13 +164,18 @@ def repeated(tree: Any, rank: int, shape: tuple[int, ...]) -> Any:
 
 def _lay(d: Distribution, view: View, grid: Grid, frame: Frame | None, values: Array) -> Any:
     """One draw, on the cells that belong to each of the values."""
+
+    def varying(log_mass: Array, clusters: Any, atoms: PointMasses | None) -> tuple:
+        return log_mass, clusters, atoms and (atoms.masses, atoms.rest, atoms.curves)
+
     if not view.fixed:
-        return marginals.lay(d, view.keep, grid.axes, frame)
+        return varying(*marginals.lay(d, view.keep, grid.axes, frame))
     blend = d.blend
 
-    def one(grid: Grid, frame: Frame | None, values: Array) -> tuple[Array, None]:
+    def one(grid: Grid, frame: Frame | None, values: Array) -> tuple:
         cut, _ = conditionals.cut(d, blend, view.fixed, values)
-        return conditionals.lay(cut, grid.axes, frame)[0], None
+        log_mass, atoms, _ = conditionals.lay(cut, grid, frame)
+        return varying(log_mass, None, atoms)
 
     return map_batch(one, values.ndim - 1)(grid, frame, values)
 
@@ -173,8 +188,8 @@ def derive_draws(
     histogram: Histogram,
     values: Array,
     view: View,
-) -> tuple[Array, Array, Array, Any]:
-    """From the source's draws: length scales, effective size, log masses and clusters.
+) -> tuple[Array, Array, Array, Any, Any]:
+    """From the source's draws: length scales, effective size, log masses, clusters, point masses.
 
     The derived estimate may have more batch axes than the source, if it is given many values.
     """

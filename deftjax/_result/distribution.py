@@ -11,13 +11,25 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._columns import Frame, Grid, Outline, PointMasses, aligned, density_of
+from .._columns import Axis, Frame, Grid, Outline, PointMasses, aligned, density_of, line_axis
 from .._jax import map_batch
 from .._models.clusters import Clusters
 from .._observed import is_inside
 from .._runtime import kernel
 from .._status import is_usable
-from .components import NOWHERE, Aligned, Bells, Blend, Curve, Framed, Part, Spikes, held
+from .components import (
+    NOWHERE,
+    Aligned,
+    Bells,
+    Blend,
+    Curve,
+    Framed,
+    Inset,
+    Part,
+    Spikes,
+    Strokes,
+    held,
+)
 
 # The mass of a cell that neither the field nor a point mass reaches, whose logarithm is finite.
 NOTHING = 1e-36
@@ -56,14 +68,19 @@ class Distribution(NamedTuple):
     @property
     def blend(self) -> Blend:
         """The whole, with the field as its first part. Only this asks what kinds there are."""
-        if (atoms := self.atoms) is not None:
-            field = Aligned(self.grid.axes, self.log_mass, *atoms.grid.axes)
-            return Blend(Part(field, atoms.rest), Part(spikes_of(atoms)))
-        field = Aligned(self.grid.axes, self.log_mass) if self.on_cells else self.framed
-        if (clusters := self.clusters) is None:
-            return Blend(Part(field))
-        bells = Part(Bells(clusters.within(self.grid.axes)), clusters.share)
-        return Blend(Part(field, 1 - clusters.share), bells, drawn=self.drawn is not None)
+        atoms, axes, drawn = self.atoms, self.grid.axes, self.drawn is not None
+        if atoms is not None and self.grid.ndim == 1:
+            field = Aligned(axes, self.log_mass, *atoms.grid.axes)
+            return Blend(Part(field, atoms.rest), *discrete_parts(atoms, axes))
+        parts = [Part(Aligned(axes, self.log_mass) if self.on_cells else self.framed)]
+        if (clusters := self.clusters) is not None:
+            bells = Part(Bells(clusters.within(axes)), clusters.share)
+            parts = [parts[0]._replace(share=1 - clusters.share), bells]
+        if atoms is not None:
+            wider = atoms.grid.axes
+            parts = [Part(Inset(p.component, axes, wider), p.scaled(atoms.rest)) for p in parts]
+            parts += discrete_parts(atoms, axes)
+        return Blend(*parts, drawn=drawn)
 
     def allows(self, x: Sequence[Array], edges: bool = True) -> Any:
         """Whether points of the box lie inside the outline, if there is one."""
@@ -71,7 +88,7 @@ class Distribution(NamedTuple):
 
     def weighted(self) -> tuple[Float[Array, "dim n"], Float[Array, " n"]]:
         """Points and masses over which a sum is an expectation."""
-        parts = [jnp.stack(jnp.broadcast_arrays(*x, mass)) for x, mass, _ in self.blend.nodes()]
+        parts = [jnp.stack(jnp.broadcast_arrays(*x, mass)) for x, mass, *_ in self.blend.nodes()]
         table = jnp.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
         return table[:-1], table[-1]
 
@@ -80,7 +97,7 @@ class Distribution(NamedTuple):
         if self.on_cells and self.atoms is None:
             return self.log_mass
         whole = jnp.log(self.blend.cells() + NOTHING)
-        if self.atoms is None:
+        if self.atoms is None or not self.on_cells:
             return whole
         return jnp.where(jnp.any(self.atoms.masses > 0), whole, self.log_mass)
 
@@ -88,8 +105,22 @@ class Distribution(NamedTuple):
         return density_of(self.on_grid(), self.shown)
 
 
-def spikes_of(atoms: PointMasses) -> Spikes:
-    return Spikes(atoms.grid.axes[0], atoms.locations, atoms.masses)
+def strokes_of(atoms: PointMasses, axes: tuple[Axis, ...], a: int) -> Strokes:
+    """The lines at the point masses of axis `a`. The `axes` are the field's."""
+    assert atoms.curves is not None
+    masses = atoms.table[-1, :-1] if a else atoms.table[:-1, -1]
+    own = line_axis(axes[1 - a])
+    return Strokes(a, atoms.grid.axes, own, atoms.locations[a], masses, atoms.curves[a])
+
+
+def discrete_parts(atoms: PointMasses, axes: tuple[Axis, ...]) -> list[Part]:
+    if len(axes) == 1:
+        return [Part(Spikes(atoms.grid.axes, [atoms.locations], atoms.masses))]
+    masses = atoms.table[:-1, :-1]
+    share = jnp.sum(masses)
+    crossings = Spikes(atoms.grid.axes, [*atoms.locations], masses / jnp.where(share > 0, share, 1))
+    lines = (strokes_of(atoms, axes, a) for a in (0, 1))
+    return [*(Part(one, one.share) for one in lines), Part(crossings, share)]
 
 
 def batched(function: Callable[[Distribution, Any], Array]) -> Callable[..., Array]:

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._columns import Chart, Grid, Groups, Histogram, aligned, along
+from .._columns import Chart, Grid, Groups, Histogram, PointMasses, aligned, along
 from .._intake import Model
 from .._jax import Scalar, if_needed, is_traced, map_batch, select, take
-from .._models import Mixture, field_kernel, lengths_at, to_log_mass
+from .._models import Mixture, Result, field_kernel, for_each_line, lengths_at, to_log_mass
 from .._models.clusters import Clusters, draw_clusters
 from .._observed import depth_past_rows, past_censoring_of, respread
 from .._runtime import kernel, to_host
+from .._status import is_usable
 from ..core._theory import (
     CHAINS,
     RUNGS,
@@ -188,6 +189,29 @@ def draw_smoothly(
         log_mass = jax.vmap(respread, (0, None))(log_mass, past_censoring)
     lengths = lengths_at(best, best.solution.t, histogram)
     return Draws(log_mass, lax.broadcast(lengths, (n,)), jnp.asarray(n, lengths.dtype))
+
+
+@field_kernel("n", "method", "smooth", compiled=True)
+def draw_lines(
+    atoms: PointMasses, keys: PRNGKeyArray, model: Model, n: int, method: str, smooth: bool
+) -> tuple[Float[Array, "*batch n slots cells"], ...]:
+    """The log masses along the lines of each axis. One that has no fit stays as it is."""
+
+    def draw(histogram: Histogram, result: Result, mixture: Mixture, own: Model, key: Any) -> Any:
+        parts = mixture, histogram, key, own, n
+        draws = draw_smoothly(*parts) if smooth else draw_fields(*parts, method, None)
+        return draws.log_mass, is_usable(result.code)
+
+    def one(atoms: PointMasses, key: PRNGKeyArray) -> tuple[Array, ...]:
+        assert atoms.curves is not None
+        each = jax.random.split(jax.random.fold_in(key, 5), atoms.locations.shape)
+        found = for_each_line(draw, atoms, model.binning, each)
+        return tuple(
+            jnp.where(fitted[:, None], jnp.swapaxes(drawn, 0, 1), curves)
+            for (drawn, fitted), curves in zip(found, atoms.curves)
+        )
+
+    return map_batch(one, atoms.rest.ndim)(atoms if smooth else lax.stop_gradient(atoms), keys)
 
 
 @kernel("n", "smooth", host=None)

@@ -7,9 +7,6 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from .._columns import (
-    density_of,
-)
 from .._intake import (
     Labels,
     as_grid_size,
@@ -28,8 +25,10 @@ from .._status import DataError, Status, is_usable, warn
 from .atoms import in_use
 from .conditionals import GRID_SIZE
 from .derived import Source, View, as_conditions, derive, repeated, report_conditions
+from .distribution import Distribution
+from .marginals import finer_around
 from .members import as_positions, labels_at, members_at
-from .parts import parts_of
+from .parts import distribution_of, parts_of
 from .pool import BEYOND_THE_POOL, Pool, counted_in, newcomers, no_rows, places_in
 from .pooled import Pooled
 from .summaries import as_frame
@@ -164,11 +163,13 @@ class Estimate(Uncertain):
 
         It has its own error bars, and is differentiable in the values. Arrays of values give a
         batch. Its box is narrowed to its mass, and has 512 or 96² cells unless `grid_size` says.
+        One periodic axis keeps its box, and has 4096 if the fit has clusters.
         """
         view, places = as_conditions(values, self.grid, self.names, self.units)
         dim = len(view.keep)
-        shape = as_grid_size(GRID_SIZE[dim] if grid_size is None else grid_size, dim)
-        estimate = self._derived(view, places, shape)
+        if grid_size is None:
+            grid_size = GRID_SIZE[dim] * finer_around(self._distribution, view.keep)
+        estimate = self._derived(view, places, as_grid_size(grid_size, dim))
         if not is_traced(estimate):
             report_conditions(to_host(self._code), to_host(estimate.status))
         return estimate
@@ -252,9 +253,9 @@ def continuous_part(estimate: Estimate) -> tuple[Estimate, float]:
     histogram, findings, result, _ = parts_of(estimate)
     if findings.atoms is None or in_use(findings.atoms) is None:
         return estimate, 1.0
-    result = result._replace(density=_density(result.log_mass, histogram.grid))
+    result = result._replace(density=_density(distribution_of(estimate)._replace(atoms=None)))
     part = dataclasses.replace(estimate, _findings=findings._replace(atoms=None), _result=result)
     return part, float(to_host(findings.atoms.rest))
 
 
-_density = kernel()(density_of)
+_density = kernel()(Distribution.density)

@@ -55,7 +55,7 @@ def quantiles(d: Distribution, q: Float[Array, "*shape"]) -> Float[Array, "*shap
 
     if d.atoms is None:
         return of_field(q)
-    locations, masses, rest, _ = d.atoms
+    locations, masses, rest, *_ = d.atoms
     after = rest * _field_cdf(d, cumulative, locations) + jnp.cumsum(masses)
     reached = (masses > 0) & (q[..., None] > after - masses)
     passed = reached & (q[..., None] > after)
@@ -70,7 +70,7 @@ def ppf(d: Distribution, q: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     (axis,), inside = d.shown.axes, (q > 0) & (q < 1)
     low, high = axis.low, axis.high
     if d.atoms is not None:
-        locations, masses, rest, _ = d.atoms
+        locations, masses, rest, *_ = d.atoms
         low = jnp.where(rest > 0, low, locations[0])
         high = jnp.where(rest > 0, high, locations[jnp.sum(masses > 0) - 1])
     ends = jnp.where(q == 0, low, jnp.where(q == 1, high, jnp.nan))

@@ -1,19 +1,28 @@
 """The marginal of some axes, laid on cells of its own."""
 
 import dataclasses
-from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._columns import Axis, Frame, aligned
+from .._columns import Axis, Frame, Grid, PointMasses, aligned
 from .._models.clusters import Clusters
+from .atoms import as_log_mass, swapped_atoms
 from .components import Cumulative, Curve
-from .distribution import Distribution
+from .distribution import Distribution, strokes_of
 
-# Clusters are finer than the cells, so their marginal along one axis gets this many to each.
-_FINER = 8
+# Clusters and lines are finer than the cells, so a marginal in 1D gets this many to each.
+# A periodic axis cannot be warped or narrowed to suit them, and gets this many times more again.
+_FINER, _AROUND = 8, 8
+
+
+def finer_around(d: Distribution, keep: tuple[int, ...]) -> int:
+    return _AROUND if d.clusters is not None and [d.grid.periodic[a] for a in keep] == [True] else 1
+
+
+def fine_axis(axis: Axis) -> Axis:
+    return dataclasses.replace(axis, size=axis.size * _FINER * _AROUND**axis.periodic)
 
 
 def _is_swap(d: Distribution, keep: tuple[int, ...]) -> bool:
@@ -25,8 +34,7 @@ def cells_for(d: Distribution, keep: tuple[int, ...]) -> tuple[tuple[Axis, ...],
     axes = tuple(d.grid.axes[a] for a in keep)
     if len(keep) == 2:
         return axes, None if _is_swap(d, keep) else d.framed.pair_frame(*keep)
-    finer = 1 if d.clusters is None else _FINER
-    return (dataclasses.replace(axes[0], size=finer * axes[0].size),), None
+    return (axes[0] if d.clusters is d.atoms is None else fine_axis(axes[0]),), None
 
 
 def _clusters(d: Distribution, keep: tuple[int, ...]) -> Clusters | None:
@@ -36,19 +44,39 @@ def _clusters(d: Distribution, keep: tuple[int, ...]) -> Clusters | None:
     return d.clusters._replace(mean=mean, root=root)
 
 
+def continuous(d: Distribution, a: int, axis: Axis) -> Float[Array, " cells"]:
+    """The log masses of all that is no point mass along an axis, on finer cells of its box."""
+
+    def refined(log_mass: Array) -> Array:
+        edges = jnp.arange(axis.size + 1, dtype=log_mass.dtype) * (log_mass.size / axis.size)
+        return Cumulative(Curve(log_mass, (axis.periodic,))).between(edges)
+
+    mass = refined(d.framed.marginal_on(aligned((axis,)), [a]))
+    if (clusters := _clusters(d, (a,))) is not None:
+        mass = (1 - clusters.share) * mass + clusters.share * clusters.within((axis,)).cells()
+    if d.atoms is not None:
+        lines = strokes_of(d.atoms, d.grid.axes, 1 - a)
+        mass = d.atoms.rest * mass + lines.share * refined(as_log_mass(jnp.sum(lines.table, 0)))
+    return as_log_mass(mass)
+
+
+def _atoms(d: Distribution, keep: tuple[int, ...], axes: tuple[Axis, ...]) -> PointMasses | None:
+    origin = d.grid.origin[:, np.array(keep)]
+    if d.atoms is None or len(keep) == 2:
+        return d.atoms and swapped_atoms(d.atoms, origin)
+    shown = dataclasses.replace(d.shown.axes[keep[0]], size=axes[0].size)
+    return PointMasses(*d.atoms.along(*keep), Grid((shown,), origin))
+
+
 def lay(
     d: Distribution, keep: tuple[int, ...], axes: tuple[Axis, ...], frame: Frame | None
-) -> tuple[Float[Array, "*grid"], Any]:
-    """The log masses, and the clusters if they stay beside them."""
+) -> tuple[Float[Array, "*grid"], Clusters | None, PointMasses | None]:
+    """The log masses, and the clusters and point masses that stay beside them."""
+    atoms = _atoms(d, keep, axes)
     if _is_swap(d, keep):
-        return d.log_mass.T, None
-    field, clusters = d.framed, _clusters(d, keep)
+        return d.log_mass.T, None, atoms
     if frame is not None:
-        return field.marginal_on(frame, keep), clusters
-    log_mass = field.marginal_on(aligned(axes), keep)
-    if clusters is None:
-        return log_mass, None
-    edges = jnp.arange(axes[0].size + 1, dtype=log_mass.dtype) / _FINER
-    smooth = Cumulative(Curve(log_mass, (axes[0].periodic,))).between(edges)
-    mass = (1 - clusters.share) * smooth + clusters.share * clusters.within(axes).cells()
-    return jax.nn.log_softmax(jnp.log(mass + 1e-18)), None
+        return d.framed.marginal_on(frame, keep), _clusters(d, keep), atoms
+    if d.clusters is d.atoms is None:
+        return d.framed.marginal_on(aligned(axes), keep), None, None
+    return continuous(d, keep[0], axes[0]), None, atoms

@@ -62,9 +62,12 @@ class Stored(Queries):
 
     @property
     def atoms(self) -> Atoms:
-        """The point masses: `locations`, `masses` and their `errors`. Unused slots have mass 0."""
+        """The point masses: `locations`, `masses` and their `errors`. Unused slots have mass 0.
+
+        In 2D they are lines, so ask a marginal: `project(axis).atoms`.
+        """
         atoms, code = self._findings.atoms, self._result.code
-        if atoms is None:
+        if atoms is None or self.grid.ndim > 1:
             none: Any = np.zeros((*self.batch_shape, SLOTS + LEVELS), working_dtype())
             return blank_failures(code, Atoms(*jax.device_put((none,) * 3)))
         errors = mass_errors(atoms.masses, worth_of(self))
@@ -95,7 +98,8 @@ class Stored(Queries):
         Intervals, and the bins of a response, are spread roughly over the cells.
         """
         counts = self._histogram.counts
-        if in_use(self._findings.atoms) is not None:
+        is_cut = self._source is not None and self._source.view.fixed
+        if in_use(self._findings.atoms) is not None and not is_cut:
             counts = all_counts(self._histogram, self._findings)
         return blank_failures(self._result.code, counts)
 

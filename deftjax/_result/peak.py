@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._columns import Axis
 from .._jax import Scalar, triangular
-from .components import Blend
-from .distribution import Distribution
+from .components import Blend, Nodes
+from .distribution import Distribution, discrete_parts
 
 Point = Float[Array, " dim"]
 
@@ -49,23 +50,26 @@ def mode(d: Distribution) -> Float[Array, "*dim"]:
         tried = jax.vmap(held)(u + jnp.clip(jnp.nan_to_num(steps), -1, 1))
         return lax.stop_gradient(tried[jnp.argmax(jax.vmap(score)(tried))])
 
-    u = lax.fori_loop(0, _STEPS, climb, lax.stop_gradient(_best_node(d, whole)))
+    u = jnp.stack([*map(Axis.to_cells, axes, _best_node(d, whole.nodes(heights=True)))])
+    u = lax.fori_loop(0, _STEPS, climb, lax.stop_gradient(u))
     # A step of no length carries the derivative of the peak.
     step, _ = newton(u)
     u += step - lax.stop_gradient(step)
     x = jnp.stack([axis.from_cells(one) for axis, one in zip(axes, u)])
-    if d.atoms is not None:
+    if d.atoms is not None and dim > 1:
+        nodes = Blend(*discrete_parts(d.atoms, axes)).nodes(heights=True)
+        x = jnp.where(d.atoms.rest < 1, _best_node(d, nodes), x)
+    elif d.atoms is not None:
         heaviest = jnp.argmax(d.atoms.masses)
         x = jnp.where(d.atoms.masses[heaviest] > 0, d.atoms.locations[heaviest], x)
     return x[0] if dim == 1 else x
 
 
-def _best_node(d: Distribution, whole: Blend) -> Point:
+def _best_node(d: Distribution, nodes: list[Nodes]) -> Point:
     def best(x: list[Array], mass: Array, log_density: Any) -> Array:
         *x, log_density = jnp.broadcast_arrays(*x, jnp.where(mass > 0, log_density, -jnp.inf))
         log_density = jnp.where(d.allows(x, edges=False), log_density, -jnp.inf)
         return jnp.stack([one.ravel()[jnp.argmax(log_density)] for one in (*x, log_density)])
 
-    found = jnp.stack([best(*part) for part in whole.nodes(heights=True)])
-    x = found[jnp.argmax(found[:, -1]), :-1]
-    return jnp.stack([axis.to_cells(one) for axis, one in zip(d.grid.axes, x)])
+    found = jnp.stack([best(*part[:3]) for part in nodes])
+    return found[jnp.argmax(found[:, -1]), :-1]

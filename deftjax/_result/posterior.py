@@ -67,7 +67,8 @@ class Posterior(Statistics[Summary]):
     effective_sample_size: Float[Array, "*batch"]  # how many independent draws they are worth
     _log_mass: Float[Array, "*batch_n_grid"]
     # With point masses: the grid of `_log_mass`, their locations, their masses and the rest's.
-    _discrete: tuple[Grid, Array, Array, Array] | None = None
+    # Then the curves of their lines, which only a plane has and older pickles lack.
+    _discrete: tuple[Any, ...] | None = None
     _frame: Frame | None = None  # of `_log_mass`, if it has one
     _clusters: Clusters | None = None  # with an axis of draws
     _outline: Outline | None = None
@@ -77,9 +78,9 @@ class Posterior(Statistics[Summary]):
 
     @property
     def atoms(self) -> Atoms:
-        """The point masses, whose `masses` are a `Summary`. Empty if the estimate has none."""
+        """The point masses, whose `masses` are a `Summary`. Empty if there are none, and in 2D."""
         batch = self.grid.batch_shape
-        if self._discrete is None:
+        if self._discrete is None or self.grid.ndim > 1:
             none: Any = np.zeros((*self._log_mass.shape[: len(batch) + 1], 0), self._log_mass.dtype)
             locations, masses = none.sum(len(batch)), none
         else:
@@ -135,11 +136,11 @@ class Posterior(Statistics[Summary]):
 
     @property
     def _draws(self) -> Distribution:
-        if self._discrete is None:
-            beside = self._frame, self._clusters, self._outline
-            return Distribution(self.grid, self._log_mass, None, *beside)
-        own, *parts = self._discrete
-        return Distribution(own, self._log_mass, PointMasses(*parts, self.grid))  # pyright: ignore
+        own, atoms = self.grid, None
+        if self._discrete is not None:
+            own, *parts = self._discrete
+            atoms = PointMasses(*parts[:3], self.grid, None, *parts[3:])  # pyright: ignore
+        return Distribution(own, self._log_mass, atoms, self._frame, self._clusters, self._outline)
 
     @property
     def _too_fine(self) -> bool:

@@ -25,7 +25,7 @@ def quadrature(d: Distribution) -> tuple[Float[Array, "n dim"], Float[Array, " n
     chart, x = field.chart, field.spot.x
     counts = _BEYOND[field.dim]
     steps = [(jnp.arange(n, dtype=d.log_mass.dtype) + 0.5) / n for n in counts]
-    even = Chart(aligned(d.grid.axes))
+    even = Chart(aligned(d.shown.axes))
     spot = even.at_cells([along(u * d.grid.shape[a], a, field.dim) for a, u in enumerate(steps)])
     beyond = sum((u < 0) | (u > n) for u, n in zip(chart.at_x(spot.x).cells, d.grid.shape))
     sizes = jnp.exp(even.log_volume(spot)) * (d.log_mass.size / math.prod(counts))

@@ -18,7 +18,7 @@ def sample(
             # By the quantiles, which move smoothly with the fit.
             pick, _ = jax.random.split(key)
             return quantiles(d, jax.random.uniform(pick, (n,), d.log_mass.dtype, minval=1e-9))
-        low, high = (jnp.stack(ends) for ends in zip(*((a.low, a.high) for a in d.grid.axes)))
+        low, high = (jnp.stack(ends) for ends in zip(*((a.low, a.high) for a in d.shown.axes)))
         return jnp.clip(d.blend.draw(key, n), low, high)
 
     return batched(one)(d, code, keys)

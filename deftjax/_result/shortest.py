@@ -59,7 +59,7 @@ def _one(d: Distribution, code: Int[Array, ""], share: Scalar) -> Float[Array, "
     if d.atoms is None:
         rows = _densest(d, share)
     else:
-        locations, masses, rest, _ = d.atoms
+        locations, masses, rest, *_ = d.atoms
         order = jnp.argsort(-masses)
         locations, masses = locations[order], masses[order]
         rows = _densest(d, (share - jnp.sum(masses)) / jnp.where(rest > 0, rest, 1))

@@ -7,13 +7,14 @@ from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, Float
 
 from .._columns import Grid, Histogram, Rows, Ruler, SampleCdf, bin_points, density_of
-from .._jax import Scalar
+from .._jax import Scalar, clip
 from .._models import Result, misfit
-from .._models.clusters import Candidate
+from .._models.clusters import Boxed, Candidate
 from .._runtime import always, kernel
 from .._status import Status, first_of, is_usable
 from .components import Bells, Blend, Framed, Part
 from .distribution import NOTHING
+from .marginals import fine_axis
 
 # Nats that the field's score is flattered by, since its smoothness saw the rows that are left out.
 _SEEN_ROWS_GAIN = 2.0
@@ -26,7 +27,7 @@ _COLLAPSED = 0.05
 def _field_held_out(field: Framed, variance: Array, rows: Rows) -> Float[Array, " n"]:
     """Leaving out a sample raises φ there by its variance, and by more where that is large."""
     places = [u - 0.5 for u in field.chart.at_x(list(rows.points)).cells]
-    own = rows.own * jnp.clip(map_coordinates(variance, places, order=1, mode="nearest"), 0, 1e3)
+    own = rows.own * clip(map_coordinates(variance, places, order=1, mode="nearest"), 0, 1e3)
     rise = own * (1 + jnp.minimum(own, 1) / 2)
     return field.log_density(list(rows.points)) - rise + rows.own / jnp.sum(rows.mass)
 
@@ -37,7 +38,7 @@ def _mean_share(lead: Float[Array, " n"], mass: Float[Array, " n"], head_start: 
     The field starts with `head_start` samples that only it explains.
     """
     shares = jnp.sin((jnp.arange(_SHARES, dtype=lead.dtype) + 0.5) * (jnp.pi / 2 / _SHARES)) ** 2
-    each = jnp.log1p(shares[:, None] * jnp.expm1(jnp.clip(lead, -15, 15)))
+    each = jnp.log1p(shares[:, None] * jnp.expm1(clip(lead, -15, 15)))
     score = jnp.matmul(each, mass, precision=lax.Precision.HIGHEST) + head_start * jnp.log1p(
         -shares
     )
@@ -49,7 +50,7 @@ def unselected(rows: Rows, grid: Grid, log_selection: Float[Array, "*grid"]) -> 
     """The rows, weighted by the inverse of their chance of being seen, at Kish's effective size."""
     places = [axis.to_cells(x) - 0.5 for axis, x in zip(grid.axes, rows.points)]
     chances = map_coordinates(log_selection, places, order=1, mode="nearest")
-    weights = jnp.exp(-jnp.clip(chances, -15, 15))
+    weights = jnp.exp(-clip(chances, -15, 15))
     weights *= jnp.sum(rows.mass * weights) / jnp.sum(rows.mass * weights**2)
     return rows._replace(mass=rows.mass * weights, own=rows.own * weights)
 
@@ -75,8 +76,9 @@ def stack(
 ) -> Result:
     """The field's result, with the clusters, and the density and the check of both together."""
     frame, clusters, limited = histogram.frame, None, result.code == Status.GRID_LIMITED
-    assert frame is not None
+    assert frame is not None and histogram.framed is not None
     ok, field = is_usable(result.code), Framed(frame, result.log_mass)
+    fine = None
     whole, selection = Blend(Part(field)), histogram.observed.log_selection
     if candidate is not None and variance is not None:
         lead = candidate.held_out - _field_held_out(field, variance[0], rows)
@@ -88,18 +90,22 @@ def stack(
             lead -= jnp.log(odds)
         usable = ok & candidate.usable & jnp.all(jnp.isfinite(lead))
         # A selection of the rows cannot show how much better the field is with all of them.
-        thinning = jnp.maximum(jnp.sum(histogram.counts) / candidate.clusters.size, 1)
+        thinning = jnp.maximum(jnp.sum(histogram.framed) / candidate.clusters.size, 1)
         lead = jnp.where(usable, lead + _SEEN_ROWS_GAIN / candidate.clusters.size, 0)
         share = jnp.where(usable, _mean_share(lead, rows.mass, 3 * jnp.log(thinning)), 0)
         if odds is not None:
             share = share / (share + (1 - share) * jnp.where(usable, odds, 1))
         clusters = candidate.clusters._replace(share=share)
         whole = Blend(Part(field, 1 - share), Part(Bells(boxed), share))
+        fine = [
+            share * Boxed(boxed.project([a]).gaussians, (fine_axis(axis),), boxed.warped).cells()
+            for a, axis in enumerate(frame.outer)
+        ]
         limited = limited & (share < 0.5) | (share * candidate.collapsed > _COLLAPSED)
 
     log_mass = jnp.log(whole.cells() + NOTHING)
     seen = log_mass if selection is None else jax.nn.log_softmax(log_mass + selection, axis=None)
-    worst = misfit(seen, _seen(*lax.stop_gradient((histogram, rows))), cdf)
+    worst = misfit(seen, _seen(*lax.stop_gradient((histogram, rows))), cdf, fine)
     code = first_of(
         (~ok, result.code), (limited, Status.GRID_LIMITED), (worst.size > 1, Status.POOR_FIT)
     )

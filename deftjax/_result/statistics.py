@@ -37,9 +37,9 @@ def _height(nodes: Nodes) -> Array:
 
 
 def _entropy(d: Distribution) -> Array:
-    entropy = -expect(d._replace(atoms=None).blend.nodes(heights=True), _height)
-    if d.atoms is None:
-        return entropy
+    if d.atoms is None or d.grid.ndim > 1:
+        return -expect(d.blend.nodes(heights=True), _height)
+    entropy = _entropy(d._replace(atoms=None))
     # That of `pdf`, which spreads each point mass over its cell.
     log_mass = d.on_grid()
     spread = jnp.sum(jnp.exp(log_mass) * (log_volumes(d.shown) - log_mass))
@@ -105,11 +105,16 @@ def _marginal_density(d: Distribution, *keep: int) -> Array:
 
 def _information(d: Distribution, a: int, b: int) -> Array:
     pair = d.blend if d.grid.ndim == 2 else d.blend.project(sorted((a, b)))
-    first, second = pair.project([0]), pair.project([1])
-    return expect(
-        pair.nodes(heights=True),
-        lambda n: _height(n) - first.log_density(n.x[:1]) - second.log_density(n.x[1:]),
-    )
+    marginals = pair.project([0]), pair.project([1])
+
+    def log_ratio(nodes: Nodes) -> Array:
+        first, second = (
+            one.like((0,) * (c in nodes.pointed)).log_density([nodes.x[c]])
+            for c, one in enumerate(marginals)
+        )
+        return _height(nodes) - first - second
+
+    return expect(pair.nodes(heights=True), log_ratio)
 
 
 @kernel("statistic", "options")
@@ -124,14 +129,15 @@ def over_all(d: Distribution, statistic: Statistic, options: tuple[Any, ...], *a
             return statistic(d, *options, *arrays)
 
         def of_draw(drawn: tuple[Array, Any, Any]) -> Array:
-            atoms = d.atoms and d.atoms._replace(masses=drawn[1][0], rest=drawn[1][1])
+            atoms = d.atoms and d.atoms._replace(**drawn[1])
             return statistic(
                 d._replace(log_mass=drawn[0], atoms=atoms, clusters=drawn[2], drawn=()),
                 *options,
                 *arrays,
             )
 
-        drawn = d.log_mass, d.atoms and (d.atoms.masses, d.atoms.rest), d.clusters
+        varying = d.atoms and {x: getattr(d.atoms, x) for x in ("masses", "rest", "curves")}
+        drawn = d.log_mass, varying, d.clusters
         count = len(d.log_mass)
         # One at a time, a draw skips the part that it is not from.
         most = 1 if d.clusters else max(1, _CELLS_AT_ONCE // math.prod(d.grid.shape))

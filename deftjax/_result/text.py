@@ -16,6 +16,7 @@ from .._models import Result
 from .._runtime import is_staging, to_host
 from .._status import Status, is_usable
 from .advice import advise, numbers
+from .atoms import all_counts, in_use
 from .observation import observation_rows
 
 # The summary lists so many point masses.
@@ -73,35 +74,36 @@ def _inferred(
         names += [f"{('lower', 'upper')[side]} at {end}{column}"] * bool(hard)
     if names:
         rows["hard edges"] = f"{', '.join(names)} (inferred; `bounds` overrides)"
-    if findings.atoms is not None and findings.atoms.masses.any():
-        locations, masses = findings.atoms[:2]
-        origin = np.sum(histogram.grid.origin, dtype=float)
-        # With no more digits than float32 holds of the distance from the origin.
-        spans = np.maximum(np.ptp(box) / 100, np.abs(locations.astype(float)) / 1e3)
-        errors = np.sqrt(masses * (1 - masses) / (worth + 1))
-        named = np.sort(np.argsort(-masses, kind="stable")[:_NAMED])
-        texts = [
-            f"{100 * mass:.3g} ± {100 * error:.2g}% at {numbers([x + origin], span, units[0])[0]}"
-            for x, span, mass, error in zip(
-                *(v[named].tolist() for v in (locations, spans, masses, errors))
-            )
-            if mass > 0
-        ]
-        count = np.count_nonzero(masses)
-        texts += [f"and {count - _NAMED} smaller"] * bool(count > _NAMED)
-        if _is_discrete(findings):
-            rows = {"distribution": f"discrete, on {count} values (`atoms=False` gives a curve)"}
-        rows["point masses"] = ", ".join(texts)
+    if (atoms := findings.atoms) is None or not atoms.masses.any():
+        return rows
+    origin, dim = np.sum(histogram.grid.origin, axis=0, dtype=float), len(box)
+    table = np.append(atoms.masses, atoms.rest).reshape((atoms.locations.shape[-1] + 1,) * dim)
+    for a, locations in enumerate(np.atleast_2d(atoms.locations)):
+        *masses, rest = table if dim == 1 else table.sum(axis=1 - a)
+        count, texts = np.count_nonzero(masses), []
+        for k in np.sort(np.argsort(np.negative(masses), kind="stable")[: min(count, _NAMED)]):
+            x, mass = float(locations[k]), float(masses[k])
+            # With no more digits than float32 holds of the distance from the origin.
+            (place,) = numbers([x + origin[a]], max(np.ptp(box[a]) / 100, abs(x) / 1e3), units[a])
+            error = np.sqrt(mass * (1 - mass) / (worth + 1))
+            texts.append(f"{100 * mass:.3g} ± {100 * error:.2g}% at {place}")
+        listed = ", ".join(texts + [f"and {count - _NAMED} smaller"] * bool(count > _NAMED))
+        if dim == 1:
+            kind = f"discrete, on {count} values (`atoms=False` gives a curve)"
+            rows = (rows if rest else {"distribution": kind}) | {"point masses": listed}
+        elif count:
+            rows[f"column {a}"] = f"{'has point masses' if rest else 'is discrete'}: {listed}"
     return rows
 
 
-def _beyond_the_grid(histogram: Histogram, result: Result) -> dict[str, str]:
+def _beyond_the_grid(histogram: Histogram, findings: Findings, result: Result) -> dict[str, str]:
     rows, frame, clusters = {}, histogram.frame, result.clusters
     if frame is not None and frame.sheared.any():
         columns = " and ".join(map(str, np.flatnonzero(frame.sheared)))
         rows["frame"] = f"sheared along column {columns}" + ", after the warps" * bool(frame.warped)
-    if clusters is not None and clusters.share >= 0.005:
-        rows["clusters"] = f"{clusters.share:.0%} of the mass, in {np.sum(clusters.gaussians.used)}"
+    rest = 1 if findings.atoms is None else findings.atoms.rest
+    if clusters is not None and (share := clusters.share * rest) >= 0.005:
+        rows["clusters"] = f"{share:.0%} of the mass, in {np.sum(clusters.gaussians.used)}"
     return rows
 
 
@@ -184,11 +186,11 @@ def _summary(
     with jax.ensure_compile_time_eval() if is_staging() else contextlib.nullcontext():
         sides = to_host(shown.bounds).tolist(), grid.periodic, to_host(shown.warped).tolist()
         own = to_host(grid.bounds).astype(float)
-        cells_of = (
-            [(to_host(x), to_host(e)) for x, e in zip(grid.centers, grid.edges)]
-            if grid.ndim > 1
-            else []
-        )
+        cells_of, counts = [], histogram.counts
+        if grid.ndim > 1:
+            cells_of = [(to_host(x), to_host(e)) for x, e in zip(shown.centers, shown.edges)]
+            counts = counts if in_use(findings.atoms) is None else all_counts(histogram, findings)
+        counts = to_host(counts)
         observed = {}
         if jax.tree.leaves(histogram.observed):
             edges = to_host(grid.edges[0]) - np.sum(to_host(grid.origin)[:, 0], dtype=float)
@@ -211,8 +213,8 @@ def _summary(
         **_inferred(
             histogram, findings, own, units, to_host(pooled.worth if pooled else findings.size)
         ),
-        **_correlations(histogram.counts, cells_of, model),
-        **_beyond_the_grid(histogram, result),
+        **_correlations(counts, cells_of, model),
+        **_beyond_the_grid(histogram, findings, result),
         "length scale": f"{_lengths(result.length_scale, units)} (α = {result.alpha:.2g})",
         "log evidence": f"{result.log_evidence:.1f}",
         **_against_base(result),
@@ -220,7 +222,9 @@ def _summary(
         "status": outcome,
     }
     if _is_discrete(findings):
-        del rows["box"], rows["length scale"]
+        del rows["length scale"]
+        if grid.ndim == 1:
+            del rows["box"]
     return "Estimate" + (f" of {', '.join(names)}" if names else ""), rows
 
 

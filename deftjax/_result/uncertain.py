@@ -32,7 +32,7 @@ from .._runtime import (
 )
 from .atoms import draw_masses, in_use
 from .derived import Source, derive_draws
-from .draws import Draws, draw_all_clusters, draw_fields, draw_smoothly
+from .draws import Draws, draw_all_clusters, draw_fields, draw_lines, draw_smoothly
 from .keys import Key, keys_for
 from .parts import Stored, worth_of
 from .path import Path, maxent_log_ratio, trace_path
@@ -118,8 +118,11 @@ class Uncertain(Stored):
         discrete = None
         if atoms is not None:
             shares = draw_masses(atoms, worth_of(self), keys, n, smooth)
-            shares = blank_failures(self._result.code, shares)
-            discrete = self._histogram.grid, atoms.locations, *shares
+            curves = None
+            if atoms.curves is not None:
+                curves = draw_lines(atoms, keys, self._model, n, method, smooth)
+            varying = blank_failures(self._result.code, (*shares, curves))
+            discrete = self._histogram.grid, atoms.locations, *varying
         beside = discrete, self._histogram.frame, clusters, self._histogram.observed.outline
         drawn = draws.length_scales, draws.effective_size, draws.log_mass
         seed = Seed(key or 0, self._result.log_mass) if isinstance(key, int | None) else None
@@ -128,9 +131,12 @@ class Uncertain(Stored):
     def _derived_posterior(self, source: Source, whole: Posterior) -> Posterior:
         own = self._histogram
         drawn = draws_of(whole), whole.length_scales, whole.effective_sample_size
-        *drawn, clusters = derive_draws(*drawn, own, source.values, source.view)
+        *drawn, clusters, varying = derive_draws(*drawn, own, source.values, source.view)
+        atoms, discrete = self._findings.atoms, None
+        if atoms is not None and varying is not None:
+            discrete = own.grid, atoms.locations, *blank_failures(self._code, varying)
         beside = (
-            None,
+            discrete,
             own.frame,
             clusters,
             own.observed.outline,

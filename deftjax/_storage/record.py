@@ -9,7 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from .._columns import BRANCHES, Axis, Branch, Findings, Frame, Grid, Histogram, PointMasses
+from .._columns import (
+    BRANCHES,
+    Axis,
+    Branch,
+    Findings,
+    Frame,
+    Grid,
+    Histogram,
+    PointMasses,
+    line_size,
+)
 from .._intake import Model, cast, make_plan, one_of
 from .._models import Result
 from .._models.clusters import SLOTS as CLUSTERS
@@ -47,6 +57,8 @@ _RESULT_KEYS = (
 )
 _FINDINGS_KEYS = ("hard_edges", "size", "dispersion", "spikes", "stated_ends")
 _ATOM_KEYS = ("atom_locations", "atom_masses", "atom_rest")
+# In 2D: the counts and the curves of the lines at each axis's point masses.
+_LINE_KEYS = (("line_counts_0", "line_counts_1"), ("line_curves_0", "line_curves_1"))
 # Before the keys of the grid that holds the point masses too.
 _OUTER = "outer_"
 # Before the keys of a frame's own axes.
@@ -102,10 +114,8 @@ _MIGRATIONS: dict[int, Callable[[Header, Arrays], tuple[Header, Arrays]]] = {
     1: _from_1,
     2: _from_2,
     3: _from_3,
-    4: lambda header, arrays: (
-        header,
-        arrays,
-    ),  # It had no delayed entry, base, pool or cyclic solver.
+    # It had no delayed entry, base, pool, lines or cyclic solver.
+    4: lambda header, arrays: (header, arrays),
 }
 
 
@@ -175,6 +185,8 @@ def to_record(estimate: Estimate) -> tuple[Header, Arrays]:
     if findings.atoms is not None:
         arrays |= dict(zip(_ATOM_KEYS, findings.atoms))
         arrays |= _prefixed(_OUTER, findings.atoms.grid)
+        for keys, lines in zip(_LINE_KEYS, (findings.atoms.counts, findings.atoms.curves)):
+            arrays |= dict(zip(keys, lines or ()))
     if histogram.frame is not None:
         added, inner = frame_record(histogram.frame)
         header, arrays = header | added, arrays | inner | {"frame_counts": histogram.framed}
@@ -223,7 +235,8 @@ def from_record(header: Header, arrays: Arrays) -> Estimate:
     atoms = None
     if _ATOM_KEYS[0] in arrays:
         outer = grid_from(header, _unprefixed(_OUTER, arrays))
-        atoms = PointMasses._make([*(arrays[key] for key in _ATOM_KEYS), outer])
+        lines = (tuple(arrays[k] for k in keys) if outer.ndim > 1 else None for keys in _LINE_KEYS)
+        atoms = PointMasses._make([*(arrays[key] for key in _ATOM_KEYS), outer, *lines])
     findings = Findings._make([*(arrays[key] for key in _FINDINGS_KEYS), atoms])
     names, units = (header[key] and tuple(header[key]) for key in ("names", "units"))
     result = Result(*(arrays[key] for key in _RESULT_KEYS))
@@ -257,6 +270,16 @@ def upgrade(header: Header, arrays: Arrays, source: str) -> tuple[Header, Arrays
     return header | {"version": FORMAT_VERSION}, arrays
 
 
+def _atom_shapes(arrays: Arrays, shape: tuple[int, ...]) -> dict[str, tuple[int, ...]]:
+    if _ATOM_KEYS[0] not in arrays:
+        return {}
+    dim, slots = len(shape), np.shape(arrays[_ATOM_KEYS[0]])[-1]
+    shapes: Any = dict(zip(_ATOM_KEYS, [(dim,) * (dim > 1) + (slots,), ((slots + 1) ** dim - 1,)]))
+    for keys, lines in zip(_LINE_KEYS, (slots + 1, slots)):
+        shapes |= {key: (lines, line_size(size)) for key, size in zip(keys, shape[::-1])}
+    return shapes
+
+
 def check_record(header: Header, arrays: Arrays) -> None:
     """Raise unless the options are valid and the arrays fit them."""
     shape, batch = tuple(header["shape"]), arrays["code"].shape
@@ -273,7 +296,7 @@ def check_record(header: Header, arrays: Arrays) -> None:
     shapes |= {"length_scale": (dim,) * (dim > 1), "correlation": (dim, dim), "origin": (2, dim)}
     shapes |= dict.fromkeys(("hard_edges", "spikes", "stated_ends"), (dim, 2)) | {"misfit": (3,)}
     shapes |= {f"branches_{a}": _BRANCHES for a in range(dim)}
-    shapes |= dict.fromkeys(_ATOM_KEYS[:2], np.shape(arrays.get(_ATOM_KEYS[0], 0))[-1:])
+    shapes |= _atom_shapes(arrays, shape)
     shapes |= dict(zip(_FRAME_KEYS, [(dim,), (dim, dim), (dim,)]))
     shapes |= dict(zip(_CLUSTER_KEYS, [(CLUSTERS,), (CLUSTERS, dim), (CLUSTERS, dim, dim)]))
     shapes |= observed_shapes(arrays, shape, len(batch))

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._jax import clip
+
 # Points are summed in blocks of at least this many, since a float32 count stops growing at 2²⁴
 # and rounds badly long before.
 _BLOCK = 2**13
@@ -24,7 +26,7 @@ class Share(NamedTuple):
 def split(position: Array, last: Array | int, periodic: bool) -> list[Share]:
     """Share each point between the two nearest of the nodes 0 to `last`."""
     if not periodic:
-        position = jnp.clip(position, 0, last)
+        position = clip(position, 0, last)
     floor = jnp.floor(position)
     lower, fraction = floor.astype(jnp.int32), position - floor
     if periodic:
@@ -38,7 +40,7 @@ def split(position: Array, last: Array | int, periodic: bool) -> list[Share]:
 def accumulate(
     shape: tuple[int, ...],
     locate: Callable[[int, Array], list[Share]],
-    points: Float[Array, "n dim"],
+    points: Float[Array, "n dim *parts"],
     mass: Float[Array, " n"],
 ) -> Float[Array, "*shape"]:
     """The mass in each slot. `locate` gives the shares of the points along one axis."""
@@ -56,8 +58,8 @@ def accumulate(
     if size <= block:
         return count(points, mass).reshape(shape)
     # The last block is filled with copies of a point, which weigh nothing.
-    points = jnp.pad(points, ((0, -size % block), (0, 0)), mode="edge")
-    blocks = points.reshape(-1, block, len(shape)), jnp.pad(mass, (0, -size % block))
+    points = jnp.pad(points, [(0, -size % block)] + [(0, 0)] * (points.ndim - 1), mode="edge")
+    blocks = points.reshape(-1, block, *points.shape[1:]), jnp.pad(mass, (0, -size % block))
     # Without the barrier, XLA would add each point straight to the total.
     counts, _ = lax.scan(
         lambda total, one: (total + lax.optimization_barrier(count(*one)), None),

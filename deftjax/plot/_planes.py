@@ -16,13 +16,22 @@ from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path as Curve
 
 from .._intake import cast, check_level
-from .._result import Estimate, distribution_of, in_numbers, matching_axes, support_pixels, surface
+from .._result import (
+    Estimate,
+    continuous_part,
+    distribution_of,
+    in_numbers,
+    matching_axes,
+    support_pixels,
+    surface,
+)
 from .._runtime import keeps_precision
 from ._canvas import Members, axes_for, labelled, members, show_legend, single
 from ._scales import Scale
+from ._strokes import draw_lines, draw_stems, has_lines, has_only_dots
 
 MASSES = (0.5, 0.8, 0.95)
-# Points along a marginal.
+# The fewest points along a marginal.
 _POINTS = 400
 
 
@@ -33,12 +42,6 @@ def _origin(fit: Estimate) -> np.ndarray:
 def scale_for(ax: Axes, which: str, shown: Members, axis: int, kind: Any) -> Scale:
     pairs = [(fit, matching_axes(fit, shown[0][0])[axis]) for fit, _ in shown]
     return Scale(ax, which, pairs, kind if kind is None or isinstance(kind, str) else kind[axis])
-
-
-def _marginal(fit: Estimate, axis: int, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
-    edges = np.asarray(fit.grid.edges[axis], float)
-    x = np.interp((np.arange(_POINTS) + 0.5) / _POINTS, np.linspace(0, 1, edges.size), edges)
-    return scale.place(x), np.asarray(in_numbers(fit).project(axis).pdf(x)) * scale.stretch(x)
 
 
 def _support(fit: Estimate) -> list[np.ndarray]:
@@ -73,6 +76,11 @@ def _draw_pair(
 ) -> None:
     """The contours of two axes, in the style of a line."""
     ax, color, order = scales[0].ax, like.get_color(), np.argsort(pair).tolist()
+    if has_lines(fit):
+        draw_lines(fit, pair, scales, shares, _shades(color, len(shares)))
+    fit, share = continuous_part(fit)
+    if not share:
+        return
     ascending = min(pair), max(pair)
     origin, widths = _origin(fit)[list(ascending)], np.array([scales[i].width for i in order])
     found = surface(distribution_of(fit), ascending, shares, cast(origin), cast(widths))
@@ -103,14 +111,19 @@ def _entry(ax: Axes, label: str | None, color: Any, style: dict[str, Any]) -> Li
     return ax.plot([], [], label=label, **style)[0]
 
 
-def _legend(ax: Axes, drawn_on: Axes, shares: Any, filled: bool, **options: Any) -> None:
+def _legend(
+    ax: Axes, drawn_on: Axes, shown: Members, shares: Any, filled: bool, **options: Any
+) -> None:
     """The masses are named here, since labels on close contours would collide."""
     texts, entries = [f"{100 * share:.4g}%" for share in shares[::-1]], labelled(drawn_on)
-    if filled and len(drawn_on.lines) == 1:
+    whole = "each part" if any(has_lines(fit) for fit, _ in shown) else "the mass"
+    if all(has_only_dots(fit) for fit, _ in shown):
+        entries.append(Line2D([], [], ls="", marker="o", color="0.5", label="area: probability"))
+    elif filled and len(drawn_on.lines) == 1:
         shades = zip(_shades(drawn_on.lines[0].get_color(), len(texts))[::-1], texts)
-        entries += [Patch(facecolor=shade, label=f"{text} of the mass") for shade, text in shades]
+        entries += [Patch(facecolor=shade, label=f"{text} of {whole}") for shade, text in shades]
     else:
-        entries.append(Patch(fill=False, color="0.5", label=f"{', '.join(texts)} of the mass"))
+        entries.append(Patch(fill=False, color="0.5", label=f"{', '.join(texts)} of {whole}"))
     show_legend(ax, entries, **options)
 
 
@@ -142,8 +155,18 @@ def _margin(ax: Axes, which: str) -> Axes:
 
 
 def _draw_marginal(
-    ax: Axes, which: str, curve: tuple[Any, Any], like: Line2D, filled: bool
+    ax: Axes, scale: Scale, fit: Estimate, a: int, like: Line2D, filled: bool
 ) -> None:
+    which, marginal = scale.which, in_numbers(fit).project(a)
+    field, share = continuous_part(marginal)
+    if share < 1:
+        draw_stems(ax, which, scale, marginal, like.get_color())
+    if not share:
+        return
+    edges = np.asarray(field.grid.edges[0], float)
+    count = max(_POINTS, edges.size - 1)
+    x = np.interp((np.arange(count) + 0.5) / count, np.linspace(0, 1, edges.size), edges)
+    curve = scale.place(x), share * np.asarray(field.pdf(x)) * scale.stretch(x)
     if filled:
         fill = ax.fill_between if which == "x" else ax.fill_betweenx
         fill(*curve, color=like.get_color(), alpha=0.3, linewidth=0)
@@ -182,11 +205,11 @@ def draw_planes(
         pair, like = [matching_axes(fit, first)[a] for a in axes], _entry(ax, label, color, style)
         _draw_pair(fit, pair, scales, shares, filled, like)
         for along, a in zip(scales, pair) if marginals and ax.name != "polar" else ():
-            _draw_marginal(
-                _margin(ax, along.which), along.which, _marginal(fit, a, along), like, filled
-            )
+            _draw_marginal(_margin(ax, along.which), along, fit, a, like, filled)
     if legend:
-        _legend(ax, ax, shares, filled, **{} if ax.name == "polar" else {"loc": _emptiest(ax)})
+        _legend(
+            ax, ax, shown, shares, filled, **{} if ax.name == "polar" else {"loc": _emptiest(ax)}
+        )
     return ax
 
 
@@ -201,6 +224,7 @@ def contours(
 ) -> Axes:
     """A 2D estimate by the contours that enclose `masses`, with `marginals` along its edges.
 
+    Lines of point masses are bars, as wide as the root of their mass, and their crossings dots.
     Further options are `filled`, `scale` (in all or per axis), `polar` and `legend`. Any other
     keyword styles the lines.
     """
@@ -250,7 +274,7 @@ def corner(
     for (one, label), own in zip(shown, colors_for(shown, color, colors)):
         order, like = matching_axes(one, first), _entry(axes[1, 0], label, own, style)
         for a in range(dim):
-            _draw_marginal(axes[a, a], "x", _marginal(one, order[a], across[a]), like, filled)
+            _draw_marginal(axes[a, a], across[a], one, order[a], like, filled)
         for (a, b), scales in pairs.items():
             _draw_pair(one, (order[a], order[b]), scales, shares, filled, like)
     for (row, column), ax in np.ndenumerate(axes):
@@ -262,6 +286,13 @@ def corner(
     axes[0, 0].figure.align_labels()
     if legend:
         _legend(
-            axes[0, -1], axes[1, 0], shares, filled, loc="center", frameon=False, fontsize="medium"
+            axes[0, -1],
+            axes[1, 0],
+            shown,
+            shares,
+            filled,
+            loc="center",
+            frameon=False,
+            fontsize="medium",
         )
     return axes

@@ -28,13 +28,13 @@ def atoms_of(fit: Estimate) -> list[tuple[float, float, float]]:
     ]
 
 
-def _make_room(ax: Axes, places: np.ndarray) -> np.ndarray:
+def make_room(axis: Any, places: np.ndarray) -> np.ndarray:
     """Widen the frame until these places are clear of it. Returns two places just inside it."""
-    transform = ax.xaxis.get_transform()
-    ends, places = transform.transform(np.array(ax.get_xlim())), transform.transform(places)
+    transform, limits = axis.get_transform(), np.array(axis.get_view_interval())
+    ends, places = transform.transform(limits), transform.transform(places)
     pad = 0.03 * np.ptp(ends)
     ends = np.array([min([ends[0], *places - pad]), max([ends[1], *places + pad])])
-    ax.set_xlim(*transform.inverted().transform(ends))
+    getattr(axis.axes, f"set_{axis.axis_name}lim")(*transform.inverted().transform(ends))
     return transform.inverted().transform(ends + [pad / 3, -pad / 3])
 
 
@@ -46,7 +46,7 @@ def stems(scale: Scale, fit: Estimate, color: Any) -> None:
     near = (low - reach <= places) & (places <= high + reach) | scale.polar
     near &= (places > 0) | (ax.get_xscale() != "log")
     if not scale.polar:
-        frame = _make_room(ax, np.where(near, places, np.clip(places, low, high)))
+        frame = make_room(ax.xaxis, np.where(near, places, np.clip(places, low, high)))
         places = np.where(near, places, frame[(places > high).astype(int)])
     style = {"color": color, "transform": ax.get_xaxis_transform(), "zorder": 4}
     for (x, mass, error), place, shown in zip(atoms, places, near):

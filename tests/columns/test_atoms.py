@@ -122,8 +122,10 @@ def test_they_can_be_stated_or_turned_off(r):
     assert not atoms_of(plain) and not plain.hard_edges.any()
     off = eager(inflated(r), atoms=False)
     assert not atoms_of(off) and off.counts.sum() == approx(2000)
-    with pytest.raises(ValueError, match="1D"):
-        deftjax.fit(np.c_[x, x], atoms=True)
+    with pytest.raises(ValueError, match="is for 1D samples"):
+        deftjax.fit(np.c_[x, x], atoms=[0.25])
+    with pytest.raises(ValueError, match="is for 1D and 2D samples"):
+        deftjax.fit(np.c_[x, x, x], atoms=True)
     with pytest.raises(ValueError, match="finite"):
         deftjax.fit(x, atoms=[np.nan])
 

@@ -64,7 +64,8 @@ def test_sharp_peaks_are_not_taken_for_rounding(r):
 
 def test_one_rounded_column_of_two(r):
     x = np.c_[r.poisson(3, 1000), r.normal(size=1000)]
-    assert modes(deftjax.fit(x).marginal(0)) == 1
+    assert modes(deftjax.fit(x, atoms=False).marginal(0)) == 1
+    assert modes(deftjax.fit(np.c_[r.poisson(30, 1000), x[:, 1]]).marginal(0)) == 1
 
 
 def test_a_lattice_with_the_noise_of_a_difference(fit, r):

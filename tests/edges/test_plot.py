@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from helpers import PLANE, approx, two_blobs, two_peaks
 from matplotlib import dates
+from matplotlib.collections import PathCollection
 from scipy import stats
 
 import deftjax
@@ -146,3 +147,16 @@ def test_a_periodic_axis_can_be_polar(r):
     assert angles[np.argmax(heights)] == approx(1.5 * np.pi, abs=0.2) and heights[0] == heights[-1]
     with pytest.raises(ValueError, match="periodic"):
         deftjax.fit(two_peaks()).plot(polar=True)
+
+
+def test_lines_of_point_masses_and_their_crossings(r):
+    x = np.maximum(r.normal(0.5, size=(1000, 2)), 0)
+    ax = deftjax.fit(x).plot()
+    bars = [s for one in ax.collections if hasattr(one, "get_segments") for s in one.get_segments()]
+    assert [sum(not bar[:, a].any() for bar in bars) for a in range(2)] == [3, 3]
+    dots = [one.get_offsets().tolist() for one in ax.collections if type(one) is PathCollection]
+    assert dots == [[[0, 0]]] and ax.get_xlim()[0] < 0 and "50% of each part" in legend_of(ax)
+    notes = [text.get_text() for strip in ax.child_axes for text in strip.texts]
+    np.testing.assert_allclose([int(n[:-1]) for n in notes], 100 * np.mean(x == 0, 0), atol=0.51)
+    plt.close("all")
+    assert legend_of(deftjax.fit(r.integers(3, size=(1000, 2))).plot()) == ["area: probability"]

@@ -6,6 +6,7 @@ from helpers import PLANE, approx, eager
 from scipy import stats
 from sklearn.mixture import GaussianMixture
 
+import deftjax
 from deftjax._columns.rows import Rows
 from deftjax._models.clusters import find_clusters
 
@@ -39,3 +40,38 @@ def test_held_out_scores_are_those_of_refitting(r):
     exact = [stats.multivariate_normal(y.mean(0), np.cov(y.T)).logpdf(p) for y, p in zip(others, x)]
     assert found.held_out[: len(x)].sum() == approx(np.sum(exact), abs=0.5)
     np.testing.assert_allclose(found.held_out[: len(x)], exact, atol=0.15)
+
+
+def wrapped(longitude):
+    return (longitude + 180) % 360 - 180
+
+
+def test_a_small_one_on_the_seam_is_as_good_as_on_an_open_axis(r):
+    truth = stats.multivariate_normal([0, -17], [[0.09, 0.045], [0.045, 0.18]])
+    x, box = truth.rvs(1000, r), [(-180, 180), (None, None)]
+    seam = deftjax.fit(np.c_[wrapped(x[:, 0] + 180), x[:, 1]], box, periodic=(True, False))
+    assert seam.status == deftjax.Status.OK and np.sum(seam.density * seam.grid.volumes) == approx(
+        1
+    )
+    new = truth.rvs(1000, r)
+    assert seam.logpdf(new + [180, 0]).mean() > deftjax.fit(x).logpdf(new).mean() - 0.005
+    assert seam.project(0).pdf(180.1) == approx(stats.norm.pdf(0.1, 0, 0.3), rel=0.05)
+    assert wrapped(seam.given({1: -16.5}).circular_mean() + 180) == approx(0.125, abs=0.04)
+    assert wrapped(seam.sample(0, 2000)[:, 0] + 180).std() == approx(0.3, rel=0.07)
+    assert seam.entropy() == approx(truth.entropy(), abs=0.07)
+
+
+def test_a_broad_one_across_the_seam_has_the_moments_of_its_cells(r):
+    longitude = r.normal(150, 50, 1000)
+    x = np.c_[wrapped(longitude), longitude / 50 + r.normal(size=1000)]
+    fit = deftjax.fit(x, [(-180, 180), (None, None)], periodic=(True, False))
+
+    @jax.jit
+    def ask(clusters, axes):
+        boxed = clusters.within(axes)
+        (first, _), mass = boxed.nodes()
+        return (first * mass).sum(), boxed.cells().sum(axis=1)
+
+    mean, cells = ask(fit._result.clusters, fit.grid.axes)
+    assert mean == approx(cells @ fit.grid.centers[0], abs=0.3)
+    assert mean == approx(x[:, 0].mean(), abs=5)

@@ -6,7 +6,7 @@ import pytest
 from helpers import PLANE, eager, two_blobs, two_peaks
 
 from deftjax._result import distribution_of
-from deftjax._result.components import Aligned, Bells, Framed, Spikes
+from deftjax._result.components import Aligned, Bells, Framed, Inset, Spikes, Strokes
 
 KEY = jax.random.key(0)
 
@@ -15,12 +15,14 @@ def of_kind(kind):
     """One component, and the grid that users see."""
     if kind is Spikes:
         fit = eager(np.r_[two_peaks(), np.full(60, 3.0), np.full(30, -1.0)])
+    elif kind in (Inset, Strokes):
+        fit = eager(np.where(np.arange(400)[:, None] < [100, 0], -5, two_blobs()), **PLANE)
     else:
         fit = eager(two_blobs() @ [[1, 1], [0, 0.4]], alpha=3 if kind is Aligned else None, **PLANE)
     return distribution_of(fit), fit.grid
 
 
-@pytest.mark.parametrize("kind", [Aligned, Framed, Bells, Spikes])
+@pytest.mark.parametrize("kind", [Aligned, Framed, Bells, Spikes, Inset, Strokes])
 def test_density_cells_nodes_draws_and_marginal_agree(kind):
     whole, grid = of_kind(kind)
     edges = [np.asarray(e, float) for e in grid.edges]
@@ -28,8 +30,8 @@ def test_density_cells_nodes_draws_and_marginal_agree(kind):
 
     @jax.jit
     def ask(whole):
-        (one,) = (part.component for part in whole.blend.parts if type(part.component) is kind)
-        x, mass, _ = one.nodes()
+        one = next(part.component for part in whole.blend.parts if type(part.component) is kind)
+        x, mass, *_ = one.nodes()
         fine = one.log_density(np.meshgrid(*steps, indexing="ij"))
         along = one.project([0]).log_density(steps[:1])
         return one.cells(), (mass * x[0]).sum(), mass.sum(), fine, along, one.draw(KEY, 20_000)

@@ -44,7 +44,8 @@ def in_every_mode(method):
     ]
 
 
-UNARY = "exp expm1 log log1p sqrt rsqrt sin cos sinh tanh asinh floor ceil erfc logistic is_finite"
+UNARY = """exp expm1 log log1p sqrt rsqrt sin cos sinh cosh tanh asinh floor ceil erfc logistic
+is_finite"""
 BINARY = "add sub mul div rem max min lt le gt ge eq ne"
 REDUCTIONS = {"sum": "n i", "prod": "n s", "max": "f i u", "min": "f i u", "and": "b", "or": "b"}
 # For each primitive: a function that uses it, and the kinds of operands to try.

@@ -58,12 +58,15 @@ def check(data: Datasets) -> None:
         raise ValueError(f"Pooled fits do not take {what}. Leave that out, or `pool` and `along`.")
     if data.dim > 2:
         raise ValueError("Pooling is for one column or two. Select those, or leave out `pool`.")
+    if data.dim == 2 and isinstance(given["atoms"], bool | np.bool_) and given["atoms"]:
+        raise ValueError("A pool has point masses in 1D only. Leave out `atoms`, or `pool`.")
 
 
 def planned(plan: Plan) -> Plan:
     """That of a pool, from that of separate fits."""
     model = plan.model._replace(scale="pooled", local=False)
-    return plan._replace(layout=plan.layout._replace(frame=False), model=model)
+    slots = plan.layout.atoms * (len(plan.layout.shape) == 1)
+    return plan._replace(layout=plan.layout._replace(frame=False, atoms=slots), model=model)
 
 
 @contextlib.contextmanager

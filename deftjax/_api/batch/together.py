@@ -9,13 +9,13 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..._columns import MAX_ROWS, Counted, Layout, Samples, from_samples
+from ..._columns import MAX_ROWS, Counted, Layout, SampleCdf, Samples, from_samples
 from ..._intake import Datasets, Model, Plan, Scale, pared_down
 from ..._jax import distribute, for_cpu, is_cpu, own_rules, stacked
 from ..._models import field_kernel
-from ..._result import Estimate, in_use, mix, parts_of
+from ..._result import Estimate, in_use, parts_of, with_point_masses
 from ..._runtime import kernel, one_blas_thread
-from ..single import assemble, count
+from ..single import count, fit_field
 from .chunks import ACCELERATOR_CHUNK, CPU_CHUNK, Job, cores, cut, filled, most_at_once, run
 
 # A batch's survey compiles for as long as NumPy takes over about this many datasets.
@@ -32,22 +32,21 @@ def _count_each(samples: Samples, layout: Layout, few: bool) -> Counted:
 @field_kernel(compiled=True)
 def _fit_each(counted: Counted, scale: Scale | None, model: Model) -> Estimate:
     def one(counted: Counted) -> Estimate:
-        histogram, findings, cdf, rows = counted
-        field = assemble((histogram, findings._replace(atoms=None), cdf, rows), scale, model)
-        return Estimate(histogram, findings, parts_of(field)[2], model)
+        return Estimate(*counted[:2], fit_field(counted, scale, model)[0], model)
 
     return jax.vmap(one)(counted)
 
 
-@kernel()
-def _mix_each(fields: Estimate) -> Estimate:
+@kernel(host=lambda fields, _: fields.grid.ndim == 1 and fields.density.size < 2**16)
+def _mix_each(fields: Estimate, cdf: SampleCdf) -> Estimate:
     histogram, findings, result, model = parts_of(fields)
-    return Estimate(histogram, findings, jax.vmap(mix)(histogram, findings, result), model)
+    mixed = jax.vmap(partial(with_point_masses, model=model))(histogram, findings, cdf, result)
+    return Estimate(histogram, *mixed, model)
 
 
 def _fit_counted(counted: Counted, scale: Scale | None, model: Model) -> Estimate:
     fields = _fit_each(counted, scale, model)
-    return fields if in_use(counted[1].atoms) is None else _mix_each(fields)
+    return fields if in_use(counted[1].atoms) is None else _mix_each(fields, counted[2])
 
 
 def _fit_stack(samples: Samples, scale: Scale | None, layout: Layout, model: Model) -> Estimate:

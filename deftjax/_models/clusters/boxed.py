@@ -1,4 +1,7 @@
-"""Gaussians as a distribution on a box. Each is cut off at the box and keeps its weight."""
+"""Gaussians as a distribution on a box. Each is cut off at the box and keeps its weight.
+
+Along an axis that wraps, each is cut off half a period from its own mean instead.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +15,7 @@ from jax.scipy.special import erfc
 from jaxtyping import Array, Bool, Float
 
 from ..._columns import Axis, Ruler
-from ..._jax import if_needed
+from ..._jax import clip, if_needed, select
 from .gaussians import UNUSED, Gaussians, log_sum
 
 # Quadratures reach this many standard deviations.
@@ -35,7 +38,7 @@ def _bell(z: Array) -> Array:
 
 def _slabs(ends: Array) -> tuple[Array, Array, Array]:
     """The mass, mean and variance of the standard normal between neighbours on the last axis."""
-    ends = jnp.clip(ends, -12, 12)
+    ends = clip(ends, -12, 12)
     mass, width, bell = _between(ends), jnp.diff(ends), _bell(ends)
     # A thin slab is nearly flat, and the exact forms would be all rounding.
     flat = (width < 0.3) | (mass < 1e-15)
@@ -44,7 +47,7 @@ def _slabs(ends: Array) -> tuple[Array, Array, Array]:
     variance = 1 - jnp.diff(ends * bell) / safe - mean * mean
     even = jnp.minimum(width * width / 12, 0.1)
     mean = jnp.where(flat, (ends[..., 1:] - width / 2) * (1 - even), mean)
-    return mass, mean, jnp.where(flat, even, jnp.clip(variance, 0, 1))
+    return mass, mean, jnp.where(flat, even, clip(variance, 0, 1))
 
 
 class Boxed:
@@ -58,8 +61,18 @@ class Boxed:
             warped,
         )
         self.rulers = [Ruler(axis, warped) for axis in axes]
-        self.ends = [(ruler.low, ruler.high) for ruler in self.rulers]
-        self.log_kept = self._log_kept()
+        # ln of the share of each Gaussian that lies in the box.
+        self.log_kept = jnp.log(jax.vmap(self._kept)(self.gaussians) + 1e-9)
+
+    def ends(self, one: Gaussians, a: int) -> tuple[Array, Array]:
+        """In base coordinates, in which a period is 1."""
+        axis, box = self.axes[a], (self.rulers[a].low, self.rulers[a].high)
+        middle = one.mean[..., a]
+        return select(axis.wraps, (middle - 0.5, middle + 0.5), box) if axis.periodic else box
+
+    def _from(self, start: Array, a: int, v: Array) -> Array:
+        """Wrapped into the period that has this start."""
+        return v - self.axes[a].wraps * jnp.floor(v - start) if self.axes[a].periodic else v
 
     def _limits(self, one: Gaussians, white: list[Array]) -> list[Array]:
         """The box along the next axis in ε, given ε along those before.
@@ -69,41 +82,59 @@ class Boxed:
         b, low, high = len(white), -_REACH, _REACH
         for c in range(b, len(self.axes)):
             line = one.mean[c] + sum(one.root[c, a] * e for a, e in enumerate(white))
-            room, slope = _REACH * jnp.sum(jnp.abs(one.root[c, b + 1 :])), one.root[c, b]
+            room, slope = (
+                0 if c == b else _REACH * jnp.sum(jnp.abs(one.root[c, b + 1 :])),
+                one.root[c, b],
+            )
             slope = jnp.where(jnp.abs(slope) > 1e-9, slope, 1e-9)
-            ends = (self.ends[c][0] - room - line) / slope, (self.ends[c][1] + room - line) / slope
-            low, high = jnp.maximum(low, jnp.minimum(*ends)), jnp.minimum(high, jnp.maximum(*ends))
-        low = jnp.minimum(low, _REACH)
-        return [low, jnp.maximum(high, low)]
+            first, last = self.ends(one, c)
+            ends = (first - room - line) / slope, (last + room - line) / slope
+            start, end = select(slope > 0, ends, ends[::-1])
+            low, high = clip(start, low), clip(end, None, high)
+        low = clip(low, None, _REACH)
+        return [low, clip(high, low)]
 
     def _quadrature(self, one: Gaussians, axes: int, count: int) -> tuple[list[Array], Array]:
         """ε and weights over the part of the first `axes` that is in the box."""
         nodes, weights = (x.astype(one.mean.dtype) for x in np.polynomial.legendre.leggauss(count))
         white, mass = [], jnp.ones((), one.mean.dtype)
-        for _ in range(axes):
-            low, high = (end[..., None] for end in self._limits(one, white))
-            white = [*(e[..., None] for e in white), (low + high) / 2 + (high - low) / 2 * nodes]
-            mass = mass[..., None] * (high - low) / 2 * weights * _bell(white[-1])
+        for b in range(axes):
+            cuts = self._limits(one, white)
+            if self.axes[b].periodic:
+                # The data's coordinate jumps at the seam, so each side of it gets its own points.
+                seam = self._from(self.ends(one, b)[0], b, self.rulers[b].low)
+                line = one.mean[b] + sum(one.root[b, a] * e for a, e in enumerate(white))
+                cuts.insert(1, clip((seam - line) / one.root[b, b], *cuts))
+            cuts = jnp.stack(cuts, axis=-1)[..., None]
+            half = jnp.diff(cuts, axis=-2) / 2
+            places, sizes = (
+                x.reshape(*mass.shape, -1)
+                for x in (cuts[..., 1:, :] + half * (nodes - 1), half * weights)
+            )
+            white = [*(e[..., None] for e in white), places]
+            mass = mass[..., None] * sizes * _bell(places)
         return white, mass
 
-    def _log_kept(self) -> Float[Array, " slots"]:
-        """ln of the share of each Gaussian that lies in the box."""
-
-        def kept(one: Gaussians) -> Array:
-            white, mass = self._quadrature(one, len(self.axes) - 1, _FINE_NODES[len(self.axes)])
-            return jnp.sum(mass * _between(jnp.stack(self._limits(one, white), -1))[..., 0])
-
-        return jnp.log(jax.vmap(kept)(self.gaussians) + 1e-9)
+    def _kept(self, one: Gaussians) -> Array:
+        white, mass = self._quadrature(one, len(self.axes) - 1, _FINE_NODES[len(self.axes)])
+        return jnp.sum(mass * _between(jnp.stack(self._limits(one, white), -1))[..., 0])
 
     def log_density(self, x: Sequence[Array]) -> Array:
         """At points inside the box."""
         places = [ruler.at_x(one) for ruler, one in zip(self.rulers, x)]
         points, unit = [place.base for place in places], sum(place.log_unit for place in places)
         raised = self.gaussians._replace(log_weight=self.gaussians.log_weight - self.log_kept)
-        return log_sum(lambda one: one.log_density(points), raised) - unit
+
+        def term(one: Gaussians) -> Array:
+            return one.log_density(
+                [self._from(one.mean[a] - 0.5, a, v) for a, v in enumerate(points)]
+            )
+
+        return log_sum(term, raised) - unit
 
     def to_data(self, base: Sequence[Array]) -> list[Array]:
-        return [ruler.at_base(v).x for ruler, v in zip(self.rulers, base)]
+        each = enumerate(zip(self.rulers, base))
+        return [ruler.at_base(self._from(ruler.low, a, v)).x for a, (ruler, v) in each]
 
     def nodes(self, fine: bool = False) -> tuple[list[Array], Array]:
         """Points and masses over which a sum is an expectation: if `fine`, even of a step."""
@@ -116,10 +147,17 @@ class Boxed:
         base, mass = jax.vmap(of_one)(self.gaussians)
         return self.to_data(base), mass
 
+    def _turn(self, one: Gaussians, a: int) -> Array:
+        """How many cells its own period lies past the box."""
+        return jnp.round((self.ends(one, a)[0] - self.rulers[a].low) * self.axes[a].size)
+
     def _in_cells(self, one: Gaussians, edges: list[Array]) -> Float[Array, "*grid"]:
         """One axis at a time. What a slab leaves of the other axes is taken for a Gaussian."""
         dim, mass = len(edges), jnp.ones((), one.mean.dtype)
         mean: list[Any] = list(one.mean)
+        turns = {a: self._turn(one, a) for a, axis in enumerate(self.axes) if axis.periodic}
+        for a, cells in turns.items():
+            mean[a] -= cells / self.axes[a].size
         # The covariance that the slabs' own widths leave, beside that of the axes still to come.
         left: Any = {(b, c): 0 * mass for b in range(dim) for c in range(b, dim)}
         for a, edge in enumerate(edges):
@@ -142,6 +180,9 @@ class Boxed:
         split = [n for axis in self.axes for n in (axis.size, -1)]
         split[1:-1:2] = [_PARTS[dim]] * (dim - 1)
         mass = jnp.sum(mass.reshape(split), tuple(range(1, 2 * dim, 2)))
+        for a, cells in turns.items():
+            size = self.axes[a].size
+            mass = jnp.take(mass, (jnp.arange(size) - cells.astype(int)) % size, a, mode="clip")
         return mass / (jnp.sum(mass) + 1e-15) * jnp.exp(one.log_weight)
 
     def cells(self) -> Float[Array, "*grid"]:

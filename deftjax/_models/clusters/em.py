@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._columns import Rows
-from ..._jax import Scalar, own_rules, take, triangular
+from ..._jax import Scalar, clip, own_rules, take, triangular
 from ...core._solvers import product
 from .gaussians import UNUSED, Gaussians
 
@@ -48,7 +48,7 @@ class Cloud(NamedTuple):
 
 def cloud_of(rows: Rows, middle: Float[Array, " dim"], root: Float[Array, "dim dim"]) -> Cloud:
     white = jnp.stack(triangular.solve(root, list(rows.points - middle[:, None])))
-    parts = jnp.ones_like(white[:1]), jnp.clip(white, -_FURTHEST, _FURTHEST), rows.blur**2
+    parts = jnp.ones_like(white[:1]), clip(white, -_FURTHEST, _FURTHEST), rows.blur**2
     return Cloud(jnp.concatenate(parts), rows.mass, triangular.inverse(root))
 
 
@@ -105,7 +105,7 @@ def expect(cloud: Cloud, bells: Bells) -> tuple[Sums, Float[Array, " n"]]:
     terms, white = log_terms(cloud, bells)
     top = lax.stop_gradient(jnp.max(terms, axis=0))
     # Denormal numbers are slow. XLA may work out a huge term twice and round it two ways.
-    shares = jnp.exp(jnp.clip(terms - top, -60, 1))
+    shares = jnp.exp(clip(terms - top, -60, 1))
     total = jnp.maximum(jnp.sum(shares, axis=0), 0.5)
     return moments(cloud, white, shares, cloud.mass / total), top + jnp.log(total)
 
@@ -171,7 +171,7 @@ def converge(
         new, whole = ahead.moved(pull), pull + old.push
         weights = jnp.exp(new.log_weight)[:, None, None]
         run = jnp.where(jnp.sum(weights * pull * whole) > 0, old.run + 1, 0)
-        push = jnp.clip((run - 1) / (run + 2), 0, _MOST_MOMENTUM) * jnp.clip(whole, -0.3, 0.3)
+        push = clip((run - 1) / (run + 2), 0, _MOST_MOMENTUM) * clip(whole, -0.3, 0.3)
         motion = jnp.maximum(jnp.sum(weights * pull * pull), jnp.sum(weights * whole * whole))
         return _Climb(new, push, log_density, run, motion, old.steps + 1)
 

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._columns import LEAST_SIZE, Axis, Rows, Ruler, in_base, scatter
-from ..._jax import Scalar, in_lanes_on_cpu, select, take, triangular
+from ..._jax import Scalar, clip, in_lanes_on_cpu, select, take, triangular
 from ..._runtime import always, kernel
 from .boxed import Boxed
 from .em import Bells, Cloud, cloud_of, expect, fixed_point, log_terms, spreads
@@ -25,6 +25,8 @@ _COLLAPSED = 1e-3
 _CHOICE = 3.0
 # Several clusters were chosen on the same data. Their draws count this share of the samples.
 _SURE = 0.75
+# The places at which a periodic axis may be cut open.
+_CUTS = 32
 
 
 class Clusters(NamedTuple):
@@ -52,10 +54,23 @@ class Candidate(NamedTuple):
     collapsed: Scalar  # the share of their mass that is a spike or a blade
 
 
+def _unrolled(axis: Axis, v: Float[Array, " n"], mass: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Base coordinates along an axis that wraps, cut open where the rows are fewest."""
+    if not axis.periodic:
+        return v
+    cuts = jnp.arange(_CUTS, dtype=v.dtype)[:, None] / _CUTS
+    apart = jnp.abs((v - cuts + 0.5) % 1 - 0.5)
+    crowding = jnp.sum(mass / (1 + (_CUTS * apart) ** 2) ** 2, axis=1)
+    return v - axis.wraps * jnp.floor(v - cuts[jnp.argmin(crowding)])
+
+
 def _cloud(rows: Rows, axes: tuple[Axis, ...], warped: Array) -> tuple[Cloud, tuple, Array]:
     """Also its middle and root, and ln of the data's volume for each of its own, at each row."""
     places = [Ruler(axis, warped).at_x(x) for axis, x in zip(axes, rows.points)]
     based = in_base(rows, places)
+    if any(axis.periodic for axis in axes):
+        unrolled = [_unrolled(axis, v, rows.mass) for axis, v in zip(axes, based.points)]
+        based = based._replace(points=jnp.stack(unrolled))
     middle, root = scatter(based)
     middle, log_unit = lax.stop_gradient(middle), sum(place.log_unit for place in places)
     return cloud_of(based, middle, root), (middle, root), log_unit + triangular.log_det(root)
@@ -80,7 +95,7 @@ def _left_out(cloud: Cloud, own: Float[Array, " n"], bells: Bells, log_kept: Arr
     """Each row's log density in the box, with its `own` mass taken out of its clusters."""
     dim, size, count = cloud.dim, jnp.sum(cloud.mass), jnp.sum(bells.used)
     before, white = log_terms(cloud, bells)
-    shares = jnp.exp(jnp.clip(before - jax.nn.logsumexp(before, axis=0), -30, 0))
+    shares = jnp.exp(clip(before - jax.nn.logsumexp(before, axis=0), -30, 0))
     taken = jnp.minimum(own * shares / (jnp.exp(bells.log_weight[:, None]) * size + 1e-3), 0.9)
     distance = jnp.minimum(jnp.sum(white * white, axis=1), 1e8)
     # By Sherman and Morrison, the scatter along the row keeps this share.

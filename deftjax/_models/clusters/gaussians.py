@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._jax import take, triangular
+from ..._jax import clip, take, triangular
 
 SLOTS = 16
 # The log weight of an unused slot.
@@ -42,7 +42,7 @@ class Gaussians(NamedTuple):
 
     def log_density(self, points: Sequence[Array]) -> Array:
         """Of one Gaussian, with its weight."""
-        return self.log_peak - sum(jnp.minimum(e * e, 1e30) for e in self.whiten(points)) / 2
+        return self.log_peak - sum(clip(e * e, None, 1e30) for e in self.whiten(points)) / 2
 
 
 def log_sum(term: Any, gaussians: Any) -> Array:

@@ -1,15 +1,17 @@
 """The kinds of density that an estimate is a mixture of. Each is a `Component`."""
 
-from .aligned import Aligned, held, same_cells, within
+from .aligned import Aligned
 from .bells import Bells
 from .blend import Blend, Part, expect
+from .cells import cell_of, held, is_in, log_of, onto, within
 from .framed import Framed, frame_for, summed
+from .inset import Inset
 from .interpolate import Cumulative, Curve
 from .protocol import NOWHERE, Component, Nodes
 from .spikes import Spikes
+from .strokes import Strokes
 
 __all__ = [
-    "NOWHERE",
     "Aligned",
     "Bells",
     "Blend",
@@ -17,13 +19,19 @@ __all__ = [
     "Cumulative",
     "Curve",
     "Framed",
+    "Inset",
+    "NOWHERE",
     "Nodes",
     "Part",
     "Spikes",
+    "Strokes",
+    "cell_of",
     "expect",
     "frame_for",
     "held",
-    "same_cells",
+    "is_in",
+    "log_of",
+    "onto",
     "summed",
     "within",
 ]

@@ -5,32 +5,15 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._columns import Axis, along
+from .cells import edges_of, is_in, same_cells, within
 from .interpolate import Cumulative, Curve
-from .protocol import NOWHERE, Nodes
+from .protocol import NOWHERE, Component, Nodes
 
 
-def held(axis: Axis, x: Array) -> tuple[Array, Bool[Array, "*shape"]]:
-    """x, wrapped, and whether it is in the box. Outside, the lower bound."""
-    finite = jnp.isfinite(x)
-    x = axis.wrap(jnp.where(finite, x, axis.low))
-    inside = finite & (axis.wraps | (x >= axis.low) & (x <= axis.high))
-    return jnp.where(inside, x, axis.low), inside
-
-
-def within(axis: Axis, x: Array) -> Array:
-    """The position of a finite x in cells. Outside the box, that of the nearer end."""
-    u = axis.to_cells(jnp.where(x < axis.low, axis.low, jnp.where(x > axis.high, axis.high, x)))
-    return jnp.where(u < 0, 0, jnp.where(u > axis.size, axis.size, u))
-
-
-def same_cells(first: Axis, second: Axis) -> Bool[Array, ""]:
-    return (first.low == second.low) & (first.high == second.high)
-
-
-class Aligned:
+class Aligned(Component):
     """`wider` is the axis that users see in 1D, if that may reach further."""
 
     def __init__(
@@ -47,14 +30,12 @@ class Aligned:
         value = self.curve.log_density(jnp.broadcast_arrays(*u)) - self._log_volume(u)
         if self.wider is None:
             return value
-        (axis,) = self.axes
-        return jnp.where(axis.wraps | (x[0] >= axis.low) & (x[0] <= axis.high), value, NOWHERE)
+        return jnp.where(is_in(self.axes[0], x[0]), value, NOWHERE)
 
     def cells(self) -> Float[Array, "*grid"]:
         if (wide := self.wider) is None:
             return jnp.exp(self.log_mass)
-        edges = wide.from_cells(jnp.arange(wide.size + 1, dtype=self.log_mass.dtype))
-        moved = Cumulative(self.curve).between(within(self.axes[0], edges))
+        moved = Cumulative(self.curve).between(edges_of(wide, self.axes[0]))
         return jnp.where(same_cells(self.axes[0], wide), jnp.exp(self.log_mass), moved)
 
     def nodes(self, fine: bool = False) -> Nodes:

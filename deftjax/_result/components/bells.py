@@ -8,10 +8,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._jax import take
 from ..._models.clusters import Boxed, Gaussians
-from .protocol import Nodes, until_inside
+from .protocol import Component, Nodes, until_inside
 
 
-class Bells:
+class Bells(Component):
     def __init__(self, boxed: Boxed):
         self.boxed = boxed
 
@@ -26,10 +26,11 @@ class Bells:
 
     def draw(self, key: PRNGKeyArray, n: int) -> list[Array]:
         for_slots, for_places = jax.random.split(key)
-        gaussians, ends = self.boxed.gaussians, self.boxed.ends
+        gaussians = self.boxed.gaussians
         chosen = take(
             gaussians, jax.random.categorical(for_slots, gaussians.log_weight, shape=(n,))
         )
+        ends = [self.boxed.ends(chosen, a) for a in range(len(self.boxed.axes))]
 
         def base(white: list[Array]) -> list[Array]:
             return jax.vmap(Gaussians.place)(chosen, white)

@@ -48,19 +48,25 @@ class Blend:
 
         return functools.reduce(jnp.logaddexp, map(term, self.parts))
 
+    def like(self, pointed: tuple[int, ...]) -> "Blend":
+        """The parts that are point masses along just these axes."""
+        return Blend(*(p for p in self.parts if p.component.pointed == pointed), drawn=self.drawn)
+
     def cells(self) -> Float[Array, "*grid"]:
         """The mass in each cell of the grid."""
         each = (part.scaled(self._if_any(part, part.component.cells)) for part in self.parts)
         return functools.reduce(jnp.add, each)
 
     def nodes(self, heights: bool = False, fine: bool = False) -> list[Nodes]:
-        """For each part. With `heights`, their log density is that of the whole."""
+        """For each part. With `heights`, the log density of all that are `like` it.
+
+        Any other has no mass there, or would have none if point masses were not spread.
+        """
 
         def of(part: Part) -> Nodes:
-            x, mass, own = part.component.nodes(fine)
-            return Nodes(
-                x, part.scaled(mass), self.log_density(x, (part, own)) if heights else None
-            )
+            (x, mass, own, _), pointed = part.component.nodes(fine), part.component.pointed
+            height = self.like(pointed).log_density(x, (part, own)) if heights else None
+            return Nodes(x, part.scaled(mass), height, pointed)
 
         return list(map(of, self.parts))
 
@@ -78,13 +84,14 @@ class Blend:
         return jnp.interp(shares, jnp.cumsum(mass[order]) - mass[order] / 2, log_density[order])
 
     def draw(self, key: PRNGKeyArray, n: int) -> Float[Array, "n dim"]:
-        """The last part gets what the others' shares leave."""
+        """Every part needs its share."""
         for_parts, *keys = jax.random.split(key, 1 + len(self.parts))
         each = [jnp.stack(p.component.draw(k, n), axis=-1) for p, k in zip(self.parts, keys)]
-        points, level = each[-1], jax.random.uniform(for_parts, (n, 1), each[-1].dtype)
-        for part, own in zip(self.parts[:-1], each):
-            chosen, level = level >= 0, level - part.scaled(jnp.ones((), level.dtype))
-            points = jnp.where(chosen & (level < 0), own, points)
+        one = jnp.ones((), each[0].dtype)
+        ends = jnp.cumsum(jnp.stack([part.scaled(one) for part in self.parts]))
+        points, level = each[0], ends[-1] * jax.random.uniform(for_parts, (n, 1), one.dtype)
+        for own, start in zip(each[1:], ends):
+            points = jnp.where(level >= start, own, points)
         return points
 
 

@@ -4,17 +4,17 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._columns import Axis, Chart, Frame, Grid, Outline, aligned, along, bin_points
 from ..._intake import Model
-from ..._jax import if_needed, select
+from ..._jax import clip, if_needed, select
 from ..._models import to_log_mass
 from ..._observed import coverage, is_inside
+from .cells import moved
 from .interpolate import Curve
-from .protocol import Nodes, until_inside
+from .protocol import Component, Nodes, until_inside
 
 # Beyond the frame, where no sample is, the density falls as this power of the distance in cells.
 _FALL = 4
@@ -25,24 +25,7 @@ _REPEATS = {2: 4, 3: 2}
 _CORRELATED = 0.8
 
 
-def _moved(masses: Array, axis: int, edges: Array) -> Array:
-    """The mass between `edges`, which are counted in entries along an axis."""
-    size = masses.shape[axis]
-    edges = jnp.clip(edges, 0, size)
-    entry = jnp.minimum(edges.astype(jnp.int32), size - 1)
-    below, own, above = (
-        jnp.take_along_axis(x, entry, axis, mode="clip")
-        for x in (jnp.cumsum(masses, axis), masses, jax.lax.cumsum(masses, axis, reverse=True))
-    )
-    below, above = below - (entry + 1 - edges) * own, above - (edges - entry) * own
-    # Each tail is summed from its own end, or rounding would drown it.
-    nearer = jax.lax.slice_in_dim(below < above, 1, None, axis=axis)
-    return jnp.maximum(
-        jnp.where(nearer, jnp.diff(below, axis=axis), -jnp.diff(above, axis=axis)), 0
-    )
-
-
-class Framed:
+class Framed(Component):
     def __init__(
         self,
         frame: Frame,
@@ -65,7 +48,7 @@ class Framed:
     def log_density(self, x: Sequence[Array]) -> Array:
         """At points inside the box, and continued past any outline."""
         spot, sheared = self.chart.at_x(x), self.frame.sheared
-        held = [jnp.clip(u, 0, axis.size) for axis, u in zip(self.frame.outer, spot.cells)]
+        held = [clip(u, 0, axis.size) for axis, u in zip(self.frame.outer, spot.cells)]
         beyond = sum(sheared[b] * jnp.abs(u - held[b]) for b, u in enumerate(spot.cells))
         value = self.curve.log_density(jnp.broadcast_arrays(*held)) - _FALL * jnp.log1p(beyond)
         return value - self.chart.log_volume(spot) - jnp.log(self.total)
@@ -96,7 +79,7 @@ class Framed:
         for b in range(self.dim - 1, 0, -1):
             cuts = along(jnp.arange(frame.outer[b].size + 1, dtype=masses.dtype), b, self.dim)
             edges = chart.across(b, chart.outer[b].at_cells(cuts), base).cells
-            masses = _moved(masses, b, jnp.where(frame.sheared[b], edges, cuts) * self.parts)
+            masses = moved(masses, b, jnp.where(frame.sheared[b], edges, cuts) * self.parts)
         return jnp.sum(masses.reshape(frame.outer[0].size, -1, *masses.shape[1:]), axis=1)
 
     def draw(self, key: PRNGKeyArray, n: int) -> list[Array]:
@@ -119,7 +102,7 @@ class Framed:
 
     def _moved_to(self, frame: Frame, keep: Sequence[int]) -> Array:
         """The log masses of two axes on a sheared frame."""
-        x, masses, _ = self.nodes()
+        x, masses, *_ = self.nodes()
         x = jnp.stack([jnp.broadcast_to(x[c], masses.shape).ravel() for c in keep])
         chart, axes = Chart(frame), frame.outer
         counts, exposure = (

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._columns import along
-from ..._jax import count_below, log_sum, take
+from ..._jax import clip, count_below, log_sum, take
 
 LogMass = Float[Array, "*grid"]
 
@@ -28,7 +28,7 @@ _TURNS = {1: 3, 2: 1, 3: 1}
 
 
 def _smoothstep(x: Array) -> Array:
-    x = jnp.clip(x, 0, 1)
+    x = clip(x, 0, 1)
     return x * x * (3 - 2 * x)
 
 
@@ -137,7 +137,7 @@ class Curve:
             short = log_mass - (cells - log_sum(cells))
             moved = jnp.abs(jnp.exp(jnp.minimum(log_mass - short, 0)) - jnp.exp(log_mass))
             share = jnp.maximum(share, _smoothstep(moved / _SLACK[dim] - 1))
-            state = lift + share * jnp.clip(short, -1, 1), share
+            state = lift + share * clip(short, -1, 1), share
             return state, (share * short, cells, extended, values)
 
         zeros = jnp.zeros_like(log_mass)
@@ -200,7 +200,7 @@ class Cumulative:
     def sf(self, u: Array) -> Array:
         """Summed from the upper end, which keeps its precision."""
         piece, part = self._split(u)
-        return jnp.clip((jnp.cumsum(self.masses[::-1])[::-1][piece] - part) / self.table[-1], 0, 1)
+        return clip((jnp.cumsum(self.masses[::-1])[::-1][piece] - part) / self.table[-1], 0, 1)
 
     def between(self, u: Float[Array, " edges"]) -> Float[Array, " cells"]:
         """The mass between ascending positions, with its precision in both tails."""
@@ -216,9 +216,9 @@ class Cumulative:
 
         def newton(_: int, u: Array) -> Array:
             step = (self._within(piece, u) - target) / (self._density(piece, u) + 1e-15)
-            return jnp.clip(u - step, start, start + 1 / self.pieces)
+            return clip(u - step, start, start + 1 / self.pieces)
 
         # Half a cell is nearly flat, so a few steps converge. Derivatives double their correct
         # order with each, as the value doubles its digits.
-        guess = start + jnp.clip(target / (self.masses[piece] + 1e-30), 0, 1) / self.pieces
+        guess = start + clip(target / (self.masses[piece] + 1e-30), 0, 1) / self.pieces
         return lax.fori_loop(0, 6, newton, lax.stop_gradient(guess))

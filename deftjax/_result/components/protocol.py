@@ -22,6 +22,7 @@ class Nodes(NamedTuple):
     x: list[Array]
     mass: Array
     log_density: Array | None = None  # there, if that is known already
+    pointed: tuple[int, ...] = ()  # as a `Blend` tells of their component
 
 
 class Component(Protocol):
@@ -29,6 +30,9 @@ class Component(Protocol):
 
     A conditional is its log density along a cut, so `conditionals.py` serves them all.
     """
+
+    # The axes along which it is a point mass. As a density, that is spread over its cell.
+    pointed: tuple[int, ...] = ()
 
     def log_density(self, x: Sequence[Array]) -> Array:
         """At points inside the box."""

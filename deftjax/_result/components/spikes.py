@@ -1,43 +1,50 @@
-"""Point masses along one axis. As a density, each is spread over its cell."""
+"""Point masses, at every crossing of some locations along each axis."""
 
+import functools
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._columns import Axis
-from .aligned import within
-from .protocol import NOWHERE, Nodes
+from ..._columns import Axis, along
+from .cells import cell_of, log_of
+from .protocol import Component, Nodes
 
 
-class Spikes:
+class Spikes(Component):
     """The `masses` need not add up to 1, and then include their part's share."""
 
     def __init__(
-        self, axis: Axis, locations: Float[Array, " slots"], masses: Float[Array, " slots"]
+        self,
+        axes: tuple[Axis, ...],
+        locations: Sequence[Float[Array, " slots"]],
+        masses: Float[Array, "*slots"],
     ):
-        self.axis, self.locations, self.masses = axis, locations, masses
+        self.axes, self.masses, self.pointed = axes, masses, tuple(range(len(axes)))
+        self.locations = [along(x, a, len(axes)) for a, x in enumerate(locations)]
+        self.own = list(map(cell_of, axes, self.locations))
 
-    def _cell(self, x: Array) -> Int[Array, "*shape"]:
-        return jnp.minimum(within(self.axis, x), self.axis.size - 1).astype(jnp.int32)
+    def _height(self, places: Sequence[tuple[Array, Array]]) -> Array:
+        cells, log_widths = zip(*places)
+        return log_of(self.cells()[cells]) - functools.reduce(jnp.add, log_widths)
 
     def log_density(self, x: Sequence[Array]) -> Array:
-        cell = self._cell(x[0])
-        mass = self.cells()[cell]
-        low, high = self.axis.from_cells(jnp.stack([cell, cell + 1]).astype(mass.dtype))
-        value = jnp.log(jnp.where(mass > 0, mass, 1)) - jnp.log(high - low)
-        return jnp.where(mass > 0, value, NOWHERE)
+        return self._height(list(map(cell_of, self.axes, x)))
 
-    def cells(self) -> Float[Array, " cells"]:
-        none = jnp.zeros(self.axis.size, self.masses.dtype)
-        return none.at[self._cell(self.locations)].add(self.masses)
+    def cells(self) -> Float[Array, "*grid"]:
+        none = jnp.zeros([axis.size for axis in self.axes], self.masses.dtype)
+        return none.at[tuple(cell for cell, _ in self.own)].add(self.masses)
 
     def nodes(self, fine: bool = False) -> Nodes:
-        return Nodes([self.locations], self.masses)
+        return Nodes(self.locations, self.masses, self._height(self.own))
 
     def draw(self, key: PRNGKeyArray, n: int) -> list[Array]:
-        return [jax.random.choice(key, self.locations, (n,), p=self.masses)]
+        chosen = jax.random.choice(key, self.masses.size, (n,), p=self.masses.ravel())
+        slots = jnp.unravel_index(chosen, self.masses.shape)
+        return [x.ravel()[slot] for x, slot in zip(self.locations, slots)]
 
     def project(self, keep: Sequence[int]) -> "Spikes":
-        return self
+        axes, locations = zip(*((self.axes[a], self.locations[a].ravel()) for a in keep))
+        others = tuple(a for a in range(len(self.axes)) if a not in keep)
+        return Spikes(axes, locations, jnp.sum(self.masses, others))

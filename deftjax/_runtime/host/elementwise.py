@@ -78,7 +78,7 @@ _SAME = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "xor")},
     **{name: getattr(operator, name) for name in ("lt", "le", "gt", "ge", "eq", "ne")},
     **{name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p", "sqrt", "square")},
-    **{name: getattr(np, name) for name in ("sin", "cos", "sinh", "tanh", "floor", "ceil")},
+    **{name: getattr(np, name) for name in ("sin", "cos", "sinh", "cosh", "tanh", "floor", "ceil")},
     **{name: getattr(np, name) for name in ("sign", "nextafter", "real", "imag", "conj")},
     "add_any": operator.add,
     "and": operator.and_,

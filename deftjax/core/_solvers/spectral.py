@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._jax import if_needed
+from ..._jax import clip, if_needed
 from . import block
 from .base import ROUGH, Field, Solver, final_tolerance
 from .dense import product, solve_lower
@@ -137,7 +137,7 @@ def _high_mode_log_det(
 ) -> Float[Array, ""]:
     """Σ over modes k and cells x of ln(1 + m(x)/precision(k)), at the cost of a sum over each."""
     top = jnp.log(jnp.sum(m))
-    log_m = jnp.log(jnp.maximum(m.ravel(), jnp.exp(top - _DEPTH)))
+    log_m = jnp.log(clip(m.ravel(), jnp.exp(top - _DEPTH)))
     log_precision = jnp.log(precision)
     a, weight_a = _quadrature(log_m, top - _DEPTH, top)
     b, weight_b = _quadrature(log_precision, jnp.min(log_precision), jnp.max(log_precision) + 1)
