@@ -83,11 +83,12 @@ def test_odd_units_and_one_absurd_outlier(r, unit, offset, outlier):
     assert height == approx(stats.multivariate_normal(cov=covariance).pdf([0, 0]), rel=0.15)
 
 
-def test_a_line_of_tied_values_is_flagged(r):
+def test_a_line_of_tied_values_is_flagged_unless_it_is_fitted(r):
     x = r.normal(size=(1000, 2))
     x[:300, 1] = 0.5
     with pytest.warns(deftjax.FitWarning, match="30% of the values of column 1 equal 0.5"):
-        deftjax.fit(x, **PLANE)
+        deftjax.fit(x, atoms=False, **PLANE)
+    assert deftjax.fit(x, **PLANE).project(1).atoms.masses[0] == approx(0.3)
 
 
 @pytest.mark.slow
