@@ -118,15 +118,15 @@ def line():
     )
 
 
-def plane():
+def _getdist(x):
     from getdist import MCSamples
 
+    return lambda: MCSamples(samples=x, names=["a", "b"]).get2DDensity("a", "b")
+
+
+def plane():
     x, cube = two_blobs(3000, 2), two_blobs(10_000, 3)
-    slower = functools.partial(row, faster=False, rounds=3)
-
-    def getdist():
-        return MCSamples(samples=x, names=["a", "b"]).get2DDensity("a", "b")
-
+    slower, getdist = functools.partial(row, faster=False, rounds=3), _getdist(x)
     small = functools.partial(deftjax.fit, x, alpha=3)
     slower("64×64, N = 3000, α = 3", small, getdist, "GetDist 2D", rounds=7)
     slower("256×256", lambda: small(grid_size=256), small, "64×64")
@@ -160,13 +160,8 @@ def _shapes(n=3000):
 
 def shapes():
     """The peer always has the two blobs, since it is five times slower on the tilted cloud."""
-    from getdist import MCSamples
-
     blobs, slower = two_blobs(3000, 2), functools.partial(row, faster=False, rounds=5)
-
-    def getdist():
-        return MCSamples(samples=blobs, names=["a", "b"]).get2DDensity("a", "b")
-
+    getdist = _getdist(blobs)
     for name, x in _shapes().items():
         slower(f"default, {name}", functools.partial(deftjax.fit, x), getdist, "GetDist 2D")
     slower("a band, two blobs", deftjax.fit(blobs).band, getdist, "GetDist 2D", rounds=3)

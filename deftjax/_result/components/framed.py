@@ -13,7 +13,7 @@ from ..._jax import clip, if_needed, select
 from ..._models import to_log_mass
 from ..._observed import coverage, is_inside
 from .cells import moved
-from .interpolate import Curve
+from .interpolate import Curve, by_cell
 from .protocol import Component, Nodes, until_inside
 
 # Beyond the frame, where no sample is, the density falls as this power of the distance in cells.
@@ -35,6 +35,7 @@ class Framed(Component):
     ):
         self.frame, self.chart, self.dim = frame, Chart(frame), log_mass.ndim
         self.curve = Curve(log_mass, tuple(axis.periodic for axis in frame.outer), drawn)
+        self.log_mass, self.drawn = log_mass, drawn
         self.parts = self.curve.masses.shape[0] // log_mass.shape[0]
         positions = [along(self.curve.positions(a), a, self.dim) for a in range(self.dim)]
         self.spot = self.chart.at_cells(positions)
@@ -59,16 +60,18 @@ class Framed(Component):
 
     def cells(self) -> Float[Array, "*grid"]:
         """The mass in each cell of the grid."""
-
-        def as_they_are() -> Array:
-            split = [n for axis in self.frame.outer for n in (axis.size, self.parts)]
-            return jnp.sum(self.confined.reshape(split), tuple(range(1, 2 * self.dim, 2)))
-
-        masses = if_needed(jnp.any(self.frame.sheared), self._unsheared, as_they_are)
+        # A draw makes its curve anew, so that one that is the clusters' skips that work too.
+        own = Framed(self.frame, self.log_mass, self.outline, True) if self.drawn else self
+        masses = if_needed(jnp.any(self.frame.sheared), own.unsheared, own.by_cell)
         return masses / jnp.sum(masses)
 
-    def _unsheared(self) -> Float[Array, "*grid"]:
-        """One axis at a time."""
+    def by_cell(self) -> Float[Array, "*grid"]:
+        """The mass in each cell of the frame."""
+        cells = by_cell(self.confined, self.log_mass.shape)
+        return jnp.sum(cells, tuple(range(1, 2 * self.dim, 2)))
+
+    def unsheared(self) -> Float[Array, "*grid"]:
+        """The same in each cell of the grid, moved there one axis at a time."""
         frame, chart = self.frame, self.chart
         masses = jnp.repeat(self.confined, _REPEATS[self.dim], axis=0)
         u = [

@@ -108,7 +108,7 @@ def _at_nodes(extended: Array, nodes: np.ndarray) -> Array:
     return x
 
 
-def _by_cell(values: Array, shape: tuple[int, ...]) -> Array:
+def by_cell(values: Array, shape: tuple[int, ...]) -> Array:
     """With the points of each cell along the odd axes."""
     return values.reshape([n for size in shape for n in (size, values.shape[0] // shape[0])])
 
@@ -132,7 +132,7 @@ class Curve:
         def improve(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple]:
             lift, share = state
             extended = _extend(log_mass + lift, periodic)
-            values = _by_cell(_at_nodes(extended, self.nodes), self.shape)
+            values = by_cell(_at_nodes(extended, self.nodes), self.shape)
             cells = log_sum(values + log_weights, within)
             short = log_mass - (cells - log_sum(cells))
             moved = jnp.abs(jnp.exp(jnp.minimum(log_mass - short, 0)) - jnp.exp(log_mass))
