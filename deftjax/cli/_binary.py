@@ -10,7 +10,7 @@ import numpy as np
 
 from .._intake import unwrap
 from ._layout import Row
-from ._numbers import tidy
+from ._numbers import Exact, tidy
 from ._unpack import check_size, reading
 
 # Towards the limit on size, a cell counts as so many bytes however well it was packed.
@@ -22,12 +22,15 @@ class Typed(NamedTuple):
 
     names: list[str]
     column: Callable[[int], Any]  # an array or `Times`, read when it is asked for
+    labels: Callable[[int], tuple[np.ndarray, list[Any]]]  # each row's place among distinct values
 
 
 def _text(value: Any) -> str:
     if isinstance(value, dt.timedelta):
         minutes, seconds = divmod(value.seconds + value.microseconds / 1e6, 60)
         return f"{value.days} days {minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    if type(value) in (int, float):
+        return Exact(value)
     return "" if value is None else tidy(str(value))
 
 
@@ -63,33 +66,47 @@ def workbook_rows(data: bytes, sheet: str | None, limit: float, notes: list[str]
     return [(line, (row + [""] * (width - len(row)))[margin:]) for line, row in rows]
 
 
+def encoded(column: Any) -> tuple[np.ndarray, list[Any]]:
+    """An Arrow column as places among its distinct values, which end with None."""
+    whole = column.dictionary_encode().unify_dictionaries().combine_chunks()
+    return whole.indices.fill_null(-1).to_numpy(), [*whole.dictionary.to_pylist(), None]
+
+
 def _parquet(data: bytes, limit: float) -> Typed:
-    from pyarrow import BufferReader, parquet
+    from pyarrow import BufferReader, parquet, types
 
     with reading("Parquet file"):
         file = parquet.ParquetFile(BufferReader(data))
         groups = (file.metadata.row_group(i) for i in range(file.num_row_groups))
         check_size(sum(group.total_byte_size for group in groups), limit)
         check_size(_CELL * file.metadata.num_rows, limit)
-        names = [x for x in file.schema_arrow.names if not x.startswith("__index_level_")]
+        fields = [x for x in file.schema_arrow if not x.name.startswith("__index_level_")]
         # Texts that repeat stay one copy each.
-        file = parquet.ParquetFile(BufferReader(data), read_dictionary=names)
+        flat = [field.name for field in fields if not types.is_nested(field.type)]
+        file = parquet.ParquetFile(BufferReader(data), read_dictionary=flat)
+
+    def read(a: int) -> Any:
+        if fields[a].name not in flat:
+            raise ValueError(f"Column {fields[a].name!r} holds {fields[a].type}. Choose another.")
+        with reading("Parquet file"):
+            values = file.read([fields[a].name], use_threads=False).column(0)
+            check_size(values.nbytes, limit)
+            return values
 
     def column(a: int) -> Any:
+        values = read(a)
         with reading("Parquet file"):
-            values = file.read([names[a]], use_threads=False).column(0)
-            check_size(values.nbytes, limit)
-            if not hasattr(values.type, "index_type"):
+            if not types.is_dictionary(values.type):
                 return unwrap(values)
-            parts = (
-                np.array([*part.dictionary.to_pylist(), None], object)[
-                    part.indices.fill_null(-1).to_numpy()
-                ]
-                for part in values.chunks
-            )
-            return np.concatenate([np.empty(0, object), *parts])
+            places, distinct = encoded(values)
+            return np.array(distinct, object)[places]
 
-    return Typed(names, column)
+    def labels(a: int) -> tuple[np.ndarray, list[Any]]:
+        values = read(a)
+        with reading("Parquet file"):
+            return encoded(values)
+
+    return Typed([field.name for field in fields], column, labels)
 
 
 def _array(data: bytes) -> Typed:
@@ -97,10 +114,16 @@ def _array(data: bytes) -> Typed:
         array = np.load(io.BytesIO(data), allow_pickle=False)
     if array.ndim not in ((1,) if array.dtype.names else (1, 2)) or not array.size:
         raise ValueError(f"The array has shape {array.shape}. Save one row per sample.")
-    if names := list[str](array.dtype.names or ()):
-        return Typed(names, lambda a: array[names[a]])
-    table = array.reshape(len(array), -1)
-    return Typed([str(a + 1) for a in range(table.shape[1])], lambda a: table[:, a])
+    names = list[str](array.dtype.names or ())
+    columns = [array[name] for name in names] or array.reshape(len(array), -1).T
+
+    def labels(a: int) -> tuple[np.ndarray, list[Any]]:
+        distinct, places = np.unique(columns[a], return_inverse=True)
+        if distinct.dtype.kind in "mM":
+            distinct = distinct.astype(f"{distinct.dtype.kind}8[us]")
+        return places, distinct.tolist()
+
+    return Typed(names or [str(a + 1) for a in range(len(columns))], columns.__getitem__, labels)
 
 
 def typed_table(data: bytes, limit: float) -> Typed | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._intake import DATES, DURATIONS, dates_in, time_unit, to_numbers
 from . import _dates
-from ._numbers import MISSING, as_number, choose_mark, tidy
+from ._numbers import MISSING, Exact, as_number, choose_mark, tidy
 
 
 class Column(NamedTuple):
@@ -30,6 +30,8 @@ def without_markers(column: Column, options: argparse.Namespace, mark: str = "."
     numbers = filter(None, (as_number(tidy(marker)) for marker in options.na))
     markers = [x.value(x.marks[0] if len(x.marks) == 1 else mark) for x in numbers]
     values = column.values
+    if not markers:
+        return column
     with np.errstate(over="ignore"):
         absent = np.isin(values, np.array(markers, values.dtype)) & ~np.isnan(values)
     return column._replace(values=np.where(absent, np.nan, values))
@@ -52,8 +54,9 @@ def _numbers(cells: Cells, rows: list[int], mark: str) -> Column:
     values, sides = np.full(len(cells.texts), np.nan), np.zeros(len(cells.texts), np.int8)
     symbol = ""
     for row in rows:
-        number = as_number(cells.texts[row])
-        if number is None or (value := number.value(mark)) is None:
+        cell = cells.texts[row]
+        number, own = as_number(cell), "." if type(cell) is Exact else mark
+        if number is None or (value := number.value(own)) is None:
             cells.refuse(row, "is not a number")
         symbol = symbol or number.symbol
         if number.symbol not in ("", symbol):

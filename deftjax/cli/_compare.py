@@ -23,7 +23,7 @@ def check_comparison(options: argparse.Namespace) -> None:
 
 
 def compared(
-    table: Table, groups: dict[Any, list[int]], bounds: Any, chain: bool
+    table: Table, groups: dict[Any, np.ndarray], bounds: Any, chain: bool
 ) -> tuple[Comparison, str]:
     """Also its summary."""
     if len(groups) != 2:

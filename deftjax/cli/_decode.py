@@ -5,7 +5,7 @@ import re
 
 import charset_normalizer
 
-_QUANTILES = {
+_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -47,7 +47,7 @@ def decode(data: bytes, encoding: str | None, wanted: list[str]) -> tuple[str, s
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("The file is an old or encrypted workbook. Save it as .xlsx or CSV.")
     encoding = encoding or next(
-        (name for mark, name in _QUANTILES.items() if data.startswith(mark)), None
+        (name for mark, name in _MARKS.items() if data.startswith(mark)), None
     )
     guess = None
     if encoding is None:

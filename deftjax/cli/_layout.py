@@ -36,6 +36,15 @@ def _swallows_rows(lines: list[str], cells: list[str], delimiter: str) -> bool:
     )
 
 
+def _of_any_length(reader: Iterator[list[str]]) -> Iterator[list[str]]:
+    """The limit on a cell's length is the whole process's, so it is put back."""
+    usual = csv.field_size_limit(2**31 - 1)
+    try:
+        yield from reader
+    finally:
+        csv.field_size_limit(usual)
+
+
 def split_rows(text: str, delimiter: str, quotes: bool = True) -> Iterator[Row]:
     """Every row that holds something."""
     held: list[str] = []
@@ -52,7 +61,7 @@ def split_rows(text: str, delimiter: str, quotes: bool = True) -> Iterator[Row]:
     reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True, quoting=quoting)
     line = 1
     try:
-        for cells in reader:
+        for cells in _of_any_length(reader):
             if len(held) > 1 and _swallows_rows(held, cells, delimiter):
                 raise csv.Error(
                     f"a quote opens there and takes in the rows up to line {reader.line_num}"

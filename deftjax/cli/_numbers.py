@@ -63,6 +63,10 @@ class Number(NamedTuple):
         )
 
 
+class Exact(str):
+    """The text of a cell that was stored as a number. No decimal mark applies to it."""
+
+
 def tidy(cell: str) -> str:
     if not cell.isascii():
         cell = unicodedata.normalize("NFC", cell).translate(_PLAIN)
@@ -82,22 +86,24 @@ def as_number(cell: str) -> Number | None:
     return number if number.marks else None
 
 
-def _sample_cdf(cells: list[str]) -> set[str]:
+def _needed_marks(cells: list[str]) -> set[str]:
     """The decimal marks that some cell cannot be read without."""
-    numbers = filter(None, map(as_number, {cell for cell in cells if "." in cell or "," in cell}))
+    marked = {cell for cell in cells if ("." in cell or "," in cell) and type(cell) is not Exact}
+    numbers = filter(None, map(as_number, marked))
     return {fits[0] for number in numbers if len(fits := number.marks) == 1}
 
 
 def choose_mark(column: list[str], others: list[str], delimiter: str | None, name: str) -> str:
     """By the column, or failing that by the rest of the table. 1,234 alone is never guessed."""
-    found = _sample_cdf(column)
+    found = _needed_marks(column)
     if len(found) == 2:
         raise ValueError(f"Column {name!r} mixes decimal points and decimal commas. Use one.")
-    found = found or _sample_cdf(others)
+    found = found or _needed_marks(others)
     if len(found) == 1:
         return found.pop()
     # A point is a decimal point, unless semicolons suggest a locale where it groups thousands.
     doubtful = ",." if delimiter == ";" else ","
+    column = [cell for cell in column if type(cell) is not Exact]
     example = next((c for c in column if any(m in c for m in doubtful) and as_number(c)), None)
     if example is not None:
         raise ValueError(

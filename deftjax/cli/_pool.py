@@ -20,7 +20,7 @@ def check_pooling(options: argparse.Namespace) -> None:
     refuse(options, _APART_ONLY, "--pool and --along do")
 
 
-def pooled(table: Table, groups: dict[Any, list[int]], settings: dict[str, Any]) -> list[Estimate]:
+def pooled(table: Table, groups: dict[Any, np.ndarray], settings: dict[str, Any]) -> list[Estimate]:
     """A group's place along the covariate is the mean of its rows'."""
     if table.sides is not None:
         raise ValueError("--pool cannot take censored values. Leave out --pool, or those rows.")

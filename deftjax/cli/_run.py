@@ -8,6 +8,7 @@ import re
 import sys
 import unicodedata
 import warnings
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -19,7 +20,8 @@ from .._runtime import keep_in, silence_notice
 from ._compare import check_comparison, compared, plot_ratio, write_ratio
 from ._output import MAX_DRAWN, Fits, figure_of, saved_figure, summary, write_csv
 from ._pool import check_pooling, pooled
-from ._table import Table, read
+from ._read import read
+from ._table import Table
 from ._unpack import load
 
 # More groups than this are identifiers, or a column of measurements given by mistake.
@@ -38,23 +40,27 @@ def _check_paths(options: argparse.Namespace) -> None:
         taken.add(path)
 
 
-def _split(table: Table) -> dict[str | None, list[int]]:
+def _split(table: Table) -> dict[str | None, np.ndarray]:
     """The usable rows of each group. Groups keep the file's order, unless numbers give one."""
     beside = [x for x in (table.weights, table.errors, table.along) if x is not None]
-    usable = np.isfinite(np.column_stack([table.values, *beside])).all(axis=1)
+    usable = np.column_stack([np.isfinite(x) for x in (table.values, *beside)]).all(axis=1)
     if table.groups is not None:
-        usable &= np.array([group is not None for group in table.groups], bool)
+        usable &= table.groups.places >= 0
     table.notes.append(
         f"{usable.sum()} rows used, {(~usable).sum()} skipped for missing or infinite values."
     )
     if table.sides is not None:
         below, above = (np.sum(usable & (table.sides == side)) for side in (-1, 1))
         table.notes.append(f"Of those, {below} are censored below a limit and {above} above one.")
-    members: dict[Any, list[int]] = {}
-    for row in np.flatnonzero(usable).tolist():
-        members.setdefault(table.groups and table.groups[row], []).append(row)
-    if len(members) > _MAX_GROUPS:
-        raise ValueError(f"--by gives {len(members)} groups, over the limit of {_MAX_GROUPS}.")
+    rows = np.arange(len(table.values), dtype=np.int32)[usable]
+    if table.groups is None or not rows.size:
+        return {None: rows} if rows.size else {}
+    sizes = np.bincount(places := table.groups.places[rows])
+    if (count := np.count_nonzero(sizes)) > _MAX_GROUPS:
+        raise ValueError(f"--by gives {count} groups, over the limit of {_MAX_GROUPS}.")
+    parts = np.split(rows[np.argsort(places, stable=True)], np.cumsum(sizes[sizes > 0])[:-1])
+    labels = (table.groups.labels[i] for i in np.flatnonzero(sizes))
+    members: dict[Any, np.ndarray] = dict(sorted(zip(labels, parts), key=lambda item: item[1][0]))
     spellings: dict[str, Any] = {}
     for group in filter(None, members):
         key = unicodedata.normalize("NFKC", group).casefold().rstrip(".")
@@ -63,7 +69,7 @@ def _split(table: Table) -> dict[str | None, list[int]]:
     if (along := table.along) is not None:
         return dict(sorted(members.items(), key=lambda item: along[item[1]].mean()))
     if all(group and re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", group) for group in members):
-        return dict(sorted(members.items(), key=lambda item: float(str(item[0]))))
+        return dict(sorted(members.items(), key=lambda item: Decimal(str(item[0]))))
     return members
 
 
@@ -86,8 +92,9 @@ def _bounds(table: Table, options: argparse.Namespace) -> Any:
     return [in_units("--bounds", pair, (unit,)) for pair, unit in pairs]
 
 
-def _fit_rows(table: Table, rows: list[int], settings: dict[str, Any]) -> Estimate:
-    values, given = table.values[rows], {"weights": table.weights, "errors": table.errors}
+def _fit_rows(table: Table, rows: np.ndarray, settings: dict[str, Any]) -> Estimate:
+    values = table.values if len(rows) == len(table.values) else table.values[rows]
+    given = {"weights": table.weights, "errors": table.errors}
     settings = settings | {name: x[rows] for name, x in given.items() if x is not None}
     # What a warning would say is in the summary.
     with warnings.catch_warnings(action="ignore", category=FitWarning):
@@ -102,7 +109,7 @@ def _fit_rows(table: Table, rows: list[int], settings: dict[str, Any]) -> Estima
 
 
 def _fit_all(
-    table: Table, groups: dict[str | None, list[int]], options: argparse.Namespace
+    table: Table, groups: dict[str | None, np.ndarray], options: argparse.Namespace
 ) -> Fits:
     """Those that succeed."""
     keys = ("alpha", "grid_size", "periodic", "rounding", "warp", "chain")
@@ -150,6 +157,8 @@ def run(options: argparse.Namespace) -> int:
     say = functools.partial(_say, file=sys.stderr if options.output == "-" else sys.stdout)
     table = read(load(options.file, options.max_size), options)
     groups, dim = _split(table), len(table.names)
+    if table.groups is not None:
+        options.by = table.groups.name or options.by
     say("\n".join(table.notes))
     if not groups:
         raise ValueError("No row has a number in every chosen column.")

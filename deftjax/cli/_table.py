@@ -1,26 +1,27 @@
-"""From the bytes of a file to the columns that were asked for."""
+"""The columns that the options ask for, as one table."""
 
 import argparse
 from collections.abc import Callable
+from datetime import date
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._intake import DURATIONS, Times, Units, is_time, time_unit, to_numbers, to_times
-from ._binary import Typed, typed_table, workbook_rows
-from ._body import counted, data_rows, split_units, without_row_names
-from ._column import Cells, Column, missing_texts, parse, without_markers
-from ._decode import decode
-from ._header import find_header
-from ._layout import PREVIEW, Row, choose_delimiter, split_rows
+from .._intake import DURATIONS, Times, Units, to_numbers
+from ._column import Column
 from ._numbers import as_number, tidy
-from ._unpack import ZIP, unpack
+
+
+class Groups(NamedTuple):
+    name: str  # of their column
+    places: np.ndarray  # of each row among the labels; −1 where it has none
+    labels: list[str]
 
 
 class Table(NamedTuple):
     names: list[str]
     values: np.ndarray  # (rows, columns), with NaN where missing
-    groups: list[str | None] | None
+    groups: Groups | None
     notes: list[str]
     units: Units = None
     sides: np.ndarray | None = None  # −1 or 1 where the value is a limit
@@ -72,7 +73,7 @@ def _is_constant(error: str) -> bool:
     )
 
 
-def _choose(header: list[str], options: argparse.Namespace) -> Choice:
+def choose(header: list[str], options: argparse.Namespace) -> Choice:
     named = options.by, options.weights, options.along
     by, weights, along = (None if x is None else _locate(x, header) for x in named)
     errors = [float(x) if _is_constant(x) else _locate(x, header) for x in options.errors]
@@ -92,7 +93,7 @@ def _choose(header: list[str], options: argparse.Namespace) -> Choice:
     return Choice(columns or others, by, weights, errors, along)
 
 
-def _assemble(
+def assemble(
     header: list[str], choice: Choice, read: Callable[[int], Column], groups: Any, notes: list[str]
 ) -> Table:
     found = {a: read(a) for a in choice.measured}
@@ -103,7 +104,8 @@ def _assemble(
                 f"Column {header[a]!r} holds limits such as <0.5. Those can be fitted only as the "
                 "one --column. Fit it alone, or correct them."
             )
-    values = np.column_stack([column.values for column in own]).astype(float)
+    values = own[0].values[:, None] if len(own) == 1 else np.column_stack([x.values for x in own])
+    values = values.astype(float, copy=False)
     errors = np.empty_like(values) if choice.errors else None
     for i, a in enumerate(choice.errors * len(own) if len(choice.errors) == 1 else choice.errors):
         error = found[a] if isinstance(a, int) else Column(np.array(a))
@@ -123,92 +125,22 @@ def _assemble(
     return Table(names, values, groups, notes, units if any(units) else None, *beside)
 
 
-def _texts(values: Any) -> list[str]:
-    if isinstance(values, Times):
-        values = to_times(values.numbers, values.unit)
-    items = [x.decode(errors="replace") if isinstance(x, bytes) else x for x in values.tolist()]
-    return ["" if x is None or x != x else tidy(str(x)) for x in items]
+def as_text(item: Any) -> str:
+    item = item.decode(errors="replace") if isinstance(item, bytes) else item
+    return "" if item is None or item != item else tidy(str(item))
 
 
-def _groups(labels: list[str], options: argparse.Namespace) -> list[str | None]:
+def groups_of(name: str, places: Any, labels: list[Any], options: argparse.Namespace) -> Groups:
     """NA may be a real group, such as North America, unless --na says otherwise."""
+    texts = list(map(as_text, labels))
+    if all(x.endswith(" 00:00:00") for x, one in zip(texts, labels) if x and isinstance(one, date)):
+        texts = [x[:10] if isinstance(one, date) else x for x, one in zip(texts, labels)]
     absent = {"", *options.na}
-    return [None if label in absent else label for label in labels]
+    kept = {x: i for i, x in enumerate(x for x in dict.fromkeys(texts) if x not in absent)}
+    return Groups(name, np.array([kept.get(x, -1) for x in texts], np.int32)[places], list(kept))
 
 
-def _from_typed(table: Typed, options: argparse.Namespace) -> Table:
-    header = list(map(tidy, table.names))
-    choice = _choose(header, options)
-
-    def read(a: int) -> Column:
-        values = table.column(a)
-        if unit := time_unit(values):
-            return Column(to_numbers(header[a], values, unit), unit)
-        if values.ndim > 1 or values.dtype.kind not in "biufOUS":
-            raise ValueError(f"Column {header[a]!r} holds {values.dtype}, not real numbers.")
-        if values.dtype.kind in "OUS":
-            return parse(
-                Cells(header[a], _texts(values), range(1, len(values) + 1)), [], None, options
-            )
-        return without_markers(
-            Column(values if values.dtype.kind == "f" else 1.0 * values), options
-        )
-
-    groups = None if choice.by is None else _groups(_texts(table.column(choice.by)), options)
-    return _assemble(header, choice, read, groups, [])
-
-
-def _wanted(options: argparse.Namespace) -> list[str]:
+def wanted_names(options: argparse.Namespace) -> list[str]:
     errors = (x for x in options.errors if not _is_constant(x))
     named = *(options.column or ()), options.by, options.weights, options.along, *errors
     return [tidy(x) for x in named if x]
-
-
-def _from_rows(
-    rows: list[Row], delimiter: str | None, options: argparse.Namespace, notes: list[str]
-) -> Table:
-    if not rows:
-        raise ValueError("The file is empty.")
-    missing, spaced = missing_texts(options), delimiter == " "
-    wanted = [x for x in _wanted(options) if x != options.by or not x.isdecimal()]
-    header, above, start, given = find_header(rows, wanted, missing, spaced, options.header)
-    notes += [f"Skipped {counted(above, 'line')} above the table."] * (above > 0)
-    if given and options.header is None and all(map(as_number, filter(None, header))):
-        notes.append(
-            f"Line {rows[above][0]} is taken for the header; --no-header reads it as data."
-        )
-    rows = without_row_names(rows[start:], len(header), notes) if given else rows[start:]
-    while (
-        len(header) > 1 and not header[-1] and not any(any(c[len(header) - 1 :]) for _, c in rows)
-    ):
-        header = header[:-1]
-    choice = _choose(header, options)
-    units = split_units(rows, choice.measured, missing) if given else None
-    notes += [f"Skipped line {rows[0][0]} as a row of units."] if units else []
-    body = data_rows(rows[bool(units) :], header if given else [""] * len(header), spaced, notes)
-    lines, others = [line for line, _ in body], [x for _, cells in body[:PREVIEW] for x in cells]
-
-    def read(a: int) -> Column:
-        column = parse(
-            Cells(header[a], [cells[a] for _, cells in body], lines), others, delimiter, options
-        )
-        unit = units[a].strip("()[] ") if units and units[a].lower() not in missing else None
-        unit = "s" if unit == DURATIONS else None if is_time(unit) else unit
-        return column._replace(unit=column.unit or unit)
-
-    groups = None if choice.by is None else _groups([c[choice.by] for _, c in body], options)
-    return _assemble(header, choice, read, groups, notes)
-
-
-def read(data: bytes, options: argparse.Namespace) -> Table:
-    data, notes = unpack(data, options.max_size), []
-    if typed := typed_table(data, options.max_size):
-        return _from_typed(typed, options)
-    if data.startswith(ZIP):
-        return _from_rows(
-            workbook_rows(data, options.sheet, options.max_size, notes), None, options, notes
-        )
-    text, guess = decode(data, options.encoding, _wanted(options))
-    notes += [f"Read as {guess}; pass --encoding if names look wrong."] if guess else []
-    text, delimiter = choose_delimiter(text, options, _wanted(options))
-    return _from_rows(list(split_rows(text, delimiter, options.quotes)), delimiter, options, notes)

@@ -6,6 +6,7 @@ import gzip
 import io
 import lzma
 import os
+import struct
 import sys
 import zipfile
 from collections.abc import Iterator
@@ -19,6 +20,7 @@ _OPENERS: dict[bytes, Any] = {
     b"\xfd7zXZ\0": lzma.open,
 }
 ZIP = b"PK\x03\x04"
+_PART = 2**22
 
 
 class TooLarge(ValueError):
@@ -48,10 +50,28 @@ def reading(kind: str) -> Iterator[None]:
 
 def _within(stream: Any, limit: float) -> bytes:
     whole = io.BytesIO()
-    while part := stream.read(2**22):
+    while part := stream.read(_PART):
         check_size(whole.tell() + len(part), limit)
         whole.write(part)
     return whole.getvalue()
+
+
+def _measured(data: bytes, file: zipfile.ZipInfo, limit: float) -> None:
+    """zipfile bounds what it unpacks at a time only for deflate, so others are first tried here."""
+    start = file.header_offset + 30 + sum(struct.unpack_from("<HH", data, file.header_offset + 26))
+    packed = data[start : start + file.compress_size]
+    if file.compress_type == zipfile.ZIP_BZIP2:
+        unpacker = bz2.BZ2Decompressor()
+    else:
+        # The same stream, under the header of a file whose size is unknown.
+        unpacker = lzma.LZMADecompressor(lzma.FORMAT_ALONE, 2**30)
+        packed = packed[4:9] + b"\xff" * 8 + packed[9:]
+    size = len(unpacker.decompress(packed, _PART))
+    while not (unpacker.eof or unpacker.needs_input):
+        check_size(size, limit)
+        size += len(unpacker.decompress(b"", _PART))
+    if size > file.file_size:
+        raise zipfile.BadZipFile(f"{file.filename} is larger than it says")
 
 
 def load(path: str, limit: float) -> bytes:
@@ -72,8 +92,11 @@ def unpack(data: bytes, limit: float) -> bytes:
         return data
     with reading("workbook or archive"), zipfile.ZipFile(io.BytesIO(data)) as archive:
         files = [x for x in archive.infolist() if not x.is_dir() and "__MACOSX" not in x.filename]
-        # zipfile reads no more of a member than its stated size.
+        # zipfile returns no more of a member than its stated size.
         check_size(sum(file.file_size for file in files), limit)
+        for file in archive.infolist():
+            if file.compress_type in (zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA):
+                _measured(data, file, limit)
         if "[Content_Types].xml" in archive.namelist():
             return data
         if len(files) == 1 and not (inner := _within(archive.open(files[0]), limit)).startswith(

@@ -1,19 +1,24 @@
 """The command's reader, on files as people really save them."""
 
 import bz2
+import csv
 import datetime as dt
 import gzip
 import io
 import lzma
+import struct
+import tracemalloc
 import zipfile
 
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pytest
 from helpers import two_peaks
+from pyarrow import parquet
 
-from deftjax.cli import _parser, _table
+from deftjax.cli import _bulk, _parser, _read
 
 VALUES = np.round(two_peaks(60), 3)
 GROUPS = ["=1+1", "_$\\é$"] * 30
@@ -23,7 +28,11 @@ GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 
 def read(data, *arguments):
     data = data.encode() if isinstance(data, str) else data
-    return _table.read(data, _parser().parse_args(["-", *arguments]))
+    return _read.read(data, _parser().parse_args(["-", *arguments]))
+
+
+def labels(table):
+    return [[*table.groups.labels, None][place] for place in table.groups.places]
 
 
 @pytest.mark.parametrize(
@@ -55,7 +64,7 @@ def read(data, *arguments):
 def test_variants_read_alike(data):
     table = read(data, "--column", "größe", "--by", "kind")
     np.testing.assert_array_equal(table.values[:, 0], VALUES)
-    assert table.groups == GROUPS
+    assert labels(table) == GROUPS
 
 
 def test_files_without_a_header():
@@ -236,7 +245,7 @@ def test_parquet():
     np.testing.assert_array_equal(
         table.values.T, [VALUES, MARCH_31 + np.arange(60), [np.nan, *range(59)]]
     )
-    assert table.groups == GROUPS and table.units[1].endswith("Asia/Tokyo")
+    assert labels(table) == GROUPS and table.units[1].endswith("Asia/Tokyo")
 
 
 def test_the_limit_on_size_counts_what_is_decompressed():
@@ -251,3 +260,76 @@ def test_the_limit_on_size_counts_what_is_decompressed():
     for packed in (data, gzip.compress(data), archive.getvalue(), wide.getvalue(), column):
         with pytest.raises(ValueError, match="limit of 1 MB"):
             read(packed, "--max-size", "1")
+
+
+def test_typed_cells_never_pass_through_text():
+    book = openpyxl.Workbook()
+    for row in [("x", "note"), (1.234, "3,5"), ("2,5", "4,5"), (1e-7, "")]:
+        book.active.append(row)
+    book.save(file := io.BytesIO())
+    assert read(file.getvalue(), "-c", "x").values.ravel().tolist() == [1.234, 2.5, 1e-7]
+
+
+def test_parquet_labels_are_exact_and_nested_columns_do_no_harm():
+    ids, days = [2**60, 2**60 + 1, None], [dt.datetime(2024, 1, 1), None, dt.datetime(2024, 1, 2)]
+    columns = {"x": [1.0, 2, 3], "id": ids, "day": pa.array(days, pa.timestamp("ns"))}
+    columns |= {"list": [[1], [], None], "struct": [{"a": "b"}] * 3}
+    parquet.write_table(pa.table(columns), file := io.BytesIO())
+    table = read(file.getvalue(), "-c", "x", "--by", "2")
+    assert labels(table) == [str(2**60), str(2**60 + 1), None] and table.groups.name == "id"
+    by_day = read(file.getvalue(), "-c", "x", "--by", "day")
+    assert labels(by_day) == ["2024-01-01", None, "2024-01-02"]
+    with pytest.raises(ValueError, match="'list' holds list"):
+        read(file.getvalue(), "-c", "list")
+
+
+def test_a_cell_of_any_length():
+    usual = csv.field_size_limit()
+    table = read(f"x,note\n1,a\n2,{'a' * 200_000}\n3,b\n", "-c", "x")
+    assert table.values.size == 3 and csv.field_size_limit() == usual
+
+
+@pytest.mark.parametrize("method", [zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA])
+def test_a_member_that_lies_about_its_size_is_refused_within_the_limit(method):
+    def zipped(content):
+        with zipfile.ZipFile(file := io.BytesIO(), "w", method) as archive:
+            archive.writestr("a.csv", content)
+        return bytearray(file.getvalue())
+
+    np.testing.assert_array_equal(read(bytes(zipped(CLEAN)), "-c", "größe").values[:, 0], VALUES)
+    data = zipped(bytes(40_000_000))
+    struct.pack_into("<I", data, data.rindex(b"PK\x01\x02") + 24, 100)
+    tracemalloc.start()
+    with pytest.raises(ValueError, match="over the limit of 1 MB"):
+        read(bytes(data), "--max-size", "1")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 25_000_000
+
+
+def outcome(data, *arguments):
+    try:
+        table = read(data, *arguments)
+    except ValueError as error:
+        return str(error)
+    return table.values.tobytes(), labels(table), table.notes, table.units, table.sides is None
+
+
+@pytest.mark.parametrize("marks", [",.", ";,", "\t."])
+def test_a_long_file_is_read_in_bulk_to_the_same_result(marks, monkeypatch, r):
+    monkeypatch.setattr(_bulk, "_FIRST", 100)
+    taken, in_bulk = [], _read._in_bulk
+    monkeypatch.setattr(_read, "_in_bulk", lambda *a: taken.append(x := in_bulk(*a)) or x)
+    rows = [f"{'ab'[i % 2]},{x:.3f},n{i}" for i, x in enumerate(r.normal(size=400))]
+    harmless = ["c,NA,n", " é ,1e3,n", ",2.5,n", '"c","-inf","x, y"', "c,-999,n"]
+    odd = ["", ",,", "# a,1.5,n", "g,x,note", "c,<0.5,n", "c,5%,n", "c,one,n", "c,1.5", "c,1.5,n,n"]
+    odd += ['c,1.5,"open\nc,2.5,shut"', 'c,"1,234.5",n', "c,0x10,n", "c,1_0,n", "c,nUll,n"]
+    for line, last in [*((x, "") for x in harmless + odd), ("a subtotal,9,", "total,99,")]:
+        text = "\n".join(["A title", "g,x,note", *rows[:250], line, *rows[250:], last])
+        data = text.translate(str.maketrans(",.", marks)), "-c", "x", "--by", "g", "--na", "-999"
+        taken.clear()
+        quick = outcome(*data)
+        assert line not in harmless or taken[0] is not None, line
+        with monkeypatch.context() as patch:
+            patch.setattr(_read, "middle_of", lambda _: None)
+            assert quick == outcome(*data), line
