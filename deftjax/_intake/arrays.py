@@ -83,7 +83,8 @@ def fetched(tree: Any) -> Any:
 
 
 def cast(array: Any) -> Any:
-    if array.dtype == working_dtype():
+    """NumPy's is copied, since JAX may share its memory with a caller who then refills it."""
+    if array.dtype == working_dtype() and not isinstance(array, np.ndarray):
         return array
     with np.errstate(over="ignore"):
         return array.astype(working_dtype())

@@ -31,6 +31,9 @@ def _column(series: Any) -> Any:
         example = series.drop_nulls().head(1).to_list()
         utc = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
         return Times(from_numpy(utc.to_numpy()), dates_in(zone, *example))
+    if hasattr(getattr(native := series.to_native(), "type", None), "index_type"):
+        # Arrow would fill the nulls of a dictionary with its values.
+        return unwrap(native.cast(native.type.value_type))
     values = series.to_numpy()
     if values.dtype.kind == "m":
         return Times(from_numpy(values), DURATIONS)
