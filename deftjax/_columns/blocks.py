@@ -94,7 +94,7 @@ def _chain(
 _thinned: Any = kernel("size", "most")(thinned)
 _left, _verdict = kernel("layout", host=always)(_Left.of), kernel("layout")(verdict)
 _spread_line = kernel(host=always, blas=always)(Across.spread)
-_spanning, _ascending = (kernel(passed_on=True)(one) for one in (spanning, ascending))
+_spanning, _ascending = kernel(passed_on=True)(spanning), kernel(passed_on=True)(ascending)
 _spread_tally = kernel(host=always, blas=always)(spread_tally)
 _any_taken, _discrete_of = kernel()(any_taken), kernel()(discrete_of)
 

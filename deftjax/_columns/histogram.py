@@ -151,7 +151,7 @@ def _scaling(size: Scalar, usable: Array, rest: Scalar, like: Array | None) -> S
     if like is not None:
         total = jnp.where(rest < 1, size, total)
         added = jnp.where(rest < 1, borrowed(size, like), 0)
-    return Scaling(*select(usable & (rest > 0), (total, added), (0, 1)))
+    return Scaling._make(select(usable & (rest > 0), (total, added), (0, 1)))
 
 
 def finish(

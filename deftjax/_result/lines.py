@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._columns import Axis
-from .components import Cumulative, held, within
+from .components import Cumulative, Curve, held, within
 from .distribution import Distribution, batched
 
 
@@ -46,9 +46,9 @@ def sf(d: Distribution, points: Float[Array, "*shape 1"]) -> Float[Array, "*shap
     return jnp.where(x >= wide.high, 0, jnp.minimum(d.atoms.rest * value + ahead, 1))
 
 
-def quantiles(d: Distribution, q: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def quantiles(d: Distribution, q: Float[Array, "*shape"], curve: Curve | None = None) -> Array:
     """For levels strictly between 0 and 1."""
-    (axis,), cumulative = d.grid.axes, Cumulative(d.curve)
+    (axis,), cumulative = d.grid.axes, Cumulative(curve or d.curve)
 
     def of_field(q: Array) -> Array:
         return jnp.clip(axis.from_cells(cumulative.ppf(q)), axis.low, axis.high)

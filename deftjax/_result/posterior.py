@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from .._intake import (
 )
 from .._jax import holds_values, pytree, static, transient
 from .._models.clusters import Clusters
-from .._runtime import kernel, methods_keep_precision, shows_progress, to_host
+from .._runtime import by_points, kernel, methods_keep_precision, shows_progress, to_host
 from .._status import Status
 from .atoms import Atoms
 from .confined import cut_off
@@ -99,8 +100,14 @@ class Posterior(Statistics[Summary]):
         return _down_to_zero(lower, self.grid.ndim) if simultaneous else lower, upper
 
     def _at(self, query: Callable[..., Array], x: ArrayLike) -> Summary:
-        points = to_origin(self.grid, as_query(x, self.grid.ndim, self.names, self.units))
-        return self._evaluate(lambda d: over_all(d, query, (), points))
+        def ask(d: Distribution, points: Any) -> Array:
+            return over_all(d, query, (), to_origin(self.grid, points))
+
+        return self._each(ask, as_query(x, self.grid.ndim, self.names, self.units), 1)
+
+    def _each(self, ask: Callable[[Distribution, Any], Any], x: Any, event: int) -> Summary:
+        lead = self._log_mass.shape[: len(self.grid.batch_shape) + 1]
+        return self._evaluate(lambda d: by_points(partial(ask, d), x, event, lead, d.log_mass))
 
     def logpdf(self, x: ArrayLike) -> Summary:
         """The log density at points of shape (..., D), or of any shape in 1D."""
@@ -117,10 +124,11 @@ class Posterior(Statistics[Summary]):
     def ppf(self, q: ArrayLike) -> Summary:
         """The inverse of `cdf`."""
         self._require_1d("ppf")
-        levels = for_each(self.grid, cast(as_floats("q", q, stay=True)))
-        return self._as_given(
-            self._evaluate(lambda d: from_origin(d.grid, over_all(d, _ppf, (), levels), 0))
-        )
+
+        def places(d: Distribution, levels: Any) -> Any:
+            return from_origin(d.grid, over_all(d, _ppf, (), for_each(self.grid, levels)), 0)
+
+        return self._as_given(self._each(places, cast(as_floats("q", q, stay=True)), 0))
 
     def median(self) -> Summary:
         self._require_1d("median")

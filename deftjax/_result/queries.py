@@ -21,7 +21,7 @@ from .._intake import (
     whole_number,
 )
 from .._jax import is_traced
-from .._runtime import kernel, shows_progress, to_host
+from .._runtime import by_points, kernel, shows_progress, to_host
 from .._status import is_usable
 from . import confined, distribution, lines
 from .distribution import Distribution
@@ -51,8 +51,19 @@ class Queries(Statistics[Array]):
     def _as_points(self, x: Any) -> Any:
         return as_query(x, self.grid.ndim, self.names, self.units)
 
-    def _points(self, x: Any) -> Array:
-        return to_origin(self.grid, self._as_points(x))
+    def _each(self, query: Callable[[Any], Any], x: Any, event: int = 1) -> Any:
+        return by_points(query, x, event, self._code.shape, self._code)
+
+    def _log_density(self, tails: bool, given: Any) -> Array:
+        query = self._distribution, self._code, to_origin(self.grid, given)
+        values = with_tails(*query, self._stated) if tails else distribution.logpdf(*query)
+        return self._confined(values, given, query)
+
+    def _cumulative(self, query: Callable[..., Array], x: Any) -> Array:
+        d = self._distribution
+        return self._each(
+            lambda points: query(d, self._code, to_origin(self.grid, points)), self._as_points(x)
+        )
 
     def logpdf(self, x: ArrayLike, *, tails: bool = False) -> Float[Array, "*batch_shape"]:
         """The log density at points of shape (..., D), or of any shape in 1D.
@@ -60,10 +71,7 @@ class Queries(Statistics[Array]):
         With `tails` it is continued past the automatic ends of the box, so that one far point
         does not make a score infinite. It is still −inf past stated bounds and outside a support.
         """
-        given = self._as_points(x)
-        query = self._distribution, self._code, to_origin(self.grid, given)
-        values = with_tails(*query, self._stated) if tails else distribution.logpdf(*query)
-        return self._confined(values, given, query)
+        return self._each(lambda points: self._log_density(tails, points), self._as_points(x))
 
     def _confined(self, values: Array, given: Any, query: tuple) -> Array:
         if self._region is not None:
@@ -74,7 +82,7 @@ class Queries(Statistics[Array]):
 
     def pdf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
         """The density: smooth, integrating to 1, and 0 outside an open box or a support."""
-        return _exp(self.logpdf(x))
+        return self._each(lambda points: _exp(self._log_density(False, points)), self._as_points(x))
 
     def __call__(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
         """`pdf`."""
@@ -83,19 +91,22 @@ class Queries(Statistics[Array]):
     def cdf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
         """The mass between the lower bound and x."""
         self._require_1d("cdf")
-        return lines.cdf(self._distribution, self._code, self._points(x))
+        return self._cumulative(lines.cdf, x)
 
     def sf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
         """The mass above x, which is the survival function."""
         self._require_1d("sf")
-        return lines.sf(self._distribution, self._code, self._points(x))
+        return self._cumulative(lines.sf, x)
 
     def ppf(self, q: ArrayLike) -> Float[Array, "*batch_shape"]:
         """The inverse of `cdf`; NaN outside [0, 1]."""
         self._require_1d("ppf")
-        levels = for_each(self.grid, cast(as_floats("q", q, stay=True)))
-        places = lines.ppf(self._distribution, self._code, levels)
-        return self._as_given(from_origin(self.grid, places, 0))
+
+        def places(levels: Any) -> Any:
+            found = lines.ppf(self._distribution, self._code, for_each(self.grid, levels))
+            return from_origin(self.grid, found, 0)
+
+        return self._as_given(self._each(places, cast(as_floats("q", q, stay=True)), 0))
 
     def median(self) -> Float[Array, "*batch"]:
         self._require_1d("median")

@@ -13,13 +13,14 @@ from jaxtyping import Array, Float
 from .._columns import Axis, Grid, along, from_origin, log_volumes
 from .._intake import Names, array_module, axis_number, check_level
 from .._jax import map_batch
-from .._runtime import kernel
-from .components import Nodes, expect
+from .._runtime import by_members, kernel
+from .components import Aligned, Nodes, expect
 from .distribution import Distribution
+from .lines import quantiles
 from .peak import mode
 
 LogMass = Float[Array, "*grid"]
-Statistic = Callable[..., Array]
+Statistic = Callable[..., Any]
 T = TypeVar("T")
 
 # Draws are summarised about this many cells at a time.
@@ -54,9 +55,9 @@ def _mean(nodes: list[Nodes], a: int) -> Array:
     return middle + expect(nodes, lambda part: part.x[a] - middle)
 
 
-def _moment(d: Distribution, power: int) -> Float[Array, "*dim"]:
+def _moment(d: Distribution, power: int, nodes: list[Nodes] | None = None) -> Float[Array, "*dim"]:
     """Per axis: the mean, the variance, or a standard moment less a Gaussian's."""
-    nodes = d.blend.nodes()
+    nodes = nodes or d.blend.nodes()
 
     def of_axis(a: int, axis: Axis) -> Array:
         # In units of the box, so that nothing overflows.
@@ -74,6 +75,15 @@ def _moment(d: Distribution, power: int) -> Float[Array, "*dim"]:
 
 def _deviation(d: Distribution) -> Float[Array, "*dim"]:
     return jnp.sqrt(_moment(d, 2))
+
+
+def overview(d: Distribution, levels: tuple[float, ...]) -> list[Array]:
+    """The mean, the standard deviation, and in 1D these quantiles, all from one curve."""
+    nodes = (blend := d.blend).nodes()
+    found = [_moment(d, 1, nodes), jnp.sqrt(_moment(d, 2, nodes))]
+    if isinstance(field := blend.parts[0].component, Aligned) and d.grid.ndim == 1:
+        found.append(quantiles(d, jnp.array(levels, d.log_mass.dtype), field.curve))
+    return found
 
 
 def _covariance(d: Distribution) -> Float[Array, "dim dim"]:
@@ -117,13 +127,20 @@ def _information(d: Distribution, a: int, b: int) -> Array:
     return expect(pair.nodes(heights=True), log_ratio)
 
 
-@kernel("statistic", "options")
 def over_all(d: Distribution, statistic: Statistic, options: tuple[Any, ...], *arrays: Any) -> Any:
     """`statistic` of each member of a batch, and of each draw if there is an axis of them.
 
     The `arrays` have the batch's axes too.
     """
 
+    def of_some(d: Distribution, *arrays: Any) -> Any:
+        return _over_all(d, statistic, options, *arrays)
+
+    return by_members(of_some, d.grid.batch_shape, d, *arrays)
+
+
+@kernel("statistic", "options")
+def _over_all(d: Distribution, statistic: Statistic, options: tuple[Any, ...], *arrays: Any) -> Any:
     def of_member(d: Distribution, *arrays: Array) -> Array:
         if d.log_mass.ndim == d.grid.ndim:
             return statistic(d, *options, *arrays)

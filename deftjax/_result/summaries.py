@@ -5,11 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from .._columns import from_origin
 from .._intake import DATES, Labels, Units, as_given, is_date, one_of, zone_of
 from .._runtime import to_host
 from .._status import Status
+from .parts import distribution_of
+from .statistics import over_all, overview
 
 _BACKENDS = ("pandas", "polars", "pyarrow")
+_NAMES = {status.value: status.name for status in Status}
 _LEVELS = {"q05": 0.05, "median": 0.5, "q95": 0.95}
 
 
@@ -31,16 +35,18 @@ def as_frame(
     if backend is None:
         raise ImportError("`to_frame` needs pandas, Polars or PyArrow. Install one of them.")
     one_of("backend", backend, *_BACKENDS)
-    count, dim, zones = len(fits), fits.grid.ndim, {}
+    count, dim, zones, whole = len(fits), fits.grid.ndim, {}, distribution_of(fits)
     columns: dict[str, Any] = {
         "ok": to_host(fits.ok),
-        "status": [Status(code).name for code in to_host(fits.status).tolist()],
+        "status": [_NAMES[code] for code in to_host(fits.status).tolist()],
         "samples": np.where(to_host(fits.ok), to_host(sizes), np.nan),
         "dropped": to_host(fits.num_dropped),
     }
-    found = {"mean": fits.mean(), "std": fits.std()}
+    mean, std, *levels = map(to_host, over_all(whole, overview, (tuple(_LEVELS.values()),)))
+    found = {"mean": from_origin(fits.grid, mean, 0 if dim == 1 else None), "std": std}
     if dim == 1:
-        found |= dict(zip(_LEVELS, to_host(fits.ppf(list(_LEVELS.values()))).T))
+        found |= dict(zip(_LEVELS, from_origin(fits.grid, levels[0], 0).T))
+    found = {title: np.where(columns["ok"], x.T, np.nan).T for title, x in found.items()}
     for title, values in (found | {"length_scale": fits.length_scale}).items():
         for a, name in enumerate(fits.names or [f"x{a + 1}" for a in range(dim)]):
             column, unit = title + f"_{name}" * (dim > 1), units[a] if units else None

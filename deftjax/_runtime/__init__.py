@@ -4,13 +4,17 @@ from .boundary import always, home_of, kernel, to_device, to_host, working_dtype
 from .cache import keep_in, use_cache
 from .dispatch import is_staging
 from .notice import silence_notice
+from .pieces import by_members, by_points
 from .precision import in_float64, is_too_fine, keeps_precision, methods_keep_precision, widened
 from .progress import PATIENCE, shows_progress, stage
-from .threads import one_blas_thread
+from .threads import cores, one_blas_thread
 
 __all__ = [
     "PATIENCE",
     "always",
+    "by_members",
+    "by_points",
+    "cores",
     "home_of",
     "in_float64",
     "is_staging",

@@ -18,7 +18,7 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 # Up to this many numbers in its arguments, NumPy runs a kernel about as fast as XLA would.
-_SMALL = 2**18
+SMALL = 2**18
 _config: Any = jax.config
 
 
@@ -135,7 +135,7 @@ def _any_mesh(function: Callable[P, R]) -> Callable[P, R]:
 def _is_small(*args: Any) -> bool:
     return (
         sum(leaf.size for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array | np.ndarray))
-        <= _SMALL
+        <= SMALL
     )
 
 

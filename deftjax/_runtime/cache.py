@@ -43,7 +43,10 @@ def keep_in(directory: str | os.PathLike | None) -> Store:
     default = os.environ.get("DEFTJAX_CACHE") or user_cache_path("deftjax", appauthor=False)
     folder = os.path.expanduser(default if directory is None else directory)
     # A user with no home gets a cache that holds nothing.
-    _store = Store(Path(os.devnull if folder.startswith("~") else folder).absolute())
+    wanted = Store(Path(os.devnull if folder.startswith("~") else folder).absolute())
+    # The programs in memory are keyed by their store.
+    if _store is None or _store.folder != wanted.folder:
+        _store = wanted
     _pickle_layout_by_name()
     silence_notice()
     return _store
@@ -52,7 +55,8 @@ def keep_in(directory: str | os.PathLike | None) -> Store:
 def use_cache(directory: str | os.PathLike | None = None) -> None:
     """Keep compiled code between runs. It covers the calls that follow it.
 
-    It also turns on JAX's own cache, for fits inside your `jit`, unless you have set that up.
+    It also turns on JAX's own cache, for fits inside your `jit`, unless you have set that up. That
+    one stores any arrays that your functions close over.
 
     Args:
         directory: by default `$DEFTJAX_CACHE`, or else the user's cache folder. If it is damaged
@@ -68,8 +72,9 @@ def use_cache(directory: str | os.PathLike | None = None) -> None:
         folder = kept.folder / f"jax-{_installation()[:16]}"
         with contextlib.suppress(OSError):
             folder.mkdir(0o700, exist_ok=True)
-            compilation_cache.reset_cache()
-            compilation_cache.set_cache_dir(str(folder))
+            if theirs != str(folder):
+                compilation_cache.reset_cache()
+                compilation_cache.set_cache_dir(str(folder))
 
 
 def _processor() -> str:

@@ -22,6 +22,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from .._jax import for_cpu, is_cpu, own_rules
 from . import cache
+from .forks import check_threads, note_start
 from .host import Unsupported
 from .memory_maps import making_room
 from .notice import waiting
@@ -161,9 +162,11 @@ class _Route:
     def first_run(self, args: tuple, leaves: list[Any]) -> tuple[Run, Any]:
         """How to run calls like this one, and its result."""
         host = self.kernel.host
+        note_start()
         if self.on_cpu and _may_use_numpy() and host and host(*args):
             run = self._guarded(self._in_numpy(args))
             return run, run(leaves)
+        check_threads()
         if cache.store() and self.home is None and _config.jax_default_device is None:
             for compiled in self._executables(args):
                 run = self._guarded(functools.partial(self._by_executable, compiled))
@@ -184,11 +187,13 @@ class _Route:
             return own_rules(self.jitted.trace)(*args)
 
     def _by_jit(self, leaves: Sequence[Any]) -> Any:
+        check_threads()
         given = enumerate(self.structure.unflatten(leaves))
         with for_cpu(self.on_cpu):
             return self.jitted(*[self.fixed.get(i, x) for i, x in given])
 
     def _by_executable(self, compiled: Callable[..., Any], leaves: Sequence[Any]) -> Any:
+        check_threads()
         given = enumerate(self.structure.unflatten(leaves))
         return compiled(*[x for i, x in given if i not in self.fixed])
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
+from .forks import is_orphaned
 from .host import Program
 
 # After so many calls, a compiled copy pays for itself. It takes a sixth of `device_put`'s time.
@@ -51,7 +52,7 @@ class ToDevice:
 
     def __call__(self, results: Sequence[Any]) -> Sequence[jax.Array]:
         self.calls += 1
-        if self.home is None and self.calls > _OFTEN:
+        if self.home is None and self.calls > _OFTEN and not is_orphaned():
             return _copy(*results)
         return jax.device_put(list(results), self.home)
 

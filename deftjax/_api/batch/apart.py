@@ -14,8 +14,9 @@ import numpy as np
 from ..._intake import Datasets, Observing
 from ..._jax import stacked
 from ..._result import Estimate
+from ..._runtime import cores
 from ..single import fit_one
-from .chunks import cores, run
+from .chunks import run
 
 
 def _fit_one(data: Datasets, how: Observing, home: Any, member: tuple) -> Estimate:

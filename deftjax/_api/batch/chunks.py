@@ -2,7 +2,6 @@
 
 import collections
 import contextlib
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -21,10 +20,6 @@ CPU_CHUNK, ACCELERATOR_CHUNK = 2**18, 2**24
 
 # The indices of some datasets, and the call that fits them as a batch, which may be longer.
 Job = tuple[np.ndarray, Callable[[], Estimate]]
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def most_at_once(length: int, layout: Layout, budget: int) -> int:
@@ -66,7 +61,6 @@ def in_order(function: Callable[[Any], Any], items: list[Any], threads: int) -> 
     yield from map(function, items[:alone])
     if len(items) <= alone:
         return
-    # Only the thread that first limited BLAS can do so again, so the workers cannot.
     with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
         pending: collections.deque = collections.deque()
         for item in items[alone:]:

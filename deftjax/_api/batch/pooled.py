@@ -32,8 +32,8 @@ from ..._result import (
     no_rows,
     placed,
 )
-from ..._runtime import always, kernel, one_blas_thread, to_device
-from .chunks import as_the_caller, cores, in_order, progress_bar
+from ..._runtime import always, cores, kernel, one_blas_thread, to_device
+from .chunks import as_the_caller, in_order, progress_bar
 from .joint import count_jointly
 from .together import is_one_cpu
 

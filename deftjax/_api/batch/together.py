@@ -14,9 +14,9 @@ from ..._intake import Datasets, Model, Plan, Scale, pared_down
 from ..._jax import distribute, for_cpu, is_cpu, own_rules, stacked
 from ..._models import field_kernel
 from ..._result import Estimate, in_use, parts_of, with_point_masses
-from ..._runtime import kernel, one_blas_thread
+from ..._runtime import cores, kernel, one_blas_thread
 from ..single import count, fit_field
-from .chunks import ACCELERATOR_CHUNK, CPU_CHUNK, Job, cores, cut, filled, most_at_once, run
+from .chunks import ACCELERATOR_CHUNK, CPU_CHUNK, Job, cut, filled, most_at_once, run
 
 # A batch's survey compiles for as long as NumPy takes over about this many datasets.
 _SURVEYS_PER_COMPILE = 512

@@ -1,0 +1,91 @@
+"""Everyday calls share their programs, and leave the process as they found it."""
+
+import gc
+import os
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+from helpers import LINE, PLANE, two_blobs, two_peaks
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import deftjax
+from deftjax._runtime import cache, dispatch, pieces
+
+
+def test_a_query_of_a_new_length_needs_no_new_program(r):
+    line, plane = deftjax.fit(two_peaks(), **LINE), deftjax.fit(two_blobs(), alpha=3, **PLANE)
+    queries = [(plane.pdf, (2,)), *((f, ()) for f in (line.logpdf, line.cdf, line.sf, line.ppf))]
+    for query, point in queries:
+        x = r.random((3000, *point))
+        whole, known = np.asarray(query(x)), set(dispatch._runs)
+        for n in (1, 7, 1025, 2999):
+            np.testing.assert_allclose(query(x[:n]), whole[:n], rtol=1e-6)
+        assert query(x[:6].reshape(2, 3, *point)).shape == (2, 3) and set(dispatch._runs) == known
+        np.testing.assert_allclose(jax.jit(query)(x[:7]), whole[:7], rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("crowd", [pieces._CROWD, 0])
+def test_a_large_batch_is_summarised_in_pieces_of_one_size(crowd, monkeypatch):
+    monkeypatch.setattr(pieces, "_CROWD", crowd)
+    few = deftjax.fit_many([two_peaks(seed=i) for i in range(3)], **LINE)
+    columns = few.to_frame().drop(columns=["ok", "status"]).to_numpy(float)
+    np.testing.assert_allclose(columns[:, [2, 3, 5]].T, [few.mean(), few.std(), few.median()], 1e-5)
+    sizes = []
+    for count in (2000, 3001):
+        order = np.arange(count) % 3
+        many = few[order]
+        known = set(dispatch._runs)
+        found = many.to_frame().drop(columns=["ok", "status"]).to_numpy(float)
+        np.testing.assert_allclose(found, columns[order], rtol=1e-4)
+        np.testing.assert_allclose(many.cdf([0, 1]), np.asarray(few.cdf([0, 1]))[order], rtol=1e-5)
+        sizes.append({key[1].name.split(".")[-1] for key in set(dispatch._runs) - known})
+    assert "_over_all" in sizes[0] and not {"_over_all", "cdf"} & sizes[1]
+
+
+def test_the_same_cache_again_keeps_the_programs(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_store", None)
+    assert cache.keep_in(tmp_path) is cache.keep_in(tmp_path) is not cache.keep_in(tmp_path / "a")
+
+
+def limits():
+    return {one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas"}
+
+
+def test_fits_in_several_threads_leave_blas_and_the_collector_as_they_were():
+    def fit(seed):
+        together.wait()
+        return deftjax.fit(two_blobs(seed=seed), alpha=3, **PLANE).ok
+
+    def limited():
+        with threadpool_limits(3, "blas"):
+            return limits()
+
+    deftjax.fit(two_blobs(), alpha=3, **PLANE)
+    before, together = limits(), threading.Barrier(3)
+    with ThreadPoolExecutor(3) as pool:
+        assert all(pool.map(fit, range(9)))
+        assert limits() == before and gc.isenabled()
+        assert limited() == pool.submit(limited).result() == {3}
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="There is no fork.")
+def test_a_forked_worker_answers_or_names_spawn():
+    code = """
+import multiprocessing, numpy as np, deftjax
+x = np.random.default_rng(0).normal(size=100)
+def work(anew):
+    return float((deftjax.fit(x, alpha=3, grid_size=40) if anew else fit).pdf(0.0))
+fit = deftjax.fit(x, alpha=3, grid_size=40)
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    assert pool.apply(work, [False]) == work(False)
+    pool.apply(work, [True])
+"""
+    ended = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, timeout=300
+    )
+    assert "RuntimeError: This process was forked" in ended.stderr and "'spawn'" in ended.stderr
