@@ -1,23 +1,26 @@
 """Densities in NumPyro models, fitted or unknown. This needs the `numpyro` extra."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 try:
     import numpyro
     from numpyro.distributions import Distribution, LogNormal, Normal, constraints
-    from numpyro.distributions.util import validate_sample
+    from numpyro.distributions.batch_util import promote_batch_shape
 except ImportError as error:
     raise ImportError("This needs NumPyro. Install deftjax's `numpyro` extra.") from error
 
 from ._intake import array_module, as_floats
-from ._jax import map_batch
+from ._jax import is_traced, map_batch
 from ._result import Estimate, in_numbers
+from ._runtime import kernel, working_dtype
 from .core import Prior
 from .core._prior import interpolated
 
@@ -25,6 +28,10 @@ __all__ = ["Density", "Field", "field"]
 
 # By default ℓ is log-normal about this share of the box, within a factor of e.
 _TYPICAL_LENGTH = 0.1
+# A traced value must be able to take so many places across the box.
+_LEAST_STEPS = 200
+# The most batch axes that a wrapper, such as a censored distribution, may have.
+_SPARE_AXES = 4
 
 
 def _box(bounds: Any) -> Any:
@@ -32,6 +39,31 @@ def _box(bounds: Any) -> Any:
     if low.shape[-1] == 1:
         return constraints.interval(low[..., 0], high[..., 0])
     return constraints.independent(constraints.interval(low, high), 1)
+
+
+@kernel()
+def _with_spare_axes(estimate: Estimate) -> Estimate:
+    """NumPyro's wrappers take every array for a parameter, which must broadcast with their own."""
+    return jax.tree.map(lambda x: x.reshape(x.shape + (1,) * _SPARE_AXES), estimate)
+
+
+@kernel()
+def _without_spare_axes(padded: Estimate) -> Estimate:
+    return jax.tree.map(lambda x: x.reshape(x.shape[:-_SPARE_AXES]), padded)
+
+
+def _check_precision(estimate: Estimate) -> None:
+    """A traced value cannot be NumPy's float64, as eager ones far from zero are."""
+    ends = estimate.grid.origin, [(axis.low, axis.high) for axis in estimate.grid.axes]
+    if is_traced(ends):
+        return
+    origin, ends = jax.device_get(ends)
+    steps = np.spacing(np.abs(origin[..., 0, :]).astype(working_dtype()))
+    if np.any(_LEAST_STEPS * steps > np.stack([high - low for low, high in ends], axis=-1)):
+        raise ValueError(
+            "This density lies too far from zero for float32 to tell its values apart. Subtract "
+            "an offset before you fit, or call numpyro.enable_x64() first."
+        )
 
 
 class Density(Distribution):
@@ -42,13 +74,19 @@ class Density(Distribution):
     """
 
     arg_constraints: Any = {}
-    pytree_data_fields = ("estimate",)
+    pytree_data_fields = ("_padded",)
 
     def __init__(self, estimate: Estimate, *, validate_args: bool | None = None):
         if not isinstance(estimate, Estimate):
             raise TypeError("`Density` takes an Estimate: Density(deftjax.fit(samples)).")
-        self.estimate, dim = in_numbers(estimate), estimate.grid.ndim
+        vars(self)["estimate"], dim = in_numbers(estimate), estimate.grid.ndim
+        self._padded = _with_spare_axes(self.estimate)
         super().__init__(estimate.batch_shape, (dim,) * (dim > 1), validate_args=validate_args)
+
+    @property
+    def estimate(self) -> Estimate:
+        """After a transform, with any axes that it has put in front."""
+        return vars(self).get("estimate") or _without_spare_axes(self._padded)
 
     @constraints.dependent_property(is_discrete=False)  # pyright: ignore
     def support(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
@@ -56,23 +94,29 @@ class Density(Distribution):
 
     def _paired(self, method: Callable[..., Any], value: Any) -> Array:
         """Each member at its own values, where an estimate would ask all at every one."""
-        rank, value = len(self.batch_shape), as_floats("value", value)
-        shape = value.shape[: value.ndim - len(self.event_shape)]
-        shape = jnp.broadcast_shapes(shape, self.batch_shape)
+        fits, value = self.estimate, as_floats("value", value)
+        rank, shape = len(fits.batch_shape), value.shape[: value.ndim - len(self.event_shape)]
+        shape = jnp.broadcast_shapes(shape, self.batch_shape, fits.batch_shape)
         batch, xp = shape[len(shape) - rank :], array_module(value)
-        fits = self.estimate
-        if batch != self.batch_shape:
+        if batch != fits.batch_shape:
             fits = jax.tree.map(lambda x: jnp.broadcast_to(x, batch + x.shape[rank:]), fits)
         rows = xp.broadcast_to(value, shape + self.event_shape)
         rows = xp.moveaxis(rows.reshape(-1, *batch, *self.event_shape), 0, rank)
         return jnp.moveaxis(map_batch(method, rank)(fits, rows), rank, 0).reshape(shape)
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:  # pyright: ignore
-        points = self.estimate.sample(key, math.prod(sample_shape))
-        return jnp.moveaxis(points, len(self.batch_shape), 0).reshape(self.shape(sample_shape))
+        fits = self.estimate
+        points = fits.sample(key, math.prod(sample_shape))
+        if is_traced(points):
+            _check_precision(fits)
+        xp = np if isinstance(points, np.ndarray) else jnp
+        shape = sample_shape + fits.batch_shape + self.event_shape
+        return xp.moveaxis(points, len(fits.batch_shape), 0).reshape(shape)  # pyright: ignore
 
-    @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Float[Array, "*shape"]:
+        """−inf outside an open axis. A periodic one wraps."""
+        if is_traced(value):
+            _check_precision(self.estimate)
         return self._paired(Estimate.logpdf, value)
 
     def cdf(self, value: ArrayLike) -> Float[Array, "*shape"]:
@@ -91,6 +135,14 @@ class Density(Distribution):
 
     def entropy(self) -> Float[Array, "*batch"]:
         return self.estimate.entropy()
+
+
+@promote_batch_shape.register  # pyright: ignore
+def _with_new_axes(d: Density) -> Density:
+    """After `scan`, which stacks the distributions of its steps."""
+    promoted = copy.copy(d)
+    promoted._batch_shape = d.estimate.batch_shape  # noqa: SLF001
+    return promoted
 
 
 class Field(Distribution):

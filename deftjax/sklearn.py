@@ -13,16 +13,14 @@ except ImportError as error:
     raise ImportError("This needs scikit-learn. Install deftjax's `sklearn` extra.") from error
 
 from ._api import fit
-from ._intake import as_bounds, padded_length
+from ._intake import as_bounds, by_position
 from ._result import Estimate, continuous_part
 
 __all__ = ["DeftDensity"]
 
 
 def _logpdf(estimate: Estimate, points: np.ndarray) -> np.ndarray:
-    # Few padded lengths spare a compilation for every size of fold.
-    padded = np.resize(points, (padded_length(len(points)), points.shape[1]))
-    return np.asarray(estimate.logpdf(padded), np.float64)[: len(points)]
+    return np.asarray(estimate.logpdf(points), np.float64)
 
 
 class DeftDensity(DensityMixin, BaseEstimator):
@@ -68,10 +66,16 @@ class DeftDensity(DensityMixin, BaseEstimator):
         self.chain = chain
         self.solver = solver
 
+    def _options(self) -> dict[str, Any]:
+        """With one entry for each feature, wherever they name some."""
+        names = getattr(self, "feature_names_in_", None)
+        count = self.n_features_in_  # pyright: ignore
+        return by_position(self.get_params(), names if names is None else tuple(names), count)
+
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """`sample_weight` is relative, as `weights` is in `deftjax.fit`."""
         X = validate_data(self, X, dtype=[np.float64, np.float32], ensure_min_samples=3)  # pyright: ignore
-        self.estimate_ = fit(X, weights=sample_weight, **self.get_params())
+        self.estimate_ = fit(X, weights=sample_weight, **self._options())
         if not self.estimate_.ok:
             raise ValueError(self.estimate_.message)
         return self
@@ -82,7 +86,7 @@ class DeftDensity(DensityMixin, BaseEstimator):
         points = np.asarray(validate_data(self, X, dtype=np.float64, reset=False))  # pyright: ignore
         field, share = continuous_part(self.estimate_)
         box = np.asarray(field.grid.bounds, np.float64)
-        low, high = as_bounds(self.bounds, len(box)).T
+        low, high = as_bounds(self._options()["bounds"], len(box)).T
         forbidden = (points < low) | (points > high)
         inset = box + 1e-6 * np.diff(box) * [1, -1]
         outside = ((points < box[:, 0]) | (points > box[:, 1])) & ~forbidden

@@ -6,26 +6,28 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from .._intake import padded_length
 from .._runtime import to_host
 
 
 def _at(function: Callable[[Any], Any], x: Any) -> np.ndarray:
-    """SciPy asks at arrays of ever new sizes, each of which would be traced."""
-    flat = np.ravel(x)
-    padded = flat if flat.size < 2 else np.resize(flat, padded_length(flat.size))
-    return to_host(function(padded)).astype(float)[: flat.size].reshape(np.shape(x))
+    return to_host(function(x)).astype(float)
 
 
 class Fitted(stats.rv_continuous):
     def __init__(self, estimate: Any, **options: Any):
         self.estimate = estimate
         low, high = to_host(estimate.grid.bounds)[0].tolist()
+        # SciPy takes the cdf for 0 at the lower end, so that must lie below any point mass.
+        low = np.nextafter(low, -np.inf) if to_host(estimate.cdf(low)) > 0 else low
         super().__init__(**{"a": low, "b": high, "name": "deft"} | options)
 
     def _updated_ctor_param(self) -> dict[str, Any]:
         """What freezing passes to the constructor."""
         return super()._updated_ctor_param() | {"estimate": self.estimate}
+
+    def _shape_info(self) -> list[Any]:
+        """For `stats.make_distribution`."""
+        return []
 
     def _pdf(self, x: Any, *_: Any) -> Any:
         return _at(self.estimate.pdf, x)

@@ -1,13 +1,18 @@
 """Estimates inside NumPyro and SciPy."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pytest
 from helpers import PLANE, approx, two_blobs
+from numpyro import distributions
+from numpyro.contrib.control_flow import scan
+from numpyro.infer.util import log_density
 from scipy import stats
 
 import deftjax
+from deftjax.numpyro import Density
 
 
 def test_nuts_with_an_estimate_as_the_prior(r):
@@ -50,3 +55,62 @@ def test_scipy(r):
     assert frozen.std() == approx(x.std(), rel=0.02)
     with pytest.raises(ValueError, match="1D"):
         deftjax.fit(two_blobs(), alpha=3, **PLANE).to_scipy()
+
+
+def test_scipy_keeps_a_point_mass_at_the_lower_end(r):
+    fit = deftjax.fit(np.maximum(r.normal(size=1000), 0))
+    frozen = fit.to_scipy()
+    assert frozen.cdf(0) == approx(fit.cdf(0.0)) and frozen.cdf(0) > 0.4 and frozen.cdf(-1e-9) == 0
+    assert frozen.sf(0) == approx(fit.sf(0.0)) and frozen.ppf(0.2) == 0
+    if hasattr(stats, "make_distribution"):
+        assert stats.make_distribution(frozen.dist)().cdf(1.0) == approx(fit.cdf(1.0))
+
+
+def in_a_scan(one, y):
+    def model():
+        scan(lambda _, y: (None, numpyro.sample("y", one, obs=y)), None, y)
+
+    return log_density(model, (), {}, {})[0]
+
+
+def expanded_in_a_scan(one, y):
+    return in_a_scan(one.expand([2]), jnp.stack([y, -y], axis=1))
+
+
+def from_vmap(one, y):
+    return jax.vmap(lambda _: one)(y).log_prob(y).sum()
+
+
+def into_vmap(one, y):
+    return jax.vmap(lambda one, y: one.log_prob(y))(jax.vmap(lambda _: one)(y), y).sum()
+
+
+def censored(one, y):
+    wrappers = distributions.LeftCensoredDistribution, distributions.RightCensoredDistribution
+    return sum(wrapper(one, y > 0).log_prob(y).sum() for wrapper in wrappers)
+
+
+def in_a_mixture(one, y):
+    parts = [one, distributions.Normal(1.0)]
+    weights = distributions.Categorical(jnp.array([0.3, 0.7]))
+    return distributions.MixtureGeneral(weights, parts, support=parts[1].support).log_prob(y).sum()
+
+
+@pytest.mark.parametrize(
+    "use", [in_a_scan, expanded_in_a_scan, from_vmap, into_vmap, censored, in_a_mixture]
+)
+def test_numpyro_takes_it_wherever_it_takes_a_normal(use):
+    one, y = (
+        Density(deftjax.fit(stats.norm.ppf(np.linspace(0, 1, 1002)[1:-1]))),
+        jnp.linspace(-1, 2, 5),
+    )
+    assert use(one, y) == approx(use(distributions.Normal(), y), rel=0.01)
+
+
+def test_numpyro_on_a_periodic_axis_and_far_from_zero(r):
+    around = deftjax.fit(r.vonmises(0, 1, 500), (-np.pi, np.pi), periodic=True, alpha=3)
+    assert Density(around).log_prob(1 + 2 * np.pi) == approx(around.logpdf(1.0))
+    far = Density(deftjax.fit(1e9 + 50 * r.normal(size=1000)))
+    assert len(np.unique(far.sample(jax.random.key(0), (1000,)))) > 990
+    with pytest.raises(ValueError, match="enable_x64"):
+        jax.jit(far.sample)(jax.random.key(0))

@@ -1,6 +1,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import LINE, approx, two_peaks
 from sklearn.model_selection import GridSearchCV
@@ -65,3 +66,12 @@ def test_tails_continue_past_an_inferred_edge_and_beside_a_point_mass(r):
     scores = DeftDensity().fit(x).score_samples([[0.01], [-0.01], [-5], [-500], [-2000]])
     assert np.all(np.isfinite(scores)) and np.all(np.diff(scores) < 0.05)
     assert DeftDensity(bounds=(0, None)).fit(x[:900]).score_samples([[-0.01]]) == -np.inf
+
+
+def test_options_by_the_names_of_features():
+    frame = pd.DataFrame({"size": np.abs(two_peaks())})
+    model = DeftDensity(bounds={"size": (0, None)}, **LINE).fit(frame)
+    by_place = DeftDensity(bounds=(0, None), **LINE).fit(frame)
+    asked = pd.DataFrame({"size": [-1.0, 1]})
+    np.testing.assert_array_equal(model.score_samples(asked), by_place.score_samples(asked))
+    assert model.score_samples(asked)[0] == -np.inf
