@@ -3,11 +3,14 @@
 python -m bench.everyday [lengths] [summaries] [command]
 """
 
+import contextlib
+import runpy
 import sys
 import tempfile
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -19,14 +22,14 @@ from .timing import banner, in_new_process, race
 
 RNG = np.random.default_rng(0)
 _GROWTH = """
-import deftjax.cli, pyarrow.csv
+from bench.everyday import run
 from bench.peers import quiet
 from bench.timing import peak_megabytes
 with quiet():
-    deftjax.cli.main([{short!r}, "-c", "x"])
+    run({short!r})
     open("/proc/self/clear_refs", "w").write("5")  # forgets the peak so far
     before = peak_megabytes()
-    deftjax.cli.main([{long!r}, "-c", "x"])
+    run({long!r})
 print(peak_megabytes() - before)
 """
 
@@ -63,11 +66,15 @@ def summaries():
         print(f"| {count} | {each} | {frame / fitting:.2f} |", flush=True)
 
 
+def run(path):
+    """The command, in this process."""
+    with mock.patch("sys.argv", ["deftjax", path, "-c", "x"]), contextlib.suppress(SystemExit):
+        runpy.run_module("deftjax", run_name="__main__")
+
+
 def command():
     import pyarrow
     from pyarrow import csv
-
-    from deftjax.cli import main
 
     print("\n| a million rows | over Arrow's reader and the fit | memory over the file's size |")
     print("|---|---|---|")
@@ -81,7 +88,7 @@ def command():
             csv.write_csv(whole[:70_000], short)
             with quiet():
                 _, ours, theirs = race(
-                    lambda: main([long, "-c", "x"]),
+                    lambda: run(long),
                     lambda: deftjax.fit(csv.read_csv(long)["x"].to_numpy()),
                     5,
                 )

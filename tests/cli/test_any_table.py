@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from deftjax.cli import _parser, _table
+from deftjax.cli import _parser, _read
 
 NAMES = ["größe", "mass (g)", "x", "a b", "T_max", "café"]
 TEXTS = ["north", 'a 5" pipe', "one, two", "a;b", "é", "f", "two\nlines"]
@@ -16,7 +16,7 @@ PARSER = _parser()
 
 
 def read(data, arguments):
-    return _table.read(data, PARSER.parse_args(["-", *arguments]))
+    return _read.read(data, PARSER.parse_args(["-", *arguments]))
 
 
 def random_table(r):

@@ -172,6 +172,8 @@ def test_under_jit_vmap_and_grad(x64):
     direction[0, x[:, 0] == 0, 0] = 0.7
     up, down = (both(stack + step * direction)[0] for step in (1e-6, -1e-6))
     np.testing.assert_allclose((gradients * direction).sum((1, 2)), (up - down) / 2e-6, rtol=1e-4)
+    stack[0, :, 0], stack[1] = np.arange(400) % 3, np.sign(two_blobs())
+    assert np.isfinite(both(stack)[1]).all()
 
 
 def test_in_a_batch():
