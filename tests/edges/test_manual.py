@@ -30,7 +30,11 @@ def test_readme(tmp_path, monkeypatch):
     monkeypatch.delenv("XLA_FLAGS")  # compiled as it is for users
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
-    code = "".join(blocks) + "assert est.ok and (lower <= upper).all()"
+    code = "".join(blocks) + (
+        "assert est.ok and (lower <= upper).all()\n"
+        "assert fits.ok.all() and fits['site 0'].median() < fits['site 39'].median()\n"
+        "assert abs(gradient.sum() - 2) < 0.2\n"  # KL is half the square of the shift
+    )
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
     assert (tmp_path / "density.png").stat().st_size > 0
 
