@@ -1,6 +1,6 @@
 """What a user's own `jit` costs to build: its operations, and its seconds beside JAX's KDE.
 
-python -m bench.build [operations] [seconds]
+python -m bench.build [operations] [seconds] [default_plane]
 """
 
 import sys
@@ -39,7 +39,7 @@ PROGRAMS = {
     "default 2D": ((2,), lambda x: deftjax.fit(x).entropy()),
 }
 # These are set beside the KDE in 2D, and the others beside that in 1D.
-_PLANES = ("KDE 2D", "entropy 2D", "information")
+_PLANES = ("KDE 2D", "entropy 2D", "information", "default 2D")
 
 
 def lowered(name, gradient):
@@ -66,7 +66,7 @@ def operations():
 
 
 def seconds(rounds=3, names=None):
-    """Each in a new process, with no cache. The 2D default would take minutes."""
+    """Each in a new process, with no cache."""
 
     def once(name):
         code = f"from bench.build import print_seconds; print_seconds({name!r})"
@@ -80,7 +80,12 @@ def seconds(rounds=3, names=None):
         print(f"| {name} | {lap / peer:.3g} | {lap:.1f} |", flush=True)
 
 
+def default_plane():
+    """One run, which takes minutes."""
+    seconds(1, ["KDE 2D", "default 2D"])
+
+
 if __name__ == "__main__":
     banner()
-    for part in sys.argv[1:] or ["operations", "seconds"]:
+    for part in sys.argv[1:] or ["operations", "seconds", "default_plane"]:
         globals()[part]()

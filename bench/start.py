@@ -31,6 +31,16 @@ deftjax.fit_many([x[:300], x[:600], x])
 print(bare - start, time.perf_counter() - bare)
 """
 
+_FIRST = """
+import time
+start = time.perf_counter()
+import jax, diffrax
+bare = time.perf_counter()
+import numpy as np, deftjax
+deftjax.fit(np.random.default_rng(0).gamma(3.0, size={shape}))
+print(bare - start, time.perf_counter() - bare)
+"""
+
 _BUSY = """
 import os, time, numpy as np, deftjax
 deftjax.use_cache()
@@ -62,6 +72,11 @@ def _row(work, peer, runs):
 
 
 def report(rounds=3):
+    for work, shape in [("a first fit in 1D", 1000), ("a first fit in 2D", (1000, 2))]:
+        _row(
+            work, "the import", [in_new_process(_FIRST.format(shape=shape)) for _ in range(rounds)]
+        )
+
     with tempfile.TemporaryDirectory() as folder:
         settings = {"DEFTJAX_CACHE": folder, "MPLBACKEND": "agg"}
         in_new_process(_NOTEBOOK, CACHED="1", **settings)
