@@ -8,12 +8,12 @@ from bench.build import count, lowered
 
 # For the value, and with its gradient: about 3% above the larger of the supported JAX versions.
 MOST = {
-    "core 1D": (3_150, 5_100),
-    "plain 1D": (3_720, 6_630),
+    "core 1D": (3_020, 4_730),
+    "plain 1D": (3_600, 6_350),
     "plain 32²": (4_650, 8_760),
     "entropy 1D": (1_520, 2_480),
     "entropy 2D": (2_350, 4_330),
-    "default 1D": (12_250, 20_150),
+    "default 1D": (12_080, 19_680),
     "default 2D": (34_600, 70_900),
 }
 

@@ -9,7 +9,9 @@ positive and takes the square root of the condition number.
 States are lists of scalars, so under `vmap` each operation fills a vector's lanes with datasets.
 """
 
+import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -56,6 +58,25 @@ def whole_rows(upper: list[list[Array]]) -> list[list]:
     return [[0.0] * j + [1.0] + list(row) for j, row in enumerate(upper)]
 
 
+def _is(x: Any, number: float) -> bool:
+    return isinstance(x, float) and x == number
+
+
+def _times(a: Any, b: Any) -> Any:
+    """U's known zeros and ones are Python's, and cost no operation."""
+    if _is(a, 0) or _is(b, 0):
+        return 0.0
+    return b if _is(a, 1) else a if _is(b, 1) else a * b
+
+
+def _plus(*terms: Any) -> Any:
+    return functools.reduce(operator.add, [x for x in terms if not _is(x, 0)] or [0.0])
+
+
+def _minus(a: Any, b: Any) -> Any:
+    return a if _is(b, 0) else -b if _is(a, 0) else a - b
+
+
 def eliminate_one(
     diagonal: list, rows: list, direction: list, precision: Array
 ) -> tuple[Array, list]:
@@ -64,11 +85,11 @@ def eliminate_one(
     pivot, gain = precision, [0.0] * order
     for j in reversed(range(order)):
         row = rows[j]
-        reach: Any = sum(row[k] * direction[k] for k in range(j, order))
+        reach = _plus(*map(_times, row, direction))
         pull = diagonal[j] * reach
         share = ratio(reach, pivot)
-        rows[j] = [row[k] - share * gain[k] if k > j else row[k] for k in range(order)]
-        gain = [gain[k] + pull * row[k] if k >= j else 0.0 for k in range(order)]
+        rows[j] = [_minus(u, _times(share, k)) for u, k in zip(row, gain)]
+        gain = [_plus(k, _times(pull, u)) for u, k in zip(row, gain)]
         grown = pivot + pull * reach
         diagonal[j] = diagonal[j] * ratio(pivot, grown)
         pivot = grown
@@ -80,12 +101,13 @@ def _observe(diagonal: list, rows: list, weight: Array) -> None:
     order = len(diagonal)
     rest: list = [1.0] + [0.0] * (order - 1)
     for j in range(order):
-        grown = diagonal[j] + weight * rest[j] * rest[j]
-        kept, added = ratio(diagonal[j], grown), ratio(weight * rest[j], grown)
+        pull = _times(weight, rest[j])
+        grown = diagonal[j] + _times(pull, rest[j])
+        kept, added = ratio(diagonal[j], grown), ratio(pull, grown)
         for k in range(j + 1, order):
             rest[k], rows[j][k] = (
-                rest[k] - rest[j] * rows[j][k],
-                kept * rows[j][k] + added * rest[k],
+                _minus(rest[k], _times(rest[j], rows[j][k])),
+                _plus(kept * rows[j][k], _times(added, rest[k])),
             )
         diagonal[j], weight = grown, weight * kept
 
@@ -193,7 +215,7 @@ class Banded(Solver):
 
         def step(force: list, cell: tuple[Field, list]) -> Any:
             push, gains = cell
-            pull = push.amplitudes + sum(g * f for g, f in zip(direction, force))
+            pull = push.amplitudes + _plus(*map(_times, direction, force))
             force = self.retreat([f - k * pull for f, k in zip(force, gains)])
             return [force[0] + push.values, *force[1:]], pull
 
@@ -206,7 +228,7 @@ class Banded(Solver):
         def step(state: list, cell: tuple[Array, list]) -> Any:
             innovation, gains = cell
             drift = [a + self.unit * b for a, b in zip(state, state[1:])] + [state[-1]]  # A·state
-            amplitude = innovation - sum(k * s for k, s in zip(gains, drift))
+            amplitude = innovation - _plus(*map(_times, gains, drift))
             return [s + g * amplitude for s, g in zip(drift, direction)], Field(state[0], amplitude)
 
         return _scan(step, first, (innovations, gains), reverse=False)[1]
@@ -276,7 +298,7 @@ def _backward(solver: Banded, factor: Factor, rhs: Field) -> tuple[State, Array]
 def _forward(solver: Banded, factor: Factor, first: State, rest: Array) -> Field:
     """The field in which those variables have these values."""
     for j in reversed(range(solver.order)):
-        first[j] -= sum(u * s for u, s in zip(factor.upper[j], first[j + 1 :]))
+        first[j] = _minus(first[j], _plus(*map(_times, factor.upper[j], first[j + 1 :])))
     return solver.roll_out(factor.gains, first, rest)
 
 
