@@ -80,6 +80,14 @@ def fit(request):
 
 
 @pytest.fixture
+def programs_kept(monkeypatch):
+    """Earlier tests fill the memory maps. Room for more is made after this one, not during it."""
+    from deftjax._runtime import memory_maps
+
+    monkeypatch.setattr(memory_maps, "_FULL", 0.85)
+
+
+@pytest.fixture
 def r():
     import numpy as np
 

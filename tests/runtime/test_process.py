@@ -17,7 +17,7 @@ import deftjax
 from deftjax._runtime import cache, dispatch, pieces
 
 
-def test_a_query_of_a_new_length_needs_no_new_program(r):
+def test_a_query_of_a_new_length_needs_no_new_program(r, programs_kept):
     line, plane = deftjax.fit(two_peaks(), **LINE), deftjax.fit(two_blobs(), alpha=3, **PLANE)
     queries = [(plane.pdf, (2,)), *((f, ()) for f in (line.logpdf, line.cdf, line.sf, line.ppf))]
     for query, point in queries:
@@ -30,7 +30,7 @@ def test_a_query_of_a_new_length_needs_no_new_program(r):
 
 
 @pytest.mark.parametrize("crowd", [pieces._CROWD, 0])
-def test_a_large_batch_is_summarised_in_pieces_of_one_size(crowd, monkeypatch):
+def test_a_large_batch_is_summarised_in_pieces_of_one_size(crowd, monkeypatch, programs_kept):
     monkeypatch.setattr(pieces, "_CROWD", crowd)
     few = deftjax.fit_many([two_peaks(seed=i) for i in range(3)], **LINE)
     columns = few.to_frame().drop(columns=["ok", "status"]).to_numpy(float)
