@@ -2,7 +2,7 @@
 
 from .arithmetic import clip, log_sum, ratio, steady_log, total
 from .deferred import deferred
-from .fusion import SHORT, one_kernel, short_array_options
+from .fusion import SHORT, fused_scan, short_array_options
 from .mapping import distribute, in_lanes_on_cpu, is_spread, unsplittable
 from .platform import by_platform, for_cpu, is_cpu, is_resident
 from .rules import own_rules
@@ -38,6 +38,7 @@ __all__ = [
     "distribute",
     "each_of",
     "for_cpu",
+    "fused_scan",
     "holds_values",
     "if_needed",
     "in_float32",
@@ -48,7 +49,6 @@ __all__ = [
     "is_traced",
     "log_sum",
     "map_batch",
-    "one_kernel",
     "own_rules",
     "pytree",
     "ratio",

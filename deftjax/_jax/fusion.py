@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -20,6 +21,8 @@ _SHORT_OPTIONS: dict[Any, dict[str, Any]] = {
     (0, 10): _WHOLE_SUMS | {"xla_cpu_use_fusion_emitters": False},
     (0, 12): _WHOLE_SUMS,
 }
+# jax 0.12.2 interprets a loop over any array of 128 KB, 30 times slower. A block has half that.
+_BLOCK = 2**13
 # Whether the code now traced is in a kernel already.
 _inside: Any = jax.make_user_context(False)
 
@@ -47,6 +50,31 @@ def one_kernel(function: Callable[..., T], *args: Any) -> T:
     if split or _inside.value or jax.__version_info__ >= (0, 12):
         return function(*args)
     return by_platform(functools.partial(_marked, function), function, *args)
+
+
+def fused_scan(step: Callable[..., Any], carry: Any, cells: Any, *, reverse: bool) -> Any:
+    """`lax.scan` over vectors as `one_kernel`, a block at a time if they are long."""
+
+    def sweep(carry: Any, cells: Any) -> Any:
+        return one_kernel(lambda *args: lax.scan(step, *args, reverse=reverse), carry, cells)
+
+    def in_blocks(carry: Any, cells: Any) -> Any:
+        blocks = jax.tree.map(lambda x: x.reshape(-1, _BLOCK), cells)
+        carry, outputs = lax.scan(sweep, carry, blocks, reverse=reverse)
+        return carry, jax.tree.map(jnp.ravel, outputs)
+
+    size = len(jax.tree.leaves(cells)[0])
+    if size < 2 * _BLOCK:
+        return sweep(carry, cells)
+    cut = (size - 1) // _BLOCK * _BLOCK
+    head, tail = jax.tree.map(lambda x: x[:cut], cells), jax.tree.map(lambda x: x[cut:], cells)
+    if reverse:
+        carry, tail = sweep(carry, tail)
+        carry, head = in_blocks(carry, head)
+    else:
+        carry, head = in_blocks(carry, head)
+        carry, tail = sweep(carry, tail)
+    return carry, jax.tree.map(lambda *parts: jnp.concatenate(parts), head, tail)
 
 
 def _marked(function: Callable[..., T], *args: Any) -> T:

@@ -117,7 +117,7 @@ def test_a_handful_of_samples_reach_the_highest_peak(x):
 
 
 def test_the_grid_sets_the_resolution_and_not_the_prior():
-    coarse, fine = (deftjax.fit(two_peaks(), (-5, 5), alpha=3, grid_size=g) for g in (192, 5000))
+    coarse, fine = (deftjax.fit(two_peaks(), (-5, 5), alpha=3, grid_size=g) for g in (192, 20_000))
     assert coarse.length_scale == approx(fine.length_scale, rel=0.01)
     assert deftjax.geodesic_distance(coarse, fine) < 0.005
 

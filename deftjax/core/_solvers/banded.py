@@ -12,7 +12,6 @@ States are lists of scalars, so under `vmap` each operation fills a vector's lan
 import functools
 import math
 import operator
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -22,7 +21,7 @@ import lineax as lx
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._jax import deferred, one_kernel, own_rules, ratio, steady_log, total
+from ..._jax import deferred, fused_scan, own_rules, ratio, steady_log, total
 from .base import Field, Solver
 
 # The pivots before any cell is seen: zero, but safe to divide by in float32.
@@ -48,10 +47,6 @@ class Factor(NamedTuple):
     def scales(self) -> Float[Array, " white"]:
         """The standard deviations of the variables that H leaves independent."""
         return lax.rsqrt(jnp.concatenate([jnp.stack(self.diagonal), self.pivots]))
-
-
-def _scan(step: Callable[..., Any], carry: Any, cells: Any, *, reverse: bool) -> Any:
-    return one_kernel(lambda *args: lax.scan(step, *args, reverse=reverse), carry, cells)
 
 
 def whole_rows(upper: list[list[Array]]) -> list[list]:
@@ -203,7 +198,7 @@ class Banded(Solver):
 
         zero = jnp.zeros((), hessian.values.dtype)
         last = list(self.known), [[zero] * (order - 1 - j) for j in range(order)]
-        first, (pivots, gains) = _scan(step, last, hessian, reverse=True)
+        first, (pivots, gains) = fused_scan(step, last, hessian, reverse=True)
         return first, pivots, gains
 
     def pull_back(self, gains: list[Array], rhs: Field, last: State) -> tuple[State, Array]:
@@ -219,7 +214,7 @@ class Banded(Solver):
             force = self.retreat([f - k * pull for f, k in zip(force, gains)])
             return [force[0] + push.values, *force[1:]], pull
 
-        return _scan(step, last, (rhs, gains), reverse=True)
+        return fused_scan(step, last, (rhs, gains), reverse=True)
 
     def roll_out(self, gains: list[Array], first: State, innovations: Array) -> Field:
         """The field that starts in a state, and whose amplitudes follow their gains."""
@@ -231,7 +226,7 @@ class Banded(Solver):
             amplitude = innovation - _plus(*map(_times, gains, drift))
             return [s + g * amplitude for s, g in zip(drift, direction)], Field(state[0], amplitude)
 
-        return _scan(step, first, (innovations, gains), reverse=False)[1]
+        return fused_scan(step, first, (innovations, gains), reverse=False)[1]
 
 
 @deferred
