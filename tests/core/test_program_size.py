@@ -2,11 +2,12 @@
 
 import re
 
+import jax
 import pytest
 
 from bench.build import count, lowered
 
-# For the value, and with its gradient: about 3% above the larger of the supported JAX versions.
+# For the value, and with its gradient: about 3% above the larger of jax 0.10.2 and 0.12.2.
 MOST = {
     "core 1D": (3_020, 4_730),
     "plain 1D": (3_600, 6_350),
@@ -16,12 +17,23 @@ MOST = {
     "default 1D": (12_080, 19_680),
     "default 2D": (34_600, 70_900),
 }
+# The oldest JAX traces the same gradients into more operations.
+MOST_ON_0_10_0 = {
+    "core 1D": 4_910,
+    "plain 1D": 6_590,
+    "plain 32²": 9_140,
+    "entropy 1D": 2_800,
+    "entropy 2D": 4_820,
+    "default 1D": 20_420,
+    "default 2D": 77_000,
+}
 
 
 @pytest.mark.parametrize("gradient", [False, True])
 @pytest.mark.parametrize("name", MOST)
 def test_no_program_grows(name, gradient):
-    assert count(name, gradient) <= MOST[name][gradient]
+    oldest = gradient and jax.__version_info__ == (0, 10, 0)
+    assert count(name, gradient) <= (MOST_ON_0_10_0[name] if oldest else MOST[name][gradient])
 
 
 def test_the_search_factors_in_one_place():

@@ -119,6 +119,8 @@ CASES = {
 # Control flow, calls and the dense factors, which `test_program.py` covers, and mere markers.
 ELSEWHERE = {"cond", "while", "scan", "platform_index", "call_hi_primitive", "empty", "empty2"}
 ELSEWHERE |= {"deftjax_cholesky", "deftjax_qr", "deftjax_solve", "nonbatchable", "select_if_vmap"}
+# What stands for a primitive that jax 0.10.0 lacks.
+OLDER_FORMS = {} if hasattr(lax, "stack") else {"stack": "concatenate", "unstack": "split"}
 
 
 def primitives_of(jaxpr):
@@ -145,7 +147,8 @@ def test_as_xla_does(name, precision):
             args = [np.asarray(jnp.asarray(operand(kind, rng))) for kind in kinds]
             traced = compiled.trace(*args).jaxpr
             # Which operations are primitives depends a little on the version of JAX.
-            assert {name, "call_hi_primitive"} & primitives_of(traced.jaxpr)
+            forms = {name, "call_hi_primitive", OLDER_FORMS.get(name)}
+            assert forms & primitives_of(traced.jaxpr)
             expected = jax.tree.leaves(compiled(*args))
             for ours, theirs in zip(in_numpy(traced, *args), expected, strict=True):
                 assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype)
