@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     BAD_CONDITION = 17
     BAD_BASE = 18
     BAD_ALONG = 19
+    LOW_PRECISION = 20
 
     @property
     def message(self) -> str:
@@ -104,7 +105,7 @@ _MESSAGES = {
         "samples' units."
     ),
     Status.BAD_CONDITION: (
-        "The density is zero at the value that is `given`, so it has no conditional there. Give a "
+        "The fit has no mass at the value that is `given`, so it has no conditional there. Give a "
         "finite value inside the box and any support; for a discrete column, one of its own."
     ),
     Status.BAD_BASE: (
@@ -113,6 +114,10 @@ _MESSAGES = {
     ),
     Status.BAD_ALONG: (
         "A value of `along` is missing or infinite. Give every dataset one, or leave that one out."
+    ),
+    Status.LOW_PRECISION: (
+        "The precision in use, such as float32, has tied the rows: they lie too far from zero for "
+        "their spread. Subtract their offset before the cast or the `jit`, or enable float64."
     ),
 }
 

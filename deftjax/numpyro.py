@@ -12,15 +12,15 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 try:
     import numpyro
-    from numpyro.distributions import Distribution, LogNormal, Normal, constraints
+    from numpyro.distributions import Distribution, LogNormal, Normal, constraints, transforms
     from numpyro.distributions.batch_util import promote_batch_shape
 except ImportError as error:
     raise ImportError("This needs NumPyro. Install deftjax's `numpyro` extra.") from error
 
 from ._intake import array_module, as_floats
 from ._jax import is_traced, map_batch
-from ._result import Estimate, in_numbers
-from ._runtime import kernel, working_dtype
+from ._result import Estimate, in_numbers, parts_of
+from ._runtime import kernel, to_host, working_dtype
 from .core import Prior
 from .core._prior import interpolated
 
@@ -39,6 +39,62 @@ def _box(bounds: Any) -> Any:
     if low.shape[-1] == 1:
         return constraints.interval(low[..., 0], high[..., 0])
     return constraints.independent(constraints.interval(low, high), 1)
+
+
+class _Range(constraints.Constraint):
+    """The line, or what stated ends leave of a box. Which are stated may be traced."""
+
+    def __init__(self, *parts: Any):
+        self.parts = low, high, has_low, has_high = parts
+        self.lower_bound = jnp.where(has_low, low, -jnp.inf)
+        self.upper_bound = jnp.where(has_high, high, jnp.inf)
+
+    def __call__(self, x: Any) -> Any:
+        return (x >= self.lower_bound) & (x <= self.upper_bound)
+
+    def feasible_like(self, prototype: Any) -> Any:
+        return jnp.broadcast_to((self.parts[0] + self.parts[1]) / 2, jnp.shape(prototype))
+
+    def tree_flatten(self) -> Any:
+        names = "parts", "lower_bound", "upper_bound"
+        return tuple(getattr(self, name) for name in names), (names, {})
+
+
+class _OntoRange(transforms.Transform):
+    """From the line, so that a sampler's first steps of about 1 stay within the box."""
+
+    sign = 1
+
+    def __init__(self, ends: _Range):
+        self.codomain = self.ends = ends
+
+    def _parts(self) -> tuple[Any, ...]:
+        low, high, has_low, has_high = self.ends.parts
+        return low, high, (high - low) / 4, [has_low & has_high, has_low, has_high]
+
+    def __call__(self, x: Any) -> Any:
+        low, high, unit, cases = self._parts()
+        ways = [low + 4 * unit * jax.nn.sigmoid(x), low + unit * jax.nn.softplus(x)]
+        ways += [high - unit * jax.nn.softplus(-x)]
+        return jnp.select(cases, ways, low + unit * (2 + x / 2))
+
+    def _inverse(self, y: Any) -> Any:
+        low, high, unit, cases = self._parts()
+        above = jnp.where(cases[1], (y - low) / unit, 1)
+        below = jnp.where(cases[2], (high - y) / unit, 1)
+        up, down = (z + jnp.log(-jnp.expm1(-z)) for z in (above, below))
+        return jnp.select(cases, [jnp.log(above / below), up, -down], 2 * (y - low) / unit - 4)
+
+    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Any:
+        *_, unit, cases = self._parts()
+        up, down = jax.nn.log_sigmoid(x), jax.nn.log_sigmoid(-x)
+        return jnp.log(unit) + jnp.select(cases, [up + down + math.log(4), up, down], -math.log(2))
+
+    def tree_flatten(self) -> Any:
+        return (self.ends, self.codomain), (("ends", "codomain"), {})
+
+
+transforms.biject_to.register(_Range, _OntoRange)
 
 
 @kernel()
@@ -69,8 +125,8 @@ def _check_precision(estimate: Estimate) -> None:
 class Density(Distribution):
     """An estimate, or a batch of them, as a prior or a likelihood.
 
-    Its support is the estimate's box, and its values are plain numbers. `log_prob` is `logpdf`,
-    which spreads a point mass over its cell.
+    Its support ends only at stated bounds, and its values are plain numbers. `log_prob` is
+    `logpdf`, which gives a point mass some width.
     """
 
     arg_constraints: Any = {}
@@ -90,7 +146,15 @@ class Density(Distribution):
 
     @constraints.dependent_property(is_discrete=False)  # pyright: ignore
     def support(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return _box(self.estimate.grid.bounds)
+        box, stated = jnp.asarray(self.estimate.grid.bounds), parts_of(self.estimate)[1].stated
+        if not is_traced(stated) and np.all(to_host(stated)):
+            return _box(box)
+        if self.estimate.grid.ndim == 1:
+            return _Range(
+                *jnp.unstack(box[..., 0, :], axis=-1), *jnp.unstack(stated[..., 0, :], axis=-1)
+            )
+        ends = _Range(*jnp.unstack(box, axis=-1), *jnp.unstack(stated, axis=-1))
+        return constraints.independent(ends, 1)
 
     def _paired(self, method: Callable[..., Any], value: Any) -> Array:
         """Each member at its own values, where an estimate would ask all at every one."""
@@ -114,7 +178,7 @@ class Density(Distribution):
         return xp.moveaxis(points, len(fits.batch_shape), 0).reshape(shape)  # pyright: ignore
 
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Float[Array, "*shape"]:
-        """−inf outside an open axis. A periodic one wraps."""
+        """−inf past a stated bound. A periodic axis wraps."""
         if is_traced(value):
             _check_precision(self.estimate)
         return self._paired(Estimate.logpdf, value)

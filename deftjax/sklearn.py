@@ -13,24 +13,15 @@ except ImportError as error:
     raise ImportError("This needs scikit-learn. Install deftjax's `sklearn` extra.") from error
 
 from ._api import fit
-from ._intake import as_bounds, by_position
-from ._result import Estimate, continuous_part
+from ._intake import by_position
 
 __all__ = ["DeftDensity"]
-
-
-def _logpdf(estimate: Estimate, points: np.ndarray) -> np.ndarray:
-    return np.asarray(estimate.logpdf(points), np.float64)
 
 
 class DeftDensity(DensityMixin, BaseEstimator):
     """`deftjax.fit` with the interface of `KernelDensity`, for up to three features.
 
     The parameters are those of `deftjax.fit`, and the fit itself is `estimate_`.
-
-    The density is zero outside its box. So that one held-out point there does not make a score
-    infinite, `score_samples` continues the log density past an automatic end, an inferred hard
-    edge included, with a heavy tail. Past a bound that was given, it is −inf.
     """
 
     # For models that were pickled without these parameters.
@@ -81,20 +72,12 @@ class DeftDensity(DensityMixin, BaseEstimator):
         return self
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """The log density of each row."""
+        """The estimate's `logpdf` of each row. For counts, that is the log probability."""
         check_is_fitted(self)
         points = np.asarray(validate_data(self, X, dtype=np.float64, reset=False))  # pyright: ignore
-        field, share = continuous_part(self.estimate_)
-        box = np.asarray(field.grid.bounds, np.float64)
-        low, high = as_bounds(self._options()["bounds"], len(box)).T
-        forbidden = (points < low) | (points > high)
-        inset = box + 1e-6 * np.diff(box) * [1, -1]
-        outside = ((points < box[:, 0]) | (points > box[:, 1])) & ~forbidden
-        nearest = np.where(outside, np.clip(points, *inset.T), points)
-        # A Cauchy tail, a tenth of the box wide.
-        tail = np.log1p((10 * np.abs(points - nearest) / np.diff(box)[:, 0]) ** 2).sum(axis=1)
-        scores = _logpdf(field, nearest) - tail + np.log(max(share, 1e-12))
-        return scores if share == 1 else np.maximum(scores, _logpdf(self.estimate_, points))
+        return np.asarray(
+            self.estimate_.logpdf(points[:, 0] if points.shape[1] == 1 else points), np.float64
+        )
 
     def score(self, X: Any, y: Any = None) -> float:  # pyright: ignore[reportIncompatibleMethodOverride]
         """The total log likelihood."""

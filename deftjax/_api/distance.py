@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from .._columns import from_origin
@@ -12,14 +13,20 @@ from .._jax import own_rules
 from .._result import Estimate, distribution_of, matching_axes, quadrature
 from .._runtime import keeps_precision, kernel
 
+_exp = kernel()(lax.exp)
+
+
+def _in_box(estimate: Estimate, points: Any) -> Array:
+    return _exp(estimate.logpdf(points, tails=False))
+
 
 def _values(density: Any, points: Any, reference: Estimate) -> Any:
     """At points whose coordinates are in the order of the reference's axes."""
     if isinstance(density, Estimate):
         order = matching_axes(reference, density)
         if order == sorted(order):
-            return density.pdf(points)
-        return density.pdf(fetched(points)[..., order])
+            return _in_box(density, points)
+        return _in_box(density, fetched(points)[..., order])
     return cast(as_floats("density", density(points)))
 
 
@@ -35,7 +42,7 @@ def _side_by_side(reference: Estimate, other: Any) -> tuple[Any, Any, Any, int]:
     elif not whole.on_cells:
         points, volumes = quadrature(whole)
         points = from_origin(grid, points)
-        return reference.pdf(points), _values(other, points, reference), volumes, 1
+        return _in_box(reference, points), _values(other, points, reference), volumes, 1
     elif grid.ndim == 1:
         values = _values(other, grid.centers[0], reference)
     else:

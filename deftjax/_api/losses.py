@@ -1,6 +1,7 @@
 """The public losses: from samples to one number, to be differentiated inside a larger model."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal, get_args
 
 import jax
@@ -24,13 +25,14 @@ from .._intake import (
     log_density_of,
     one_of,
     padded_length,
+    target_at,
     units_of,
     unwrap,
     values_at,
 )
 from .._jax import Scalar, is_traced, own_rules, take
-from .._losses import Code, area_between, as_masses, discretise, screen, untied, verdict
-from .._result import Estimate, distribution_of, in_numbers, steep_logpdf
+from .._losses import Code, area_between, as_masses, discretise, screen, verdict
+from .._result import Estimate, distribution_of, in_numbers, level_at
 from .._runtime import always, kernel, to_host
 from .._status import DataError, Status, is_usable, warn
 
@@ -71,25 +73,34 @@ def _reported(value: Scalar, code: Code) -> Scalar:
 
 @kernel(host=None, blas=always)
 def _entropy(points: Points) -> tuple[Scalar, Code]:
-    return _losses.entropy(untied(screen(points)))
+    return _losses.entropy(screen(points))
 
 
 @kernel("split", host=None, blas=always)
 def _information(points: Points, split: int) -> tuple[Scalar, Code]:
-    return _losses.information(untied(screen(points)), split)
+    return _losses.information(screen(points), split)
 
 
 @kernel("kind", host=None, blas=always)
 def _from_samples(first: Points, second: Points, kind: str) -> tuple[Scalar, Code]:
     both = jax.vmap(screen)(jnp.stack([first, second]))
     if kind != "wasserstein":
-        return _losses.from_samples(jax.vmap(untied)(both), kind)
+        return _losses.from_samples(both, kind)
     return verdict(area_between(*(as_masses(take(both, i)) for i in range(2))), *both.code)
 
 
 @kernel("kind", host=None, blas=always)
-def _from_values(points: Points, log_target: Array, kind: str) -> tuple[Scalar, Code]:
-    return _losses.from_function(untied(screen(points)), log_target, kind)
+def _from_values(points: Points, log_target: Array, pointed: Any, kind: str) -> tuple[Scalar, Code]:
+    return _losses.from_function(screen(points), log_target, pointed, kind)
+
+
+def _from_target(points: Any, log_target: Any, pointed: Any, kind: str) -> tuple[Scalar, Code]:
+    if kind == "kl" and not is_traced(log_target) and (count := np.sum(log_target == -np.inf)):
+        warn(
+            f"The divergence is infinite, since the `target` is zero at {count} samples. Give it "
+            'wider bounds, or take `kind="js"` or "wasserstein".'
+        )
+    return _from_values(points, log_target, pointed, kind)
 
 
 @kernel(host=None)
@@ -153,8 +164,12 @@ def _from_estimate(x: Any, target: Estimate, kind: str) -> tuple[Scalar, Code]:
         raise DataError(status, f"The `target` is a fit that failed. {status.message}")
     (points,), origin = _packed(rows)
     if kind != "wasserstein":
-        values = _at_rows(lambda at: steep_logpdf(target, at), rows, len(points))
-        return _from_values(points, values, kind)
+        values = _at_rows(target.logpdf, rows, len(points))
+        pointed = None
+        if distribution_of(target).atoms is not None and target.grid.ndim == 1:
+            each = (partial(level_at, target, width) for width in (False, True))
+            pointed = tuple(_at_rows(query, rows, len(points)) for query in each)
+        return _from_target(points, values, pointed, kind)
     places, masses = distribution_of(target).weighted()
     places = cast(from_origin(target.grid, places[0], 0) - origin[0])
     return _from_masses(points, (places, masses))
@@ -165,10 +180,10 @@ def _from_function(x: Any, target: Callable[[Any], Any], kind: str) -> tuple[Sca
     _require_columns(rows, rows.shape[1], kind)
     (points,), origin = _packed(rows)
     if kind != "wasserstein":
-        values = _at_rows(lambda at: values_at("target", target, at), rows, len(points))
+        values = _at_rows(partial(target_at, target), rows, len(points))
         if not is_traced(values) and np.any(np.isnan(values) | (values == np.inf)):
             raise ValueError("`target` is NaN or inf at some samples. It must be a log density.")
-        return _from_values(points, values, kind)
+        return _from_target(points, values, None, kind)
 
     def log_density(nodes: Array) -> Array:
         return values_at("target", target, nodes[:, None] + origin)

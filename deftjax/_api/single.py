@@ -32,6 +32,7 @@ from .._intake import (
     as_observing,
     as_points,
     as_response,
+    by_name,
     by_position,
     cast,
     choose_origin,
@@ -43,6 +44,7 @@ from .._intake import (
     least_survey,
     make_plan,
     pack,
+    pack_like,
     pared_down,
     plain_arguments,
     reader,
@@ -54,10 +56,10 @@ from .._intake import (
     units_of_box,
     with_entry,
 )
-from .._jax import Scalar, is_resident, is_traced, own_rules
+from .._jax import is_resident, is_traced, own_rules
 from .._models import Mixture, Result, fit_histogram
 from .._models.clusters import find_clusters
-from .._observed import centred, count_observed, count_smeared, exposed, folded
+from .._observed import centred, count_observed, count_smeared, exposed, folded, with_kept
 from .._result import (
     Estimate,
     confine,
@@ -68,12 +70,8 @@ from .._result import (
     unselected,
     with_point_masses,
 )
-from .._runtime import home_of, is_staging, kernel, shows_progress, stage, to_device, widened
-
-
-@kernel()
-def _charged(result: Result, size: Scalar, charge: Scalar) -> Result:
-    return result._replace(log_evidence=result.log_evidence + size * charge)
+from .._runtime import home_of, is_staging, shows_progress, stage, to_device, widened
+from .like import as_like, bounds_of, plan_like
 
 
 def fit_field(counted: Counted, scale: Scale | None, model: Model) -> tuple[Result, Mixture]:
@@ -82,7 +80,7 @@ def fit_field(counted: Counted, scale: Scale | None, model: Model) -> tuple[Resu
     if (atoms := in_use(findings.atoms)) is not None and histogram.grid.ndim > 1:
         cdf = for_the_field(cdf, atoms)
     with stage("fitting the field"):
-        result, mixture = fit_histogram(histogram, cdf, scale, model)
+        result, mixture = fit_histogram(histogram, cdf, scale, model, findings.charge)
     if rows is not None:
         candidate, selection = None, histogram.observed.log_selection
         if mixture.variance is not None:
@@ -95,16 +93,13 @@ def fit_field(counted: Counted, scale: Scale | None, model: Model) -> tuple[Resu
     return result, mixture
 
 
-def assemble(counted: Counted, scale: Scale | None, model: Model, charge: Any = None) -> Estimate:
-    """`charge` is added to the log evidence for each sample."""
+def assemble(counted: Counted, scale: Scale | None, model: Model) -> Estimate:
     result, mixture = fit_field(counted, scale, model)
     # A compiled fit is still running, so this costs no time.
     histogram, findings = to_device(counted[:2])
     if in_use(findings.atoms) is not None:
         with stage("fitting the point masses"):
             findings, result = with_point_masses(histogram, findings, counted[2], result, model)
-    if charge is not None:
-        result = _charged(result, findings.size, cast(charge))
     return Estimate(histogram, findings, result, model, _mixture=mixture)
 
 
@@ -152,10 +147,12 @@ def count(
     if how is not None and not how.direct:
         return count_observed(points, factors, bounds, plan, how, home)
     layout = pared_down(plan.layout, least_survey(points, bounds, factors, plan))
-    inputs = points, factors, bounds, plan.rounding, plan.atoms
+    inputs = points, factors, bounds, plan.rounding, plan.atoms, plan.like
     if len(points) > MAX_ROWS and not (is_staging() or is_resident(inputs)):
         read = reader(points, factors, bounds, plan)
         return from_blocks(lambda *rows: _on(home, read(*rows)), len(points), layout)
+    if plan.like is not None:
+        return from_samples(_on(home, pack_like(floating(points), factors, plan)), layout)
     origin = choose_origin(floating(points), bounds, layout, factors)
     points, factors = shortened(floating(points), factors, layout)
     packed = pack(points, factors, bounds, plan.rounding, layout, origin, plan.atoms)
@@ -165,11 +162,12 @@ def count(
 def fit_one(
     points: Any, factors: tuple, bounds: Any, plan: Plan, how: Observing, home: Any
 ) -> Estimate:
-    charge = None
+    kept = None
     if how.keeps:
-        points, charge = folded(floating(points), factors, bounds, plan.layout)
-    counted = centred(count(points, factors, bounds, plan, how, home), how.base, plan.model.binning)
-    return assemble(counted, plan.scale, plan.model, charge)
+        points, factors, kept = folded(floating(points), factors, bounds, plan.layout)
+    counted = count(points, factors, bounds, plan, how, home)
+    counted = counted if kept is None else with_kept(counted, kept)
+    return assemble(centred(counted, how.base, plan.model.binning), plan.scale, plan.model)
 
 
 def _fit_rows(
@@ -193,8 +191,14 @@ def _fit_rows(
         points, factors = fetched((points, factors))
     home = home_of(source, *(arguments[name] for name in given))
 
-    def run() -> Estimate:
-        plan = make_plan(dim, arguments, how, tuned=tuned)
+    if (like := arguments.get("like")) is not None and how.keeps:
+        bounds = bounds_of(like)
+
+    def run(_: bool) -> Estimate:
+        if like is None:
+            plan = make_plan(dim, arguments, how, tuned=tuned)
+        else:
+            plan = plan_like(like, dim, arguments, how)
         return _reported(fit_one(points, factors, bounds, plan, how, home), how, names, units)
 
     return widened(run, underflows(points))
@@ -205,6 +209,14 @@ def _fit_rows(
 def _fit_samples(arguments: dict[str, Any], *, tuned: bool = False) -> Estimate:
     samples, names, taken = split_columns(arguments["samples"], arguments)
     units = units_of(samples)
+    if (like := as_like(arguments)) is not None:
+        if like.batch_shape:
+            raise ValueError("`like` must be one estimate. For a batch, use `fit_many` or `vmap`.")
+        samples, names, units = (
+            by_name(samples, like.names),
+            like.names or names,
+            like.units or units,
+        )
     points = as_points(in_units("samples", samples, units, last=True), stay=True)
     return _fit_rows(points, samples, names, units, arguments | taken, tuned=tuned)
 
@@ -232,6 +244,7 @@ def fit(
     support: Any = None,
     outside: Outside = "drop",
     base: Any = None,
+    like: Estimate | None = None,
 ) -> Estimate:
     """Estimate the density of `samples`, of shape (N,) or (N, D) with D ≤ 3.
 

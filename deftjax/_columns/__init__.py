@@ -4,11 +4,13 @@ It takes out point masses, chooses the box and the warp, undoes rounding, and di
 rows. Unusable data get a status, never an error.
 """
 
-from .atoms import LEVELS, LINES, SLOTS, SPARE, Marked
+from .atoms import LEAST_SPIKE, LEVELS, LINES, SLOTS, SPARE, Marked
 from .binning import ValueSlots, bin_points
 from .blocks import selection
-from .chain import chain_sums
+from .chain import chain_sums, long_run_variance
+from .choices import Choices, Recording
 from .chunks import count_chunk, spread_chunks
+from .copies import copies_in, copies_in_two
 from .counting import from_blocks, from_samples
 from .edges import infer as infer_edges
 from .frame import Chart, Frame, aligned
@@ -47,8 +49,9 @@ from .ruler import Ruler
 from .screening import TOO_FEW, Extent, Samples, Screened, screen
 from .shared import Common, Joint, Tally, joint_of_blocks, joint_of_samples, tally
 from .source import Cells
+from .spacing import Glance, Spacing, glance
 from .survey import SampleCdf, Survey, no_sample_cdf, sift, survey
-from .ties import distinct, fewest_ties, locate, noise
+from .ties import distinct, fewest_ties, locate, matches, noise
 from .untie import Ties
 
 __all__ = [
@@ -57,12 +60,14 @@ __all__ = [
     "Branch",
     "Cells",
     "Chart",
+    "Choices",
     "Common",
     "Counted",
     "Discrete",
     "Extent",
     "Findings",
     "Frame",
+    "Glance",
     "Grid",
     "Groups",
     "Heaps",
@@ -70,6 +75,7 @@ __all__ = [
     "Joint",
     "LEAST_OF_A_PART",
     "LEAST_SIZE",
+    "LEAST_SPIKE",
     "LEVELS",
     "LINES",
     "Lattice",
@@ -83,6 +89,7 @@ __all__ = [
     "Outline",
     "PointMasses",
     "Ranks",
+    "Recording",
     "Response",
     "Rows",
     "Ruler",
@@ -91,6 +98,7 @@ __all__ = [
     "SampleCdf",
     "Samples",
     "Screened",
+    "Spacing",
     "Survey",
     "Surveyed",
     "TOO_FEW",
@@ -103,6 +111,8 @@ __all__ = [
     "blur_of",
     "borrowed",
     "chain_sums",
+    "copies_in",
+    "copies_in_two",
     "count_chunk",
     "density_of",
     "distinct",
@@ -112,6 +122,7 @@ __all__ = [
     "from_counts",
     "from_origin",
     "from_samples",
+    "glance",
     "in_base",
     "infer_edges",
     "interpolate",
@@ -121,6 +132,8 @@ __all__ = [
     "line_size",
     "locate",
     "log_volumes",
+    "long_run_variance",
+    "matches",
     "no_sample_cdf",
     "noise",
     "point_masses",

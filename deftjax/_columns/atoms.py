@@ -24,7 +24,7 @@ LINES = 16
 # of its rows are equal with this chance. A normal's are when its step is half its spread.
 _REPEATED, _FEW, _COARSE = 5, 12, 1 / 7
 # A spike has more than this many samples, and this share of the mass.
-_LEAST_SIZE, LEAST_SHARE = 4.5, 0.005
+LEAST_SPIKE, LEAST_SHARE = 4.5, 0.005
 # It has this many times the count that the layers explain, by this many standard deviations. At an
 # end of the data, where floors and caps lie, it needs less of both.
 _RATIO, _SIGNIFICANCE, _AT_END = 3.0, 5.0, 0.75
@@ -43,6 +43,11 @@ class Marked(NamedTuple):
     values: Float[Array, " slots"]
     taken: Float[Array, " slots"]
     slack: Scalar  # of `distinct`
+
+
+def unmarked(slots: int, like: Scalar) -> Marked:
+    none = jnp.zeros(slots, like.dtype)
+    return Marked(none + jnp.inf, none, jnp.zeros_like(like))
 
 
 def find_spikes(table: Ranks, layers: Layers, dispersion: Scalar, habit: Array) -> Values:
@@ -65,7 +70,7 @@ def find_spikes(table: Ranks, layers: Layers, dispersion: Scalar, habit: Array) 
     seen, share = counts / dispersion, table.shares[layers.places[largest]]
     deviance = 2 * (seen * jnp.log(seen / expected) - seen + expected)
     spike = (counts >= leeway * _RATIO * most) & (deviance > (leeway * _SIGNIFICANCE) ** 2)
-    spike = (spike & (seen >= _LEAST_SIZE) | (massive > 0)) & (share >= LEAST_SHARE) & (own > 0)
+    spike = (spike & (seen >= LEAST_SPIKE) | (massive > 0)) & (share >= LEAST_SHARE) & (own > 0)
     own = jnp.where(spike, own_share(own, counts, leeway < 1, dispersion), 0)
     return jnp.zeros_like(layers.counts).at[largest].set(own)
 

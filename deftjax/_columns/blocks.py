@@ -20,6 +20,7 @@ from .frame import Frame
 from .grid import Axis
 from .layout import Layout
 from .lines import Across
+from .outside import Outside, outside_of
 from .parting import Discrete, Marks, Taken, discrete_of, spanning, without
 from .ranks import MAX_ROWS, thinned
 from .rows import Rows
@@ -91,6 +92,7 @@ def _chain(
     return chain_sums(screen(block, layout), before, whole, axes, counts)
 
 
+_outside_of = kernel("layout")(outside_of)
 _thinned: Any = kernel("size", "most")(thinned)
 _left, _verdict = kernel("layout", host=always)(_Left.of), kernel("layout")(verdict)
 _spread_line = kernel(host=always, blas=always)(Across.spread)
@@ -182,6 +184,11 @@ class InBlocks(Source):
             lambda block, *rest: _chain(block, next(before), *rest), self.extent, axes, counts
         )
         return functools.reduce(lambda *two: jax.tree.map(np.add, *two), map(jax.device_get, sums))
+
+    def outside(self, axes: tuple[Axis, ...], layout: Layout) -> Outside | None:
+        if not (layout.like or self.extent.num_dropped):
+            return None
+        return Outside._make(map(_sum, zip(*self._each(_outside_of, axes))))
 
     def outer_rows(self, table: Rows, axes: tuple[Axis, ...]) -> Any:
         each = self._each(_outermost, _Left(self.marks, self.extent), regressions(table, axes))

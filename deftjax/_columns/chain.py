@@ -13,14 +13,11 @@ from .ranks import interpolate
 from .screening import Extent, Screened
 
 # The autocorrelation is taken over this many stretches, of this many cosines of each row's rank.
-_STRETCHES, _COSINES = 4096, 4
+_STRETCHES, _COSINES = 4096, 2
 
 
 class ChainSums(NamedTuple):
-    """Of cosines of each row's level in the marginal cdf, from the constant up. They add over rows.
-
-    The cdf as a whole decorrelates sooner than the mean does.
-    """
+    """Of cosines of each row's level in the marginal cdf, from the constant up. They add up."""
 
     squares: Float[Array, "dim cosines"]
     stretches: Float[Array, "dim cosines stretches"]
@@ -46,7 +43,7 @@ def chain_sums(
         level = jnp.interp(cells, jnp.arange(axis.size + 1), below / below[-1])
 
         def of_cosine(k: Scalar) -> ChainSums:
-            wave = jnp.cos(np.pi * k * level) * jnp.maximum(k, 1) ** -0.6
+            wave = jnp.cos(np.pi * k * level)
             running = jnp.concatenate([zero, jnp.cumsum(share * wave)])
             return ChainSums(jnp.sum(share * wave**2), jnp.diff(interpolate(edges, time, running)))
 
@@ -55,19 +52,23 @@ def chain_sums(
     return ChainSums(*map(jnp.stack, zip(*(along(*pair) for pair in enumerate(axes)))))
 
 
+def long_run_variance(sums: Float[Array, "series stretches"]) -> Float[Array, " series"]:
+    """Of the total of centred sums over stretches, by Geyer's initial positive sequence."""
+    count = sums.shape[1]
+    spectrum = unsplittable(jnp.fft.rfft, jnp.pad(sums, ((0, 0), (0, count))))
+    covariance = unsplittable(jnp.fft.irfft, spectrum.real**2 + spectrum.imag**2)[:, :count]
+    pairs = jnp.sum(covariance.reshape(len(sums), -1, 2), axis=2)
+    positive = lax.cummin(lax.stop_gradient(pairs), 1) > 0
+    return 2 * jnp.sum(jnp.where(positive, pairs, 0), axis=1) - covariance[:, 0]
+
+
 def of_chain(sums: ChainSums, whole: Extent) -> Scalar:
-    """The dispersion of a chain, along its slowest axis."""
+    """The dispersion of a chain, by whichever cosine of whichever axis is slowest.
 
-    def size_along(squares: Array, stretches: Array) -> Scalar:
-        means = jnp.sum(stretches[1:], axis=1)
-        centred = jnp.pad(stretches[1:] - means[:, None] * stretches[0], ((0, 0), (0, _STRETCHES)))
-        spectrum = unsplittable(jnp.fft.rfft, centred)
-        power = jnp.sum(spectrum.real**2 + spectrum.imag**2, axis=0)
-        covariance = unsplittable(jnp.fft.irfft, power)[:_STRETCHES]
-        # Geyer's initial positive sequence.
-        pairs = jnp.sum(covariance.reshape(-1, 2), axis=1)
-        total = 2 * jnp.sum(jnp.where(lax.cummin(lax.stop_gradient(pairs)) > 0, pairs, 0))
-        return jnp.sum(squares[1:] - means**2) / jnp.maximum(total - covariance[0], 1e-12)
-
-    sizes = jnp.stack([size_along(*pair) for pair in zip(*sums)])
+    Finer detail decorrelates sooner, but a size that suited that would be too sure of the mean.
+    """
+    means = jnp.sum(sums.stretches[:, 1:], axis=2)
+    centred = sums.stretches[:, 1:] - means[..., None] * sums.stretches[:, :1]
+    variances = long_run_variance(centred.reshape(-1, _STRETCHES))
+    sizes = (sums.squares[:, 1:] - means**2).ravel() / jnp.maximum(variances, 1e-12)
     return whole.total / jnp.maximum(jnp.min(sizes), 3)

@@ -8,6 +8,7 @@ from .._jax import Scalar, is_traced
 from .._runtime import always, kernel, to_host
 from .._status import Status
 from .blocks import InBlocks, Reader
+from .choices import Choices
 from .frame import Frame
 from .histogram import Counted, Findings, Histogram, Scaling, Surveyed, finish_with_scaling, usable
 from .layout import Layout
@@ -18,10 +19,16 @@ from .rows import MOST_ROWS
 from .screening import Samples
 from .shear import choose_frame
 from .source import AtOnce, Cells, Source
-from .survey import no_survey, sift, survey
+from .survey import as_chosen, no_survey, sift, survey
 
 _sift = kernel("layout", host=always, blas=always)(sift)
 _survey = kernel("layout", host=always, blas=always)(survey)
+_as_chosen = kernel("layout", host=always)(as_chosen)
+
+
+@kernel(passed_on=True)
+def _marks_of(like: Choices) -> Marks:
+    return like.recording.marked
 
 
 class Left(NamedTuple):
@@ -35,13 +42,18 @@ class Left(NamedTuple):
 def on_grid(rows: Source, layout: Layout) -> tuple[Counted, Left, Marks | None]:
     """Also the values that were taken out."""
     samples, whole, rest, discrete, marks = rows.samples, rows.extent, rows, None, None
-    few = lines = None
-    if layout.survey:
+    ties = few = lines = None
+    if layout.survey and samples.like is None:
         ties = _sift(rows.thinned(MAX_ROWS), whole, samples, layout)
-        if layout.parts:
-            rest, discrete, marks = rows.without([one.marked for one in ties if one.marked])
-        few = rest.thinned(MOST_ROWS) if layout.frame else None
+    if layout.survey and layout.parts:
+        marks = _marks_of(samples.like) if ties is None else [one.marked for one in ties]
+        rest, discrete, marks = rows.without(marks)  # pyright: ignore[reportArgumentType]
+    if layout.survey and layout.frame:
+        few = rest.thinned(MOST_ROWS)
+    if ties is not None:
         found = _survey(ties, whole, rest.extent, discrete, few, samples, layout)
+    elif samples.like is not None:
+        found = _as_chosen(samples.like, whole, rest.extent, discrete, few, layout)
     else:
         found = no_survey(whole, samples, layout)
     if marks and discrete and found.lines:
@@ -49,7 +61,7 @@ def on_grid(rows: Source, layout: Layout) -> tuple[Counted, Left, Marks | None]:
     cells = Cells(found.axes, found.value_slots)
     counts = rest.binned(cells)
     chain = rows.chain_sums(found.axes, counts) if layout.chain else None
-    surveyed = Surveyed(samples, rows.code, found, few, lines)
+    surveyed = Surveyed(samples, rows.code, found, few, lines, rows.outside(found.axes, layout))
     counted, scaling = finish_with_scaling(surveyed, counts, chain, layout)
     return counted, Left(rest, cells, scaling), marks
 
@@ -89,8 +101,11 @@ def _in_frame(counted: Counted, left: Left | None) -> Counted:
     if left is None or table is None:
         return counted
     rest, cells, scaling = left
-    size = findings.size if findings.atoms is None else _of_field(findings)
-    frame = choose_frame(table, cells.axes, size, *rest.outer_rows(table, cells.axes))
+    if (like := rest.samples.like) is None:
+        size = findings.size if findings.atoms is None else _of_field(findings)
+        frame = choose_frame(table, cells.axes, size, *rest.outer_rows(table, cells.axes))
+    elif (frame := like.frame) is None:
+        return counted
     if is_traced(frame) or to_host(frame.sheared).any():
         histogram = _with_frame(histogram, frame, rest.binned(_of_frame(frame, cells)), scaling)
     return histogram, findings, cdf, table

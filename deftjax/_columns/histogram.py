@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -16,11 +17,13 @@ from .._runtime import always, kernel
 from .._status import Status, first_of
 from .box import cover
 from .chain import ChainSums, of_chain
+from .choices import Recording, recording_of
 from .frame import Frame, aligned
 from .grid import Grid
 from .layout import Layout
 from .lines import borrowed, line_axis
 from .observed import Observed
+from .outside import Outside
 from .parting import Discrete, by_axis, table_of
 from .rows import Rows, rows_of
 from .screening import TOO_FEW, Samples, Screened, even_axis, is_box, screen, unscreened, verdict
@@ -72,6 +75,10 @@ class Findings(NamedTuple):
     spikes: Float[Array, "dim 2"]  # a tied value that towers in the density, and its share or 0
     stated: Bool[Array, "dim 2"]  # which ends were given
     atoms: PointMasses | None
+    recording: Recording
+    chosen_on: Scalar  # the size of the samples that chose the box: in a pool, of all members
+    outside: Float[Array, "dim 2 2"]  # `Outside.tails`, of the rows past a box that was not theirs
+    charge: Scalar  # to the log evidence, for all rows past the box
 
 
 Counted = tuple[Histogram, Findings, SampleCdf, Rows | None]
@@ -133,6 +140,7 @@ class Surveyed(NamedTuple):
     found: Survey
     few: Screened | None  # the rows that a frame is chosen on
     lines: list[Array] | None = None  # the mass along each
+    outside: Outside | None = None
 
 
 class Scaling(NamedTuple):
@@ -154,6 +162,10 @@ def _scaling(size: Scalar, usable: Array, rest: Scalar, like: Array | None) -> S
     return Scaling._make(select(usable & (rest > 0), (total, added), (0, 1)))
 
 
+def _none_outside(like: Scalar, dim: int) -> tuple[Array, Scalar]:
+    return jnp.zeros((dim, 2, 2), like.dtype), jnp.zeros_like(like)
+
+
 def finish(
     surveyed: Surveyed, counts: Float[Array, "*grid"], chain: ChainSums | None, layout: Layout
 ) -> Counted:
@@ -164,8 +176,9 @@ def finish(
 def finish_with_scaling(
     surveyed: Surveyed, counts: Float[Array, "*grid"], chain: ChainSums | None, layout: Layout
 ) -> tuple[Counted, Scaling]:
-    samples, code, found, few, lines = surveyed
-    whole, rest, discrete, axes, _, edges, dispersion, spikes, cdf, blurs, _ = found
+    samples, code, found, few, lines, outside = surveyed
+    whole, rest, discrete, axes, _, edges, dispersion, spikes, cdf, *_ = found
+    code = first_of((code != Status.OK, code), (found.too_coarse, Status.LOW_PRECISION))
     if chain is not None:
         dispersion = jnp.maximum(dispersion, of_chain(chain, whole))
         allowed = lax.stop_gradient(2 * jnp.sqrt(dispersion / rest.total))
@@ -179,13 +192,20 @@ def finish_with_scaling(
     like = _as_if_independent(tuple(lines), grid.shape) if lines else None
     scaling = _scaling(rest.total / dispersion, code == Status.OK, discrete.rest, like)
     counts = scaling.of(counts)
-    stated = jnp.isfinite(samples.bounds)
-    findings = Findings(edges, whole.total / dispersion, dispersion, spikes, stated, atoms)
+    # A logarithmic axis cannot reach a bound of zero, and its tail runs there instead.
+    linear = np.array([[warp != "log"] for warp in layout.warps])
+    stated = jnp.isfinite(samples.bounds) & (linear | (samples.bounds > 0))
+    size = whole.total / dispersion
+    chosen_on = size if samples.like is None else samples.like.size
+    past = (outside.tails, outside.charge(size)) if outside else _none_outside(size, grid.ndim)
+    chosen = found.recording, chosen_on
+    findings = Findings(edges, size, dispersion, spikes, stated, atoms, *chosen, *past)
     histogram, rows = Histogram(grid, counts, code, whole.num_dropped), None
     if few is not None:
         histogram = histogram._replace(frame=aligned(axes), framed=counts)
         # Rows that only stand in for an empty field count as one, too few to seek clusters in.
-        rows = rows_of(few, whole, blurs, jnp.where(discrete.rest > 0, dispersion, whole.total))
+        worth = jnp.where(discrete.rest > 0, dispersion, whole.total)
+        rows = rows_of(few, whole, found.blurs, worth)
     return (histogram, findings, cdf, rows), scaling
 
 
@@ -213,5 +233,7 @@ def from_counts(
     grid = even_grid(jnp.where(ok, bounds, jnp.arange(2)), origin, layout)
     histogram = Histogram(grid, jnp.where(ok, counts, 1), code, jnp.int32(0))
     edges, size = jnp.zeros((counts.ndim, 2), bool), jnp.sum(histogram.counts)
-    findings = Findings(edges, size, jnp.ones_like(size), jnp.zeros_like(bounds), ~edges, None)
+    seen = edges, size, jnp.ones_like(size), jnp.zeros_like(bounds), ~edges, None
+    recording = recording_of(jnp.zeros((counts.ndim, 3), size.dtype), None)
+    findings = Findings(*seen, recording, size, *_none_outside(size, counts.ndim))
     return histogram, findings, no_sample_cdf(counts.ndim), None

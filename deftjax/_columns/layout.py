@@ -17,6 +17,8 @@ class Layout(NamedTuple):
     tied: bool = True  # False where the host has seen that the samples, as given, have no ties
     frame: bool = False  # whether there are clusters, and two open axes may be sheared
     rounded: bool = True  # False where the caller has said that no axis is
+    like: bool = False  # whether the samples come with their choices, in place of a survey
+    centred: bool = False  # whether to measure from an origin even in float64, as float32 needs
 
     @property
     def unrounds(self) -> bool:

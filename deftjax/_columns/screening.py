@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._jax import Scalar, take
 from .._status import Status, first_of
+from .choices import Choices
 from .grid import BRANCHES, Axis, Branch
 from .layout import Layout
 
@@ -29,6 +30,7 @@ class Samples(NamedTuple):
     atoms: Float[Array, " stated"] | None = None  # None where they are detected, or off
     heaviest: Scalar | None = None  # the largest weight, if these rows are one block of many
     limits: Float[Array, "dim 2"] | None = None  # which no automatic end may pass; or infinite
+    like: Choices | None = None  # those of an earlier fit
 
 
 class Extent(NamedTuple):
@@ -139,8 +141,11 @@ def screen(samples: Samples, layout: Layout) -> Screened:
             present &= factor != 0
             kept &= (factor > 0) & jnp.isfinite(factor)
     kept &= present
+    points, dropped = jnp.stack(columns, axis=1), present & ~kept
+    if samples.like is not None:
+        kept &= samples.like.holds(points, layout.parts)
 
-    repeats, weights, dropped = kept.astype(dtype), None, present & ~kept
+    repeats, weights = kept.astype(dtype), None
     if samples.repeats is not None:
         repeats = jnp.where(kept, samples.repeats, 0)
         dropped = jnp.where(dropped, jnp.nan_to_num(jnp.ceil(samples.repeats), nan=1), 0)
@@ -149,4 +154,4 @@ def screen(samples: Samples, layout: Layout) -> Screened:
         heaviest = jnp.max(weights) if samples.heaviest is None else samples.heaviest
         weights = weights / lax.stop_gradient(jnp.where(jnp.any(kept), heaviest, 1))
     num_dropped = jnp.sum(dropped.astype(jnp.int32), dtype=jnp.int32)
-    return Screened(jnp.stack(columns, axis=1), kept, repeats, weights, num_dropped, bad)
+    return Screened(points, kept, repeats, weights, num_dropped, bad)

@@ -1,17 +1,21 @@
 """The rows that are counted, behind the few sums that counting asks of them."""
 
 import abc
+from functools import partial
 from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax import each_of, pytree, static, zeros_unless
 from .._runtime import always, kernel
+from .._status import Status
 from .binning import ValueSlots, bin_points
 from .chain import ChainSums, chain_sums
 from .frame import Chart, Frame
 from .grid import Axis
+from .layout import Layout
 from .lines import Across
+from .outside import Outside, outside_of
 from .parting import Discrete, Marks, any_marked, take_out
 from .ranks import thinned
 from .rows import Rows
@@ -53,6 +57,9 @@ class Source(abc.ABC):
     def chain_sums(self, axes: tuple[Axis, ...], counts: Array) -> ChainSums: ...
 
     @abc.abstractmethod
+    def outside(self, axes: tuple[Axis, ...], layout: Layout) -> Outside | None: ...
+
+    @abc.abstractmethod
     def outer_rows(
         self, table: Rows, axes: tuple[Axis, ...]
     ) -> tuple[Float[Array, "n dim"], Bool[Array, " n"]]:
@@ -89,6 +96,12 @@ class AtOnce(Source):
 
     def chain_sums(self, axes: tuple[Axis, ...], counts: Array) -> ChainSums:
         return chain_sums(self.data, 0, self.extent, axes, counts)
+
+    def outside(self, axes: tuple[Axis, ...], layout: Layout) -> Outside | None:
+        if not layout.survey:
+            return None
+        needed = ((self.extent.num_dropped > 0) | layout.like) & (self.code == Status.OK)
+        return zeros_unless(needed, partial(outside_of, layout=layout), self.samples, axes)
 
     def outer_rows(self, table: Rows, axes: tuple[Axis, ...]) -> tuple[Array, Array]:
         return _within(self.data, self.extent), self.data.kept

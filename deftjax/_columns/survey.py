@@ -8,12 +8,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._jax import Scalar, count_below, each_of, take
+from .._jax import Scalar, count_below, each_of, select, take
 from .._runtime import working_dtype
 from . import clumps, edges
+from .atoms import unmarked
 from .binning import ValueSlots
 from .box import MARGIN, choose_warp, enclose
+from .choices import Choices, Recording, recording_of
 from .grid import Axis
+from .heaps import Heaps
 from .layout import Layout
 from .lines import line_axis
 from .parting import Discrete, by_axis, no_atoms, table_of
@@ -21,7 +24,7 @@ from .ranks import Ranks, rank
 from .rounding import capacity, place
 from .rows import blur_of
 from .screening import Extent, Samples, Screened, even_axis
-from .ties import tolerance
+from .ties import locate, tolerance
 from .untie import Ties, untie
 
 # A fit is checked against the samples on either side of this many quantiles.
@@ -46,6 +49,8 @@ class Survey(NamedTuple):
     dispersion: Scalar
     spikes: Float[Array, "dim 2"]
     cdf: SampleCdf
+    recording: Recording
+    too_coarse: Bool[Array, ""]  # whether the precision in use has tied the rows
     blurs: list[Array] | None = None  # per axis, for the rows that a frame is chosen on
     lines: list[tuple[Axis, ValueSlots | None]] | None = None  # the cells of those along each axis
 
@@ -105,6 +110,29 @@ class _Laid(NamedTuple):
     hard: Bool[Array, "2"]  # which ends are inferred edges
     cdf: Float[Array, "2 places"]
     blur: Float[Array, " n"] | None
+    lattices: Float[Array, "3"]  # as `Recording.rounding` begins
+
+
+def _slots(
+    axis: Axis, step: Scalar, anchor: Scalar, heaps: Heaps | None, dim: int
+) -> list[ValueSlots]:
+    """For the field, and for lines along this axis."""
+    each = (axis, dim), (line_axis(axis), 1)
+    return [ValueSlots(place(one, step, anchor, capacity(one, n)), heaps) for one, n in each]
+
+
+def _lattices(step: Scalar, anchor: Scalar, heaps: Heaps | None, ranks: Ranks) -> Array:
+    """Heaps are too many numbers to keep. A lattice as coarse as the fullest stands in for them."""
+    if heaps is None:
+        return jnp.stack([step, step, anchor])
+    place, there = locate(heaps.values, ranks.values, heaps.slack)
+    moved = jnp.where(there, heaps.moved * ranks.repeats[place], 0)
+    fullest = jnp.argmax(moved)
+    width = jnp.max(
+        jnp.where((heaps.owner == fullest) & (heaps.share > 0), heaps.end - heaps.start, 0)
+    )
+    wider = (moved[fullest] > 0) & (width > 1.5 * step)
+    return jnp.stack([step, *select(wider, (width, heaps.values[fullest]), (step, anchor))])
 
 
 def _lay_out(layout: Layout, column: _Column) -> _Laid:
@@ -124,12 +152,10 @@ def _lay_out(layout: Layout, column: _Column) -> _Laid:
     axis = enclose(axis, bounds, step, size)
     heaps = None if tight.periodic else ties.heaps
     heaps = heaps and heaps._replace(moved=heaps.moved * jnp.isnan(rounding))
-    slots, line_slots = (
-        ValueSlots(place(one, step, anchor, capacity(one, dim)), heaps)
-        for one, dim in ((axis, len(layout.shape)), (line_axis(axis), 1))
-    )
+    slots, line_slots = _slots(axis, step, anchor, heaps, len(layout.shape))
     blur = blur_of(few, ties, step, rounding) if few is not None and layout.tied else None
-    return _Laid(axis, slots, line_slots, hard, _sample_cdf(ranks, axis), blur)
+    lattices = lax.stop_gradient(_lattices(step, anchor, heaps, ranks))
+    return _Laid(axis, slots, line_slots, hard, _sample_cdf(ranks, axis), blur, lattices)
 
 
 def _sample_cdf(ranks: Ranks, axis: Axis) -> Float[Array, "2 places"]:
@@ -147,8 +173,42 @@ def no_survey(whole: Extent, samples: Samples, layout: Layout) -> Survey:
     tight = (even_axis(layout, a, *ends) for a, ends in enumerate(whole.span))
     axes = (enclose(t, b, 0 * one, whole.total) for t, b in zip(tight, samples.bounds))
     zeros, discrete = jnp.zeros((dim, 2), one.dtype), no_atoms(layout.atoms, dim, one.dtype)
+    unseen = no_sample_cdf(dim), recording_of(jnp.zeros((dim, 3), one.dtype), None), one < 0
+    return Survey(whole, whole, discrete, tuple(axes), None, zeros > 0, one, zeros, *unseen)
+
+
+def _lines(axes: Any, slots: Any, layout: Layout) -> list[tuple[Axis, ValueSlots | None]] | None:
+    if not layout.parts or len(axes) != 2:
+        return None
+    spreads = layout.unrounds and layout.binning == "linear"
+    return [(line_axis(axis), one if spreads else None) for axis, one in zip(axes, slots)]
+
+
+def as_chosen(
+    like: Choices,
+    whole: Extent,
+    rest: Extent,
+    discrete: Discrete | None,
+    few: Screened | None,
+    layout: Layout,
+) -> Survey:
+    """What `survey` would return, had it made these choices."""
+    axes, dim, rounding = like.grid.axes, like.grid.ndim, like.recording.rounding
+    slots, line_slots = zip(*(_slots(a, x[1], x[2], None, dim) for a, x in zip(axes, rounding)))
     return Survey(
-        whole, whole, discrete, tuple(axes), None, zeros > 0, one, zeros, no_sample_cdf(dim)
+        whole,
+        rest,
+        discrete or no_atoms(layout.atoms, dim, whole.mass.dtype),
+        axes,
+        list(slots) if layout.unrounds else None,
+        like.edges,
+        like.dispersion,
+        jnp.zeros_like(like.bounds),
+        no_sample_cdf(dim),
+        like.recording,
+        jnp.array(False),
+        few and [step / 12**0.5 * few.kept for step in rounding[:, 1]],
+        _lines(axes, line_slots, layout),
     )
 
 
@@ -191,16 +251,14 @@ def survey(
         (_Column(one, even_axis(layout, a, *rest.span[a]), *take(arrays, a)),)
         for a, one in enumerate(ties)
     ]
-    axes, slots, line_slots, hard, cdfs, blurs = zip(*each_of(partial(_lay_out, layout), columns))
+    laid = each_of(partial(_lay_out, layout), columns)
+    axes, slots, line_slots, hard, cdfs, blurs, lattices = zip(*laid)
     places, levels = jnp.stack(cdfs, axis=1)
     # A stated step says that no finer detail is meant to be followed.
     steps = jnp.nan_to_num(jnp.diff(rest.span)[:, 0] / samples.rounding, nan=jnp.inf) + 1
     values = jnp.minimum(jnp.stack([t.num_values for t in ties]), steps)
     allowed = tolerance(whole.total, values) + jnp.stack([t.heaped for t in ties]) / 2
-    lines = None
-    if layout.parts and dim == 2:
-        spreads = layout.unrounds and layout.binning == "linear"
-        lines = [(line_axis(axis), one if spreads else None) for axis, one in zip(axes, line_slots)]
+    marks = [t.marked or unmarked(layout.atoms, whole.mass) for t in ties] if layout.atoms else None
     return Survey(
         whole,
         rest,
@@ -211,6 +269,8 @@ def survey(
         dispersion,
         jnp.stack([t.spike for t in ties]),
         SampleCdf(places, levels, lax.stop_gradient(allowed / free)),
+        recording_of(jnp.stack(lattices), marks),
+        jnp.any(jnp.stack([t.too_coarse for t in ties])),
         None if blurs[0] is None else list(blurs),
-        lines,
+        _lines(axes, line_slots, layout),
     )

@@ -15,6 +15,8 @@ _PAIRS, _RUN = 0.1, 0.004
 _BLURRED = 3e-4
 # Two gaps within this factor are even, as those of values rounded and then converted are.
 _EVEN = 1.6
+# Across fewer of the precision's steps, its rounding cannot be told from the samples' own ties.
+_FEWEST_STEPS = 16
 
 Values = Float[Array, " n"]
 
@@ -43,6 +45,14 @@ def is_tied(ranks: Ranks, thinning: Scalar) -> Bool[Array, ""]:
     later = x.at[jnp.arange(x.size) + run].get(mode="fill", fill_value=jnp.inf)
     long = ranks.present & (later - x <= 2 * noise(x)) | (repeats > run)
     return (pairs * thinning > _PAIRS * total) | jnp.any(long)
+
+
+def is_too_coarse(ranks: Ranks) -> Bool[Array, ""]:
+    """Whether all, or the bulk, differ by little more than the precision's own steps."""
+    low, high = ranks.quantiles([[0, 0.1], [1, 0.9]])
+    return jnp.any(
+        (high > low) & (high - low < _FEWEST_STEPS * jnp.finfo(low.dtype).eps * abs(low))
+    )
 
 
 def fewest_ties(rows: Any, thinning: float) -> Any:

@@ -16,7 +16,7 @@ from .layers import LAYERS, Layers, explain, find_habit
 from .layout import Layout
 from .ranks import Ranks, highest
 from .rounding import find_lattice, snapped
-from .ties import Values, distinct, is_regular, is_tied, matches
+from .ties import Values, distinct, is_regular, is_tied, is_too_coarse, matches
 
 # By dimension.
 _HEAPS = {1: 192, 2: 48, 3: 32}
@@ -34,6 +34,7 @@ class Ties(NamedTuple):
     lattice: Float[Array, "2"]  # two neighbouring points of it, or zeros
     marked: Marked | None = None
     heaps: Heaps | None = None
+    too_coarse: Any = False  # whether the precision in use has tied the rows
 
     def step(self, stated: Scalar) -> tuple[Scalar, Scalar]:
         """The rounding step or 0, and a point of its lattice. `stated` is NaN to detect it."""
@@ -159,6 +160,8 @@ def untie(
 
     if layout.parts or layout.tied and layout.infer:
         needed = jnp.any((taken > 0) | (base < 1)) | (stated is not None)
-        whole = found._replace(marked=zeros_from(parted).marked)
+        none = atoms.unmarked(layout.atoms, slack) if layout.atoms else None
+        whole = found._replace(marked=none)
         found = if_needed(needed, lambda: select(needed, parted(), whole), lambda: whole)
-    return found._replace(table=found.table._replace(column=ranks.column))
+    table = found.table._replace(column=ranks.column)
+    return found._replace(table=table, too_coarse=is_too_coarse(fixed))

@@ -27,7 +27,7 @@ def mesh(fitted: Fitted) -> Float[Array, "*places dim"]:
 
 def _at(fitted: Fitted, points: Points, coefficients: Array) -> Array:
     scores = fitted.scorer.scores(points.reshape(-1, points.shape[-1]))
-    values = product(coefficients, features(scores, fitted.scorer.reach).T)
+    values = product(coefficients, features(scores, fitted.scorer).T)
     return values.reshape(coefficients.shape[:-1] + points.shape[:-1])
 
 
@@ -88,7 +88,7 @@ def _of_densities(fitted: Fitted, kind: str, field: Cells, noise: Cells) -> Scal
 
 def divergences(fitted: Fitted, kind: str) -> Float[Array, " draws"]:
     """Draws of it, which can be zero."""
-    fields = product(fitted.draws, features(fitted.scorer.middles(), fitted.scorer.reach).T)
+    fields = product(fitted.draws, features(fitted.scorer.middles(), fitted.scorer).T)
     for_rows, for_order = jax.random.split(jax.random.key(1))
     noise = jax.random.normal(for_rows, (DRAWS, *fitted.counts.shape), fields.dtype)
     if kind == "js":

@@ -4,15 +4,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._jax import Scalar, select, total
+from .._columns import copies_in_two, rank
+from .._jax import Scalar, select, total, zeros_unless
 from .._runtime import always, kernel
 from .._status import Status, first_of
 from ..core._solvers import product, solve_lower
-from .logistic import Cells, Labels, regress
-from .noise import chain_times, local_weight, p_value
+from .logistic import Cells, Labels, held_back, regress
+from .noise import chain_times, least_p_value, local_weight, p_value
 from .priors import features, priors
 from .scores import CELLS, Mass, Points, Scorer, fit_scorer
 
@@ -75,6 +77,15 @@ def _screened(first: Sample, second: Sample) -> tuple[list[Sample], Int[Array, "
     return list(map(usable, both)), code
 
 
+def _copies(points: Points, weights: Mass, repeats: Mass, split: int) -> Float[Array, "2"]:
+    """The rows for each sample, in those before `split` and in the others."""
+    repeats = jnp.where(weights > 0, repeats, 0)
+    ordered = rank(points[:, 0], repeats > 0, None, None).values
+    tied = jnp.any(repeats > 1) | jnp.any((ordered[1:] == ordered[:-1]) & (ordered[1:] < jnp.inf))
+    own = repeats * ((jnp.arange(len(points)) >= split) == np.array([[False], [True]]))
+    return 1 + zeros_unless(tied, lambda *rows: copies_in_two(*rows) - 1, points, own)
+
+
 def _levelled(labels: Labels, table: Array, coefficients: Array) -> Array:
     """With the constant at which both densities integrate to 1, and which the sizes thus fix."""
 
@@ -96,23 +107,25 @@ def _centred(table: Array, curvature: Cells, variance: Cells) -> tuple[Array, Ar
 def fit_ratio(first: Sample, second: Sample, chain: bool) -> Fitted:
     both, code = _screened(first, second)
     points, weights, repeats = map(jnp.concatenate, zip(*both))
-    dim, mass = points.shape[1], weights * repeats
-    scorer, places = fit_scorer(points, mass, total(mass))
-    table = features(scorer.middles(), scorer.reach)
+    dim, copies = points.shape[1], _copies(points, weights, repeats, len(first.points))
+    mass = jnp.concatenate([x.weights * x.repeats / n for x, n in zip(both, copies)])
+    scorer, places = fit_scorer(points, mass, repeats, total(mass))
+    table = features(scorer.middles(), scorer)
 
-    def counted(sample: Sample) -> tuple[Cells, Array, Cells, Array]:
+    def counted(sample: Sample, copies: Scalar) -> tuple[Cells, Array, Cells, Array]:
         scores, mass = scorer.scores(sample.points), sample.weights * sample.repeats
         times = jnp.ones_like(table[0, 1:])
         if chain:
-            rows = lax.stop_gradient((features(scores, scorer.reach)[:, 1:], mass, sample.repeats))
+            rows = lax.stop_gradient((features(scores, scorer)[:, 1:], mass, sample.repeats))
             times = chain_times(*rows)
+        times = jnp.maximum(times, copies)
         slowest = jnp.minimum(jnp.max(times[:_SLOW]), jnp.maximum(total(mass) / 3, 1))
         each = jnp.vstack([mass, mass * sample.weights, mass * sample.points.T]) / slowest
         binned = jax.vmap(scorer.binned, (None, 0))(scores, each)
         counts, squares, sums = binned[0], binned[1], binned[2:]
         return counts, sums, local_weight(counts, squares, (CELLS[dim],) * dim), times / slowest
 
-    counts, sums, heaviness, times = map(jnp.stack, zip(*map(counted, both)))
+    counts, sums, heaviness, times = map(jnp.stack, zip(*map(counted, both, copies)))
     labels = Labels(*counts)
     _, curvature = labels.derivatives(jnp.zeros_like(labels.both))
     widths, testing = priors(dim, total(curvature))
@@ -127,12 +140,14 @@ def fit_ratio(first: Sample, second: Sample, chain: bool) -> Fitted:
     slowness = jnp.sqrt(product(blame, times) * (1 + _BARTLETT / total(labels.both)))
     inputs = log_factor, gram, noise * slowness * slowness[:, None], widths[:, 1:], testing
     p = p_value(*lax.stop_gradient(inputs))
+    p = jnp.maximum(p, least_p_value(lax.stop_gradient(jnp.sum(counts, axis=1))))
 
     comb = (jnp.arange(DRAWS, dtype=mass.dtype) + 0.5) / DRAWS
     chosen = jnp.sum(jnp.cumsum(chances)[:-1] < comb[:, None], axis=1)
     white = jax.random.normal(jax.random.key(0), (table.shape[1], DRAWS), mass.dtype)
     steps = jax.vmap(lambda lower: solve_lower(lower, white, transposed=True))(fits.lower)
-    draws = widths[chosen] * (fits.best[chosen] + steps[chosen, :, jnp.arange(DRAWS)])
+    each = (widths[chosen] * x for x in (fits.best[chosen], steps[chosen, :, jnp.arange(DRAWS)]))
+    draws = jax.vmap(held_back, (None, None, 0, 0))(labels, table, *each)
     found = jnp.vstack([product(chances, widths * fits.best), draws])
     found = jax.vmap(_levelled, (None, None, 0))(labels, table, found)
 

@@ -21,6 +21,9 @@ White = Float[Array, " features"]
 _MAX_STEPS = 60
 # The shares of Newton's step that are tried.
 _SHARES = 0.25 ** np.arange(5)
+# The shares of a draw's step that are tried, and the nats by which it may be less likely than
+# its Gaussian says.
+_HELD, _LEEWAY = np.array([0, 0.25, 0.45, 0.7, 1]), 3.0
 
 
 class Labels(NamedTuple):
@@ -103,3 +106,22 @@ def regress(labels: Labels, table: Float[Array, "cells features"], widths: White
     lower = _newton(labels, table, widths, x)[1]
     evidence = _height(labels, table, widths, x) - log_det(lower) / 2
     return Regression(x, lower, evidence, decrement < 0.1)
+
+
+def held_back(labels: Labels, table: Array, mode: White, step: White) -> White:
+    """A Gaussian draw of the coefficients, cut short where the rows rule it out.
+
+    Where one sample has no rows, the posterior is far steeper on one side than its Gaussian. The
+    band would then hold zero just where the difference is plainest.
+    """
+    centre, change = product(table, mode), product(table, step)
+    slope, curvature = labels.derivatives(centre)
+
+    def excess(share: Scalar) -> Scalar:
+        moved = share * change
+        quadratic = total(moved * (slope - curvature * moved / 2))
+        return labels.gain(centre) + quadratic - labels.gain(centre + moved)
+
+    shares = jnp.asarray(_HELD, mode.dtype)
+    excesses = lax.cummax(lax.stop_gradient(jax.vmap(excess)(shares)))
+    return mode + step * jnp.interp(np.log1p(_LEEWAY), jnp.log1p(excesses), shares)

@@ -4,9 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-from .._jax import Scalar, count_below, total, unsplittable
+from .._columns import long_run_variance
+from .._jax import Scalar, count_below, total
 from ..core._solvers import contract, product, solve_lower
 from .logistic import Cells, Square, factor, log_det
 
@@ -19,7 +21,7 @@ _NULLS, _TAIL = 2000, 10
 
 
 def chain_times(values: Float[Array, "n features"], mass: Array, repeats: Array) -> Array:
-    """How many rows make one independent sample, for each feature, by Geyer's positive sequence."""
+    """How many rows make one independent sample, for each feature."""
     shares = mass / total(mass)
     values -= product(shares, values)
     time, spread = jnp.cumsum(repeats), product(shares, values**2)
@@ -29,11 +31,7 @@ def chain_times(values: Float[Array, "n features"], mass: Array, repeats: Array)
     ahead = jnp.maximum(time[rows] - ends, 0) / jnp.maximum(repeats[rows], 1e-9)
     parts = shares[:, None] * values
     running = jnp.cumsum(parts, axis=0)[rows] - ahead[:, None] * parts[rows]
-    sums = jnp.pad(jnp.diff(running, axis=0, prepend=0).T, ((0, 0), (0, _STRETCHES)))
-    spectrum = unsplittable(jnp.fft.rfft, sums)
-    covariance = unsplittable(jnp.fft.irfft, spectrum.real**2 + spectrum.imag**2)[:, :_STRETCHES]
-    pairs = jnp.sum(covariance.reshape(len(sums), -1, 2), axis=2)
-    variance = 2 * jnp.sum(jnp.where(lax.cummin(pairs, 1) > 0, pairs, 0), axis=1) - covariance[:, 0]
+    variance = long_run_variance(jnp.diff(running, axis=0, prepend=0).T)
     alone = spread * total(shares**2 / jnp.maximum(repeats, 1e-9))
     return jnp.maximum(variance / (alone + 1e-30), 1)
 
@@ -50,6 +48,12 @@ def local_weight(counts: Cells, squares: Cells, shape: tuple[int, ...]) -> Cells
         return blurred.ravel() + 1
 
     return nearby(squares) / nearby(counts)
+
+
+def least_p_value(sizes: Float[Array, "2"]) -> Scalar:
+    """Of all ways to deal out the rows, two put the samples wholly on either side of each other."""
+    log_ways = gammaln(jnp.sum(sizes) + 1) - jnp.sum(gammaln(sizes + 1))
+    return jnp.minimum(2 * jnp.exp(-log_ways), 1)
 
 
 def p_value(

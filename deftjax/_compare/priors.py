@@ -1,7 +1,8 @@
 """The log ratio as a sum of features, and the proper priors on their coefficients.
 
-The features are a constant, the linear and quadratic terms in the normal scores, and cosines. A
-prior is one of a few spectra at one of a few sizes. All are averaged by their evidence.
+The features are a constant, the linear and quadratic terms in the normal scores, cosines, and in
+1D the largest point masses. A prior is one of a few spectra at one of a few sizes. All are
+averaged by their evidence.
 """
 
 import functools
@@ -9,13 +10,18 @@ import itertools
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
+from .._columns import Spacing
 from .._jax import Scalar
+from .scores import CELLS, Scorer
 
 # By dimension: the cosines' wavenumbers are below this.
 _WAVES = {1: 32, 2: 9}
+# By dimension: so many point masses have their own feature, of this variance in any spectrum.
+POINT_MASSES, _POINTED = {1: 2, 2: 0}, 2.0
 # The cosines are even in the cdf of a normal this wide. Above 1, they resolve more of the tails.
 _STRETCH = 1.4
 # The sizes, in nats as a root mean square: from so many times the noise of one feature, to this.
@@ -33,16 +39,27 @@ def _waves(dim: int) -> np.ndarray:
     return waves[np.linalg.norm(waves, axis=1) < _WAVES[dim]]
 
 
-def features(scores: Float[Array, "n dim"], reach: Scalar) -> Float[Array, "n features"]:
+def _of_point_masses(s: Float[Array, "n 1"], scorer: Scorer) -> Float[Array, "n masses"]:
+    """Each is level over the cells that its point mass is counted in, and 0 where there is none."""
+    spacing = Spacing(*scorer.stretches[0])
+    rooms = jnp.where(spacing.opened, spacing.length, 0)
+    largest = lax.top_k(lax.stop_gradient(rooms), POINT_MASSES[1])[1]
+    places = scorer.spaced_scores((spacing.start / 2 + spacing.end / 2)[largest, None])[:, 0]
+    cells = lax.stop_gradient(jnp.abs(s - places) / scorer.reach) * (CELLS[1] / 2)
+    return (rooms[largest] > 0) * jnp.clip(2 - cells, 0, 1)
+
+
+def features(scores: Float[Array, "n dim"], scorer: Scorer) -> Float[Array, "n features"]:
     """Each has a mean square near 1 under the pooled rows. They are level beyond the cells."""
-    dim, s = scores.shape[1], jnp.clip(scores, -reach, reach)
+    dim, s = scores.shape[1], jnp.clip(scores, -scorer.reach, scorer.reach)
     pairs = itertools.combinations_with_replacement(range(dim), 2)
     squares = [(s[:, a] ** 2 - 1) * 0.5**0.5 if a == b else s[:, a] * s[:, b] for a, b in pairs]
     waves = _waves(dim).astype(s.dtype)
     cosines = jnp.cos(np.pi * waves * ndtr(s / _STRETCH)[:, None]) * np.where(
         waves > 0, 2**0.5, 1
     ).astype(s.dtype)
-    return jnp.column_stack([jnp.ones_like(s[:, 0]), s, *squares, jnp.prod(cosines, axis=2)])
+    smooth = [jnp.ones_like(s[:, 0]), s, *squares, jnp.prod(cosines, axis=2)]
+    return jnp.column_stack([*smooth, _of_point_masses(s, scorer)] if dim == 1 else smooth)
 
 
 @functools.cache
@@ -59,7 +76,10 @@ def _spectra(dim: int) -> tuple[np.ndarray, np.ndarray]:
     ]
     shares = np.array([[*[a] * dim, *[b] * quadratic, *waves] for a, b, waves, _ in table])
     odds = np.array([row[-1] for row in table])
-    return shares / shares.sum(axis=1, keepdims=True), odds / odds.sum()
+    shares = shares / shares.sum(axis=1, keepdims=True)
+    return np.pad(
+        shares, ((0, 0), (0, POINT_MASSES[dim])), constant_values=_POINTED
+    ), odds / odds.sum()
 
 
 def priors(dim: int, information: Scalar) -> tuple[Float[Array, "priors features"], np.ndarray]:

@@ -10,7 +10,8 @@ from jax import lax
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float
 
-from .._jax import Scalar, count_below, total
+from .._columns import Glance, Spacing, glance, rank
+from .._jax import Scalar, clip, count_below, total
 from .._losses import Spline, spline_of
 from ..core._binning import accumulate, split
 
@@ -33,9 +34,15 @@ class Scorer(NamedTuple):
     knots: Float[Array, "dim 3 knots"]
     shear: Float[Array, "dim dim"]
     reach: Scalar  # of the cells
+    stretches: Float[Array, "dim 3 stretches"]  # the `Spacing` of the distances from the centre
 
     def scores(self, points: Points) -> Points:
-        standard = ((points - self.centre) / self.unit).T
+        return self.spaced_scores(points - self.centre)
+
+    def spaced_scores(self, distances: Points) -> Points:
+        """From the centre."""
+        spaced = jax.vmap(lambda own, x: Spacing(*own).at(x))(self.stretches, distances.T)
+        standard = spaced / self.unit[:, None]
         values, _ = jax.vmap(Spline.at)(Spline(self.knots), standard)
         return jnp.sum(values.T[:, None] * self.shear, axis=2)
 
@@ -59,21 +66,27 @@ def _quantiles(column: Mass, mass: Mass, scores: Array) -> Array:
     return column[order[jnp.minimum(rows, jnp.sum(mass > 0) - 1)]]
 
 
+def _glance(column: Mass, mass: Mass, repeats: Mass) -> Glance:
+    return glance(rank(column, mass > 0, mass, repeats), opens=True)
+
+
 def fit_scorer(
-    points: Points, mass: Mass, size: Scalar
+    points: Points, mass: Mass, repeats: Mass, size: Scalar
 ) -> tuple[Scorer, Float[Array, "dim places"]]:
     """Also places along each axis that span the rows, and are dense where those are."""
     dim, shares = points.shape[1], mass / total(mass)
     extreme = jnp.minimum(-ndtri(0.5 / size), _FARTHEST)
     levels = extreme * np.linspace(-1, 1, _QUANTILES, dtype=points.dtype)
     quantiles = jax.vmap(_quantiles, (1, None, None))(points, mass, levels)
-    centre = lax.stop_gradient(quantiles[:, _QUANTILES // 2])
-    unit = lax.stop_gradient(jnp.sum(shares[:, None] * jnp.sqrt(jnp.abs(points - centre)), 0) ** 2)
-    standard = (quantiles - centre[:, None]) / unit[:, None]
+    centre, unit, spacing, body, _ = jax.vmap(_glance, (1, None, None))(points, mass, repeats)
+    # A few strays have no part in the map, and fall in the outermost cells.
+    quantiles = clip(quantiles - centre[:, None], body[:, :1], body[:, 1:])
+    standard = jax.vmap(Spacing.at)(spacing, quantiles) / unit[:, None]
     knots = jax.vmap(spline_of, (0, None))(standard, levels).knots
-    scorer = Scorer(centre, unit, knots, jnp.eye(dim, dtype=points.dtype), extreme + _MARGIN)
+    reach, eye = extreme + _MARGIN, jnp.eye(dim, dtype=points.dtype)
+    scorer = Scorer(centre, unit, knots, eye, reach, jnp.stack(spacing, axis=1))
     if dim == 2:
-        u, v = scorer.scores(points).T
+        u, v = clip(scorer.scores(points), -reach, reach).T
         slope = total(shares * u * v) / total(shares * u * u)
         spread = jnp.sqrt(total(shares * (v - slope * u) ** 2) + _THINNEST**2)
         scorer = scorer._replace(shear=jnp.array([[1, 0], [-slope / spread, 1 / spread]]))
@@ -83,4 +96,5 @@ def fit_scorer(
     spread_out = functools.partial(
         jnp.interp, between, np.arange(ends.shape[1], dtype=points.dtype)
     )
-    return scorer, centre[:, None] + unit[:, None] * jax.vmap(spread_out)(lax.cummax(ends, 1))
+    places = unit[:, None] * jax.vmap(spread_out)(lax.cummax(ends, 1))
+    return scorer, centre[:, None] + jax.vmap(Spacing.back)(spacing, places)

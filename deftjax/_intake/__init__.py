@@ -6,7 +6,7 @@ It runs on the host, and is the only stage that raises on what it is given.
 from .along import Along, as_along
 from .arrays import array_module, as_floats, cast, fetched, floating
 from .checks import MAX_DIMENSIONS, check_level, one_of, whole_number
-from .functions import chances_at, log_densities_at, log_density_of, values_at
+from .functions import chances_at, log_densities_at, log_density_of, target_at, values_at
 from .given import UNTIED, least_survey, pared_down, shortened, underflows
 from .groups import Labels
 from .model import FEW_SAMPLES, Model, Scale
@@ -34,7 +34,7 @@ from .options import (
     documents_options,
     make_plan,
 )
-from .packing import choose_origin, given_box, pack, pad, padded_length, reader, shift
+from .packing import choose_origin, given_box, pack, pack_like, pad, padded_length, reader, shift
 from .ragged import Datasets
 from .samples import as_bounds, as_factors, as_points, as_query
 from .tables import Names, by_name, column_names, unwrap
@@ -117,6 +117,7 @@ __all__ = [
     "make_plan",
     "one_of",
     "pack",
+    "pack_like",
     "pad",
     "padded_length",
     "pared_down",
@@ -131,6 +132,7 @@ __all__ = [
     "to_numbers",
     "to_times",
     "underflows",
+    "target_at",
     "units_of",
     "units_of_box",
     "unwrap",

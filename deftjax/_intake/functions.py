@@ -19,11 +19,10 @@ Function = Callable[[Any], Any]
 
 def log_density_of(model: Any, names: Names) -> Function | None:
     """That of an `Estimate` or another library's distribution; a function itself; or None."""
-    if hasattr(model, "base_log_ratio"):
-        if names and len(names) > 1 and {*names} == {*(model.names or ())}:
-            order = np.array([names.index(name) for name in model.names])
-            return lambda x: model.logpdf(x[..., order], tails=True)
-        return functools.partial(model.logpdf, tails=True)
+    own = (model.names or ()) if hasattr(model, "base_log_ratio") else ()
+    if names and len(names) > 1 and {*names} == {*own}:
+        order = np.array([names.index(name) for name in own])
+        return lambda x: model.logpdf(x[..., order])
     return getattr(model, "logpdf", getattr(model, "log_prob", model if callable(model) else None))
 
 
@@ -63,9 +62,22 @@ def _where_above(lowest: float, name: str, function: Function, points: Any) -> A
     valid = (values > lowest) & (values < np.inf)
     if not is_traced(values):
         return np.where(valid, values, lowest)
+    return jnp.where(valid, _again(name, function, points, valid), lowest)
+
+
+def _again(name: str, function: Function, points: Any, valid: Any) -> Any:
+    """Its values, with the points that are not `valid` moved to one that is."""
     best = jnp.reshape(points, (-1, points.shape[-1]))[jnp.argmax(valid)]
-    safe = jnp.where(valid[..., None], points, lax.stop_gradient(best))
-    return jnp.where(valid, values_at(name, function, safe), lowest)
+    return values_at(name, function, jnp.where(valid[..., None], points, lax.stop_gradient(best)))
+
+
+def target_at(function: Function, points: Any) -> Any:
+    """A log density's values. Where it is −inf, it puts no NaN in a derivative."""
+    values = values_at("target", function, points)
+    if not is_traced(values):
+        return values
+    possible = values != -np.inf
+    return jnp.where(possible, _again("target", function, points, possible), -np.inf)
 
 
 chances_at = functools.partial(_where_above, 0.0, "selection")

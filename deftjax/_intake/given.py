@@ -47,7 +47,7 @@ def least_survey(points: Any, bounds: Any, factors: tuple, plan: Plan) -> Any:
     """`NONE`, `UNTIED` or `WHOLE`: for one dataset, or for each along a leading axis."""
     (weights, repeats), layout, rows = factors, plan.layout, points.shape[-2]
     unseen = is_resident((points, bounds, weights)) or rows > MAX_ROWS and is_staging()
-    if unseen or plan.stated or repeats is not None or rows < 8:
+    if unseen or plan.stated or layout.like or repeats is not None or rows < 8:
         return WHOLE
     chosen, tied = selection(rows) if rows > MAX_ROWS else slice(None), np.False_
     plain = not (layout.infer or layout.atoms or layout.chain) and set(layout.warps) == {"none"}
@@ -76,7 +76,7 @@ def shortened(points: Any, factors: tuple, layout: Layout) -> tuple[Any, tuple]:
     """A column of many ties as its distinct values and their repeats, if those pad to less."""
     simple = points.shape[1] == 1 and not layout.chain and factors[0] is factors[1] is None
     simple &= padded_length(1) < len(points) <= MAX_ROWS
-    if layout.tied and simple and not is_resident(points):
+    if layout.tied and not layout.like and simple and not is_resident(points):
         values, counts = np.unique(points, return_counts=True)
         if padded_length(len(values)) < padded_length(len(points)):
             return values[:, None], (None, counts)

@@ -14,7 +14,7 @@ from typing import Any, Literal, NamedTuple, TypeVar, get_args
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._columns import LEVELS, LINES, SLOTS, SPARE, Layout
+from .._columns import LEVELS, LINES, SLOTS, SPARE, Choices, Layout
 from .._jax import is_traced
 from .._runtime import working_dtype
 from ..core._grid import MAX_ALPHA
@@ -166,8 +166,11 @@ OPTIONS = {
 
 # The arguments that say how the data were observed, or what is expected. Only some calls take each.
 OBSERVATIONS = {
-    "outside": '`"drop"` leaves out the rows beyond `bounds`. `"keep"` counts them at the edge, '
-    "and charges `log_evidence` for their distance.",
+    "like": "An `Estimate` whose choices to take: the box, warps, frame, rounding, rows per sample "
+    "and places of point masses, and its model unless another is given. Only the density is "
+    "fitted. Rows that leave the box fall in the tails.",
+    "outside": '`"drop"` leaves out the rows beyond `bounds`. `"keep"` spreads them evenly '
+    "under the density. Either way `log_evidence` is charged for their distance.",
     "base": "The density to fall back on where data are few. A JAX function of points that gives "
     "its logarithm, up to a constant; a distribution with `logpdf` or `log_prob`; or an "
     "`Estimate`.",
@@ -221,6 +224,7 @@ class Plan(NamedTuple):
     rounding: Any
     atoms: Any  # their stated locations, or None
     stated: bool  # whether those or a rounding step above 0 were given
+    like: Choices | None = None
 
 
 def _slots(atoms: Any, stated: Any, dim: int, plain: bool) -> int:

@@ -25,7 +25,8 @@ def choose_origin(points: Any, bounds: Any, layout: Layout, masks: tuple = ()) -
     """Where to measure positions from, as two working floats per axis. Nearly always zero."""
     dtype = working_dtype()
     origin = np.zeros((*points.shape[:-2], 2, points.shape[-1]), dtype)
-    narrowed = not is_traced(points) and points.dtype.itemsize > dtype.itemsize
+    narrow = np.dtype(np.float32) if layout.centred else dtype
+    narrowed = not is_traced(points) and points.dtype.itemsize > narrow.itemsize
     if not (narrowed and points.size and layout.survey):
         return origin
     rows = slice(None, None, max(1, points.shape[-2] // _PROBE))
@@ -43,12 +44,12 @@ def choose_origin(points: Any, bounds: Any, layout: Layout, masks: tuple = ()) -
         # Most rows are equal, so the nearest of the others tells the spread.
         apart = np.abs(points - middle[..., None, :])
         spread = np.where(spread > 0, spread, apart.min(-2, where=apart > 0, initial=np.inf))
-    far = (size > FAR * spread) & (size < np.finfo(dtype).max)
+    far = (size > FAR * spread) & (size < np.finfo(narrow).max)
     if far.any():
         if not is_traced(bounds):
             middle = np.clip(middle, bounds[..., 0], bounds[..., 1])
         middle = np.where(far & [warp != "log" for warp in layout.warps], np.nan_to_num(middle), 0)
-        origin[..., 0, :] = middle
+        origin[..., 0, :] = middle.astype(narrow)
         origin[..., 1, :] = middle - origin[..., 0, :]
     return origin
 
@@ -126,6 +127,20 @@ def pack(
     return Samples(points, weights, repeats, rows, bounds, slack, rounding, origin, atoms)  # pyright: ignore
 
 
+def pack_like(points: Any, factors: tuple, plan: Plan, length: int | None = None) -> Samples:
+    """`pack`, in the terms of the plan's choices. Those have the batch's axes too."""
+    like, xp = plan.like, array_module(points, plan.like)
+    assert like is not None
+    origin = like.grid.origin
+    if is_traced(origin) or origin.any():
+        points = xp.asarray(points) - origin[..., :1, :] - origin[..., 1:, :]
+    zeros = np.zeros(origin.shape, working_dtype())
+    samples = pack(
+        points, factors, zeros.swapaxes(-1, -2), plan.rounding, plan.layout, zeros, None, length
+    )
+    return samples._replace(bounds=like.bounds, origin=origin, like=like)
+
+
 def reader(points: Any, factors: tuple, bounds: Any, plan: Plan) -> Callable[[Any, int], Samples]:
     """`pack` for some rows at a time, which copies no more than those."""
     probe = slice(None, None, len(points) // _PROBE)
@@ -136,7 +151,10 @@ def reader(points: Any, factors: tuple, bounds: Any, plan: Plan) -> Callable[[An
 
     def read(rows: Any, length: int) -> Samples:
         some = floating(points[rows]), tuple(None if f is None else f[rows] for f in factors)
-        packed = pack(*some, bounds, plan.rounding, plan.layout, origin, plan.atoms, length)
+        if plan.like is None:
+            packed = pack(*some, bounds, plan.rounding, plan.layout, origin, plan.atoms, length)
+        else:
+            packed = pack_like(*some, plan, length)
         return packed._replace(heaviest=heaviest)
 
     return read

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._columns import Layout, Samples
-from .._jax import is_traced, stacked
+from .._jax import is_traced, stacked, take
 from .._runtime import home_of, to_host
 from .arrays import array_module, floating
 from .checks import is_listed
@@ -16,7 +16,7 @@ from .groups import in_order, labelled
 from .naming import by_position, split_columns
 from .observations import alike, as_intervals, as_noise, is_censored, with_entry
 from .options import Plan
-from .packing import pack, padded_length
+from .packing import pack, pack_like, padded_length
 from .samples import as_bounds, as_factors, as_points
 from .tables import Table, by_name
 from .times import Times
@@ -44,6 +44,7 @@ class Datasets:
 
     def __init__(self, datasets: Any, arguments: dict[str, Any]):
         """`arguments` are those of the call, and `self.arguments` their plain form."""
+        self.like = arguments["like"]
         datasets, self.labels = labelled(datasets)
         if hasattr(datasets, "columns"):
             raise ValueError(
@@ -72,13 +73,14 @@ class Datasets:
             ]
             self.rows, dims = np.array([len(one) for one in self.points]), {1}
         elif self.stacked:
-            self.units = units_of(datasets)
+            self.units = getattr(self.like, "units", None) or units_of(datasets)
             self.points = as_points(in_units("datasets", datasets, self.units), batch=1)
             self.rows = np.full(len(self.points), self.points.shape[1])
             dims = {self.points.shape[2]}
         else:
             datasets, taken = self._columns(datasets, arguments)
             self.units = units_of(datasets[0]) if datasets else None
+            self.units = getattr(self.like, "units", None) or self.units
             plain = (in_units("datasets", one, self.units, last=True) for one in datasets)
             self.points = [as_points(one) for one in plain]
             self.rows = np.array([len(one) for one in self.points])
@@ -99,7 +101,7 @@ class Datasets:
         parts = [split_columns(one, arguments) for one in datasets]
         names = {names for _, names, _ in parts}
         if len({one and tuple(sorted(one)) for one in names}) == 1:
-            self.names = parts[0][1]
+            self.names = parts[0][1] and (getattr(self.like, "names", None) or parts[0][1])
         taken = {name: [own[name] for *_, own in parts] for name in (parts[0][2] if parts else ())}
         return [by_name(one, self.names) for one, *_ in parts], taken
 
@@ -117,6 +119,12 @@ class Datasets:
 
     def describe(self, plan: Plan, bounds: Any, weights: Any, repeats: Any) -> None:
         self.plan = plan
+        if (like := plan.like) is not None:
+            if like.size.shape not in ((), (len(self),)):
+                raise ValueError(f"`like` must be one estimate, or a batch of {len(self)}.")
+            batch = (len(self),) * (like.size.ndim == 0)
+            like = jax.tree.map(lambda x: array_module(x).broadcast_to(x, batch + x.shape), like)
+            self.plan = plan._replace(like=like)
         bounds = as_bounds(bounds, self.dim, len(self))
         self.bounds = array_module(bounds).broadcast_to(bounds, (len(self), self.dim, 2))
         self.factors = self._factors("weights", weights), self._factors("repeats", repeats)
@@ -190,8 +198,14 @@ class Datasets:
         factors = tuple(None if f is None else f[index] for f in self.factors)
         return self.points[index], factors, self.bounds[index]
 
+    def plan_of(self, index: Any) -> Plan:
+        """With the choices of these datasets, if the plan has any."""
+        return self.plan._replace(like=take(self.plan.like, index))
+
     def _pack(self, index: Any, layout: Layout) -> Samples:
-        (points, factors, bounds), plan = self.member(index), self.plan
+        (points, factors, bounds), plan = self.member(index), self.plan_of(index)
+        if plan.like is not None:
+            return pack_like(floating(points), factors, plan)
         return pack(floating(points), factors, bounds, plan.rounding, layout, atoms=plan.atoms)
 
     def pack(self, indices: np.ndarray, layout: Layout) -> Samples:

@@ -2,7 +2,7 @@
 
 from .measures import entropy, from_function, from_samples, information
 from .normalising import Spline, spline_of
-from .rows import Code, screen, untied, verdict
+from .rows import Code, screen, verdict
 from .transport import area_between, as_masses, discretise
 
 __all__ = [
@@ -17,6 +17,5 @@ __all__ = [
     "information",
     "screen",
     "spline_of",
-    "untied",
     "verdict",
 ]

@@ -22,7 +22,7 @@ from .._jax import Scalar, take, total
 from ..core._solvers import contract
 from ..core._theory import Counts, banded_problem, cosine_problem
 from .normalising import Mapped, Normaliser, normalise
-from .rows import Column, Columns, Kept
+from .rows import Column, Columns, Kept, Rows
 from .smoothing import ALPHA, Smoothed, smooth
 
 # The box, in normal scores. It holds all but 3 in 10,000 along each axis.
@@ -65,10 +65,10 @@ def _interpolate(field: Float[Array, "*grid"], scores: Columns) -> Column:
     return jnp.sum(found * shares, axis=0)
 
 
-def _count(scores: Columns, kept: Kept, size: int) -> Float[Array, "*grid"]:
+def _count(scores: Columns, mass: Column, size: int) -> Float[Array, "*grid"]:
     places, shares = _corners(scores, size)
     counts = jnp.zeros(size ** len(scores), scores.dtype).at[places]
-    counts = counts.add(shares * kept, mode="promise_in_bounds", wrap_negative_indices=False)
+    counts = counts.add(shares * mass, mode="promise_in_bounds", wrap_negative_indices=False)
     return counts.reshape((size,) * len(scores)).T
 
 
@@ -94,9 +94,9 @@ def _fit_margin(counts: Float[Array, " cells"]) -> Smoothed:
     return smooth(banded_problem(likelihood, "auto", ALPHA, ALPHA, ALPHA))
 
 
-def _fit_dependence(scores: Columns, kept: Kept, margins: Float[Array, "dim cells"]) -> Smoothed:
+def _fit_dependence(scores: Columns, mass: Column, margins: Float[Array, "dim cells"]) -> Smoothed:
     dim, (size, waves) = len(scores), _JOINT[len(scores)]
-    counts = _count(scores, kept, size)
+    counts = _count(scores, mass, size)
     fine = jnp.exp(margins + _log_normal_masses().astype(margins.dtype)).T
 
     def log_product(onto_cells: np.ndarray) -> Array:
@@ -124,21 +124,21 @@ class Fit(NamedTuple):
     apart: Scalar  # the sum of the entropies of the columns that were asked for
 
 
-def fit_density(columns: Columns, kept: Kept, apart: Sequence[int] = ()) -> Fit:
+def fit_density(rows: Rows, apart: Sequence[int] = ()) -> Fit:
     """The columns that are wanted `apart` too share their splines and one compiled solver."""
-    (normaliser, mapped, alone), dim = normalise(columns, kept), len(columns)
-    size, wanted = jnp.sum(kept, dtype=columns.dtype), np.array(apart, int)
+    (normaliser, mapped, alone), dim = normalise(rows), len(rows.columns)
+    mass, size, wanted = rows.kept / rows.copies, rows.size, np.array(apart, int)
     alone = take(alone, wanted)
     scores = jnp.concatenate([mapped.scores, alone.scores])
-    counts = jax.vmap(lambda one: _count(one[None], kept, _FINE_CELLS))(scores)
+    counts = jax.vmap(lambda one: _count(one[None], mass, _FINE_CELLS))(scores)
     fields, each, converged = lax.map(_fit_margin, counts)
     each += _SPLINE_PARAMETERS
 
     freedom, converged, dependence = jnp.sum(each[:dim]), jnp.all(converged), None
     if dim > 1:
-        dependence, further, solved = _fit_dependence(mapped.scores, kept, fields[:dim])
+        dependence, further, solved = _fit_dependence(mapped.scores, mass, fields[:dim])
         freedom, converged = freedom + further + dim * (dim - 1) / 2, converged & solved
     density = Density(normaliser, fields[:dim], dependence)
-    gained = total(alone.log_density * kept) + total(counts[dim:] * fields[dim:])
+    gained = total(alone.log_density * mass) + total(counts[dim:] * fields[dim:])
     entropies = jnp.sum(each[dim:] / 2 / size + jnp.log(normaliser.unit[wanted, 0])) - gained / size
     return Fit(density, density.at_mapped(mapped), freedom / 2 / size, converged, entropies)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._jax import Scalar, take
+from .._jax import Scalar, count_below, count_up_to, select, take
 from .._status import Status, first_of
 from .density import Density, Fit, fit_density
-from .rows import Code, Column, Rows, verdict
+from .rows import Code, Column, Rows, screen, surveyed, surveyed_together, verdict
 
 # A row's own log density is at most this far below the other's in Hellinger's terms.
 _MOST_LOG_RATIO = 60.0
@@ -27,15 +27,16 @@ def _entropy(rows: Rows, fit: Fit) -> Scalar:
 
 
 def entropy(rows: Rows) -> tuple[Scalar, Code]:
-    fit = fit_density(rows.columns, rows.kept)
+    fit = fit_density(rows := surveyed(rows))
     return verdict(_entropy(rows, fit), rows.code, _convergence(fit))
 
 
 def information(rows: Rows, split: int) -> tuple[Scalar, Code]:
     """Between the columns before `split` and the others."""
     sides = np.split(np.arange(len(rows.columns)), [split])
-    joint = fit_density(rows.columns, rows.kept, [side[0] for side in sides if len(side) == 1])
-    pairs = [fit_density(rows.columns[side], rows.kept) for side in sides if len(side) > 1]
+    rows = surveyed(rows, opens=True)
+    joint = fit_density(rows, [side[0] for side in sides if len(side) == 1])
+    pairs = [fit_density(rows.only(side)) for side in sides if len(side) > 1]
     value = joint.apart + sum(_entropy(rows, fit) for fit in pairs) - _entropy(rows, joint)
     return verdict(value, rows.code, *map(_convergence, (joint, *pairs)))
 
@@ -51,25 +52,45 @@ def _above_noise(raw: Scalar, noise: Scalar, kind: str) -> Scalar:
     return shrunk + _LEAK * (jnp.maximum(raw, 0) - shrunk)
 
 
-def from_function(rows: Rows, log_target: Column, kind: str) -> tuple[Scalar, Code]:
+def _beside_point_masses(rows: Rows, levels: Column, widths: Column) -> Fit:
+    """A row at one of the target's `levels` has the share of all such, over that level's width."""
+    pointed = rows.kept & (widths > 0)
+    others = screen(jnp.where(rows.kept & ~pointed, rows.columns, jnp.nan).T)
+    others = select(others.code == Status.OK, others, rows)
+    fit, count = fit_density(surveyed(others)), jnp.sum(rows.kept, dtype=levels.dtype)
+    ordered = jnp.sort(jnp.where(pointed, levels, jnp.inf))
+    ties = jnp.maximum(count_up_to(ordered, levels) - count_below(ordered, levels), 1)
+    own = jnp.log(ties / count) - jnp.log(jnp.where(pointed, widths, 1))
+    own = jnp.where(pointed, own, fit.log_density + jnp.log(jnp.sum(others.kept) / count))
+    optimism = fit.optimism * rows.mean(~pointed * 1.0) + rows.mean(pointed / ties) / 2
+    return fit._replace(log_density=own, optimism=optimism)
+
+
+def from_function(
+    rows: Rows, log_target: Column, pointed: tuple[Column, Column] | None, kind: str
+) -> tuple[Scalar, Code]:
     """Only the rows' own density is sampled, so each kind is written as a mean under it."""
-    fit = fit_density(rows.columns, rows.kept)
-    lead = fit.log_density - log_target
+    fit = _beside_point_masses(rows, *pointed) if pointed else fit_density(surveyed(rows))
+    possible = log_target > -jnp.inf
+    lead = fit.log_density - jnp.where(possible, log_target, 0)
     if kind == "kl":
-        raw = rows.mean(lead)
+        # The other rows keep their gradient.
+        raw = rows.mean(jnp.where(possible, lead, 0))
+        endless = jnp.where(jnp.any(rows.kept & ~possible), jnp.inf, 0)
     else:
+        endless, lead = 0, jnp.where(possible, lead, _MOST_LOG_RATIO)
         lead = jnp.clip(lead, -_MOST_LOG_RATIO, _MOST_LOG_RATIO)
         if kind == "js":
             shared = jax.nn.softplus(-lead) + jnp.exp(-lead) * jax.nn.softplus(lead)
             raw = math.log(2) - rows.mean(shared) / 2
         else:
             raw = 1 - rows.mean(jnp.exp(-lead / 2))
-    return verdict(_above_noise(raw, fit.optimism, kind), rows.code, _convergence(fit))
+    return verdict(endless + _above_noise(raw, fit.optimism, kind), rows.code, _convergence(fit))
 
 
 def from_samples(both: Rows, kind: str) -> tuple[Scalar, Code]:
     """`both` has a leading axis. JS and Hellinger are bounds that are tight at the true ratio."""
-    fits = lax.map(lambda rows: fit_density(rows.columns, rows.kept), both)
+    fits = lax.map(fit_density, both := surveyed_together(both))
     swapped = take(fits.density, slice(None, None, -1))
     lead = fits.log_density - jax.vmap(Density.log_density)(swapped, both.columns, both.kept)
     if kind == "kl":

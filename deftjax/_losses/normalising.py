@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from .._jax import Scalar, ratio, select, steady_log, take
 from ..core._solvers import product
-from .rows import Column, Columns, Kept, in_order
+from .rows import Column, Columns, Kept, Rows
 
 # A knot is the mean of the samples within this many normal scores. With more knots or less reach
 # the map is noisier, and with fewer it leaves more of a hard edge to the field.
@@ -147,7 +147,6 @@ def _blended(ways: Mapped, share: Scalar) -> Mapped:
 
 
 class Normaliser(NamedTuple):
-    centre: Float[Array, "dim 1"]
     unit: Float[Array, "dim 1"]
     stages: _Stage  # three, if there are several columns
     share: Scalar | None  # of the first way to shear
@@ -157,26 +156,23 @@ class Normaliser(NamedTuple):
         return jnp.sum(jnp.log(self.unit))
 
     def apply(self, columns: Columns, kept: Kept) -> Mapped:
-        start = _standardised(columns, kept, self.centre, self.unit)
+        start = _standardised(columns, kept, self.unit)
         if self.share is None:
             return self.stages.apply(start)
         ways, _ = _in_turn(lambda x, stage: (stage.apply(x), stage), start, self.stages)
         return _blended(ways, self.share)
 
 
-def _standardised(columns: Columns, kept: Kept, centre: Array, unit: Array) -> Mapped:
-    return Mapped(jnp.where(kept, ratio(columns - centre, unit), 0), jnp.ones_like(columns))
+def _standardised(columns: Columns, kept: Kept, unit: Array) -> Mapped:
+    return Mapped(jnp.where(kept, ratio(columns, unit), 0), jnp.ones_like(columns))
 
 
-def normalise(columns: Columns, kept: Kept) -> tuple[Normaliser, Mapped, Mapped]:
+def normalise(rows: Rows) -> tuple[Normaliser, Mapped, Mapped]:
     """The map, what it makes of these samples, and what the splines alone make of them."""
+    assert rows.unit is not None
+    columns, kept, unit = rows.columns, rows.kept, rows.unit[:, None]
     shares = kept / jnp.sum(kept, dtype=columns.dtype)
-    smoother, fixed = _smoother(kept, columns.dtype), lax.stop_gradient(columns)
-    # The result does not depend on these two, so they need no derivative. The unit is one that an
-    # outlier moves little, and that a majority of ties does not make zero.
-    centre = jax.vmap(in_order, (0, None))(fixed, kept)[:, jnp.sum(kept) // 2, None]
-    unit = product(jnp.sqrt(jnp.abs(fixed - centre)), shares)[:, None] ** 2
-    start = _standardised(columns, kept, centre, unit)
+    smoother, start = _smoother(kept, columns.dtype), _standardised(columns, kept, unit)
 
     def step(before: Mapped, shearing: Array | None) -> tuple[Mapped, _Stage]:
         shear = None if shearing is None else _fit_shear(before.scores, shares * shearing)
@@ -186,8 +182,8 @@ def normalise(columns: Columns, kept: Kept) -> tuple[Normaliser, Mapped, Mapped]
 
     if len(columns) == 1:
         mapped, stage = step(start, None)
-        return Normaliser(centre, unit, stage, None), mapped, mapped
+        return Normaliser(unit, stage, None), mapped, mapped
     ways, stages = _in_turn(step, start, np.arange(3) > 0)
     _, first, second = product(ways.log_density, shares)
     share = jax.nn.sigmoid((first - second) / _BLEND)
-    return Normaliser(centre, unit, stages, share), _blended(ways, share), take(ways, 0)
+    return Normaliser(unit, stages, share), _blended(ways, share), take(ways, 0)

@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._columns import rank
-from .._jax import Scalar, count_below, count_up_to, total
+from .._columns import Glance, copies_in, copies_in_two, glance, rank
+from .._jax import Scalar, count_below, count_up_to, if_needed, take, total, zeros_unless
 from .._status import Status, first_of
 
 Column = Float[Array, " n"]
@@ -27,6 +27,17 @@ class Rows(NamedTuple):
     columns: Columns
     kept: Kept
     code: Code
+    copies: Scalar  # the rows that make one sample
+    # Of each column, once it is `surveyed`. Its middle is then at zero.
+    unit: Float[Array, " dim"] | None = None
+
+    @property
+    def size(self) -> Scalar:
+        """The number of samples."""
+        return jnp.sum(self.kept, dtype=self.columns.dtype) / self.copies
+
+    def only(self, columns: np.ndarray) -> "Rows":
+        return self._replace(columns=self.columns[columns], unit=take(self.unit, columns))
 
     def mean(self, values: Column) -> Scalar:
         return total(jnp.where(self.kept, values, 0)) / jnp.sum(self.kept)
@@ -43,7 +54,7 @@ def screen(points: Float[Array, "n dim"]) -> Rows:
     )
     ok = code == Status.OK
     others = jnp.where(ok, some, row.astype(points.dtype))
-    return Rows(jnp.where(ok & kept, columns, others), kept | ~ok, code)
+    return Rows(jnp.where(ok & kept, columns, others), kept | ~ok, code, jnp.ones((), points.dtype))
 
 
 def verdict(value: Scalar, *codes: Code) -> tuple[Scalar, Code]:
@@ -52,25 +63,48 @@ def verdict(value: Scalar, *codes: Code) -> tuple[Scalar, Code]:
     return jnp.where(code == Status.OK, value, jnp.nan), code
 
 
-def in_order(column: Column, kept: Kept) -> Column:
-    """Sorted, with no derivative, and then inf for the rows that do not count."""
-    return rank(column, kept, None, None).values
-
-
-def untied(rows: Rows) -> Rows:
-    """Equal values spread evenly, halfway to the nearest other one.
+def _spread(x: Column, kept: Kept, stride: Any, room: Column) -> Column:
+    """Equal values go evenly over their `room`, and halfway on to the nearest other one.
 
     Rounded values then have the entropy of their histogram, and labels keep their information.
     """
+    fixed, ordered = lax.stop_gradient(x), rank(x, kept, None, None).values
+    first, last = count_below(ordered, fixed), count_up_to(ordered, fixed)
+    around = jnp.pad(ordered, 1, constant_values=jnp.inf)[jnp.stack([first, last + 1])]
+    width = jnp.where(last > first + 1, jnp.min(jnp.abs(around - fixed), axis=0) + room / 2, 0)
+    # The widths move with the column's scale.
+    size = total(jnp.where(kept, jnp.abs(x - total(x * kept) / jnp.sum(kept)), 0))
+    places = (jnp.arange(x.size, dtype=jnp.uint32) * stride).astype(x.dtype) / 2.0**32 - 0.5
+    return x + places * lax.stop_gradient(width) * (size / lax.stop_gradient(size))
 
-    def spread(x: Column, stride: Any) -> Column:
-        fixed, ordered = lax.stop_gradient(x), in_order(x, rows.kept)
-        first, last = count_below(ordered, fixed), count_up_to(ordered, fixed)
-        around = jnp.pad(ordered, 1, constant_values=jnp.inf)[jnp.stack([first, last + 1])]
-        width = jnp.where(last > first + 1, jnp.min(jnp.abs(around - fixed), axis=0), 0)
-        # The widths move with the column's scale.
-        size = rows.mean(jnp.abs(x - rows.mean(x)))
-        places = (jnp.arange(x.size, dtype=jnp.uint32) * stride).astype(x.dtype) / 2.0**32 - 0.5
-        return x + places * width * (size / lax.stop_gradient(size))
 
-    return rows._replace(columns=jax.vmap(spread)(rows.columns, _STRIDES[: len(rows.columns)]))
+def _survey(columns: Columns, kept: Kept, opens: bool) -> tuple[Columns, Array, Bool[Array, ""]]:
+    """The columns without far gaps or ties, their units, and whether any rows may be copies."""
+    seen = jax.vmap(lambda x: glance(rank(x, kept, None, None), opens))(columns)
+
+    def mapped(x: Column, one: Glance, stride: Any) -> Column:
+        x = x - one.middle
+        y = one.spacing.at(x)
+        return if_needed(
+            one.tied, lambda: _spread(y, kept, stride, one.spacing.room_at(x)), lambda: y
+        )
+
+    return jax.vmap(mapped)(columns, seen, _STRIDES[: len(columns)]), seen.unit, jnp.all(seen.tied)
+
+
+def surveyed(rows: Rows, opens: bool = False) -> Rows:
+    """Ready for a smooth density. If it `opens` room for point masses, that is in other units."""
+    columns, unit, tied = _survey(rows.columns, rows.kept, opens)
+    given = rows.columns.T, rows.kept.astype(columns.dtype)
+    copies = 1 + zeros_unless(tied, lambda *rows: copies_in(*rows) - 1, *given)
+    return rows._replace(columns=columns, copies=copies, unit=unit)
+
+
+def surveyed_together(both: Rows) -> Rows:
+    """Two samples along a leading axis, which go through one map."""
+    pooled, kept = jnp.concatenate(both.columns, axis=1), both.kept.ravel()
+    columns, unit, tied = _survey(pooled, kept, True)
+    own = (kept * np.repeat(np.eye(2, dtype=bool), both.kept.shape[1], axis=1)).astype(unit.dtype)
+    copies = 1 + zeros_unless(tied, lambda *rows: copies_in_two(*rows) - 1, pooled.T, own)
+    columns = jnp.stack(jnp.split(columns, 2, axis=1))
+    return both._replace(columns=columns, copies=copies, unit=jnp.stack([unit, unit]))

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._columns import Chart, Grid, Histogram, SampleCdf, density_of, log_volumes
 from .._intake import Model, Scale
-from .._jax import log_sum, triangular
+from .._jax import Scalar, log_sum, triangular
 from .._observed import as_observed, likelihood_of, past_censoring_of, respread, to_compare
 from .._status import Status, first_of
 from ..core._theory import Likelihood, log_length
@@ -105,8 +105,9 @@ def _base_log_ratio(mixture: Mixture, likelihood: Likelihood, model: Model) -> F
 
 @field_kernel()
 def fit_histogram(
-    histogram: Histogram, cdf: SampleCdf, scale: Scale | None, model: Model
+    histogram: Histogram, cdf: SampleCdf, scale: Scale | None, model: Model, charge: Scalar
 ) -> tuple[Result, Mixture]:
+    """`charge` is added to the log evidence."""
     grid, valid = histogram.grid, jnp.array(True)
     log_lengths, correlation = jnp.zeros(grid.ndim), jnp.eye(grid.ndim)
     if scale is not None:
@@ -160,7 +161,7 @@ def fit_histogram(
         length_scale,
         _stretch(best.metric, histogram)[1],
         best.problem.alpha,
-        log_evidence,
+        log_evidence + charge,
     )
     reported = (jnp.where(ok, x, jnp.nan) for x in reported)
     ratio = None

@@ -50,7 +50,10 @@ def for_each_line(
         model = Model(None, "spectral" if periodic else "auto", "chosen", binning)
         histogram = Histogram(grid, counts, jnp.int32(Status.OK), jnp.int32(0))
         return function(
-            histogram, *fit_histogram(histogram, no_sample_cdf(1), None, model), model, extra
+            histogram,
+            *fit_histogram(histogram, no_sample_cdf(1), None, model, jnp.zeros(())),
+            model,
+            extra,
         )
 
     def of_lines(periodic: bool, lines: tuple) -> T:

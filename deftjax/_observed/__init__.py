@@ -6,7 +6,7 @@ that are kept beyond the bounds, join a histogram here too.
 """
 
 from .base import centred
-from .beyond import folded
+from .beyond import folded, with_kept
 from .counting import count_observed, exposed
 from .likelihood import (
     as_observed,
@@ -29,6 +29,7 @@ __all__ = [
     "depth_past_rows",
     "exposed",
     "folded",
+    "with_kept",
     "is_inside",
     "likelihood_of",
     "past_censoring_of",

@@ -24,7 +24,7 @@ from .pool import AT_ONCE, Pool, for_shares, no_rows, placed, tally_each
 from .pooled import Pooled, members_of
 from .posterior import Posterior
 from .quadrature import quadrature
-from .queries import steep_logpdf
+from .queries import level_at
 from .stacking import stack, unselected
 from .summary import Summary
 from .surface import support_pixels, surface
@@ -48,6 +48,7 @@ __all__ = [
     "in_numbers",
     "in_use",
     "is_censored",
+    "level_at",
     "matching_axes",
     "members_of",
     "no_rows",
@@ -58,7 +59,6 @@ __all__ = [
     "quadrature",
     "reported",
     "stack",
-    "steep_logpdf",
     "support_pixels",
     "surface",
     "tally_each",

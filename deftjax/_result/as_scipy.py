@@ -16,7 +16,7 @@ def _at(function: Callable[[Any], Any], x: Any) -> np.ndarray:
 class Fitted(stats.rv_continuous):
     def __init__(self, estimate: Any, **options: Any):
         self.estimate = estimate
-        low, high = to_host(estimate.grid.bounds)[0].tolist()
+        low, high = _at(estimate.ppf, [0.0, 1.0]).tolist()
         # SciPy takes the cdf for 0 at the lower end, so that must lie below any point mass.
         low = np.nextafter(low, -np.inf) if to_host(estimate.cdf(low)) > 0 else low
         super().__init__(**{"a": low, "b": high, "name": "deft"} | options)

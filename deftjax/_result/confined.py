@@ -26,9 +26,9 @@ def confine(histogram: Histogram, result: Result) -> Result:
     return result._replace(density=jnp.where(is_usable(result.code), density, jnp.nan))
 
 
-@kernel()
-def cut_off(log_density: Float[Array, "*shape"], beyond: Array) -> Float[Array, "*shape"]:
-    return jnp.where((beyond > 0) & ~jnp.isnan(log_density), -jnp.inf, log_density)
+@kernel("zero")
+def cut_off(values: Float[Array, "*shape"], beyond: Array, zero: float) -> Float[Array, "*shape"]:
+    return jnp.where((beyond > 0) & ~jnp.isnan(values), zero, values)
 
 
 def is_beyond(region: Callable[[Any], Any], points: Any) -> Any:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from .._columns import Findings, Frame, Grid, Histogram, Observed, PointMasses, line_axis, to_origin
 from .._intake import Names, Units, array_module, as_floats, axis_numbers, in_units
-from .._jax import map_batch, pytree, static
+from .._jax import map_batch, pytree, static, take
 from .._models import Result
 from .._observed import swapped
 from .._runtime import kernel
@@ -130,10 +130,13 @@ def _one(d: Distribution, blend: Any, parts: Parts, values: Array, view: View, s
         result.log_evidence,
     )
     reported = (jnp.where(is_usable(code), x, jnp.nan) for x in reported)
+    # The rows past the box lie on no cut.
+    outside = findings.outside[keep] * (not view.fixed)
+    chosen = take(findings.recording, keep), findings.chosen_on, outside, findings.charge
     beside = frame, frame and jnp.zeros_like(counts), Observed(outline=outline)
     return (
         Histogram(grid, counts, histogram.code, histogram.num_dropped, *beside),
-        Findings(edges, size, findings.dispersion, findings.spikes[keep], stated, atoms),
+        Findings(edges, size, findings.dispersion, findings.spikes[keep], stated, atoms, *chosen),
         Result._make([log_mass, *reported, code, jnp.zeros_like(result.misfit), clusters, None]),
     )
 

@@ -30,6 +30,7 @@ from .components import (
     Strokes,
     held,
 )
+from .tails import Ends
 
 # The mass of a cell that neither the field nor a point mass reaches, whose logarithm is finite.
 NOTHING = 1e-36
@@ -45,6 +46,7 @@ class Distribution(NamedTuple):
     clusters: Clusters | None = None
     outline: Outline | None = None
     drawn: tuple[()] | None = None  # not None in a posterior draw; neither value is a leaf
+    ends: Ends | None = None  # for the answers that have tails
 
     @property
     def shown(self) -> Grid:
@@ -83,7 +85,7 @@ class Distribution(NamedTuple):
         return Blend(*parts, drawn=drawn)
 
     def allows(self, x: Sequence[Array], edges: bool = True) -> Any:
-        """Whether points of the box lie inside the outline, if there is one."""
+        """Whether points lie inside the outline, if there is one. Its last pixels run on."""
         return self.outline is None or is_inside(self.outline, self.grid.axes, x, edges)
 
     def weighted(self) -> tuple[Float[Array, "dim n"], Float[Array, " n"]]:
@@ -137,7 +139,7 @@ def batched(function: Callable[[Distribution, Any], Array]) -> Callable[..., Arr
 
 @batched
 def logpdf(d: Distribution, points: Float[Array, "*shape dim"]) -> Float[Array, "*shape"]:
-    """Continued past an outline, which `beyond_outline` then tells."""
+    """Without tails. It is continued past an outline, which `beyond_outline` then tells."""
     x, inside = zip(*(held(axis, points[..., a]) for a, axis in enumerate(d.shown.axes)))
     value = d.blend.log_density(x)
     outside = jnp.where(jnp.any(jnp.isnan(points), axis=-1), jnp.nan, -jnp.inf)
@@ -149,5 +151,6 @@ def logpdf(d: Distribution, points: Float[Array, "*shape dim"]) -> Float[Array, 
 @batched
 def beyond_outline(d: Distribution, points: Float[Array, "*shape dim"]) -> Float[Array, "*shape"]:
     """1 outside it, and 0 inside."""
-    x = [held(axis, points[..., a])[0] for a, axis in enumerate(d.grid.axes)]
+    points = jnp.where(jnp.isfinite(points), points, 0)
+    x = [axis.wrap(points[..., a]) for a, axis in enumerate(d.grid.axes)]
     return jnp.where(d.allows(x), 0, jnp.ones_like(x[0]))

@@ -60,7 +60,7 @@ def continuous(d: Distribution, a: int, axis: Axis) -> Float[Array, " cells"]:
     return as_log_mass(mass)
 
 
-def _atoms(d: Distribution, keep: tuple[int, ...], axes: tuple[Axis, ...]) -> PointMasses | None:
+def atoms_of(d: Distribution, keep: tuple[int, ...], axes: tuple[Axis, ...]) -> PointMasses | None:
     origin = d.grid.origin[:, np.array(keep)]
     if d.atoms is None or len(keep) == 2:
         return d.atoms and swapped_atoms(d.atoms, origin)
@@ -72,7 +72,7 @@ def lay(
     d: Distribution, keep: tuple[int, ...], axes: tuple[Axis, ...], frame: Frame | None
 ) -> tuple[Float[Array, "*grid"], Clusters | None, PointMasses | None]:
     """The log masses, and the clusters and point masses that stay beside them."""
-    atoms = _atoms(d, keep, axes)
+    atoms = atoms_of(d, keep, axes)
     if _is_swap(d, keep):
         return d.log_mass.T, None, atoms
     if frame is not None:

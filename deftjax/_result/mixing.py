@@ -104,7 +104,7 @@ def mix(histogram: Histogram, findings: Findings, result: Result) -> Result:
         own = atoms.rest > 0
         if atoms.counts is not None:
             own = jnp.minimum(findings.size * atoms.rest / LEAST_OF_A_PART, 1)
-        evidence = discrete + own * result.log_evidence
+        evidence = discrete + own * (result.log_evidence - findings.charge) + findings.charge
         return select(used, (density, evidence), (result.density, result.log_evidence))
 
     used = jnp.any(atoms.masses > 0) & is_usable(result.code)

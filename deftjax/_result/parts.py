@@ -35,6 +35,7 @@ from .atoms import Atoms, all_counts, in_use, mass_errors
 from .derived import Source
 from .pooled import Pooled
 from .queries import Queries, blank_failures
+from .tails import Ends
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -157,14 +158,16 @@ class Stored(Queries):
         return first_of((jnp.isnan(self._result.alpha), Status.NO_DATA))
 
     @property
-    def _stated(self) -> Bool[Array, "*batch dim 2"]:
-        return self._findings.stated
+    def _ends(self) -> tuple[Any, ...]:
+        found = self._findings
+        return found.chosen_on, found.stated, found.recording.rounding, found.outside
 
     @property
     def _distribution(self) -> distribution.Distribution:
         histogram, result, atoms = self._histogram, self._result, in_use(self._findings.atoms)
         beside = histogram.frame, result.clusters, histogram.observed.outline
-        return distribution.Distribution(histogram.grid, result.log_mass, atoms, *beside)
+        ends = Ends(*self._ends)
+        return distribution.Distribution(histogram.grid, result.log_mass, atoms, *beside, ends=ends)
 
     @property
     def _too_fine(self) -> bool:

@@ -36,7 +36,10 @@ Parts = tuple[Histogram, Findings, Result, Pooled]
 
 def _findings(joint: Findings, tally: Tally, shares: Answer | None) -> Findings:
     size = jnp.sum(tally.counts if tally.levels is None else tally.levels)
-    findings, atoms = joint._replace(size=size, spikes=0 * joint.spikes), joint.atoms
+    findings, atoms = (
+        joint._replace(size=size, spikes=0 * joint.spikes, charge=0 * size),
+        joint.atoms,
+    )
     if atoms is None or shares is None:
         return findings
     masses = jnp.exp(shares.log_mass)

@@ -24,10 +24,12 @@ from .._runtime import by_points, kernel, methods_keep_precision, shows_progress
 from .._status import Status
 from .atoms import Atoms
 from .confined import cut_off
-from .distribution import Distribution, beyond_outline, logpdf
+from .distribution import Distribution, beyond_outline
 from .lines import cdf, ppf
 from .statistics import Statistics, for_each, over_all
 from .summary import Seed, Summary
+from .tails import Ends
+from .whole import logpdf_with_tails
 
 
 def _status(d: Distribution) -> Array:
@@ -37,7 +39,8 @@ def _status(d: Distribution) -> Array:
 
 def _logpdf(d: Distribution, points: Array) -> Array:
     query = d, _status(d), points
-    return logpdf(*query) if d.outline is None else cut_off(logpdf(*query), beyond_outline(*query))
+    values = logpdf_with_tails(*query)
+    return values if d.outline is None else cut_off(values, beyond_outline(*query), -np.inf)
 
 
 def _pdf(d: Distribution, points: Array) -> Array:
@@ -75,6 +78,7 @@ class Posterior(Statistics[Summary]):
     _outline: Outline | None = None
     names: Names = static(default=None)
     units: Units = static(default=None)
+    _ends: tuple[Any, ...] = ()  # the fields of `Ends`
     _seed: Seed | None = transient(default=None)
 
     @property
@@ -148,7 +152,8 @@ class Posterior(Statistics[Summary]):
         if self._discrete is not None:
             own, *parts = self._discrete
             atoms = PointMasses(*parts[:3], self.grid, None, *parts[3:])  # pyright: ignore
-        return Distribution(own, self._log_mass, atoms, self._frame, self._clusters, self._outline)
+        beside = self._frame, self._clusters, self._outline
+        return Distribution(own, self._log_mass, atoms, *beside, ends=Ends(*self._ends))
 
     @property
     def _too_fine(self) -> bool:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._columns import from_origin, to_origin
 from .._intake import (
@@ -26,10 +26,9 @@ from .._status import is_usable
 from . import confined, distribution, lines
 from .distribution import Distribution
 from .keys import Key, keys_for
-from .sampling import sample
 from .shortest import shortest_sets
 from .statistics import Statistics, for_each
-from .tails import with_steep_tails, with_tails
+from .whole import logpdf_with_tails, p_value, sample
 
 
 class Queries(Statistics[Array]):
@@ -44,20 +43,21 @@ class Queries(Statistics[Array]):
     @abc.abstractmethod
     def _code(self) -> Int[Array, "*batch"]: ...
 
-    @property
-    @abc.abstractmethod
-    def _stated(self) -> Bool[Array, "*batch dim 2"]: ...
-
     def _as_points(self, x: Any) -> Any:
         return as_query(x, self.grid.ndim, self.names, self.units)
 
     def _each(self, query: Callable[[Any], Any], x: Any, event: int = 1) -> Any:
         return by_points(query, x, event, self._code.shape, self._code)
 
-    def _log_density(self, tails: bool, given: Any) -> Array:
-        query = self._distribution, self._code, to_origin(self.grid, given)
-        values = with_tails(*query, self._stated) if tails else distribution.logpdf(*query)
-        return self._confined(values, given, query)
+    def _at_points(self, query: Callable[..., Array], given: Any, zero: float) -> Array:
+        """`zero` is the answer outside a support."""
+        inputs = self._distribution, self._code, to_origin(self.grid, given)
+        values = query(*inputs)
+        if self._region is not None:
+            return confined.cut_off(values, confined.is_beyond(self._region, given), zero)
+        if self._distribution.outline is not None:
+            return confined.cut_off(values, distribution.beyond_outline(*inputs), zero)
+        return values
 
     def _cumulative(self, query: Callable[..., Array], x: Any) -> Array:
         d = self._distribution
@@ -65,31 +65,31 @@ class Queries(Statistics[Array]):
             lambda points: query(d, self._code, to_origin(self.grid, points)), self._as_points(x)
         )
 
-    def logpdf(self, x: ArrayLike, *, tails: bool = False) -> Float[Array, "*batch_shape"]:
+    def logpdf(self, x: ArrayLike, *, tails: bool = True) -> Float[Array, "*batch_shape"]:
         """The log density at points of shape (..., D), or of any shape in 1D.
 
-        With `tails` it is continued past the automatic ends of the box, so that one far point
-        does not make a score infinite. It is still −inf past stated bounds and outside a support.
+        It is −inf only past stated bounds and outside a support. Without `tails` it is that of
+        `density` instead: normalised in the box, and −inf outside it.
         """
-        return self._each(lambda points: self._log_density(tails, points), self._as_points(x))
-
-    def _confined(self, values: Array, given: Any, query: tuple) -> Array:
-        if self._region is not None:
-            return confined.cut_off(values, confined.is_beyond(self._region, given))
-        if self._distribution.outline is not None:
-            return confined.cut_off(values, distribution.beyond_outline(*query))
-        return values
+        query = logpdf_with_tails if tails else distribution.logpdf
+        return self._each(lambda at: self._at_points(query, at, -np.inf), self._as_points(x))
 
     def pdf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
-        """The density: smooth, integrating to 1, and 0 outside an open box or a support."""
-        return self._each(lambda points: _exp(self._log_density(False, points)), self._as_points(x))
+        """The density, which integrates to 1 with its tails and its point masses."""
+        return self._each(
+            lambda at: _exp(self._at_points(logpdf_with_tails, at, -np.inf)), self._as_points(x)
+        )
+
+    def p_value(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
+        """The chance that a new row is no more likely than x. It is small for an unusual one."""
+        return self._each(lambda at: self._at_points(p_value, at, 0.0), self._as_points(x))
 
     def __call__(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
         """`pdf`."""
         return self.pdf(x)
 
     def cdf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
-        """The mass between the lower bound and x."""
+        """The mass up to x."""
         self._require_1d("cdf")
         return self._cumulative(lines.cdf, x)
 
@@ -99,7 +99,7 @@ class Queries(Statistics[Array]):
         return self._cumulative(lines.sf, x)
 
     def ppf(self, q: ArrayLike) -> Float[Array, "*batch_shape"]:
-        """The inverse of `cdf`; NaN outside [0, 1]."""
+        """The inverse of `cdf`. It is infinite at 0 and 1 unless that bound was stated."""
         self._require_1d("ppf")
 
         def places(levels: Any) -> Any:
@@ -154,10 +154,10 @@ class Queries(Statistics[Array]):
         return blank_failures(self._code, evaluate(self._distribution))
 
 
-def steep_logpdf(estimate: Queries, points: Any) -> Array:
-    """For the target of a loss, whose gradient must bring back the points outside its box."""
-    query = estimate._distribution, estimate._code, to_origin(estimate.grid, points)  # noqa: SLF001
-    return estimate._confined(with_steep_tails(*query), points, query)  # noqa: SLF001
+def level_at(estimate: Queries, width: bool, points: Any) -> Array:
+    """In 1D: the point mass or the level that each is at, or the `width` of its spread, or 0."""
+    query = lines.level_widths if width else lines.level_places
+    return estimate._cumulative(query, points)  # noqa: SLF001
 
 
 def blank_failures(code: Int[Array, "*batch"], tree: Any) -> Any:

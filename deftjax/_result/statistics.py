@@ -16,7 +16,7 @@ from .._jax import map_batch
 from .._runtime import by_members, kernel
 from .components import Aligned, Nodes, expect
 from .distribution import Distribution
-from .lines import quantiles
+from .lines import Line
 from .peak import mode
 
 LogMass = Float[Array, "*grid"]
@@ -56,16 +56,16 @@ def _mean(nodes: list[Nodes], a: int) -> Array:
 
 
 def _moment(d: Distribution, power: int, nodes: list[Nodes] | None = None) -> Float[Array, "*dim"]:
-    """Per axis: the mean, the variance, or a standard moment less a Gaussian's."""
+    """Per axis: the mean, the standard deviation, or a standard moment less a Gaussian's."""
     nodes = nodes or d.blend.nodes()
 
     def of_axis(a: int, axis: Axis) -> Array:
         # In units of the box, so that nothing overflows.
-        mean, width = _mean(nodes, a), axis.high - axis.low
+        mean, width = _mean(nodes, a), lax.stop_gradient(axis.high - axis.low)
         variance = expect(nodes, lambda part: ((part.x[a] - mean) / width) ** 2)
+        spread = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
         if power <= 2:
-            return mean if power == 1 else variance * width**2
-        spread = jnp.sqrt(variance)
+            return mean if power == 1 else spread * width
         standard = expect(nodes, lambda part: ((part.x[a] - mean) / width / spread) ** power)
         return standard - 3 * (power == 4)
 
@@ -73,16 +73,16 @@ def _moment(d: Distribution, power: int, nodes: list[Nodes] | None = None) -> Fl
     return values[0] if d.grid.ndim == 1 else jnp.stack(values)
 
 
-def _deviation(d: Distribution) -> Float[Array, "*dim"]:
-    return jnp.sqrt(_moment(d, 2))
+def _variance(d: Distribution) -> Float[Array, "*dim"]:
+    return _moment(d, 2) ** 2
 
 
 def overview(d: Distribution, levels: tuple[float, ...]) -> list[Array]:
     """The mean, the standard deviation, and in 1D these quantiles, all from one curve."""
     nodes = (blend := d.blend).nodes()
-    found = [_moment(d, 1, nodes), jnp.sqrt(_moment(d, 2, nodes))]
+    found = [_moment(d, 1, nodes), _moment(d, 2, nodes)]
     if isinstance(field := blend.parts[0].component, Aligned) and d.grid.ndim == 1:
-        found.append(quantiles(d, jnp.array(levels, d.log_mass.dtype), field.curve))
+        found.append(Line(d, field.curve).quantiles(jnp.array(levels, d.log_mass.dtype)))
     return found
 
 
@@ -227,10 +227,10 @@ class Statistics(abc.ABC, Generic[T]):
         return self._position(_moment, 1)
 
     def variance(self) -> T:
-        return self._statistic(_moment, 2)
+        return self._statistic(_variance)
 
     def std(self) -> T:
-        return self._as_given(self._statistic(_deviation), length=True)
+        return self._as_given(self._statistic(_moment, 2), length=True)
 
     def covariance(self) -> T:
         """Of shape (D, D), in 1D too."""

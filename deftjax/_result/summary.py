@@ -4,6 +4,7 @@ import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -85,7 +86,11 @@ def _mean(draws: Any, axis: int) -> Any:
 
 
 def _std(draws: Any, axis: int) -> Any:
-    return draws.std(axis, ddof=1)
+    """In units of their range, whose square might not fit the precision."""
+    unit = draws.max(axis, keepdims=True) - draws.min(axis, keepdims=True)
+    unit = array_module(unit).where(unit > 0, unit, 1)
+    unit = jax.lax.stop_gradient(unit) if is_traced(unit) else unit
+    return (draws / unit).std(axis, ddof=1) * unit.squeeze(axis)
 
 
 def _interval(draws: Any, axis: int, level: Any) -> tuple[Any, Any]:

@@ -1,58 +1,90 @@
-"""The log density, continued past the automatic ends of its box."""
+"""The tail past each automatic end of an axis, from the masses of its cells.
+
+If a tail is exponential at a rate that only its last k samples tell, a new sample follows Lomax's
+density of shape k. In a warped coordinate that is a heavier power law, which Pareto's shape takes
+up. A tail starts at the height that the field ends on.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from .._jax import map_batch
-from .._runtime import kernel
-from .._status import is_usable
-from .distribution import Distribution, logpdf
+from .._columns import Axis
+from .._jax import Scalar, clip, ratio, steady_log
+from .pareto import Pareto
 
-# The tail is Cauchy's, and this share of the box wide.
-_WIDTH = 0.1
-# The least share that is left to the density by point masses.
-_LEAST_REST = 1e-12
-# A steep tail falls as this power. An exponential's gradient would swamp an optimiser's memory.
-_STEEP_POWER = 4
+Both = Float[Array, "2"]
+
+# k, or half the samples if that is less. With more, the rate would be the body's. With fewer, the
+# tail would be too heavy to sample from.
+_LAST = 15.0
+# They stand for at most this share of the mass.
+_MOST_SHARE = 0.3
+# A tail holds at most this many samples, which is Jeffreys's chance of what was never seen. Only at
+# a hard edge does that bind, and the tail is then short.
+UNSEEN = 0.5
+# A draw from a heavier tail could overflow float32.
+_HEAVIEST = 1.5
+SIDES = np.array([-1, 1])
 
 
-def _one(
-    d: Distribution, code: Int[Array, ""], points: Float[Array, "*shape dim"], stated: Array
-) -> Float[Array, "*shape"]:
-    own, shown = (
-        jnp.stack([jnp.stack([axis.low, axis.high]) for axis in grid.axes])
-        for grid in (d.grid, d.shown)
+class Ends(NamedTuple):
+    """What the tails and the spread of point masses need to know of the samples."""
+
+    size: Scalar  # of those that chose the box
+    stated: Bool[Array, "dim 2"]
+    rounding: Float[Array, "dim 4"]  # of their `Recording`
+    # At each end: the mass of the rows past it over that of the others, and their mean distance.
+    outside: Float[Array, "dim 2 2"]
+
+    def along(self, a: int) -> "Ends":
+        return Ends(self.size, *(x[a : a + 1] for x in self[1:]))
+
+    @property
+    def last(self) -> Scalar:
+        return clip(self.size / 2, 1.5, _LAST)
+
+
+def mean_excess(outer: Float[Array, "2 n"], widths: Array | float, ends: Ends) -> Both:
+    """Of the last samples at each end, where the mass further out is `outer` over these widths.
+
+    The weight on each width tapers off, so this is smooth. It is exact for an exponential.
+    """
+    share = clip(ends.last / (ends.size + 1), None, _MOST_SHARE)
+    return 2 * jnp.sum(widths * outer * clip(1 - outer / share, 0), axis=1) / share
+
+
+def from_both_ends(x: Float[Array, " n"]) -> Float[Array, "2 n"]:
+    return jnp.stack([x, x[::-1]])
+
+
+def tails_of(axis: Axis, masses: Float[Array, " cells"], log_edges: Both, ends: Ends) -> Pareto:
+    """`log_edges` is ln of the mass in a cell at the density of either end. `ends` has one axis."""
+    masses = from_both_ends(masses)
+    cells = mean_excess(jnp.cumsum(masses, axis=1) - masses / 2, 1.0, ends) + 0.1
+    log_cells = jnp.minimum(jnp.log(cells), jnp.log(UNSEEN / (ends.size + 1)) - log_edges)
+    places = np.array([[0, axis.size], [1, axis.size - 1]], masses.dtype)
+    log_widths, inner = axis.log_width(jnp.asarray(places))
+    start, scale = jnp.stack([axis.low, axis.high]), jnp.exp(log_cells + log_widths)
+    heaviness = jnp.exp(log_cells) * clip(log_widths - inner, 0)
+    log_height, reach = log_edges - log_widths, jnp.where(ends.stated[0], 0 * start, jnp.inf)
+    share, distance = ends.outside[0].T
+    mass = jnp.where(share > 0, share + jnp.exp(log_edges + log_cells), 1)
+    scale += share / mass * (distance - scale)
+    log_height = jnp.where(share > 0, jnp.log(mass) - steady_log(scale), log_height)
+    shape = clip(1 / ends.last + heaviness, None, _HEAVIEST)
+    tails = Pareto(start, jnp.asarray(SIDES, start.dtype), reach, log_height, scale, shape)
+    return _down_to_zero(tails) if axis.warp == "log" else tails
+
+
+def _down_to_zero(tails: Pareto) -> Pareto:
+    """A logarithmic axis has no values below zero, so its lower tail fades out there."""
+    low = tails.start[0]
+    scale = jnp.minimum(tails.scale[0], 0.9 * low)
+    return tails._replace(
+        reach=tails.reach.at[0].set(jnp.where(tails.reach[0] > 0, low, 0)),
+        scale=tails.scale.at[0].set(scale),
+        shape=tails.shape.at[0].set(-ratio(scale, low)),
     )
-    wraps = jnp.stack([axis.wraps for axis in d.grid.axes])
-    finite = jnp.where(jnp.isfinite(points), points, own[:, 0])
-    nearest = jnp.where(wraps, finite, jnp.clip(finite, *own.T))
-    beyond = (finite - nearest) / (_WIDTH * (own[:, 1] - own[:, 0]))
-    value = logpdf(d._replace(atoms=None), code, nearest)
-    value -= 2 * jnp.sum(jnp.log(jnp.hypot(1, beyond)), axis=-1)
-    if d.atoms is not None:
-        value += jnp.log(jnp.maximum(d.atoms.rest, _LEAST_REST))
-        value = jnp.maximum(value, logpdf(d, code, finite))
-    past = stated[:, 0] & (points < shown[:, 0]) | stated[:, 1] & (points > shown[:, 1])
-    value = jnp.where(jnp.any(past & ~wraps | jnp.isinf(points), axis=-1), -jnp.inf, value)
-    return jnp.where(is_usable(code) & ~jnp.any(jnp.isnan(points), axis=-1), value, jnp.nan)
-
-
-@kernel(constant=2)
-def with_tails(
-    d: Distribution, code: Int[Array, "*batch"], points: Array, stated: Bool[Array, "*batch dim 2"]
-) -> Array:
-    return map_batch(_one, code.ndim)(d, code, points, stated)
-
-
-@kernel(constant=2)
-def with_steep_tails(
-    d: Distribution, code: Int[Array, ""], points: Float[Array, "n dim"]
-) -> Float[Array, " n"]:
-    """Past every end, stated or not, it falls within a cell or so, which adds little mass."""
-    axes = d.shown.axes
-    low, high, wraps = (jnp.stack(x) for x in zip(*((a.low, a.high, a.wraps) for a in axes)))
-    nearest = jnp.where(wraps, points, jnp.clip(points, low, high))
-    cells = jnp.abs(points - nearest) / (high - low) * np.array(d.shown.shape)
-    fall = _STEEP_POWER * jnp.sum(jnp.log1p(cells / _STEEP_POWER), axis=-1)
-    return _one(d, code, nearest, jnp.zeros((len(axes), 2), bool)) - fall

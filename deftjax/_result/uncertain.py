@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
@@ -68,7 +69,8 @@ class Uncertain(Stored):
         def one(histogram: Histogram, result: Result, mixture: Mixture | None, *rest: Any) -> Any:
             if mixture is None:
                 scale, cdf = _given_scale(result, self._model), no_sample_cdf(histogram.grid.ndim)
-                mixture = fit_histogram(histogram, cdf, scale, self._model)[1]
+                no_charge: Any = np.zeros((), working_dtype())
+                mixture = fit_histogram(histogram, cdf, scale, self._model, no_charge)[1]
             return function(mixture, histogram, *rest)
 
         inputs = *inputs, *per_member
@@ -126,7 +128,7 @@ class Uncertain(Stored):
         beside = discrete, self._histogram.frame, clusters, self._histogram.observed.outline
         drawn = draws.length_scales, draws.effective_size, draws.log_mass
         seed = Seed(key or 0, self._result.log_mass) if isinstance(key, int | None) else None
-        return Posterior(self.grid, *drawn, *beside, self.names, self.units, seed)
+        return Posterior(self.grid, *drawn, *beside, self.names, self.units, self._ends, seed)
 
     def _derived_posterior(self, source: Source, whole: Posterior) -> Posterior:
         own = self._histogram
@@ -142,6 +144,7 @@ class Uncertain(Stored):
             own.observed.outline,
             self.names,
             self.units,
+            self._ends,
             seed_of(whole),
         )
         return Posterior(self.grid, *blank_failures(self._code, drawn), *beside)  # pyright: ignore

@@ -31,14 +31,14 @@ def in_float64(needed: bool) -> Any:
     return jax.enable_x64(True) if needed else contextlib.nullcontext()
 
 
-def widened(fit: Callable[[], T], underflows: bool) -> T:
-    """`fit()` in float64, if the samples underflow and the cells turn out to follow them there."""
+def widened(fit: Callable[[bool], T], underflows: bool) -> T:
+    """`fit(True)` in float64, if the samples underflow and the cells turn out to follow them."""
     if underflows:
         with jax.enable_x64(True):
-            result: Any = fit()
+            result: Any = fit(True)
         if result._too_fine:  # noqa: SLF001
             return result
-    return fit()
+    return fit(False)
 
 
 def _has_precision(x: Any) -> bool:

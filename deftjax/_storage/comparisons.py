@@ -6,7 +6,7 @@ from .._compare import CELLS, Comparison, Fitted, Scorer, parts_of_comparison
 from .._status import Status
 from .record import FORMAT_VERSION, Arrays, Header
 
-_SCORER = ("centre", "unit", "knots", "shear", "reach")
+_SCORER = ("centre", "unit", "knots", "shear", "reach", "stretches")
 _FITTED = ("places", "counts", "positions", "mean", "draws", "log_bayes_factor", "p_value", "code")
 
 
@@ -29,7 +29,8 @@ def check_comparison(header: Header, arrays: Arrays) -> None:
     """Raise unless the arrays fit each other."""
     batch, dim = arrays["code"].shape, arrays["origin"].shape[-1]
     places, features, draws = arrays["places"].shape[-1], *arrays["draws"].shape[:-3:-1]
-    shapes = [(dim,), (dim,), (dim, 3, arrays["knots"].shape[-1]), (dim, dim), (), (dim, places)]
+    shapes = [(dim,), (dim,), (dim, 3, arrays["knots"].shape[-1]), (dim, dim), ()]
+    shapes += [(dim, 3, arrays["stretches"].shape[-1]), (dim, places)]
     shapes += [
         (2, CELLS[dim] ** dim),
         (dim, CELLS[dim] ** dim),

@@ -16,6 +16,7 @@ from .._columns import (
     Observed,
     Outline,
     PointMasses,
+    Recording,
     Response,
 )
 from .._intake import Model
@@ -46,7 +47,17 @@ for _class in (Estimate, Grid, Axis, Frame, Posterior, Summary, Source):
         deserialize_auxdata=_READERS.get(_class, _static_fields),
     )
 _OBSERVED = Observed, Groups, Response, Levels, Outline
-for _class in (Histogram, Findings, PointMasses, Result, Path, Atoms, Clusters, *_OBSERVED):
+for _class in (
+    Histogram,
+    Findings,
+    Recording,
+    PointMasses,
+    Result,
+    Path,
+    Atoms,
+    Clusters,
+    *_OBSERVED,
+):
     jax.export.register_namedtuple_serialization(
         _class, serialized_name=f"deftjax.{_class.__name__}"
     )

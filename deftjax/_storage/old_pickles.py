@@ -54,7 +54,10 @@ _MODULES = {
         "Grid": _becomes(Grid, lambda s: Grid(s["_axes"], s["_origin"])),
         "Axis": _becomes(Axis, lambda s: Axis(**s)),
     },
-    "_posterior": {"Posterior": _becomes(Posterior, lambda s: Posterior(**s)), "Summary": Summary},
+    "_posterior": {
+        "Posterior": _becomes(Posterior, lambda s: restore("Posterior", {}, s, [])),
+        "Summary": Summary,
+    },
     "_path": {"Path": Path},
     "_histogram": {"Histogram": _State},
     "_fit_grid": {"Result": _State},

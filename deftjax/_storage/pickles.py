@@ -7,6 +7,7 @@ import copyreg
 from typing import Any
 
 import jax
+import numpy as np
 
 from .._columns import Frame, Grid, Outline
 from .._compare import Comparison
@@ -29,6 +30,8 @@ from .record import (
     upgrade,
 )
 
+# So many samples leave no chance to a value that was not seen.
+_MANY = 1e12
 # The results that have no record, by the fields that are stored. A new field needs a default.
 _PLAIN: dict[str, tuple[Any, tuple[str, ...]]] = {
     "Posterior": (
@@ -44,6 +47,7 @@ _PLAIN: dict[str, tuple[Any, tuple[str, ...]]] = {
             "_outline",
             "names",
             "units",
+            "_ends",
         ),
     ),
     "Summary": (Summary, ("draws", "_axis", "_units", "_length")),
@@ -85,6 +89,13 @@ def _reduce(result: Any) -> tuple[Any, ...]:
     return restore, (kind, header, *off_device(arrays))
 
 
+def _closed_ends(grid: Grid) -> tuple[Any, ...]:
+    """Draws from before version 6 do not say which ends were stated, and so keep their box."""
+    zeros = np.zeros((*grid.batch_shape, grid.ndim, 2, 2), grid.origin.dtype)
+    size = np.full(grid.batch_shape, _MANY, zeros.dtype)
+    return size, zeros[..., 0] == 0, zeros.reshape(*zeros.shape[:-2], 4), zeros
+
+
 def restore(kind: str, header: Header, arrays: Arrays, on_device: list[str]) -> Any:
     if stays_wide(grid_record(arrays["grid"])[1] if "grid" in arrays else arrays):
         with in_float64(True):
@@ -92,6 +103,8 @@ def restore(kind: str, header: Header, arrays: Arrays, on_device: list[str]) -> 
     stored = set(arrays)
     if kind in ("Estimate", "Comparison"):
         header, arrays = upgrade(header, arrays, source="This pickle")
+    if kind == "Posterior" and "_ends" not in arrays:
+        arrays = arrays | {"_ends": _closed_ends(arrays["grid"])}
     if on_device and holds_values(arrays):
         check_precision(arrays, source="This pickle")
     # What a migration added joins the others.

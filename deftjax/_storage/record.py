@@ -18,6 +18,7 @@ from .._columns import (
     Grid,
     Histogram,
     PointMasses,
+    Recording,
     line_size,
 )
 from .._intake import Model, cast, make_plan, one_of
@@ -30,6 +31,7 @@ from .._status import Status
 from .labels import labels_entry, labels_from
 from .observed import observed_arrays, observed_from, observed_shapes
 from .pools import (
+    MEMBER,
     POOL,
     check_pool,
     member_arrays,
@@ -42,7 +44,7 @@ from .pools import (
 Header = dict[str, Any]
 Arrays = dict[str, Any]
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _BRANCHES = (BRANCHES, len(Branch._fields))
 _AXIS_KEYS = ("low", "high", "center", "scale", "wraps")
 _RESULT_KEYS = (
@@ -56,6 +58,7 @@ _RESULT_KEYS = (
     "misfit",
 )
 _FINDINGS_KEYS = ("hard_edges", "size", "dispersion", "spikes", "stated_ends")
+_RECORDING_KEYS, _BOX_KEYS = ("rounding", "marks"), ("chosen_on", "outside", "charge")
 _ATOM_KEYS = ("atom_locations", "atom_masses", "atom_rest")
 # In 2D: the counts and the curves of the lines at each axis's point masses.
 _LINE_KEYS = (("line_counts_0", "line_counts_1"), ("line_curves_0", "line_curves_1"))
@@ -109,6 +112,43 @@ def _from_3(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     }
 
 
+def _from_5(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
+    """Version 5 kept no rounding or marks, only point masses. A comparison stretched nothing."""
+    if header.get("kind") == "Comparison":
+        centre, mean, draws = (np.asarray(arrays[key]) for key in ("centre", "mean", "draws"))
+        # In 1D, two point masses have since got a coefficient.
+        spare = [(0, 2 * (centre.shape[-1] == 1))]
+        mean, draws = (np.pad(x, [(0, 0)] * (x.ndim - 1) + spare) for x in (mean, draws))
+        stretches = np.zeros((*centre.shape, 3, 2), centre.dtype)
+        return header, arrays | {"stretches": stretches, "mean": mean, "draws": draws}
+    for key, prefix in (("source", _SOURCE), ("typical", _TYPICAL)):
+        if key in header:
+            own, inner = _from_5(header[key], _unprefixed(prefix, arrays))
+            header, grown = header | {key: own}, {prefix + k: x for k, x in inner.items()}
+            header["entries"] += len(grown.keys() - arrays.keys())
+            arrays = arrays | grown
+    added = dict.fromkeys((*_RECORDING_KEYS, *_BOX_KEYS))
+    if arrays["size"] is not None:
+        size, dim = np.asarray(arrays["size"]), len(header["shape"])
+        shapes = {"rounding": (dim, 4), "marks": (dim, 2, 0), "outside": (dim, 2, 2), "charge": ()}
+        added = {name: np.zeros(size.shape + x, size.dtype) for name, x in shapes.items()}
+        # A member of a pool is worth more than its own rows.
+        added["chosen_on"] = np.maximum(size, arrays.get(MEMBER + "worth", size))[...]
+        if _ATOM_KEYS[0] in arrays:
+            added["marks"] = _marks_from(*(np.asarray(arrays[k]) for k in _ATOM_KEYS), dim)
+    entries = header["entries"]
+    return header | {"entries": entries and entries + len(added)}, arrays | added
+
+
+def _marks_from(locations: Any, masses: Any, rest: Any, dim: int) -> np.ndarray:
+    table = np.concatenate([masses, rest[..., None]], axis=-1)
+    table = table.reshape(rest.shape + (locations.shape[-1] + 1,) * dim)
+    shares = table[..., None, :] if dim == 1 else np.stack([table.sum(-1), table.sum(-2)], -2)
+    used = shares[..., :-1] > 0
+    values = np.sort(np.where(used, locations.reshape(used.shape), np.inf))
+    return np.stack([values, np.isfinite(values)], axis=-2).astype(masses.dtype)
+
+
 # From each version to the next.
 _MIGRATIONS: dict[int, Callable[[Header, Arrays], tuple[Header, Arrays]]] = {
     1: _from_1,
@@ -116,6 +156,7 @@ _MIGRATIONS: dict[int, Callable[[Header, Arrays], tuple[Header, Arrays]]] = {
     3: _from_3,
     # It had no delayed entry, base, pool, lines or cyclic solver.
     4: lambda header, arrays: (header, arrays),
+    5: _from_5,
 }
 
 
@@ -182,6 +223,7 @@ def to_record(estimate: Estimate) -> tuple[Header, Arrays]:
     histogram, findings, result, model = parts_of(estimate)
     header, arrays = grid_record(histogram.grid)
     arrays |= dict(zip(_FINDINGS_KEYS, findings))
+    arrays |= dict(zip(_RECORDING_KEYS + _BOX_KEYS, (*findings.recording, *findings[-3:])))
     if findings.atoms is not None:
         arrays |= dict(zip(_ATOM_KEYS, findings.atoms))
         arrays |= _prefixed(_OUTER, findings.atoms.grid)
@@ -237,7 +279,10 @@ def from_record(header: Header, arrays: Arrays) -> Estimate:
         outer = grid_from(header, _unprefixed(_OUTER, arrays))
         lines = (tuple(arrays[k] for k in keys) if outer.ndim > 1 else None for keys in _LINE_KEYS)
         atoms = PointMasses._make([*(arrays[key] for key in _ATOM_KEYS), outer, *lines])
-    findings = Findings._make([*(arrays[key] for key in _FINDINGS_KEYS), atoms])
+    seen, recording, box = (
+        [arrays[k] for k in x] for x in (_FINDINGS_KEYS, _RECORDING_KEYS, _BOX_KEYS)
+    )
+    findings = Findings._make([*seen, atoms, Recording(*recording), *box])
     names, units = (header[key] and tuple(header[key]) for key in ("names", "units"))
     result = Result(*(arrays[key] for key in _RESULT_KEYS))
     result = result._replace(base_log_ratio=arrays.get("base_log_ratio"))
@@ -296,6 +341,8 @@ def check_record(header: Header, arrays: Arrays) -> None:
     shapes |= {"length_scale": (dim,) * (dim > 1), "correlation": (dim, dim), "origin": (2, dim)}
     shapes |= dict.fromkeys(("hard_edges", "spikes", "stated_ends"), (dim, 2)) | {"misfit": (3,)}
     shapes |= {f"branches_{a}": _BRANCHES for a in range(dim)}
+    slots = arrays["marks"].shape[-1]
+    shapes |= {"rounding": (dim, 4), "marks": (dim, 2, slots), "outside": (dim, 2, 2)}
     shapes |= _atom_shapes(arrays, shape)
     shapes |= dict(zip(_FRAME_KEYS, [(dim,), (dim, dim), (dim,)]))
     shapes |= dict(zip(_CLUSTER_KEYS, [(CLUSTERS,), (CLUSTERS, dim), (CLUSTERS, dim, dim)]))

@@ -20,12 +20,13 @@ from .chunks import run
 
 
 def _fit_one(data: Datasets, how: Observing, home: Any, member: tuple) -> Estimate:
-    points, factors, bounds, noise = member
-    return fit_one(points, factors, bounds, data.plan, how._replace(noise=noise), home)
+    points, factors, bounds, noise, like = member
+    plan = data.plan._replace(like=like)
+    return fit_one(points, factors, bounds, plan, how._replace(noise=noise), home)
 
 
 def _member(data: Datasets, index: Any) -> tuple:
-    return *data.member(index), data.noise and data.noise[index]
+    return *data.member(index), data.noise and data.noise[index], data.plan_of(index).like
 
 
 def traced_parts(data: Datasets, how: Observing) -> list[tuple[np.ndarray, Estimate]]:

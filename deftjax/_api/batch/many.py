@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -27,6 +28,7 @@ from ..._jax import is_traced, own_rules
 from ..._result import Estimate
 from ..._runtime import is_staging, widened
 from ..._status import Status, warn
+from ..like import as_like, bounds_of, plan_like
 from . import apart, pooled, together
 from .chunks import as_the_caller, reunited
 
@@ -63,6 +65,7 @@ def fit_many(
     support: Any = None,
     outside: Outside = "drop",
     base: Any = None,
+    like: Estimate | None = None,
     upper: Any = None,
     entry: Any = None,
     pool: bool = False,
@@ -78,7 +81,7 @@ def fit_many(
     `bounds`, `weights` and `repeats` may be shared or given
     per dataset; bounds of shape (D, 2) are always read as shared. So may `errors`, and a list of
     D or N numbers is read as shared. `selection`, `support` and `base` are shared, and `entry`
-    is one number or given per dataset.
+    is one number or given per dataset. `like` is one estimate, or a batch with one for each.
 
     Args:
         upper: the upper ends of intervals, whose lower ends are then `datasets`, as for
@@ -93,11 +96,16 @@ def fit_many(
             the same call and gets the whole result.
         progress: whether to show a bar. By default, for long runs in a terminal or notebook.
     """
-    data = Datasets(datasets, dict(locals()))
-    return widened(lambda: _fit_all(data, chunk_size, devices, progress), underflows(data.points))
+    arguments = dict(locals())
+    as_like(arguments)
+    data = Datasets(datasets, arguments)
+    fit = partial(_fit_all, data, chunk_size, devices, progress)
+    return widened(fit, underflows(data.points))
 
 
-def _fit_all(data: Datasets, chunk_size: Any, devices: Any, progress: bool | None) -> Estimate:
+def _fit_all(
+    data: Datasets, chunk_size: Any, devices: Any, progress: bool | None, wide: bool
+) -> Estimate:
     arguments, pool = data.arguments, None
     if not isinstance(arguments["pool"], bool | np.bool_):
         raise ValueError("`pool` must be True or False. For a covariate, pass `along`.")
@@ -106,7 +114,13 @@ def _fit_all(data: Datasets, chunk_size: Any, devices: Any, progress: bool | Non
     data.describe_noise(arguments["errors"])
     how = as_observing(arguments, data.dim, data.units, data.names)
     how = how._replace(noise=data.noise and data.noise[0], intervals=data.intervals)
-    plan = make_plan(data.dim, arguments, how)
+    if data.like is None:
+        plan = make_plan(data.dim, arguments, how)
+    else:
+        plan = plan_like(data.like, data.dim, arguments, how)
+        arguments = arguments | {"bounds": bounds_of(data.like)}
+    # A member that float32 can hold goes back to it when it is taken from the batch.
+    plan = plan._replace(layout=plan.layout._replace(centred=True)) if wide else plan
     plan = pooled.planned(plan) if pooling else plan
     data.describe(plan, *(arguments[name] for name in ("bounds", "weights", "repeats")))
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)

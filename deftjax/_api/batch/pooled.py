@@ -40,7 +40,7 @@ from .together import is_one_cpu
 # What a pool has no use for, or cannot do.
 _REFUSED = {
     **{x: OPTIONS[x].default for x in ("alpha", "length_scale", "correlation", "chain", "solver")},
-    **dict.fromkeys(("errors", "selection", "support", "base", "entry")),
+    **dict.fromkeys(("errors", "selection", "support", "base", "entry", "like")),
     "outside": "drop",
 }
 # An accelerator takes so many times more members at once than a CPU.

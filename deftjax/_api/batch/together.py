@@ -70,7 +70,7 @@ def _count_together(
 
 
 def _count_apart(data: Datasets, indices: np.ndarray) -> Counted:
-    return stacked([count(*data.member(i), data.plan) for i in indices])
+    return stacked([count(*data.member(i), data.plan_of(i)) for i in indices])
 
 
 def _fit_chunk(plan: Plan, counter: Callable[..., Counted], indices: np.ndarray, size: int) -> Any:

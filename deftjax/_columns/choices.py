@@ -1,0 +1,55 @@
+"""What the survey chooses. Counting takes rows and these, and so can do without the survey."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._jax import Scalar
+from .atoms import Marked
+from .frame import Frame
+from .grid import Grid
+from .ties import locate
+
+
+class Recording(NamedTuple):
+    """How the values were recorded, along each axis."""
+
+    # The step of their rounding, or 0. Then the step that also spreads their fullest heap, and a
+    # point of that lattice. Last, the `slack` of a point mass.
+    rounding: Float[Array, "dim 4"]
+    marks: Float[Array, "dim 2 slots"]  # the `values` and the `taken` of each `Marked`
+
+    @property
+    def marked(self) -> list[Marked]:
+        return [Marked(*both, slack) for both, slack in zip(self.marks, self.rounding[:, 3])]
+
+
+def recording_of(lattices: Float[Array, "dim 3"], marks: list[Marked] | None) -> Recording:
+    if not marks:
+        return Recording(jnp.pad(lattices, ((0, 0), (0, 1))), lattices[:, :2, None][..., :0])
+    slacks = jnp.stack([marked.slack for marked in marks])
+    return Recording(
+        jnp.column_stack([lattices, slacks]), jnp.stack([jnp.stack(x[:2]) for x in marks])
+    )
+
+
+class Choices(NamedTuple):
+    grid: Grid  # the field's: its origin, box and warps
+    bounds: Float[Array, "dim 2"]  # as they were stated, and else infinite
+    edges: Bool[Array, "dim 2"]
+    recording: Recording
+    dispersion: Scalar
+    size: Scalar  # of the samples that these were chosen on
+    frame: Frame | None
+
+    def holds(self, points: Float[Array, "n dim"], marked: bool) -> Bool[Array, " n"]:
+        """Whether each is in the box or, where any are `marked`, at a point mass."""
+        inside: Any = True
+        for a, (axis, x) in enumerate(zip(self.grid.axes, points.T)):
+            own = (x >= axis.low) & (x <= axis.high)
+            if marked:
+                values, _, slack = self.recording.marked[a]
+                own |= locate(x, values, slack)[1]
+            inside &= own
+        return inside

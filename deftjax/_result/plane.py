@@ -1,0 +1,86 @@
+"""A whole distribution in 2D or 3D: what lies in the box, its tails, and values between lines."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._columns import Grid
+from .._jax import if_needed
+from . import marginals
+from .components import NOWHERE, Blend, held, log_of
+from .distribution import Distribution, discrete_parts
+from .lines import Line
+from .rays import Points, Rays
+from .tails import UNSEEN
+
+
+class Plane:
+    """What lies in the box has a mass of 1, and the tails add to that.
+
+    So does, beside point masses, a product of the two marginals. It gives some chance to the levels
+    and the pairs of levels that were not seen, and to the lines past the box.
+    """
+
+    def __init__(self, d: Distribution):
+        assert d.ends is not None
+        self.d, self.smooth = d, d._replace(atoms=None)
+        self.rays, one = Rays(self.smooth), jnp.ones_like(d.ends.size)
+        self.rest = one if d.atoms is None else d.atoms.rest
+        self.in_tails = self.rest * jnp.sum(self.rays.tails.mass)
+        self.unseen = 0 * one
+        if d.atoms is not None:
+            self.unseen = jnp.any(d.atoms.masses > 0) * UNSEEN / (d.ends.size + 1)
+        self.total = 1 + self.in_tails + self.unseen
+
+    def _marginal(self, a: int) -> Line:
+        d, axis = self.d, self.d.grid.axes[a]
+        assert d.ends is not None
+        atoms = marginals.atoms_of(d, (a,), (axis,))
+        grid, log_mass = (
+            Grid((axis,), d.grid.origin[:, a : a + 1]),
+            marginals.continuous(d, a, axis),
+        )
+        return Line(Distribution(grid, log_mass, atoms, ends=d.ends.along(a)))
+
+    def log_density(self, points: Points) -> Float[Array, "*shape"]:
+        """For finite points, and continued past any outline."""
+        d = self.d
+        assert d.ends is not None
+        x = [axis.wrap(points[..., a]) for a, axis in enumerate(d.grid.axes)]
+        foot, fall = self.rays.feet(x)
+        value = self.smooth.blend.log_density(foot) + fall
+        for axis, one, (low, high) in zip(d.grid.axes, x, d.ends.stated):
+            past = low & (one < axis.low) | high & (one > axis.high)
+            value = jnp.where(
+                past & ~axis.wraps | (axis.warp == "log") & (one <= 0), NOWHERE, value
+            )
+        if (atoms := d.atoms) is not None:
+            field = value + log_of(self.rest)
+
+            def with_lines() -> Array:
+                places, inside = zip(*map(held, d.shown.axes, x))
+                lines = Blend(*discrete_parts(atoms, d.grid.axes)).log_density(places)
+                lines = jnp.where(functools.reduce(jnp.logical_and, inside), lines, NOWHERE)
+                unseen = sum(self._marginal(a).log_density(one) for a, one in enumerate(x))
+                return jnp.logaddexp(jnp.logaddexp(field, lines), unseen + log_of(self.unseen))
+
+            value = if_needed(self.unseen > 0, with_lines, lambda: field)
+        return value - jnp.log(self.total)
+
+    def place_unseen(self, levels: Float[Array, "n 2"]) -> Points:
+        return jnp.stack([self._marginal(a).quantiles(levels[:, a]) for a in (0, 1)], axis=1)
+
+    def draw(self, key: PRNGKeyArray, n: int) -> Points:
+        d, dim = self.d, self.d.grid.ndim
+        low, high = (jnp.stack(ends) for ends in zip(*((a.low, a.high) for a in d.shown.axes)))
+        points = jnp.clip(d.blend.draw(key, n), low, high)
+        u = jax.random.uniform(jax.random.fold_in(key, 1), (n, dim + 3), low.dtype, minval=1e-9)
+        level = u[:, :1] * self.total
+        far = self.rays.place(u[:, 1], u[:, 3:], u[:, 2])
+        allowed = jnp.asarray(d.allows(list(far.T), edges=False))[..., None]
+        points = jnp.where((level < self.in_tails) & allowed, far, points)
+        if d.atoms is None:
+            return points
+        return jnp.where(level > self.total - self.unseen, self.place_unseen(u[:, 3:]), points)
