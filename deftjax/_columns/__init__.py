@@ -49,7 +49,7 @@ from .ruler import Ruler
 from .screening import TOO_FEW, Extent, Samples, Screened, screen
 from .shared import Common, Joint, Tally, joint_of_blocks, joint_of_samples, tally
 from .source import Cells
-from .spacing import Glance, Spacing, glance
+from .spacing import Glance, Spacing, before_gaps, glance
 from .survey import SampleCdf, Survey, no_sample_cdf, sift, survey
 from .ties import distinct, fewest_ties, locate, matches, noise
 from .untie import Ties
@@ -107,6 +107,7 @@ __all__ = [
     "ValueSlots",
     "aligned",
     "along",
+    "before_gaps",
     "bin_points",
     "blur_of",
     "borrowed",

@@ -87,18 +87,33 @@ class Glance(NamedTuple):
     tied: Bool[Array, ""]
 
 
-def glance(ranks: Ranks, opens: bool) -> Glance:
-    """Unless it `opens`, only gaps are closed, and so every row keeps its density."""
+def _gaps_of(ranks: Ranks) -> tuple[Float[Array, "3"], Array, Array]:
+    """The quartiles of the distinct values, the gap after each entry, and how far that is."""
     x, after = ranks.values, shifted(ranks.values, 1, jnp.inf)
-    last = ranks.present & (after > x)
-    order = jnp.cumsum(last, dtype=x.dtype)
+    order = jnp.cumsum(ranks.present & (after > x), dtype=x.dtype)
     levels = jnp.floor(1 + (order[-1] - 1) * np.array([0.25, 0.5, 0.75], x.dtype))
     # The upper quartile of two values is the second.
     lower, middle, upper = x[count_below(order, jnp.maximum(levels, np.array([1, 1, 2])))]
     upper = jnp.where(jnp.isfinite(upper), upper, lower + 1)
-    unit, gaps = upper - lower, jnp.where(jnp.isfinite(after), after - x, 0)
+    gaps = jnp.where(jnp.isfinite(after), after - x, 0)
     inner = jnp.minimum(jnp.abs(x - middle), jnp.abs(after - middle))
-    farness = jnp.where(gaps > 0, gaps / (_FAR * (inner + unit)), 0)
+    farness = jnp.where(gaps > 0, gaps / (inner + upper - lower), 0)
+    return jnp.stack([lower, middle, upper]), gaps, farness
+
+
+def before_gaps(ranks: Ranks, far: float = _FAR) -> Float[Array, "2"]:
+    """The values on either side up to which no gap is so `far`."""
+    (_, middle, _), _, farness = _gaps_of(ranks)
+    x, after = ranks.values, shifted(ranks.values, 1, jnp.inf)
+    low = jnp.max(jnp.where((farness > far) & (after <= middle), after, -jnp.inf))
+    return jnp.stack([low, jnp.min(jnp.where((farness > far) & (x >= middle), x, jnp.inf))])
+
+
+def glance(ranks: Ranks, opens: bool) -> Glance:
+    """Unless it `opens`, only gaps are closed, and so every row keeps its density."""
+    (lower, middle, upper), gaps, farness = _gaps_of(ranks)
+    x, unit = ranks.values, upper - lower
+    last = ranks.present & (shifted(x, 1, jnp.inf) > x)
     tied = jnp.any(ranks.present & ~last | (ranks.repeats > 1))
     body = jnp.stack([x[0], ranks.largest]) - middle
 
@@ -113,7 +128,7 @@ def glance(ranks: Ranks, opens: bool) -> Glance:
         count = min(_GAPS, x.size) + min(SLOTS, x.size) * opens
         return Spacing(*jnp.zeros((3, count), x.dtype)), body
 
-    needed = jnp.any(farness > 1) | (tied & opens)
+    needed = jnp.any(farness > _FAR) | (tied & opens)
     return Glance(middle, unit, *if_needed(needed, stretched, untouched), tied)
 
 
@@ -122,7 +137,7 @@ def _closed(
 ) -> tuple[Float[Array, "3 gaps"], Float[Array, "2"]]:
     """The new length goes on growing, ever more slowly, so that a stray is still pulled back."""
     places = highest(farness, min(_GAPS, farness.size))
-    used = farness[places] > 1
+    used = farness[places] > _FAR
     ends = ranks.values.at[jnp.stack([places, places + 1])].get(mode="clip")
     start, end = ranks.track(jnp.where(used, ends, middle)) - middle
     above = end > 0

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._jax import Scalar, count_below, each_of, select, take
+from .._jax import Scalar, count_below, each_of, select, take, zeros_unless
 from .._runtime import working_dtype
 from . import clumps, edges
 from .atoms import unmarked
@@ -24,7 +24,7 @@ from .ranks import Ranks, rank
 from .rounding import capacity, place
 from .rows import blur_of
 from .screening import Extent, Samples, Screened, even_axis
-from .ties import locate, tolerance
+from .ties import gap, locate, tolerance
 from .untie import Ties, untie
 
 # A fit is checked against the samples on either side of this many quantiles.
@@ -121,10 +121,22 @@ def _slots(
     return [ValueSlots(place(one, step, anchor, capacity(one, n)), heaps) for one, n in each]
 
 
-def _lattices(step: Scalar, anchor: Scalar, heaps: Heaps | None, ranks: Ranks) -> Array:
+def _resolution(ties: Ties) -> Scalar:
+    """The median gap between distinct values. Only point masses need it."""
+
+    def median_gap(table: Ranks) -> Scalar:
+        found = jnp.sort(gap(table.values, 1))[(jnp.sum(table.present) - 1) // 2]
+        return jnp.where(jnp.isfinite(found), found, 0)
+
+    table = lax.stop_gradient(ties.table)
+    needed = ties.marked is not None and jnp.any(ties.marked.taken > 0)
+    return 0 * ties.dispersion if needed is False else zeros_unless(needed, median_gap, table)
+
+
+def _coarsest(step: Scalar, anchor: Scalar, heaps: Heaps | None, ranks: Ranks) -> tuple:
     """Heaps are too many numbers to keep. A lattice as coarse as the fullest stands in for them."""
     if heaps is None:
-        return jnp.stack([step, step, anchor])
+        return step, anchor
     place, there = locate(heaps.values, ranks.values, heaps.slack)
     moved = jnp.where(there, heaps.moved * ranks.repeats[place], 0)
     fullest = jnp.argmax(moved)
@@ -132,7 +144,7 @@ def _lattices(step: Scalar, anchor: Scalar, heaps: Heaps | None, ranks: Ranks) -
         jnp.where((heaps.owner == fullest) & (heaps.share > 0), heaps.end - heaps.start, 0)
     )
     wider = (moved[fullest] > 0) & (width > 1.5 * step)
-    return jnp.stack([step, *select(wider, (width, heaps.values[fullest]), (step, anchor))])
+    return select(wider, (width, heaps.values[fullest]), (step, anchor))
 
 
 def _lay_out(layout: Layout, column: _Column) -> _Laid:
@@ -154,8 +166,10 @@ def _lay_out(layout: Layout, column: _Column) -> _Laid:
     heaps = heaps and heaps._replace(moved=heaps.moved * jnp.isnan(rounding))
     slots, line_slots = _slots(axis, step, anchor, heaps, len(layout.shape))
     blur = blur_of(few, ties, step, rounding) if few is not None and layout.tied else None
-    lattices = lax.stop_gradient(_lattices(step, anchor, heaps, ranks))
-    return _Laid(axis, slots, line_slots, hard, _sample_cdf(ranks, axis), blur, lattices)
+    lattices = jnp.stack([_resolution(ties), *_coarsest(step, anchor, heaps, ranks)])
+    return _Laid(
+        axis, slots, line_slots, hard, _sample_cdf(ranks, axis), blur, lax.stop_gradient(lattices)
+    )
 
 
 def _sample_cdf(ranks: Ranks, axis: Axis) -> Float[Array, "2 places"]:

@@ -16,7 +16,7 @@ from .check import Misfit, is_grid_limited, misfit
 from .clusters import Clusters
 from .kernels import field_kernel
 from .local import fit_local, occam
-from .masses import soften, to_log_mass
+from .masses import soften, to_log_mass, with_own_spread
 from .metric import fit_metric, fit_metric_about_base
 from .mixture import Mixture
 from .plain import fit_fixed, fit_plain
@@ -128,6 +128,9 @@ def fit_histogram(
 
     values = mixture.problem.likelihood.with_base(mixture.solution.field.values)
     log_mass = mixture.average(jax.vmap(lambda x: to_log_mass(x, grid, model, exposure))(values))
+    direct = model.alpha is None and not model.blurred and likelihood.log_selection is None
+    if direct and model.one_open_axis and grid.axes[0].warp != "none":
+        log_mass = with_own_spread(log_mass, counts, grid.axes[0])
     best = mixture.best
     length_scale = lengths_at(best, best.solution.t, histogram)
     if scale is not None:

@@ -4,6 +4,7 @@ That is its distribution, its statistics, its posterior draws, its path and its 
 """
 
 from .advice import numbers
+from .alone import are_narrow, fitted_alone
 from .atoms import Atoms, in_use
 from .confined import confine
 from .derived import Source, View
@@ -40,9 +41,11 @@ __all__ = [
     "Source",
     "Summary",
     "View",
+    "are_narrow",
     "confine",
     "continuous_part",
     "distribution_of",
+    "fitted_alone",
     "for_shares",
     "for_the_field",
     "in_numbers",

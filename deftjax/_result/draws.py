@@ -1,5 +1,6 @@
 """Posterior draws of a fit: which sampler serves, and its fields as the masses of cells."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from .._status import is_usable
 from ..core._theory import (
     CHAINS,
     RUNGS,
+    Leaning,
     draw_laplace,
     effective_share,
     gaussian_step,
@@ -27,8 +29,10 @@ from ..core._theory import (
 )
 
 # The 1D default's priors are shaped by a first fit to the same data, so their posterior is too
-# sure of its smoothness. Its draws lean to rougher fields, by this many nats per unit of t.
-_TILT = 0.8
+# sure of its smoothness. Its draws lean to rougher fields, by 0.8 nats per unit of t. A share of
+# them leans far more, under the first prior, whose smoothness is even. Those stand for detail that
+# the samples can neither show nor rule out.
+_LEANING, _ROUGH = Leaning((0.8, 3.5), 6.0), 0.25
 # The share of the default's draws that get mass where no sample was seen.
 _UNSEEN = 0.2
 # The chains make so many draws each, even if fewer are used, to tell how well they mix.
@@ -49,8 +53,14 @@ class Draws(NamedTuple):
 def _ladder(mixture: Mixture, histogram: Histogram, model: Model) -> Any:
     """The rungs of every prior, along one leading axis."""
     count = 1 if model.scale == "fixed" else RUNGS
+    leans = model.alpha is None and model.one_open_axis
+    log_weights = jax.nn.log_softmax(mixture.evidence)[:, None]
+    if leans:
+        first = (jnp.arange(len(log_weights)) == 0) & mixture.solution.converged
+        rough = jnp.where(first, math.log(_ROUGH / (1 - _ROUGH)), -1e30)
+        log_weights = jnp.column_stack([log_weights, rough.astype(log_weights.dtype)])
 
-    def of_prior(inputs: tuple[Mixture, Scalar]) -> Any:
+    def of_prior(inputs: tuple[Mixture, Array]) -> Any:
         one, log_weight = inputs
         return rungs_of(
             one.problem,
@@ -58,10 +68,10 @@ def _ladder(mixture: Mixture, histogram: Histogram, model: Model) -> Any:
             log_weight,
             count,
             lambda t: lengths_at(one, t, histogram),
-            _TILT * (model.alpha is None and model.one_open_axis),
+            _LEANING if leans else None,
         )
 
-    ladder = lax.map(of_prior, (mixture, jax.nn.log_softmax(mixture.evidence)))
+    ladder = lax.map(of_prior, (mixture, log_weights))
     return jax.tree.map(lambda x: x.reshape(x.shape[0] * count, *x.shape[2:]), ladder)
 
 

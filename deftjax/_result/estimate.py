@@ -1,7 +1,7 @@
 """The result of a fit: its members, what it has pooled, its marginals and its exports."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -29,7 +29,16 @@ from .distribution import Distribution
 from .marginals import finer_around
 from .members import as_positions, labels_at, members_at
 from .parts import distribution_of, parts_of
-from .pool import BEYOND_THE_POOL, Pool, counted_in, newcomers, no_rows, places_in
+from .pool import (
+    BEYOND_THE_POOL,
+    Pool,
+    counted_in,
+    newcomers,
+    no_rows,
+    places_in,
+    rows_for,
+    unless_narrow,
+)
 from .pooled import Pooled
 from .summaries import as_frame
 from .text import as_html, describe
@@ -99,8 +108,8 @@ class Estimate(Uncertain):
         return self._learned.typical
 
     @shows_progress("fitting")
-    def _joined(self, tallies: Any, places: Any, shape: tuple[int, ...]) -> "Estimate":
-        *parts, pooled = newcomers(self._learned, parts_of(self.typical), tallies, places)
+    def _joined(self, fit: Callable[..., Any], shape: tuple[int, ...], *inputs: Any) -> "Estimate":
+        *parts, pooled = fit(self._learned, parts_of(self.typical), *inputs)
         batch = Estimate(*parts, self._model, self.names, self.units, _pooled=pooled)  # pyright: ignore
         return _reshaped(batch, shape)
 
@@ -112,15 +121,18 @@ class Estimate(Uncertain):
         pool, places = self._learned, places_in(self._learned, along)
         if places is not None and places.size != 1:
             raise ValueError("`update` takes one dataset, and one value of `along` for it.")
-        tally = counted_in(pool, {"samples": samples, "weights": weights, "repeats": repeats})
-        member = self._joined(tally, None if places is None else places.ravel(), ())
+        rows = rows_for(pool, {"samples": samples, "weights": weights, "repeats": repeats})
+        inputs = rows, counted_in(pool, *rows), None if places is None else places.ravel()
+        member = self._joined(unless_narrow, (), *inputs)
         return reported(member, BEYOND_THE_POOL)
 
     @own_rules
     def at(self, value: Any) -> "Estimate":
         """Of a batch pooled `along` a covariate: a new member there. An array gives a batch."""
         places = places_in(self._learned, value)
-        return self._joined(no_rows(places.size, self._learned), places.ravel(), places.shape)
+        return self._joined(
+            newcomers, places.shape, no_rows(places.size, self._learned), places.ravel()
+        )
 
     def __iter__(self) -> Iterator["Estimate"]:
         return (self._at(i) for i in range(len(self)))

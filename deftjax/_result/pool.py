@@ -1,6 +1,7 @@
 """What a pooled batch has learned, and the members that come later."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -8,11 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._columns import Common, Findings, Layout, PointMasses, Samples, Tally, tally
-from .._intake import Along, as_factors, as_points, by_name, floating, in_units, pack, split_columns
-from .._jax import is_traced, zeros_unless
+from .._columns import Common, Findings, Layout, PointMasses, Samples, Tally, from_samples, tally
+from .._intake import (
+    Along,
+    as_factors,
+    as_points,
+    by_name,
+    fetched,
+    floating,
+    in_units,
+    pack,
+    split_columns,
+)
+from .._jax import is_traced, select, stacked, zeros_unless
 from .._pooling import (
     OVERHANG,
+    Crew,
     Eager,
     Modes,
     Population,
@@ -23,6 +35,7 @@ from .._pooling import (
 )
 from .._runtime import always, is_staging, kernel, to_device, to_host, working_dtype
 from .._status import Status, warn
+from .alone import are_narrow, fitted_alone
 from .pooled import Parts, members_of
 
 T = TypeVar("T")
@@ -104,8 +117,8 @@ def places_in(pool: Pool, values: Any) -> Any:
     return places
 
 
-def counted_in(pool: Pool, arguments: dict[str, Any]) -> Tally:
-    """The tally of a later member, in a batch of one."""
+def rows_for(pool: Pool, arguments: dict[str, Any]) -> tuple[Any, tuple]:
+    """The points of a later member, and their weights and repeats."""
     typical, dim = pool.typical, len(pool.layout.shape)
     samples, _, taken = split_columns(arguments["samples"], arguments)
     points = as_points(in_units("samples", by_name(samples, typical.names), typical.units, True))
@@ -116,17 +129,54 @@ def counted_in(pool: Pool, arguments: dict[str, Any]) -> Tally:
     factors = tuple(
         as_factors(name, given[name], (len(points),)) for name in ("weights", "repeats")
     )
+    return points, factors
+
+
+def counted_in(pool: Pool, points: Any, factors: tuple) -> Tally:
+    """The tally of a later member, in a batch of one."""
+    dim = len(pool.layout.shape)
     unused = np.zeros((dim, 2)), np.zeros(dim, working_dtype())
     packed = pack(points, factors, *unused, pool.layout, pool.origin)
     return tally_each(jax.tree.map(lambda x: x[None], packed), pool.common, pool.layout)
+
+
+@kernel(host=always)
+def _masses(log_mass: Array) -> Array:
+    return jnp.exp(log_mass)
+
+
+def unless_narrow(pool: Pool, parts: tuple, rows: tuple, tally: Tally, places: Any) -> Parts:
+    """One later member, in a batch of one: among the others, or else on cells of its own."""
+    narrow = fetched(are_narrow(tally.counts, _masses(parts[2].log_mass), pool.along is not None))[
+        0
+    ]
+
+    def alone() -> Parts:
+        layout, (points, factors) = pool.layout._replace(survey=True, tied=True), rows
+        bounds = fetched(pool.common.bounds) + pool.origin.sum(axis=0, dtype=float)[:, None]
+        detected = np.full(len(layout.shape), np.nan, working_dtype())
+        own = from_samples(pack(points, factors, bounds, detected, layout), layout)[:2]
+        designs = placed(tally, places, pool.knots, len(pool.fields.trends))[1]
+        learned = pool.modes, pool.fields, designs, parts[3]
+        crew = _crew(pool, (tally, designs), 1)
+        return to_device(fitted_alone(crew, stacked([fetched(own)]), *learned))
+
+    among = partial(newcomers, pool, parts, tally, places)
+    if is_traced(narrow):
+        return select(narrow, zeros_unless(narrow, alone), among())
+    return alone() if narrow else among()
+
+
+def _crew(pool: Pool, inputs: Any, count: int) -> Crew:
+    traced = is_staging() or is_traced((pool.fields, inputs))
+    return (Traced if traced else Eager)(count, AT_ONCE[len(pool.layout.shape)])
 
 
 def newcomers(pool: Pool, parts: tuple, tallies: Tally, places: Any) -> Parts:
     """`parts` are those of the typical member."""
     histogram, findings, _, model = parts
     tallies, designs = placed(tallies, places, pool.knots, len(pool.fields.trends))
-    traced = is_staging() or is_traced((pool.fields, tallies, designs))
-    crew = (Traced if traced else Eager)(len(designs), AT_ONCE[histogram.grid.ndim])
+    crew = _crew(pool, (tallies, designs), len(designs))
     field = welcome(
         crew, pool.modes, pool.fields, tallies.counts.reshape(len(designs), -1), designs
     )

@@ -48,7 +48,7 @@ def _findings(joint: Findings, tally: Tally, shares: Answer | None) -> Findings:
     return findings._replace(atoms=atoms._replace(masses=masses, rest=rest))
 
 
-def _result(histogram: Histogram, answer: Answer, model: Model) -> Result:
+def result_of(histogram: Histogram, answer: Answer, model: Model) -> Result:
     grid, counts = histogram.grid, histogram.counts
     log_mass = to_log_mass(-answer.log_mass.reshape(grid.shape), grid, model)
     some = jnp.sum(counts) > 1
@@ -90,7 +90,7 @@ def members_of(
             # A discrete pool has no density, and nothing was learned about one.
             converged = field.converged & (shares.converged | ~jnp.any(atoms.masses > 0))
             field = field._replace(log_mass=field.log_mass * (atoms.rest > 0), converged=converged)
-        findings, result = _findings(joint[1], tally, shares), _result(histogram, field, model)
+        findings, result = _findings(joint[1], tally, shares), result_of(histogram, field, model)
         if shares is not None:
             result = mix(histogram, findings, result)
         return histogram, findings, result, Pooled(modes, field.prior, (shares or field).worth)

@@ -59,7 +59,7 @@ class Levels:
         self.low, self.high = self._spreads(~inner[order], median)
 
     def _spreads(self, outlying: Bool[Array, " slots"], median: Scalar) -> tuple[Slots, Slots]:
-        """Over the step between levels, or that of the rounding, or else over the cell.
+        """Over the step between levels, or the usual gap between values, or else over the cell.
 
         An outlier says only that such values occur, and reaches halfway back to the median.
         """

@@ -203,7 +203,7 @@ def _solve(cells: Box, data: Any, length: Scalar | None, base: Values | None) ->
 def _draw(key: PRNGKeyArray, inputs: tuple, n: int) -> Draws:
     best, length = _best(*inputs), inputs[2]
     rungs = (RUNGS, best.length) if length is None else (1, lambda _: length)
-    ladder = rungs_of(best.problem, best.found, jnp.zeros_like(best.shift), *rungs)
+    ladder = rungs_of(best.problem, best.found, jnp.zeros_like(best.shift)[None], *rungs)
     values, lengths = hamiltonian(ladder._replace(problem=best.problem), key, -(-n // CHAINS))
     fields = map_batch(best.normalised, 2)(values)
     drawn = (

@@ -6,17 +6,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from ..._columns import (
     MAX_ROWS,
+    TOO_FEW,
     Extent,
     Joint,
     Layout,
     Samples,
     Tally,
+    before_gaps,
     joint_of_blocks,
     joint_of_samples,
+    rank,
     screen,
 )
 from ..._intake import (
@@ -41,6 +44,9 @@ from .chunks import CPU_CHUNK, cut, most_at_once, reunited
 
 # Members with up to so many rows are padded to that.
 _SHORT = 128
+# A gap among the members' ends is wide from this many times its distance plus their spread. That is
+# some ten standard deviations for normal rows, and less than makes an outlier of one among all.
+_APART = 1.0
 
 
 @kernel("layout", host=always, passed_on=True)
@@ -54,6 +60,21 @@ def _extents(samples: Samples, layout: Layout) -> tuple[Extent, Array]:
         return extent, jnp.where(given > 0, extent.total, 1) / jnp.where(given > 0, given, 1)
 
     return jax.vmap(one)(samples)
+
+
+@kernel(host=always)
+def _straying(extents: Extent) -> Bool[Array, " members"]:
+    """Which members have rows that a wide gap parts from those of most others."""
+    spans, usable = jax.lax.stop_gradient(extents.span), ~extents.bad_weights & (extents.mass > 0)
+    # One that could not be fitted alone has to lie further out.
+    fitted = (extents.total > TOO_FEW) & jnp.all(spans[..., 0] < spans[..., 1], axis=1)
+
+    def along(ends: Float[Array, "members 2"]) -> Array:
+        ranks = rank(ends.ravel(), jnp.repeat(usable, 2), None, None)
+        limits = jnp.where(fitted[:, None], before_gaps(ranks, _APART), before_gaps(ranks))
+        return (ends[:, 0] < limits[:, 0]) | (ends[:, 1] > limits[:, 1])
+
+    return usable & jnp.any(jax.vmap(along, 1)(spans), axis=0)
 
 
 class _Rows:
@@ -140,11 +161,13 @@ def _survey(rows: _Rows, usable: Any, worth: Any) -> tuple[Joint, Layout, np.nda
     return joint_of_samples(samples, layout), layout, rows.origin
 
 
-def count_jointly(data: Datasets) -> tuple[Joint, Layout, np.ndarray, Tally]:
-    """Also the grid's origin. A member that is unusable has no part in the survey."""
+def count_jointly(data: Datasets) -> tuple[Joint, Layout, np.ndarray, Tally, Any]:
+    """Also the grid's origin, and which members stray. Like unusable ones, they have no part."""
     rows = _Rows(data)
     extents, worth = rows.each(_extents, rows.origin, data.plan.layout)
     stuck = rows.stuck(extents)
-    joint, layout, origin = _survey(rows, ~(extents.bad_weights | stuck), worth)
+    straying = fetched(_straying(extents)) & ~stuck
+    joint, layout, origin = _survey(rows, ~(extents.bad_weights | stuck | straying), worth)
     tallies = rows.each(tally_each, origin, joint.common, layout)
-    return joint, layout, origin, tallies.unless(stuck, Status.CONSTANT)
+    tallies = tallies.unless(stuck, Status.CONSTANT).unless(straying, Status.OK)
+    return joint, layout, origin, tallies, straying

@@ -1,16 +1,17 @@
 """Datasets that borrow strength from each other."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ..._columns import Tally
-from ..._intake import OPTIONS, Datasets, Plan, as_along, as_bounds
-from ..._jax import is_cpu, is_traced, take
+from ..._intake import OPTIONS, Datasets, Plan, as_along, as_bounds, fetched
+from ..._jax import is_cpu, is_traced, select, take, zeros_unless
 from ..._pooling import (
     ROUNDS,
     TRENDS,
@@ -26,6 +27,8 @@ from ..._result import (
     AT_ONCE,
     Estimate,
     Pool,
+    are_narrow,
+    fitted_alone,
     for_shares,
     in_use,
     members_of,
@@ -33,9 +36,10 @@ from ..._result import (
     placed,
 )
 from ..._runtime import always, cores, kernel, one_blas_thread, to_device
-from .chunks import as_the_caller, in_order, progress_bar
+from ..._status import Status
+from .chunks import as_the_caller, in_order, progress_bar, reunited
 from .joint import count_jointly
-from .together import is_one_cpu
+from .together import counted_apart, is_one_cpu
 
 # What a pool has no use for, or cannot do.
 _REFUSED = {
@@ -45,6 +49,8 @@ _REFUSED = {
 }
 # An accelerator takes so many times more members at once than a CPU.
 _WIDER = 16
+# Each member of a chunk holds a table of every mode in every cell, which is then some GB in all.
+_MAX_CELLS = 2**16
 
 _modes_for = kernel("periodic", blas=always)(modes_for)
 
@@ -64,6 +70,11 @@ def check(data: Datasets) -> None:
 
 def planned(plan: Plan) -> Plan:
     """That of a pool, from that of separate fits."""
+    if (cells := math.prod(plan.layout.shape)) > _MAX_CELLS:
+        raise ValueError(
+            f"A pool's grid has a limit of {_MAX_CELLS:,} cells; got {cells:,}. Lower `grid_size`: "
+            "a member that is too narrow for the shared cells gets its own."
+        )
     model = plan.model._replace(scale="pooled", local=False)
     slots = plan.layout.atoms * (len(plan.layout.shape) == 1)
     return plan._replace(layout=plan.layout._replace(frame=False, atoms=slots), model=model)
@@ -97,6 +108,17 @@ def _crews(
             yield partial(Eager, size=size, each=each, tick=tick), bar
 
 
+def _replaced(members: Any, apart: Any, alone: Callable[[Any], Any], traced: bool) -> Any:
+    """Those that are `apart` by their fits `alone`, which takes their indices, or None for all."""
+    if traced:
+        own = zeros_unless(jnp.any(apart), lambda: alone(None))
+        return jax.vmap(select)(jnp.asarray(apart), own, members)
+    if not len(indices := np.flatnonzero(apart)):
+        return members
+    others = np.flatnonzero(~apart)
+    return reunited([(others, take(fetched(members), others)), (indices, fetched(alone(indices)))])
+
+
 def fit(
     data: Datasets, devices: Sequence[Any] | None, chunk_size: int | None, progress: bool | None
 ) -> tuple[Estimate, Pool]:
@@ -108,9 +130,10 @@ def fit(
     if data.arguments["along"] is not None:
         along, places = as_along(data.arguments["along"], data.labels, len(data))
         knots = knots_of(places)
-    (histogram, findings, common), layout, origin, tallies = count_jointly(data)
+    (histogram, findings, common), layout, origin, tallies, straying = count_jointly(data)
     tallies, designs = placed(tallies, places, knots, TRENDS[data.dim])
     modes = _modes_for(histogram.counts, layout.periodic)
+    model = data.plan.model
 
     with _crews(data, devices, chunk_size, progress) as (crews, bar):
         shares, levels = None, tallies.levels
@@ -119,16 +142,24 @@ def fit(
                 bar.total *= 2
             shares = for_shares(findings, lambda basis: learn(crews, basis, levels, designs))
         fields = learn(crews, modes, tallies.counts.reshape(len(data), -1), designs)
+        answers = fields.members, shares and shares.members
+        members = members_of((histogram, findings), modes, tallies, answers, model)
 
-    model = data.plan.model
+        def alone(indices: np.ndarray | None) -> Any:
+            own = counted_apart(data, indices)[:2]
+            chosen = designs if indices is None else fetched(designs)[indices]
+            return fitted_alone(crews(len(chosen)), own, modes, fields.population, chosen, model)
 
-    def estimates(tallies: Tally, *answers: Any) -> Estimate:
-        *parts, pooled = members_of((histogram, findings), modes, tallies, answers, model)
-        own: Any = *parts, model, data.names, data.units, None, pooled
+        narrow = fetched(are_narrow(tallies.counts, histogram.counts, along is not None))
+        apart = (straying | narrow) & (fetched(tallies.code) == Status.OK)
+        members = _replaced(members, apart, alone, devices is None)
+
+    def estimates(parts: Any) -> Estimate:
+        own: Any = *parts[:3], model, data.names, data.units, None, parts[3]
         return Estimate(*own)
 
     populations = fields.population, shares and shares.population
     pool = Pool(None, layout, origin, common, modes, *populations, along, knots)
-    typical = take(estimates(no_rows(1, pool), fields.typical, shares and shares.typical), 0)
-    batch = estimates(tallies, fields.members, shares and shares.members)
-    return batch, pool._replace(typical=to_device(typical))
+    answers = fields.typical, shares and shares.typical
+    typical = estimates(members_of((histogram, findings), modes, no_rows(1, pool), answers, model))
+    return estimates(members), pool._replace(typical=to_device(take(typical, 0)))

@@ -60,6 +60,14 @@ def traced_parts(data: Datasets) -> list[tuple[np.ndarray, Estimate]]:
     return [(one, _fit_stack(data.pack(one, layout), scale, layout, model)) for one in groups]
 
 
+def counted_apart(data: Datasets, indices: np.ndarray | None) -> Counted:
+    """Some datasets, each by its own survey. With no `indices` it is traced, and takes them all."""
+    if indices is not None:
+        return _count_apart(data, indices)
+    layout, groups = data.plan.layout, data.groups().values()
+    return reunited([(one, _count_each(data.pack(one, layout), layout, False)) for one in groups])
+
+
 def _count_together(
     data: Datasets, indices: np.ndarray, layout: Layout, size: int, few: bool
 ) -> Counted:

@@ -25,6 +25,7 @@ from .problem import CoupledProblem, Problem, left_by_noise
 from .sampler import (
     CHAINS,
     RUNGS,
+    Leaning,
     draw_laplace,
     effective_share,
     gaussian_step,
@@ -45,6 +46,7 @@ __all__ = [
     "Problem",
     "Optimum",
     "RUNGS",
+    "Leaning",
     "T_START",
     "at_peak",
     "at_time",

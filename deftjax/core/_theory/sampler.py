@@ -15,10 +15,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..._jax import Scalar, by_platform, select, take
+from ..._jax import Scalar, by_platform, log_sum, select, take
 from .._solvers import Field
 from . import implicit
 from .newton import walk
@@ -84,22 +85,30 @@ class _Rung(NamedTuple):
         )
 
 
+class Leaning(NamedTuple):
+    """Log priors on t with these slopes, each of which has a weight of its own."""
+
+    slopes: tuple[float, ...]
+    further: float  # than the evidence alone would, the ladder reaches towards rough fields
+
+
 def rungs_of(
     problem: Problem,
     solution: Optimum,
-    log_weight: Scalar,
+    log_weights: Float[Array, " slopes"],
     count: int,
     lengths_at: Callable[[Scalar], Array],
-    tilt: float = 0.0,
+    leaning: Leaning | None = None,
 ) -> _Rung:
-    """A ladder across the posterior of t, whose rungs share `log_weight` by their evidence.
-
-    `tilt` is the slope of a log prior on t.
-    """
+    """A ladder across the posterior of t, whose rungs share `log_weights` by their evidence."""
     solver, (low, high) = problem.solver, solution.span
+    if leaning is not None:
+        high = jnp.maximum(jnp.minimum(high + leaning.further, problem.t_end), high)
     ts = low + (high - low) * (jnp.arange(count) + 0.5) / count
     points = walk(problem, solution.t, solution.field, ts, _RUNG_TOLERANCE)
-    evidence = jax.nn.log_softmax(jnp.where(points.converged, points.evidence + tilt * ts, -1e30))
+    slopes = np.array(leaning.slopes if leaning else [0], ts.dtype)[:, None]
+    evidence = jax.nn.log_softmax(jnp.where(points.converged, points.evidence + slopes * ts, -1e30))
+    weights = log_sum(evidence + log_weights[:, None], (0,))
 
     def rung(t: Scalar, field: Field, factor: Any, weight: Scalar) -> _Rung:
         factor = solver.rooted(factor)
@@ -107,7 +116,7 @@ def rungs_of(
         hessian = problem.hessian(t, field)
         return _Rung(problem, t, field, hessian, factor, lengths_at(t), weight, correction)
 
-    return jax.vmap(rung)(ts, points.field, points.factor, log_weight + evidence)
+    return jax.vmap(rung)(ts, points.field, points.factor, weights)
 
 
 def _pick(ladder: _Rung, u: Array) -> Int[Array, "*n"]:
