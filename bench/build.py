@@ -3,6 +3,7 @@
 python -m bench.build [operations] [seconds] [default_plane]
 """
 
+import functools
 import sys
 import time
 
@@ -16,6 +17,11 @@ from .timing import banner, in_new_process
 
 BOX, ROWS = (-6.0, 6.0), 1000
 PLAIN = {"alpha": 3, "rounding": 0}
+
+
+@functools.cache
+def _earlier_fit():
+    return deftjax.fit(np.random.default_rng(0).normal(size=ROWS))
 
 
 def _of_core(x):
@@ -36,6 +42,7 @@ PROGRAMS = {
     "information": ((2,), lambda x: deftjax.mutual_information(*x.T)),
     "divergence 1D": ((2,), lambda x: deftjax.divergence(*x.T)),
     "default 1D": ((), lambda x: deftjax.fit(x).entropy()),
+    "like 1D": ((), lambda x: deftjax.fit(x, like=_earlier_fit()).entropy()),
     "default 2D": ((2,), lambda x: deftjax.fit(x).entropy()),
 }
 # These are set beside the KDE in 2D, and the others beside that in 1D.
@@ -44,6 +51,8 @@ _PLANES = ("KDE 2D", "entropy 2D", "information", "default 2D")
 
 def lowered(name, gradient):
     shape, loss = PROGRAMS[name]
+    if name.startswith("like"):
+        _earlier_fit()  # outside the trace
     samples = jax.ShapeDtypeStruct((ROWS, *shape), jnp.float32)
     return jax.jit(jax.value_and_grad(loss) if gradient else loss).lower(samples)
 
@@ -54,6 +63,8 @@ def count(name, gradient):
 
 
 def print_seconds(name):
+    if name.startswith("like"):
+        _earlier_fit()
     start = time.perf_counter()
     lowered(name, True).compile()
     print(time.perf_counter() - start)

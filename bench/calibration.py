@@ -1,6 +1,6 @@
 """Do 90% bands cover the truth 90% of the time?
 
-    python -m bench.calibration [1] [2] [3]
+    python -m bench.calibration [1] [2] [3] [4]
 
 Truths from the prior are made here with NumPy. The length scale is not told to the fit.
 """
@@ -88,6 +88,22 @@ def _of_a_chain(seed):
     estimate = deftjax.fit(signal.lfilter([0.19**0.5], [1, -0.9], noise)[200:], chain=True)
     density = stats.norm.pdf(estimate.grid.centers[0])
     return _coverage(estimate, seed, density, density)
+
+
+def chains(trials=400):
+    """How often the 90% intervals of a chain's mean and of its median hold the truth."""
+    for memory in (0.5, 0.9, 0.97):
+        held = []
+        for seed in range(trials):
+            noise = np.random.default_rng(seed).normal(size=4200)
+            x = signal.lfilter([1], [1, -memory], noise)[200:]
+            posterior = deftjax.fit(x, chain=True).posterior(seed)
+            ends = posterior.mean().interval(), posterior.median().interval()
+            held.append([lower < 0 < upper for lower, upper in ends])
+        mean, median = np.mean(held, axis=0)
+        print(
+            f"A chain of memory {memory}: its mean {mean:.0%}, its median {median:.0%}", flush=True
+        )
 
 
 def families(*names):
@@ -191,5 +207,5 @@ if __name__ == "__main__":
     banner()
     print("| truth | coverage of 90% bands | simultaneous | median effective size of 400 draws |")
     print("|---|---|---|---|")
-    for part in sys.argv[1:] or "123":
-        {"1": lines, "2": planes, "3": indirect}[part]()
+    for part in sys.argv[1:] or "1234":
+        {"1": lines, "2": planes, "3": indirect, "4": chains}[part]()

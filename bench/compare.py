@@ -72,6 +72,17 @@ def null(trials=600):
         "rounded": both(lambda rng, n: np.round(3 * rng.normal(size=n)), 300, 500),
         "counts of mean 0.5": both(lambda rng, n: rng.poisson(0.5, n), 300, 300),
         "half zeros": both(lambda rng, n: np.maximum(rng.normal(size=n), 0), 300, 300),
+        "each row five times": both(lambda rng, n: np.repeat(rng.gamma(2, size=n), 5), 200, 200),
+        "30 rows five times": both(lambda rng, n: np.repeat(rng.gamma(2, size=n), 5), 30, 30),
+        "resampled": both(lambda rng, n: rng.choice(rng.gamma(2, size=n), n), 500, 500),
+        "rounded, five times": both(lambda rng, n: rng.normal(size=n).round(1).repeat(5), 200, 200),
+        "rounded and resampled": both(
+            lambda rng, n: rng.choice(rng.normal(size=n).round(2), n), 500, 500
+        ),
+        "half zeros, five times": both(
+            lambda rng, n: rng.normal(size=n).clip(0).repeat(5), 200, 200
+        ),
+        "2D, three times": both(lambda rng, n: _curved(rng, n).repeat(3, axis=0), 300, 300),
         "random weights": lambda rng: _weighted(rng, False),
         "importance weights": lambda rng: _weighted(rng, True),
         "chains of memory 0.9": both(lambda rng, n: _chain(rng, n, 0.9), 4000, 4000, chain=True),

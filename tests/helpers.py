@@ -181,3 +181,26 @@ def metropolis(r, n, step=2.4):
 def atoms_of(estimate):
     locations, masses, _ = (np.asarray(x).tolist() for x in estimate.atoms)
     return {location: mass for location, mass in zip(locations, masses) if mass > 0}
+
+
+def mesh(low, high, inside, outside):
+    """Edges, from far before a box to far past it."""
+    far = (high - low) * np.geomspace(1e-7, 1e4, outside)
+    return np.r_[low - far[::-1], np.linspace(low, high, inside), high + far]
+
+
+def check_the_whole_space(fit, cells, tolerance):
+    """Its mass, the share of that past the box, its samples and their p-values."""
+    box = np.asarray(fit.grid.bounds, float)
+    edges = [mesh(*ends, cells, cells) for ends in box]
+    points = np.stack(np.meshgrid(*((x[1:] + x[:-1]) / 2 for x in edges), indexing="ij"), -1)
+    masses = np.asarray(fit.pdf(points)) * np.prod(
+        np.meshgrid(*map(np.diff, edges), indexing="ij"), 0
+    )
+    drawn = np.asarray(fit.sample(0, 100_000))
+    past = [np.any((x < box[:, 0]) | (x > box[:, 1]), axis=-1) for x in (points, drawn)]
+    assert masses.sum() == approx(1, abs=tolerance)
+    assert past[1].mean() == approx(masses[past[0]].sum(), rel=0.15, abs=1e-4)
+    levels = np.array([0.01, 0.1, 0.5])
+    shares = np.mean(np.asarray(fit.p_value(drawn[:20_000]))[:, None] <= levels, axis=0)
+    np.testing.assert_allclose(shares, levels, rtol=0.2)

@@ -192,3 +192,53 @@ def test_a_missing_weight_drops_its_row_with_a_warning(r):
     with pytest.warns(deftjax.FitWarning, match="1 samples were dropped"):
         result = deftjax.compare(a, b, weights=(None, np.r_[np.nan, np.ones(99)]))
     np.testing.assert_allclose(result.sizes, [100, 99], rtol=1e-4)
+
+
+def test_repeated_rows_count_once():
+    a, b = np.random.default_rng(0).normal(size=(2, 500))
+    once = deftjax.compare(a, b)
+    for repeated in (
+        deftjax.compare(np.repeat(a, 5), np.repeat(b, 5)),
+        deftjax.compare(a, b, repeats=(np.full(500, 5), None)),
+    ):
+        np.testing.assert_allclose(repeated.sizes, 500, rtol=1e-4)
+        assert repeated.p_value == pytest.approx(float(once.p_value), abs=0.005)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda r: r.choice(r.normal(size=500), 500),
+        lambda r: np.repeat(r.normal(size=15), 5),
+        lambda r: np.repeat(r.normal(size=200).round(1), 5),
+        lambda r: np.repeat(np.maximum(r.normal(size=200), 0), 5),
+        lambda r: np.repeat(r.poisson(4, 200), 5),
+    ],
+)
+def test_copies_raise_no_false_alarms(draw, r):
+    assert np.mean([deftjax.compare(draw(r), draw(r)).p_value < 0.05 for _ in range(100)]) < 0.12
+
+
+def test_levels_are_no_copies(r):
+    levels = r.normal(size=25)
+    for a, b in (r.choice(levels, (2, 500)), r.poisson(3, (2, 500)), ([1, 2, 3] * 50, [7, 8] * 75)):
+        np.testing.assert_allclose(deftjax.compare(a, b).sizes, len(a), rtol=1e-4)
+
+
+def test_a_fill_value_hides_nothing():
+    a, b = np.random.default_rng(0).normal(size=(2, 500))
+    found = deftjax.compare(np.r_[a, 1e20], b + 3)
+    assert found.p_value < 1e-6 and found.divergence().mean == pytest.approx(0.53, abs=0.04)
+    with_one, without = (deftjax.compare(x, b + 1).regions() for x in (np.r_[a, 9999], a))
+    np.testing.assert_allclose(with_one, without, atol=0.15)
+
+
+def test_a_constant_sample_differs_at_its_value(r):
+    found = deftjax.compare(r.normal(size=500), np.full(300, 0.5))
+    below, at, above = found.regions()
+    assert at[0] < 0.5 < at[1] < 0.51 and below[0] < -1.5 and above[1] > 1.5
+    np.testing.assert_array_equal(np.sign(found.log_ratio([0, 0.5, 1])), [-1, 1, -1])
+
+
+def test_few_rows_cannot_be_very_significant():
+    assert deftjax.compare([1, 2, 3], [11, 12, 13]).p_value == pytest.approx(0.1, rel=1e-3)

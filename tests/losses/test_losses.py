@@ -204,3 +204,46 @@ def test_training_brings_far_samples_into_a_box(r):
 def test_wrong_arguments(call, message, r):
     with pytest.raises(ValueError, match=message):
         call(r.normal(size=(50, 3)))
+
+
+def test_repeated_rows_are_no_dependence(r):
+    x, y = r.normal(size=(2, 100))
+    assert mutual_information(np.repeat(x, 8), np.repeat(y, 8)) == approx(0, abs=0.025)
+    assert divergence(np.repeat(x, 8), np.repeat(y, 8)) < 0.02
+
+
+@pytest.mark.parametrize("fitted", [False, True])
+def test_a_point_mass_counts_for_its_probability(fitted):
+    """KL between two normals that are cut off at zero."""
+    z = stats.norm.ppf((np.arange(ROWS) + 0.5) / ROWS)
+    target = deftjax.fit(np.maximum(z, 0)) if fitted else np.maximum(z[::-1], 0)
+    zeros = stats.norm.cdf(-0.5)
+    truth = zeros * np.log(2 * zeros) + stats.norm(0.5).expect(lambda x: x / 2 - 1 / 8, lb=0)
+    assert divergence(np.maximum(z + 0.5, 0), target) == approx(truth, rel=0.1)
+    assert divergence(np.maximum(np.random.default_rng(0).normal(size=ROWS), 0), target) < 0.005
+
+
+def test_zeros_are_no_dependence_and_let_gradients_through(r):
+    x, y = r.exponential(size=(2, ROWS)) * (r.random((2, ROWS)) > 0.3)
+    assert mutual_information(x, y) == approx(0, abs=0.01)
+    a, b = r.normal(size=(2, ROWS))
+    slope = jax.jit(jax.grad(lambda s: divergence(jax.nn.relu(s * a), np.maximum(b, 0))))
+    assert slope(1.5) == approx((1.5 - 1 / 1.5) / 2, rel=0.35)
+
+
+def test_a_fill_value_leaves_the_rest_resolved(r):
+    a, b = r.normal(size=(2, 500))
+    assert divergence(np.r_[a, 1e20], b + 3, "js") == approx(between_normals("js", 3, 1), abs=0.03)
+    assert entropy(np.r_[a, -1e20]) == approx(entropy(a), abs=0.06)
+
+
+def test_a_row_that_the_target_rules_out(r):
+    x = np.r_[-0.1, r.exponential(size=500)]
+    with pytest.warns(FitWarning, match="`target` is zero at 1 samples"):
+        assert divergence(x, jax.scipy.stats.expon.logpdf) == np.inf
+
+    def target(x):
+        return jnp.log(jnp.maximum(x, 0)) - x
+
+    value, gradient = jax.jit(jax.value_and_grad(lambda x: divergence(x, target)))(x)
+    assert value == np.inf and np.isfinite(gradient).all() and np.sum(gradient[1:]) < 0

@@ -278,3 +278,31 @@ def test_one_member_and_none_that_can_be_used():
     assert errors(pool(x), TRUTHS[0]) < 1.3 * errors(deftjax.fit(x[0], **LINE), TRUTHS[0])
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         assert list(pool([[], [np.nan]]).status) == [Status.NO_DATA] * 2
+
+
+@pytest.mark.parametrize("strays", [[9999], [-1e20], [15], [9999] * 6, [500, 900, 2e3, 3e3, 9e3]])
+def test_strays_in_one_member_reach_no_other(strays):
+    x = np.random.default_rng(0).normal(size=(21, 30))
+    x[-1, -len(strays) :] = strays
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        fits = pool(x)
+    np.testing.assert_allclose(fits.mean()[:-1], 0, atol=0.1)
+    np.testing.assert_allclose([*fits.std()[:-1], fits.typical.std()], 1, atol=0.1)
+    assert fits.std()[-1] == pytest.approx(x[-1].std(), rel=0.3) and not fits.num_dropped.any()
+
+
+@pytest.mark.parametrize("step", [2, 10, 1e6])
+def test_members_that_lie_far_apart_keep_their_own_spread(step, tmp_path):
+    x = np.random.default_rng(0).normal(size=(22, 30))
+    places = step * np.arange(22)
+    deftjax.save(tmp_path / "pool.npz", pool((x + places[:, None])[1:]))
+    fits = deftjax.load(tmp_path / "pool.npz")
+    np.testing.assert_allclose(fits.std(), x[1:].std(axis=1), rtol=0.1)
+    np.testing.assert_allclose(fits.mean() - places[1:], x[1:].mean(axis=1), atol=0.05)
+    assert fits[3].posterior(0).mean().std == pytest.approx(x[4].std() / 30**0.5, rel=0.3)
+    assert fits.update(x[0] + 5.5 * step).std() == pytest.approx(x[0].std(), rel=0.1)
+
+
+def test_a_pool_past_the_limit_is_refused_at_once():
+    with pytest.raises(ValueError, match="limit of 65,536 cells"):
+        pool(SAMPLES, grid_size=2_000_000)

@@ -1,0 +1,63 @@
+"""Past the data: are held-out rows of real columns possible, and are the last quantiles right?
+
+python -m bench.tails [possible] [quantiles] [spread]
+"""
+
+import sys
+import warnings
+
+import numpy as np
+from scipy import stats
+
+import deftjax
+
+from .columns import load, one_per_table
+from .tables import line
+from .timing import banner
+
+LAWS = {
+    "normal": stats.norm(),
+    "exponential": stats.expon(),
+    "lognormal": stats.lognorm(1),
+    "Student t(3)": stats.t(3),
+}
+
+
+def possible():
+    """One column of each table, with up to 4000 rows, of which a third are left out."""
+    columns, shares = load(), []
+    for name in one_per_table(columns, len(columns)):
+        x = np.random.default_rng(0).permutation(columns[name])[:4000]
+        held, kept = np.split(x, [len(x) // 3])
+        if np.ptp(kept) > 0:
+            fit = deftjax.fit(kept)
+            scores = fit.logpdf(held), fit.logpdf(held, tails=False)
+            shares.append([*np.mean(np.isinf(scores), 1), np.mean(fit.p_value(held) <= 0.01)])
+    line("columns", "rows that score −inf", "with tails=False", "with a p-value up to 1%")
+    line(len(shares), *(f"{share:.2%}" for share in np.mean(shares, axis=0)))
+
+
+def quantiles(trials=200, sizes=(30, 100, 1000, 10_000)):
+    line("the chance past ppf(1 − 1/N), times N", *sizes)
+    for name, law in LAWS.items():
+
+        def chance(n, seed, law=law):
+            return n * law.sf(deftjax.fit(law.rvs(n, np.random.default_rng(seed))).ppf(1 - 1 / n))
+
+        line(name, *(np.mean([chance(n, seed) for seed in range(trials)]) for n in sizes))
+
+
+def spread(trials=200):
+    line("the fit's spread over the rows'", "least", "median", "greatest")
+    for width in (1, 2, 3):
+        samples = np.random.default_rng(0).lognormal(0, width, (trials, 1000))
+        ratios = [deftjax.fit(x).std() / x.std() for x in samples]
+        line(f"lognormal, σ = {width}", *np.quantile(np.array(ratios, float), [0, 0.5, 1]))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    banner()
+    for part in sys.argv[1:] or ["possible", "quantiles", "spread"]:
+        print()
+        globals()[part]()
