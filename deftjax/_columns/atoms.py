@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._jax import Scalar, take
+from .._jax import Scalar, pick
 from .layers import Layers
 from .ranks import Ranks, highest
 from .ties import Values, are_even, gap, locate, tolerance
@@ -60,14 +60,14 @@ def find_spikes(table: Ranks, layers: Layers, dispersion: Scalar, habit: Array) 
     own = jnp.where(massive & (layers.residue < excess / 2), excess, layers.residue)
     largest = highest(own, SLOTS)
     each = layers.values, layers.counts, own, layers.most, layers.widest, leeway, massive
-    values, counts, own, most, widest, leeway, massive = jnp.stack(each)[:, largest]
+    values, counts, own, most, widest, leeway, massive = pick(jnp.stack(each), largest, 1)
     # A heap that chance has cut off from its row is no larger than the others near it.
     heaps = jnp.where(layers.levels[0] < layers.counts, layers.counts - layers.residue, 0)
     near = (jnp.abs(layers.values - values[:, None]) < widest[:, None]) & (leeway == 1)[:, None]
     most = jnp.maximum(most, jnp.max(near * heaps, axis=1))
     # A neighbour is a value because it has one sample, which predicts no second unless ties abound.
     expected = jnp.maximum(most / dispersion - 1, 0) + 2 * jnp.sum(table.repeats > 1) / size
-    seen, share = counts / dispersion, table.shares[layers.places[largest]]
+    seen, share = counts / dispersion, pick(table.shares, pick(layers.places, largest))
     deviance = 2 * (seen * jnp.log(seen / expected) - seen + expected)
     spike = (counts >= leeway * _RATIO * most) & (deviance > (leeway * _SIGNIFICANCE) ** 2)
     spike = (spike & (seen >= LEAST_SPIKE) | (massive > 0)) & (share >= LEAST_SHARE) & (own > 0)
@@ -83,8 +83,8 @@ def own_share(excess: Array, counts: Array, end: Array, dispersion: Scalar) -> A
 def find_outliers(table: Ranks) -> Bool[Array, " n"]:
     """The last few values at either end, if no power law through the others' tail reaches them."""
     size, order = jnp.sum(table.present), np.arange(_OUTLIERS + _TAIL + 1)
-    outer = table.values[jnp.stack([order, size - 1 - order])]
-    distances = jnp.abs(outer - table.values[size // 2])
+    outer = pick(table.values, jnp.stack([order, size - 1 - order]))
+    distances = jnp.abs(outer - pick(table.values, size >> 1))
     # In a power law's tail, these are independent and exponential.
     folds = -jnp.diff(jnp.log(distances)) * order[1:]
     far = folds[:, :_OUTLIERS] > _FOLDS * jnp.mean(folds[:, _OUTLIERS:], axis=1, keepdims=True)
@@ -100,7 +100,9 @@ def is_discrete(table: Ranks, rest: Values, heaped: Scalar, slots: int) -> Bool[
     coarse = jnp.sum(rest / rows * (rest - 1)) >= _COARSE * (rows - 1)
     # Values with few significant digits are coarse in places only, and have rare ones in the tails.
     after = gap(table.values, 1)
-    even = are_even(after[jnp.argmax(jnp.where(jnp.isfinite(after), rest, 0))], jnp.min(after))
+    even = are_even(
+        pick(after, jnp.argmax(jnp.where(jnp.isfinite(after), rest, 0))), jnp.min(after)
+    )
     coarse &= even | ~jnp.any(table.repeats == 1)
     few = jnp.sum(table.present) <= _FEW
     rough = (heaped > 0.1 * rows) & (rows >= 4 * _REPEATED * values)
@@ -113,7 +115,7 @@ def mark(table: Ranks, taken: Values, stated: Array | None, slots: int, slack: S
     """A stated value is marked even if the table, which may be of a selection, has none of it."""
     if stated is None:
         places = highest(taken, slots)
-        return Marked(jnp.where(taken > 0, table.values, 0)[places], taken[places], slack)
+        return Marked(*pick((jnp.where(taken > 0, table.values, 0), taken), places), slack)
     place, there = locate(stated, table.values, slack)
     again = jnp.any(jnp.tril(stated == stated[:, None], -1), axis=1) | ~jnp.isfinite(stated)
     share = jnp.where(again, 0, jnp.where(there, taken[place], 1))
@@ -125,4 +127,4 @@ def mark(table: Ranks, taken: Values, stated: Array | None, slots: int, slack: S
 
 def ascending(marked: Marked) -> Marked:
     values = jnp.where(marked.taken > 0, marked.values, jnp.inf)
-    return Marked(*take((values, marked.taken), jnp.argsort(values)), marked.slack)
+    return Marked(*pick((values, marked.taken), jnp.argsort(values)), marked.slack)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._jax import are_alike, if_needed, select, stacked, zeros_unless
+from .._jax import are_alike, if_needed, pick, select, stacked, zeros_unless
 from ..core._binning import Share, accumulate, split
 from .grid import Axis
 from .heaps import Heaps, spread_heaps
@@ -57,7 +57,7 @@ def slot_shares(axis: Axis, slots: ValueSlots, dim: int, x: Float[Array, " n"]) 
 
     def find() -> tuple[Array, Array]:
         heap, there = locate(fixed, heaps.values, heaps.slack)
-        return heap, jnp.where(there, heaps.moved[heap], 0)
+        return heap, jnp.where(there, pick(heaps.moved, heap), 0)
 
     heap, moved = zeros_unless(jnp.any(heaps.moved > 0), find)
     nearer = jnp.where(shares[0].weight > 0.5, shares[0].slot, shares[1].slot)

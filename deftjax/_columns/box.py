@@ -4,11 +4,12 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-from .._jax import Scalar, count_below, if_needed, take
+from .._jax import Scalar, count_below, if_needed, pick
 from .grid import Axis
 from .ranks import Ranks
 
@@ -34,6 +35,7 @@ def finest_scale(center: Array, step: Array) -> Array:
     return jnp.maximum(step, 1e3 * jnp.finfo(center.dtype).eps * jnp.abs(center))
 
 
+@jax.jit
 def enclose(axis: Axis, bounds: Float[Array, "2"], step: Scalar, total: Scalar) -> Axis:
     """Widen an axis that just spans the data to `bounds`, or by a margin where one is infinite."""
     start, length = axis.span
@@ -53,9 +55,9 @@ def enclose(axis: Axis, bounds: Float[Array, "2"], step: Scalar, total: Scalar) 
 
 def _histogram_evidence(axis: Axis, ranks: Ranks, total: Scalar) -> Scalar:
     """Dirichlet-multinomial evidence of bins that are even in y, as a density in x."""
-    edges = axis.from_cells(jnp.linspace(0, axis.size, _BINS + 1))
+    edges = axis.from_cells(jnp.asarray(np.linspace(0, axis.size, _BINS + 1), total.dtype))
     below = count_below(ranks.values, edges[1:-1])
-    cumulative = jnp.where(below > 0, ranks.cumulative[below - 1], 0)
+    cumulative = jnp.where(below > 0, pick(ranks.cumulative, below - 1), 0)
     counts = total * jnp.diff(cumulative, prepend=0, append=1)
     return jnp.sum(gammaln(counts + 0.5) - counts * jnp.log(jnp.diff(edges)))
 
@@ -70,31 +72,34 @@ def _warp(
     scales = jnp.stack([0 * median, (upper - lower) / 2, foot - tight.low, tight.high - head])
     least = finest_scale(centers, step)
     usable = (scales > 0) | (step > 0)
-    scales = jnp.where(usable, jnp.maximum(scales, least), 0).at[0].set(0)
+    scales = jnp.where(usable, jnp.maximum(scales, least), 0) * np.sign(
+        np.arange(4, dtype=least.dtype)
+    )
     if tight.warp == "asinh":
         scales = jnp.where(scales > 0, scales, (tight.high - tight.low) / 4)
 
     def candidate(center: Scalar, scale: Scalar) -> Axis:
-        return dataclasses.replace(tight, center=center, scale=scale, branches=None)
+        return dataclasses.replace(tight, center=center, scale=scale)
 
     def choose() -> Array:
         # An edge inferred at the foot of an abrupt rise would hide what a warp gains there.
         axes = jax.vmap(candidate)(centers, scales)
         axes, fixed, *box = lax.stop_gradient((axes, ranks, bounds, step, total))
         limits, unit, n = jnp.where(abrupt, jnp.inf, box[0]), *box[1:]
-        evidence = jax.vmap(
-            lambda axis: _histogram_evidence(enclose(axis, limits, unit, n), fixed, n)
-        )(axes)
+        # A loop shares the code of `enclose` with its other uses.
+        evidence = lax.map(
+            lambda x: _histogram_evidence(enclose(x, limits, unit, n), fixed, n), axes
+        )
         evidence = jnp.where(jnp.isfinite(evidence), evidence, -jnp.inf)
         if tight.warp == "asinh":
             return 1 + jnp.argmax(evidence[1:])
-        return jnp.argmax(evidence.at[0].add(_GAIN * n))
+        return jnp.argmax(evidence + _GAIN * n * np.eye(4, dtype=n.dtype)[0])
 
     spread = jnp.where(upper > lower, upper - lower, step)
     heavy = (tight.high - tight.low > HEAVY * spread) & (spread > 0)
     heavy |= jnp.any(abrupt) | (tight.warp == "asinh")
     best = jnp.where(heavy, if_needed(heavy, choose, lambda: jnp.array(0, int)), 0)
-    return dataclasses.replace(candidate(*take((centers, scales), best)), branches=tight.branches)
+    return candidate(*pick((centers, scales), best))
 
 
 def choose_warp(

@@ -2,13 +2,14 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import xlogy
 from jaxtyping import Array, Bool, Float
 
-from .._jax import Scalar, clip, if_needed, select, take
+from .._jax import Scalar, clip, if_needed, pick, select
 from .box import HEAVY, MARGIN, enclose, finest_scale
 from .grid import BRANCHES, Axis, Branch
 from .ranks import Ranks, interpolate, shifted
@@ -34,17 +35,13 @@ def _unresolved(
 ) -> tuple[Scalar, Array]:
     """The mass that is not resolved, and the levels of the octiles of its worst clump."""
     pairs = axis.size // 2
-    cuts = axis.from_cells(jnp.linspace(0, axis.size, pairs * _PARTS + 1, dtype=size.dtype))
+    cuts = axis.from_cells(jnp.asarray(np.linspace(0, axis.size, pairs * _PARTS + 1), size.dtype))
     running = interpolate(cuts, *curve)
     parts = jnp.maximum(jnp.diff(running), 0).reshape(pairs, _PARTS)
     mass = jnp.sum(parts, axis=1)
     gain = jnp.sum(xlogy(parts, parts * _PARTS), axis=1) - xlogy(mass, mass)
-    edges, pair = running[::_PARTS], jnp.arange(pairs)
-
-    def within(reach: int) -> tuple[Array, Array]:
-        return edges[jnp.maximum(pair - reach, 0)], edges[jnp.minimum(pair + reach + 1, pairs)]
-
-    (start, end), (before, after) = within(1), within(4)
+    near = np.clip(np.arange(pairs) + np.array([[-1], [2], [-4], [5]]), 0, pairs)
+    start, end, before, after = pick(running, _PARTS * near)
     apart = end - start > 0.9 * (after - before)
     uneven = gain > mass * jnp.where(apart, _UNEVEN_APART, _UNEVEN)
     uneven |= mass > max(_FULL, _CROWDED * 3 / axis.size)
@@ -52,21 +49,25 @@ def _unresolved(
     uneven &= jnp.diff(cuts[::_PARTS]) > step
     weight = jnp.where(uneven & (size * gain > _SIGNIFICANT), jnp.where(apart, _APART_WEIGHT, 1), 0)
     worst = jnp.argmax(weight * gain)
-    start, end = start[worst], end[worst]
-    return jnp.sum(weight * mass), start + (end - start) * jnp.linspace(0.02, 0.98, 9)
+    start, end = pick((start, end), worst)
+    return jnp.sum(weight * mass), start + (end - start) * np.linspace(
+        0.02, 0.98, 9, dtype=end.dtype
+    )
 
 
+@jax.jit
 def _with_centres(tight: Axis, centers: Float[Array, " centres"], scales: Array) -> Axis:
     """Join one asinh to the next where their slopes are equal. A scale of 0 is unused."""
-    distance = jnp.where(scales > 0, jnp.abs(centers - centers[0]), jnp.inf).at[0].set(-1)
-    centers, scales = jnp.stack([centers, scales])[:, jnp.argsort(distance)]
+    distance = jnp.where(scales > 0, jnp.abs(centers - centers[0]), jnp.inf)
+    distance = jnp.where(np.arange(len(centers)) == 0, -1, distance)
+    centers, scales = pick(jnp.stack([centers, scales]), jnp.argsort(distance), 1)
     order, side = np.arange(len(centers)), jnp.sign(lax.stop_gradient(centers - centers[0]))
     earlier = order < order[:, None]
     side *= (scales > 0) & ~jnp.any(earlier & (centers == centers[:, None]), axis=1)
     # Each takes over from the last centre on its side.
     inward = earlier & (side == side[:, None])
     scales = jnp.where((side == 0) & (order > 0), scales[0], scales)
-    near, near_scale = jnp.stack([centers, scales])[:, jnp.max(inward * order, axis=1)]
+    near, near_scale = pick(jnp.stack([centers, scales]), jnp.max(inward * order, axis=1), 1)
     apart = jnp.where(side == 0, near_scale, centers - near)
     part = 0.5 + (scales - near_scale) / apart * ((scales + near_scale) / apart) / 2
     joint = near + apart * clip(part, 0, 1)
@@ -105,6 +106,7 @@ def resolve(
     could resolve.
     """
 
+    @jax.jit
     def build(axis: Axis, step: Scalar, clumps: Clumps, replaced: Bool[Array, ""]) -> Axis:
         lower, centers, upper = clumps.T
         # Only the first centre has the lattice around it, so the others' cells span a step.
@@ -112,15 +114,16 @@ def resolve(
         scales = jnp.where(upper > lower, jnp.maximum(1.8 * (upper - lower), least), 0)
         # A first centre that is near logarithmic stays. Any other moves to the bulk of the data.
         keep = (axis.scale > 0) & (axis.scale < (upper[0] - lower[0]) / 8) & ~replaced
-        centers = centers.at[0].set(jnp.where(keep, axis.center, centers[0]))
-        scales = scales.at[0].set(jnp.where(keep, axis.scale, jnp.maximum(scales[0], least[0])))
+        first = np.arange(len(centers)) == 0
+        centers = jnp.where(first & keep, axis.center, centers)
+        scales = jnp.where(first, jnp.where(keep, axis.scale, jnp.maximum(scales, least)), scales)
         return _with_centres(axis, centers, scales)
 
     start, limits, unit, total, table = lax.stop_gradient((axis, bounds, step, size, smoothed))
 
     def search() -> tuple[Clumps, Array, Array]:
         count, x = jnp.sum(table.present), table.values
-        curve = table.curve(((x[1] - x[0]) / 2, (x[count - 1] - x[count - 2]) / 2))
+        curve = table.curve(((x[1] - x[0]) / 2, (table.largest - pick(x, count - 2)) / 2))
 
         def attempt(state: tuple, i: Array) -> tuple[tuple, tuple]:
             clumps, replaced = state
@@ -131,26 +134,30 @@ def resolve(
             # A pile against an edge needs the scale of its densest part.
             widths = octiles[2:] - octiles[:-2]
             densest = jnp.argmin(widths)
-            piled = 8 * widths[densest] < octiles[6] - octiles[2]
-            clump = octiles[jnp.where(piled, densest + jnp.arange(3), jnp.array([1, 4, 7]))]
+            piled = 8 * jnp.min(widths) < octiles[6] - octiles[2]
+            clump = pick(octiles, jnp.where(piled, densest + np.arange(3), np.array([1, 4, 7])))
             # A clump of one value is as wide as the gap to the next.
             place = jnp.clip(jnp.sum(x < clump[1]), 1, count - 2)
-            nearer = jnp.where(x[place + 1] - clump[1] < clump[1] - x[place - 1], 1, -1)
-            pair = jnp.sort(jnp.stack([clump[1], x[place + nearer]]))
-            clump = jnp.where(clump[2] > clump[0], clump, clump.at[::2].set(pair))
+            middle, (before, after) = clump[1], pick(x, place + np.array([-1, 1]))
+            nearer = jnp.where(after - middle < middle - before, after, before)
+            pair = jnp.stack([jnp.minimum(middle, nearer), middle, jnp.maximum(middle, nearer)])
+            clump = jnp.where(clump[2] > clump[0], clump, pair)
             central = jnp.abs(clump[1] - built.center) < built.scale
             row = jnp.where(central, 0, 1 + jnp.sum(clumps[1:, 2] > clumps[1:, 0]))
-            grown = clumps.at[row].set(clump, mode="drop"), replaced | central
+            grown = (
+                jnp.where(np.arange(len(clumps))[:, None] == row, clump, clumps),
+                replaced | central,
+            )
             return select(i == 0, state, grown), (left, *state)
 
-        first = jnp.zeros((1 + BRANCHES, 3), x.dtype).at[0].set(table.quantiles([0.14, 0.5, 0.86]))
+        first = jnp.pad(table.quantiles([[0.14, 0.5, 0.86]]), ((0, BRANCHES), (0, 0)))
         # The axis as it is, then with its first centre alone, then with one more clump each time.
         turns = jnp.arange(BRANCHES + 3)
         left, *states = lax.scan(attempt, (first, jnp.array(False)), turns)[1]
         # Each further centre must pay for itself.
         best = jnp.argmin(jnp.nan_to_num(left, nan=jnp.inf) + _TOLERATED / 4 * turns)
-        better = (left[0] > _TOLERATED) & (left[best] < 0.7 * left[0])
-        return *take(tuple(states), best), better
+        better = (left[0] > _TOLERATED) & (pick(left, best) < 0.7 * left[0])
+        return *pick(tuple(states), best), better
 
     def refined() -> Axis:
         clumps, replaced, better = search()

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._jax import Scalar
+from .._jax import Scalar, pick
 from .ranks import rank, shifted
 from .ties import are_even, gap
 
@@ -42,7 +42,7 @@ def _tabled(points: Float[Array, "n dim"], repeats: Counts) -> _Table:
     *keys, order = lax.sort((*columns, jnp.arange(kept.size)), num_keys=len(columns))
     keys = jnp.stack(keys)
     labels = jnp.cumsum(jnp.any(keys != shifted(keys, -1, -jnp.inf), axis=0)) - 1
-    counts = jnp.zeros_like(repeats).at[:, labels].add(repeats[:, order])
+    counts = jnp.zeros_like(repeats).at[:, labels].add(pick(repeats, order, 1))
 
     def is_uneven(column: Array, own: Array, rows: Scalar) -> Bool[Array, ""]:
         ranks = rank(column, own > 0, None, None)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._jax import Scalar, zeros_unless
+from .._jax import Scalar, pick, zeros_unless
 from .ranks import Ranks, shifted
 from .ties import are_even, gap, is_regular, noise
 
@@ -41,7 +41,7 @@ def _from_values(table: Ranks, regular: Bool[Array, ""]) -> Scalar:
     change = adjacent & shifted(adjacent, -1) & ~are_even(after, shifted(after, -1))
     inner &= ~(change | shifted(change, 1) | shifted(change, -1))
     beside = jnp.where(jnp.isfinite(after) & ~adjacent, counts**2 + following**2, 0)
-    rows = jnp.sum(jnp.where(inner, counts, 0)) + (counts[0] + counts[size - 1]) / 6
+    rows = jnp.sum(jnp.where(inner, counts, 0)) + (counts[0] + pick(counts, size - 1)) / 6
     return jnp.sum(jnp.where(inner, bend**2, 0) + beside) / (6 * rows)
 
 
@@ -57,7 +57,7 @@ def _from_blocks(table: Ranks, regular: Bool[Array, ""]) -> tuple[Scalar, Scalar
     # Edges halfway between random values would be smoother than those values are.
     part = jnp.where(regular, 0.5, 0.01)
     edges = (1 - part) * table.values + part * shifted(table.values, 1)
-    width, counts = jnp.diff(jnp.stack([edges, jnp.cumsum(table.repeats)])[:, last], axis=1)
+    width, counts = jnp.diff(pick(jnp.stack([edges, jnp.cumsum(table.repeats)]), last, 1), axis=1)
     middles = (jnp.cumsum(width, axis=0) - width / 2) / jnp.sum(width, axis=0)
     weights = 1 / jnp.prod(middles[:, None] - middles + np.eye(4, dtype=width.dtype)[..., None], 1)
     squares = jnp.sum(weights * jnp.log(counts / width), 0) ** 2 / jnp.sum(weights**2 / counts, 0)

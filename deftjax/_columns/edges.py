@@ -11,7 +11,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
-from .._jax import Scalar
+from .._jax import Scalar, pick
 from .ranks import Ranks, interpolate
 
 # Fewer samples show no edge.
@@ -59,7 +59,7 @@ def _nearest_limit(ends: Float[Array, "2"], origin: Scalar) -> tuple[Array, Arra
     possible = jnp.stack([zero, zero | (ends[0] >= limits[0])]) & (room >= 0)
     room = jnp.where(possible, room, jnp.inf)
     nearest = jnp.argmin(room, axis=1)
-    return limits[nearest], jnp.min(room, axis=1), nearest == 0
+    return pick(limits, nearest), jnp.min(room, axis=1), nearest == 0
 
 
 def infer(

@@ -135,6 +135,7 @@ class Axis:
         )
 
     @property
+    @jax.jit
     def span(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """The start and the length of the box, in y."""
         ends = self.low, self.high
@@ -154,10 +155,12 @@ class Axis:
         start, length = self.span
         return (y - start) / length * self.size
 
+    @jax.jit
     def from_cells(self, u: Values) -> Values:
         start, length = self.span
         return self.from_y(start + u / self.size * length)
 
+    @jax.jit
     def log_width(self, u: Values) -> Values:
         """ln dx/du."""
         start, length = self.span
@@ -174,6 +177,12 @@ class Axis:
             return x
         period = self.high - self.low
         return jnp.where(self.wraps, x - period * jnp.floor((x - self.low) / period), x)
+
+    @property
+    @jax.jit
+    def cuts(self) -> Float[Array, " cells+1"]:
+        """The boundaries of the cells."""
+        return self.from_cells(jnp.arange(self.size + 1, dtype=self.low.dtype))
 
     @property
     def middles(self) -> Float[Array, " cells"]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import Scalar, clip, zeros_unless
+from .._jax import Scalar, clip, pick, zeros_unless
 from .grid import Axis
 from .layers import Layers
 from .ranks import highest, shifted
@@ -42,7 +42,7 @@ def find_heaps(
     wide = (width > 1.5 * step) & (upper | ((width - step) * rows >= _MISSED * step))
     if edges:
         # A lattice's own curve would move much of a full first or last point to the next.
-        first, last = (x[jnp.argmax(x > 0)] for x in (rows, rows[::-1]))
+        first, last = (pick(x, jnp.argmax(x > 0)) for x in (rows, rows[::-1]))
         wide |= (jnp.maximum(first, last) > 0.1 * jnp.sum(rows)) & (width > 0) & jnp.isfinite(step)
     wide &= upper | regular & (jnp.minimum(rows, layers.smooth) >= 2)
     parts = jnp.where(wide, parts, 0)
@@ -60,9 +60,9 @@ def _largest(size: int, layers: Layers, parts: Array, beyond: Array) -> tuple[Ar
     moved, blur = jnp.sum(parts, axis=0), jnp.max(jnp.sqrt(parts / rows) * (left + right), axis=0)
 
     chosen = highest(moved, min(size, moved.size))
-    chosen = jnp.sort(jnp.where(moved[chosen] > 0, chosen, moved.size))
+    chosen = jnp.sort(jnp.where(pick(moved, chosen) > 0, chosen, moved.size))
     each = jnp.concatenate([jnp.stack([values, moved / rows, blur]), parts / moved, start, end])
-    each = each.at[:, chosen].get(mode="fill", fill_value=0)
+    each = pick(jnp.pad(each, ((0, 0), (0, 1))), chosen, 1)
     (values, moved, blur), (share, start, end) = each[:3], each[3:].reshape(3, len(parts), -1)
     # In each layer, the cells come first and the unused slots after them.
     order = lax.broadcasted_iota(jnp.int32, share.shape, 1) + jnp.where(share > 0, 0, size)
@@ -96,19 +96,23 @@ def spread_heaps(axis: Axis, heaps: Heaps, counts: Float[Array, "*other heaps"])
     """Move counts from the heaps to the cells."""
     axis = lax.stop_gradient(axis)
     start, end = (jnp.clip(x, axis.low, axis.high) for x in (heaps.start, heaps.end))
-    masses = counts[..., heaps.owner] * heaps.share
+    masses = pick(counts, heaps.owner, -1) * heaps.share
     whole = lax.stop_gradient(jnp.sum(masses, tuple(range(counts.ndim - 1))))
     first, last = _ends(whole * (end > start), start, end)
 
-    edges = axis.from_cells(axis.middles[1:] - 0.5)
+    edges = axis.cuts[1:-1]
     cell = jnp.minimum(jnp.sum(end[:, None] <= edges[:, None], axis=2), end.shape[1] - 1)
-    layer = np.arange(len(end))[:, None]
-    start, end, first, last = jnp.stack([start, end, first, last])[:, layer, cell]
+    flat = cell + end.shape[1] * np.arange(len(end))[:, None]
+
+    def at_edges(x: Float[Array, "*other layers heaps"]) -> Array:
+        return pick(x.reshape(*x.shape[:-2], -1), flat, -1)
+
+    start, end, first, last = at_edges(jnp.stack([start, end, first, last]))
     f = jnp.clip((edges - start) / jnp.maximum(end - start, 1e-37), 0, 1)
     part = f * (f * (3 - 2 * f) + (1 - f) * (first * (1 - f) - last * f))
     # Differencing the whole heaps apart keeps empty stretches exactly empty.
     running = jnp.cumsum(masses, axis=-1)
-    below = jnp.where(cell > 0, running[..., layer, cell - 1], 0)
+    below = at_edges(shifted(running, -1))
     spread = jnp.diff(below, prepend=0, append=running[..., -1:])
-    spread += jnp.diff(part * masses[..., layer, cell], prepend=0, append=0)
+    spread += jnp.diff(part * at_edges(masses), prepend=0, append=0)
     return clip(jnp.sum(spread, axis=-2), 0)

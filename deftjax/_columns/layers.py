@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import zeros_unless
+from .._jax import pick, zeros_unless
 from .ranks import Ranks, highest, shifted
 from .ties import Values, are_even
 
@@ -112,7 +112,7 @@ def _layer(
     slots = jnp.arange(values.size)
     order = jnp.sort(jnp.where(entering > 0, slots, slots + values.size)) % values.size
     members = jnp.stack([jnp.where(entering > 0, values, jnp.inf), entering, widest])
-    values, counts, widest = members[:, order]
+    values, counts, widest = pick(members, order, 1)
     reach, most, usual = _predict(values, counts, widest, first)
     placed = reach[0] + reach[1] > 0
     placed = first | placed & (jnp.sum(placed) >= _FAMILY)
@@ -135,7 +135,7 @@ def explain(table: Ranks, strays: Bool[Array, " n"], depth: int) -> Layers:
     score = jnp.maximum(shifted(table.repeats, -1), shifted(table.repeats, 1))
     score = jnp.where(table.present, jnp.maximum(score, table.repeats), 0)
     places = jnp.sort(highest(score, min(_MODELLED, score.size)))
-    values, counts, strays = (x[places] for x in (table.values, table.repeats, strays))
+    values, counts, strays = pick((table.values, table.repeats, strays), places)
     widest = _widest(table, values)
 
     # What piles up at an end is a floor or a cap, and no habit of rounding.
@@ -160,11 +160,14 @@ def find_habit(layers: Layers, on_lattice: Bool[Array, ""]) -> Float[Array, "2"]
     """
     parts, (left, right) = layers.parts, layers.reach.swapaxes(0, 1)
     fullest = jnp.argmax(parts * are_even(left, right, 1.02), axis=1)[:, None]
-    anchor, period = layers.values[fullest], jnp.take_along_axis(left + right, fullest, axis=1)
+    anchor, period = (
+        pick(layers.values, fullest),
+        jnp.take_along_axis(left + right, fullest, axis=1),
+    )
     turns, weights = jnp.where(parts > 0, (layers.values - anchor) / period, 0), jnp.sqrt(parts)
     coherent = jnp.sum(weights * jnp.cos(2 * jnp.pi * turns), axis=1)
     # About so many values must agree. Off a lattice, chance has more periods to choose from.
     aligned = coherent**2 > jnp.where(on_lattice, 5, 8) * jnp.sum(parts, axis=1)
     aligned &= coherent > 0.6 * jnp.sum(weights, axis=1)
     coarsest = jnp.max(aligned * jnp.arange(len(parts)))
-    return jnp.where(coarsest > 0, jnp.hstack([anchor, anchor + period])[coarsest], 0)
+    return jnp.where(coarsest > 0, pick(jnp.hstack([anchor, anchor + period]), coarsest), 0)

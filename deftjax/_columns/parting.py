@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax import Scalar, if_needed, select, take, zeros_from
+from .._jax import Scalar, if_needed, pick, select, zeros_from
 from ..core._binning import Share, accumulate
 from .atoms import Marked
 from .screening import Extent, Screened
@@ -61,7 +61,7 @@ def any_marked(marks: Marks) -> Array:
 def places_of(marked: Marked, x: Float[Array, " n"]) -> list[Share]:
     """The share of each row at its point mass, and that in the table's last place."""
     slot, there = locate(lax.stop_gradient(x), marked.values, marked.slack)
-    share = jnp.where(there, marked.taken[slot], 0)
+    share = jnp.where(there, pick(marked.taken, slot), 0)
     return [Share(slot, share), Share(jnp.full_like(slot, marked.taken.size), 1 - share)]
 
 
@@ -101,7 +101,7 @@ def discrete_of(marks: Marks, taken: Taken, rest: Scalar, whole: Scalar) -> Disc
     if len(marks) > 1:
         return Discrete(locations, masses, share)
     # A value that was stated may have no rows.
-    return Discrete(*take((locations[0], masses), jnp.argsort(masses == 0)), share)
+    return Discrete(*pick((locations[0], masses), jnp.argsort(masses == 0)), share)
 
 
 def spanning(field: Extent, taken: Taken, whole: Extent) -> Extent:

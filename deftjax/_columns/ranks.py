@@ -1,16 +1,19 @@
 """One column of samples in order: what every part of the survey looks at."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import count_below, count_up_to, unsplittable
+from .._jax import count_below, count_up_to, is_traced, pick, unsplittable
 
 # Sorting costs more than the fit beyond this many rows, so an even selection stands in for them.
 MAX_ROWS = 2**16
+_DROP: Any = {"mode": "drop", "wrap_negative_indices": False}
 
 
 class Ranks(NamedTuple):
@@ -24,19 +27,23 @@ class Ranks(NamedTuple):
         return jnp.isfinite(self.values)
 
     @property
+    @jax.jit
     def shares(self) -> Float[Array, " n"]:
         return jnp.where(self.present, jnp.diff(self.cumulative, prepend=0), 0)
 
     @property
+    @jax.jit
     def largest(self) -> Float[Array, ""]:
-        return self.values[jnp.sum(self.present) - 1]
+        return pick(self.values, jnp.sum(self.present) - 1)
 
     def quantiles(self, levels: Any) -> Float[Array, " levels"]:
         """Sample values, never between two, so that repeats act exactly as repeated rows."""
         # The nudge keeps rounding from deciding a level that falls exactly on a step.
-        below = count_below(self.cumulative, jnp.asarray(levels) * (1 + 1.2345e-5))
-        return self.values[jnp.minimum(below, jnp.sum(self.present) - 1)]
+        levels = (jnp if is_traced(levels) else np).asarray(levels) * (1 + 1.2345e-5)
+        below = count_below(self.cumulative, jnp.asarray(levels, self.values.dtype))
+        return jnp.minimum(pick(self.values, below), self.largest)
 
+    @jax.jit
     def track(self, values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """Samples' values, each made to move with the samples that have it."""
         fixed = lax.stop_gradient(self.column)
@@ -44,13 +51,14 @@ class Ranks(NamedTuple):
         motion = jnp.sum(jnp.where(equal, self.column - fixed, 0), axis=-1)
         return values + motion / jnp.maximum(jnp.sum(equal, axis=-1), 1)
 
+    @jax.jit
     def merged(self, kept: Float[Array, " n"], same: Any = np.False_) -> "Ranks":
         """With a share `kept` of each entry, and those that are the `same` as the last in one."""
         alive = self.present & (kept > 0)
         label = jnp.where(alive, jnp.cumsum(alive & ~same) - 1, self.values.size)
-        values = jnp.full_like(self.values, jnp.inf).at[label].min(self.values, mode="drop")
+        values = jnp.full_like(self.values, jnp.inf).at[label].min(self.values, **_DROP)
         both = jnp.stack([self.repeats, self.shares], axis=1) * kept[:, None]
-        repeats, shares = jnp.zeros_like(both).at[label].add(both, mode="drop").T
+        repeats, shares = jnp.zeros_like(both).at[label].add(both, **_DROP).T
         cumulative = jnp.cumsum(shares)
         return Ranks(self.column, values, repeats, cumulative / cumulative[-1])
 
@@ -69,6 +77,7 @@ class Ranks(NamedTuple):
         )
 
 
+@partial(jax.jit, static_argnums=(1, 2))
 def shifted(values: Array, by: int, fill: Any = 0) -> Array:
     """For each entry, the one `by` places after it along the last axis."""
     return lax.pad(
@@ -76,12 +85,14 @@ def shifted(values: Array, by: int, fill: Any = 0) -> Array:
     )
 
 
+@jax.jit
 def interpolate(x: Array, knots: Float[Array, " knots"], values: Float[Array, " knots"]) -> Array:
     """`jnp.interp`, but in any units: that takes knots closer than 1e-14 for equal."""
-    i = 1 + count_up_to(knots[1:-1], x)
-    width = knots[i] - knots[i - 1]
-    part = jnp.where(width > 0, (x - knots[i - 1]) / jnp.where(width > 0, width, 1), x >= knots[i])
-    return values[i - 1] + jnp.clip(part, 0, 1) * (values[i] - values[i - 1])
+    table = jnp.stack([knots[:-1], knots[1:], values[:-1], values[1:]])
+    start, end, before, after = pick(table, count_up_to(knots[1:-1], x), 1)
+    wide = end > start
+    part = jnp.where(wide, (x - start) / jnp.where(wide, end - start, 1), x >= end)
+    return before + jnp.clip(part, 0, 1) * (after - before)
 
 
 def highest(score: Float[Array, " n"], count: int) -> Int[Array, " count"]:

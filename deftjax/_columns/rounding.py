@@ -7,10 +7,11 @@ lattice, and a smooth curve through those counts is what the cells receive.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import Scalar, clip, take
+from .._jax import Scalar, clip, pick
 from .grid import Axis
 from .ranks import Ranks, highest, shifted
 from .ties import are_even, gap
@@ -28,24 +29,27 @@ def find_lattice(table: Ranks) -> tuple[Float[Array, "2"], Bool[Array, " n"]]:
     """Two neighbouring points of the frequent values' lattice, or zeros, and the strays off it."""
     values, counts = table.values, jnp.where(table.repeats >= 2, table.repeats, 0)
     top, rows = highest(counts, 3), jnp.sum(table.repeats)
-    major = counts >= jnp.maximum(2, _MAJOR * counts[top[2]])
+    major = counts >= jnp.maximum(2, _MAJOR * pick(counts, top[2]))
     previous = shifted(lax.cummax(jnp.where(major, values, -jnp.inf)), -1, -jnp.inf)
     following = shifted(lax.cummin(jnp.where(major, values, jnp.inf), reverse=True), 1, jnp.inf)
     gaps = jnp.where(major, values - previous, jnp.inf)
     # The least gap may lie beside a spike, so the least that comes twice in a row is tried first.
-    twice = are_even(gaps, following - values, 1 + _ON_LATTICE).at[top[:2]].set(False)
+    others = jnp.all(np.arange(values.size) != top[:2, None], axis=0)
+    twice = are_even(gaps, following - values, 1 + _ON_LATTICE) & others
     tried = jnp.argmin(jnp.stack([jnp.where(twice, gaps, jnp.inf), gaps]), axis=1)[:, None]
     # Any two values lie on a lattice, so only the others can confirm one.
-    rest, steps = counts.at[top[:2]].set(0), (values - values[tried]) / gaps[tried]
+    before, anchor, step = pick(jnp.stack([previous, values, gaps]), tried, 1)
+    rest, steps = counts * others, (values - anchor) / step
     on_lattice = jnp.abs(steps - jnp.round(steps)) < _ON_LATTICE
-    found = (jnp.sum(on_lattice * rest, 1) > jnp.sum(rest) / 2) & jnp.isfinite(gaps[tried[:, 0]])
+    found = (jnp.sum(on_lattice * rest, 1) > jnp.sum(rest) / 2) & jnp.isfinite(step[:, 0])
     found &= jnp.sum((major & ~on_lattice) * rest, 1) < rows / 10
-    found, i, on_lattice = take((found, tried[:, 0], on_lattice), jnp.argmax(found))
+    pairs = jnp.hstack([before, anchor])
+    found, pair, on_lattice = pick((found, pairs, on_lattice), jnp.argmax(found))
     found &= jnp.sum(counts) > _TIED_SHARE * rows
-    crowding = jnp.minimum(gap(values, -1), gap(values, 1)) < 2 * _ON_LATTICE * gaps[i]
+    crowding = jnp.minimum(gap(values, -1), gap(values, 1)) < 2 * _ON_LATTICE * (pair[1] - pair[0])
     strays = (~on_lattice | crowding) & (counts < _STRAY * rows) & ~major
     strays = found & (strays | ~on_lattice & (rest < counts))
-    return jnp.where(found, jnp.stack([previous[i], values[i]]), 0), strays
+    return jnp.where(found, pair, 0), strays
 
 
 def snapped(table: Ranks, kept: Float[Array, " n"], lattice: Float[Array, "2"]) -> Ranks:
@@ -97,7 +101,7 @@ def spread(
     The curve has no peak that the counts lack, and its integral is their sum.
     """
     point, last = jnp.arange(counts.shape[-1]), lattice.last
-    edges = lattice.position(axis.from_cells(jnp.arange(axis.size + 1, dtype=counts.dtype)))
+    edges = lattice.position(axis.cuts)
     following = jnp.where(point < last, point + 1, 0 if axis.periodic else last)
     if axis.periodic:
         turns = jnp.floor(edges / (last + 1))
@@ -108,17 +112,17 @@ def spread(
         width = 1 - (point == 0) * (0.5 + edges[0]) + (point == last) * (edges[-1] - last - 0.5)
         height = counts / clip(width, 0.25)
 
-    rise = height[..., following] - height
-    before = rise[..., jnp.where(point == 0, last, point - 1)]
+    rise = pick(height, following, -1) - height
+    before = pick(rise, jnp.where(point == 0, last, point - 1), -1)
     monotone = rise * before > 1e-20
     slope = jnp.where(monotone, 2 * rise * before / jnp.where(monotone, rise + before, 1), 0)
 
-    next_slope = slope[..., following]
+    next_slope = pick(slope, following, -1)
     j = jnp.clip(jnp.floor(edges), 0, last).astype(jnp.int32)
     # The integral from point j, over a fraction f of the step.
     f, (level, gain, first, second) = (
         clip(edges - j, 0),
-        jnp.stack([height, rise, slope, next_slope])[..., j],
+        pick(jnp.stack([height, rise, slope, next_slope]), j, -1),
     )
     bend = first * (6 + f * (3 * f - 8)) + second * f * (3 * f - 4)
     part = f * (level + f * (gain * f * (1 - f / 2) + bend / 12))
@@ -126,5 +130,5 @@ def spread(
     # Differencing the whole steps apart keeps empty stretches exactly empty.
     steps = height + rise / 2 + (slope - next_slope) / 12
     running = jnp.cumsum(jnp.where(point <= last, steps, 0), axis=-1)
-    whole = jnp.diff(jnp.where(j > 0, running[..., j - 1], 0)) + jnp.diff(turns) * running[..., -1:]
+    whole = jnp.diff(pick(shifted(running, -1), j, -1)) + jnp.diff(turns) * running[..., -1:]
     return clip(whole + jnp.diff(part), 0)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._jax import Scalar, clip, count_below, if_needed, ratio
+from .._jax import Scalar, clip, count_below, if_needed, pick, ratio
 from .atoms import LEAST_SPIKE, SLOTS
 from .ranks import Ranks, highest, interpolate, shifted
 
@@ -54,10 +54,10 @@ class Spacing(NamedTuple):
     def at(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """It keeps 0 in its place."""
         moved = jnp.any(self.length > 0)
-        zero = jnp.zeros((), x.dtype)
 
         def mapped() -> Array:
-            return jnp.where(moved, self._from_first(x) - self._from_first(zero), x)
+            y = self._from_first(jnp.append(x, 0))
+            return jnp.where(moved, (y[:-1] - y[-1]).reshape(x.shape), x)
 
         return if_needed(moved, mapped, lambda: x)
 
@@ -93,7 +93,7 @@ def _gaps_of(ranks: Ranks) -> tuple[Float[Array, "3"], Array, Array]:
     order = jnp.cumsum(ranks.present & (after > x), dtype=x.dtype)
     levels = jnp.floor(1 + (order[-1] - 1) * np.array([0.25, 0.5, 0.75], x.dtype))
     # The upper quartile of two values is the second.
-    lower, middle, upper = x[count_below(order, jnp.maximum(levels, np.array([1, 1, 2])))]
+    lower, middle, upper = pick(x, count_below(order, jnp.maximum(levels, np.array([1, 1, 2]))))
     upper = jnp.where(jnp.isfinite(upper), upper, lower + 1)
     gaps = jnp.where(jnp.isfinite(after), after - x, 0)
     inner = jnp.minimum(jnp.abs(x - middle), jnp.abs(after - middle))
@@ -118,11 +118,11 @@ def glance(ranks: Ranks, opens: bool) -> Glance:
     body = jnp.stack([x[0], ranks.largest]) - middle
 
     def stretched() -> tuple[Spacing, Array]:
-        own = ranks.track(upper) - ranks.track(lower)
+        own = jnp.diff(ranks.track(jnp.stack([lower, upper])))[0]
         parts, ends = _closed(ranks, farness, middle, own, body)
         if opens:
             parts = jnp.hstack([parts, _opened(ranks, last, gaps, middle, own)])
-        return Spacing(*parts[:, jnp.argsort(parts[0])]), ends
+        return Spacing(*pick(parts, jnp.argsort(parts[0]), 1)), ends
 
     def untouched() -> tuple[Spacing, Array]:
         count = min(_GAPS, x.size) + min(SLOTS, x.size) * opens
@@ -137,8 +137,8 @@ def _closed(
 ) -> tuple[Float[Array, "3 gaps"], Float[Array, "2"]]:
     """The new length goes on growing, ever more slowly, so that a stray is still pulled back."""
     places = highest(farness, min(_GAPS, farness.size))
-    used = farness[places] > _FAR
-    ends = ranks.values.at[jnp.stack([places, places + 1])].get(mode="clip")
+    used = pick(farness, places) > _FAR
+    ends = pick(ranks.values, jnp.stack([places, places + 1]))
     start, end = ranks.track(jnp.where(used, ends, middle)) - middle
     above = end > 0
     inner = jnp.abs(jnp.where(above, start, end) + middle - ranks.track(middle))
@@ -147,7 +147,7 @@ def _closed(
     folds = jnp.log(jnp.where(used, end - start, unit)) - jnp.log(_FAR * (inner + unit))
     length = used * _FAR * (before + unit) * (1 + jnp.log1p(_FAR * clip(folds, 0)) / _FAR)
 
-    below = jnp.cumsum(ranks.repeats)[places]
+    below = pick(jnp.cumsum(ranks.repeats), places)
     few = used & (jnp.where(above, jnp.sum(ranks.repeats) - below, below) < LEAST_SPIKE)
     low = jnp.max(jnp.where(few & ~above, end, body[0]))
     high = jnp.min(jnp.where(few & above, start, body[1]))
@@ -162,12 +162,13 @@ def _opened(
     shares, counts = sums - shifted(lax.cummax(jnp.where(last, sums, 0), 1), -1)
     # The first of a run of equal values has the gap before it.
     first = shifted(lax.cummax(jnp.where(last, jnp.arange(last.size), -1)), -1, -1)
-    around = jnp.stack([gaps, jnp.where(first < 0, 0, gaps[first])])
+    around = jnp.stack([gaps, jnp.where(first < 0, 0, pick(gaps, first))])
     nearest = jnp.min(jnp.where(around > 0, around, jnp.inf), axis=0) / lax.stop_gradient(unit)
     lacking = jnp.where(last & (counts > LEAST_SPIKE), _ROOM * shares - nearest, 0)
     places = highest(lacking, min(SLOTS, lacking.size))
-    used = lacking[places] > 4 * _RAMP
-    values = ranks.track(jnp.where(used, ranks.values[places], middle)) - middle
-    ramp = used * unit * jnp.minimum(_RAMP, nearest[places] / 4)
+    values, lacking, nearest = pick((ranks.values, lacking, nearest), places)
+    used = lacking > 4 * _RAMP
+    values = ranks.track(jnp.where(used, values, middle)) - middle
+    ramp = used * unit * jnp.minimum(_RAMP, nearest / 4)
     ramp = jnp.maximum(ramp, used * 8 * jnp.finfo(ramp.dtype).eps * jnp.abs(values))
-    return jnp.stack([values - ramp, values + ramp, used * unit * lacking[places]])
+    return jnp.stack([values - ramp, values + ramp, used * unit * lacking])

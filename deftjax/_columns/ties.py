@@ -1,12 +1,14 @@
 """Which samples are equal, and the table of distinct values."""
 
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._jax import Scalar, count_below
+from .._jax import Scalar, count_below, pick
 from .ranks import Ranks, shifted
 
 # Ties are looked into once this share of the rows equal the next, or one value has this share.
@@ -26,14 +28,16 @@ def noise(x: Any) -> Any:
     return (2.5e-7 if x.dtype.itemsize == 4 else 1e-13) * abs(x)
 
 
+@jax.jit
 def matches(x: Array, values: Array, slack: Any = 0) -> Bool[Array, "..."]:
     return jnp.isfinite(values) & (jnp.abs(x - values) <= 2 * noise(values) + slack)
 
 
+@jax.jit
 def locate(x: Values, values: Float[Array, " m"], slack: Any = 0) -> tuple[Array, Array]:
     """The place of each among the ascending `values`, and whether it is there."""
     place = count_below(values[:-1], x - 2.01 * noise(x) - slack)
-    return place, matches(x, values[place], slack)
+    return place, matches(x, pick(values, place), slack)
 
 
 def is_tied(ranks: Ranks, thinning: Scalar) -> Bool[Array, ""]:
@@ -42,7 +46,7 @@ def is_tied(ranks: Ranks, thinning: Scalar) -> Bool[Array, ""]:
     same = ranks.present & (shifted(x, 1, jnp.inf) - x <= noise(x))
     pairs = jnp.sum(repeats * (same + repeats - 1))
     run = jnp.maximum(_RUN * total, 2).astype(int)
-    later = x.at[jnp.arange(x.size) + run].get(mode="fill", fill_value=jnp.inf)
+    later = pick(jnp.append(x, jnp.inf), jnp.arange(x.size) + run)
     long = ranks.present & (later - x <= 2 * noise(x)) | (repeats > run)
     return (pairs * thinning > _PAIRS * total) | jnp.any(long)
 
@@ -77,16 +81,19 @@ def distinct(ranks: Ranks) -> tuple[Ranks, Scalar]:
     return ranks.merged(jnp.ones_like(x), same), 2 * _BLURRED * (last - first) * blurred
 
 
+@partial(jax.jit, static_argnums=1)
 def gap(values: Values, side: int) -> Values:
     """To the next value on one side. Infinite where there is none."""
     width = jnp.abs(shifted(values, side, jnp.inf) - values)
     return jnp.where(jnp.isfinite(values), width, jnp.inf)
 
 
+@jax.jit
 def are_even(first: Values, second: Values, factor: Any = _EVEN) -> Bool[Array, " n"]:
     return (first < factor * second) & (second < factor * first)
 
 
+@jax.jit
 def is_regular(table: Ranks) -> Bool[Array, ""]:
     """Whether the values are evenly spaced, at least locally. By chance, 23% of them are."""
     before, after = gap(table.values, -1), gap(table.values, 1)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax import Scalar, if_needed, select, zeros_from, zeros_unless
+from .._jax import Scalar, if_needed, pick, select, zeros_from, zeros_unless
 from . import atoms, dispersion
 from .atoms import LEAST_SHARE, SPARE, Marked
 from .heaps import Heaps, find_heaps
@@ -59,6 +59,7 @@ def _none(ranks: Ranks) -> _Seen:
     return _Seen(ties, zeros, zeros + 1, zeros[0])
 
 
+@jax.jit
 def _on_table(table: Ranks, layers: Layers, shares: Array, others: float) -> Values:
     shares = jnp.where(layers.counts > 0, shares, others)
     return jnp.full_like(table.values, others).at[layers.places].set(shares)
@@ -117,7 +118,7 @@ def _look(
         spikes = zeros_unless(uneven, atoms.find_spikes, table, layers, repeated, habitual)
         if layout.atoms:
             taken = _point_masses(table, layers, spikes, repeated, stated, rounding, layout.atoms)
-        layers = layers.without(taken[layers.places], spikes)
+        layers = layers.without(pick(taken, layers.places), spikes)
         if layout.infer:
             repeated = 1 + (repeated - 1) * thinning * jnp.any(table.present & (taken < 1))
             heaped = habitual * jnp.max(layers.levels[-1] - layers.levels[0])

@@ -45,6 +45,14 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+@functools.partial(jax.jit, static_argnames="axis")
+def pick(tree: T, index: Any, axis: int = 0) -> T:
+    """`take` along an axis, for indices that are not negative. It spares the test for that."""
+    index = (*(slice(None),) * axis, index) if axis >= 0 else (..., index)
+    options: Any = {"mode": "clip", "wrap_negative_indices": False}
+    return jax.tree.map(lambda leaf: leaf.at[index].get(**options), tree)
+
+
 def stacked(trees: list[T]) -> T:
     stack = jnp.stack if is_traced(trees) else np.stack
     return jax.tree.map(lambda *leaves: stack(leaves), *trees)

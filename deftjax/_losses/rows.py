@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._columns import Glance, copies_in, copies_in_two, glance, rank
-from .._jax import Scalar, count_below, count_up_to, if_needed, take, total, zeros_unless
+from .._jax import Scalar, count_below, count_up_to, if_needed, pick, take, total, zeros_unless
 from .._status import Status, first_of
 
 Column = Float[Array, " n"]
@@ -70,7 +70,7 @@ def _spread(x: Column, kept: Kept, stride: Any, room: Column) -> Column:
     """
     fixed, ordered = lax.stop_gradient(x), rank(x, kept, None, None).values
     first, last = count_below(ordered, fixed), count_up_to(ordered, fixed)
-    around = jnp.pad(ordered, 1, constant_values=jnp.inf)[jnp.stack([first, last + 1])]
+    around = pick(jnp.pad(ordered, 1, constant_values=jnp.inf), jnp.stack([first, last + 1]))
     width = jnp.where(last > first + 1, jnp.min(jnp.abs(around - fixed), axis=0) + room / 2, 0)
     # The widths move with the column's scale.
     size = total(jnp.where(kept, jnp.abs(x - total(x * kept) / jnp.sum(kept)), 0))

@@ -4,19 +4,17 @@ import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._columns import Axis, Grid, along, interpolate
+from .._columns import Axis, Grid, along
 from .._intake import FEW_SAMPLES, Model
 from .._jax import Scalar, clip, if_needed, log_sum, unsplittable
 
 # The most of a cell's mass that sharpening may move to one neighbour.
 _MOST = 0.4
-# ln of a variance may be this far from the samples'. The far tail is tilted by at most these nats,
-# whose 17 steps include 0.
-_LEEWAY, _TILTS = 0.25, (-3, 1)
+# ln of a variance may be this far from the samples'. The far tail is tilted by at most these nats.
+_LEEWAY, _TILTS = 0.25, (-3.0, 1.0)
 
 
 def neighbours(values: Array, axis: int, periodic: bool) -> tuple[Array, Array]:
@@ -96,17 +94,19 @@ def with_own_spread(
     The field follows their moments in the warped coordinate. In their own, the variance of a heavy
     tail lies with the last sample or two, and with however the field runs on past those.
     """
-    x, shares = axis.from_cells(axis.middles), counts / jnp.sum(counts)
-    x = (x - jnp.sum(shares * x)) / lax.stop_gradient(axis.high - axis.low)
-    log_squares = jnp.log(x * x + 1e-30)
-    seen = jnp.sum(shares * x * x)
+    x, shares = (axis.cuts[1:] + axis.cuts[:-1]) / 2, counts / jnp.sum(counts)
+    squares = ((x - jnp.sum(shares * x)) / lax.stop_gradient(axis.high - axis.low)) ** 2
+    seen = jnp.sum(shares * squares)
     # This rises from 0 among the ordinary samples to 1 past those that carry the variance.
-    far = -jnp.expm1(-x * x * seen / jnp.sum(shares * x**4))
-    tilts = np.linspace(*_TILTS, 17, dtype=x.dtype)
-    tried = log_mass + tilts[:, None] * far
-    ratios = log_sum(tried + log_squares, (1,)) - log_sum(tried, (1,)) - jnp.log(seen)
-    now = log_sum(log_mass + log_squares) - jnp.log(seen)
-    tilt = interpolate(clip(now, -_LEEWAY, _LEEWAY), ratios, jnp.asarray(tilts))
-    needed = (jnp.abs(now) > _LEEWAY) & ((axis.scale > 0) | (axis.warp == "log"))
-    log_mass += jnp.where(needed, tilt, 0) * far
-    return log_mass - log_sum(log_mass)
+    far = -jnp.expm1(-squares * (seen / jnp.sum(shares * squares**2)))
+    warped = (axis.scale > 0) | (axis.warp == "log")
+
+    def newton(tilt: Scalar, _: None) -> tuple[Scalar, None]:
+        masses = jnp.exp(log_mass + tilt * far)
+        variance = jnp.sum(masses * squares)
+        off = jnp.log(variance / seen)
+        slope = jnp.sum(masses * squares * far) / variance
+        return clip(tilt - warped * (off - clip(off, -_LEEWAY, _LEEWAY)) / slope, *_TILTS), None
+
+    tilted = log_mass + lax.scan(newton, 0 * seen, length=3)[0] * far
+    return tilted - log_sum(tilted)

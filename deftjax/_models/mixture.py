@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._columns import along
-from .._jax import Scalar, take
+from .._jax import Scalar, log_sum, pick, take
 from ..core._theory import Optimum, Problem
 
 # The chance beforehand that a base is no help.
@@ -27,7 +27,7 @@ class Mixture(NamedTuple):
     @property
     def best(self) -> "Mixture":
         """The prior of highest evidence, without the leading axis."""
-        return take(self, jnp.argmax(self.evidence) if self.evidence.size > 1 else 0)
+        return pick(self, jnp.argmax(self.evidence)) if self.evidence.size > 1 else take(self, 0)
 
     @property
     def log_exposure(self) -> Float[Array, "*grid"] | None:
@@ -38,14 +38,14 @@ class Mixture(NamedTuple):
         """The mean over the priors, whose odds are part of their evidence."""
         if self.evidence.size == 1:
             return self.evidence[0]
-        return jax.nn.logsumexp(self.evidence) - math.log(self.evidence.size)
+        return log_sum(self.evidence) - math.log(self.evidence.size)
 
     def average(self, log_masses: Float[Array, "priors *grid"]) -> Float[Array, "*grid"]:
         """By the evidence. A prior that is alone is spared the derivative of its own."""
         if self.evidence.size == 1:
             return log_masses[0]
         log_weights = along(jax.nn.log_softmax(self.evidence), 0, log_masses.ndim)
-        return jax.nn.logsumexp(log_masses + log_weights, axis=0)
+        return log_sum(log_masses + log_weights, (0,))
 
 
 def alone(

@@ -15,7 +15,7 @@ from .._intake import Names, array_module, axis_number, check_level
 from .._jax import map_batch
 from .._runtime import by_members, kernel
 from .components import Aligned, Nodes, expect
-from .distribution import Distribution
+from .distribution import NOTHING, Distribution
 from .lines import Line
 from .peak import mode
 
@@ -40,9 +40,10 @@ def _height(nodes: Nodes) -> Array:
 def _entropy(d: Distribution) -> Array:
     if d.atoms is None or d.grid.ndim > 1:
         return -expect(d.blend.nodes(heights=True), _height)
-    entropy = _entropy(d._replace(atoms=None))
-    # That of `pdf`, which spreads each point mass over its cell.
-    log_mass = d.on_grid()
+    field = (blend := d.blend).parts[0].component.nodes()
+    entropy = -expect([field], _height)
+    # That of `density`, which spreads each point mass over its cell.
+    log_mass = jnp.log(blend.cells() + NOTHING)
     spread = jnp.sum(jnp.exp(log_mass) * (log_volumes(d.shown) - log_mass))
     return jnp.where(jnp.any(d.atoms.masses > 0), spread, entropy)
 

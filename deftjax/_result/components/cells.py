@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._columns import Axis, along
-from ..._jax import clip
+from ..._jax import clip, pick
 from .protocol import NOWHERE
 
 
@@ -34,8 +34,7 @@ def same_cells(first: Axis, second: Axis) -> Bool[Array, ""]:
 def cell_of(axis: Axis, x: Array) -> tuple[Int[Array, "*shape"], Float[Array, "*shape"]]:
     """Also ln of its width."""
     cell = jnp.minimum(within(axis, x), axis.size - 1).astype(jnp.int32)
-    low, high = axis.from_cells(jnp.stack([cell, cell + 1]).astype(axis.low.dtype))
-    return cell, jnp.log(high - low)
+    return cell, jnp.log(pick(jnp.diff(axis.cuts), cell))
 
 
 def log_of(mass: Array) -> Array:
@@ -44,7 +43,7 @@ def log_of(mass: Array) -> Array:
 
 def edges_of(axis: Axis, other: Axis) -> Float[Array, " edges"]:
     """In the cells of the `other`."""
-    return within(other, axis.from_cells(jnp.arange(axis.size + 1, dtype=axis.low.dtype)))
+    return within(other, axis.cuts)
 
 
 def moved(masses: Array, axis: int, edges: Array) -> Array:

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._columns import along
-from ..._jax import clip, count_below, log_sum, take
+from ..._jax import clip, count_below, log_sum, pick, take
 
 LogMass = Float[Array, "*grid"]
 
@@ -27,6 +27,7 @@ _SLACK = {1: 1e-5, 2: 4e-3, 3: 4e-3}
 _TURNS = {1: 3, 2: 1, 3: 1}
 
 
+@jax.jit
 def _smoothstep(x: Array) -> Array:
     x = clip(x, 0, 1)
     return x * x * (3 - 2 * x)
@@ -74,7 +75,9 @@ def _evaluate(extended: Array, u: list[Array]) -> Array:
     strides = [math.prod(extended.shape[a + 1 :]) for a in range(len(u))]
     first, flat = sum(i * stride for (i, _), stride in zip(stencils, strides)), extended.ravel()
     values = [
-        flat.at[first + int(np.dot(offset[::-1], strides))].get(mode="clip")
+        flat.at[first + int(np.dot(offset[::-1], strides))].get(
+            mode="clip", wrap_negative_indices=False
+        )
         for offset in itertools.product(range(4), repeat=len(u))
     ]
     for _, f in stencils:
@@ -181,7 +184,9 @@ class Cumulative:
         self.table = jnp.concatenate([jnp.zeros(1, self.masses.dtype), jnp.cumsum(self.masses)])
 
     def _density(self, piece: Array, u: Array) -> Array:
-        return jnp.exp(_evaluate(self.curve.extended, [u]) + self.curve.lift[piece // self.pieces])
+        return jnp.exp(
+            _evaluate(self.curve.extended, [u]) + pick(self.curve.lift, piece // self.pieces)
+        )
 
     def _within(self, piece: Array, u: Array) -> Array:
         nodes, weights = _gauss(self.points)
@@ -205,8 +210,8 @@ class Cumulative:
     def between(self, u: Float[Array, " edges"]) -> Float[Array, " cells"]:
         """The mass between ascending positions, with its precision in both tails."""
         piece, part = self._split(u)
-        above = jnp.cumsum(self.masses[::-1])[::-1][piece] - part
-        below = self.table[piece] + part
+        above = pick(lax.cumsum(self.masses, reverse=True), piece) - part
+        below = pick(self.table, piece) + part
         return jnp.maximum(jnp.where(below[1:] < 0.5, jnp.diff(below), -jnp.diff(above)), 0)
 
     def ppf(self, q: Array) -> Array:
