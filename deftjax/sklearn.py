@@ -13,7 +13,8 @@ except ImportError as error:
     raise ImportError("This needs scikit-learn. Install deftjax's `sklearn` extra.") from error
 
 from ._api import fit
-from ._intake import by_position
+from ._intake import as_bounds, by_position
+from ._result import opened
 
 __all__ = ["DeftDensity"]
 
@@ -56,6 +57,13 @@ class DeftDensity(DensityMixin, BaseEstimator):
         self.atoms = atoms
         self.chain = chain
         self.solver = solver
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The first formats did not say which ends were stated, but the parameters do."""
+        super().__setstate__(state)
+        if hasattr(self, "estimate_"):
+            bounds = as_bounds(self._options()["bounds"], self.estimate_.grid.ndim)
+            self.estimate_ = opened(self.estimate_, np.isinf(bounds))
 
     def _options(self) -> dict[str, Any]:
         """With one entry for each feature, wherever they name some."""

@@ -253,6 +253,15 @@ def in_numbers(estimate: Estimate) -> Estimate:
     return dataclasses.replace(estimate, units=None)
 
 
+def opened(estimate: Estimate, automatic: np.ndarray) -> Estimate:
+    """With tails past these ends, of shape (D, 2)."""
+    findings = parts_of(estimate)[1]
+    if not np.any((stated := to_host(findings.stated)) & automatic):
+        return estimate
+    findings = findings._replace(stated=jax.device_put(stated & ~automatic))
+    return dataclasses.replace(estimate, _findings=findings)
+
+
 def matching_axes(estimate: Estimate, other: Estimate) -> list[int]:
     """Its axis for each of the other's: by name if they have the same names, else by position."""
     names, wanted, dim = estimate.names or (), other.names or (), estimate.grid.ndim

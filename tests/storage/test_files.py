@@ -163,3 +163,11 @@ def test_format_5_of_a_comparison():
     result = deftjax.load(FORMATS / "5-comparison.npz")
     np.testing.assert_allclose(result.log_ratio([-1, 1]), [-0.625, 0.375], atol=0.08)
     assert result.p_value < 1e-4 and len(result.regions()) == 2
+
+
+def test_format_6():
+    """Normal quantiles cut off at 0 and rounded to 0.1; and ten rows at 7, past their box."""
+    fit = deftjax.load(FORMATS / "6.npz")
+    assert fit.sf(4.5) > 0.015 and fit.pdf(0.0) == approx(fit.cdf(0.0) / 0.05, rel=0.05)
+    again = deftjax.fit(np.maximum(two_peaks(), 0).round(1), like=fit)
+    assert again.status == deftjax.Status.OK and again.atoms.masses[0] > 0.5

@@ -88,3 +88,17 @@ def test_a_pickle_from_a_newer_release_is_refused(monkeypatch):
         data = pickle.dumps(deftjax.fit(two_peaks(), **LINE))
     with pytest.raises(deftjax.FormatError, match="version 99"):
         pickle.loads(data)
+
+
+def test_format_5_of_draws_and_of_derived_estimates():
+    """From normal quantiles: rounded about 3; cut off at 0; and beside themselves plus noise."""
+    stored = pickle.loads((FORMATS / "5-others.pickle").read_bytes())
+    assert stored["counts"].pdf(3.0) == approx(0.383, abs=0.01) and stored["counts"].sf(6.0) > 0
+    assert stored["posterior"].cdf(0.0).mean == approx(0.5, abs=0.04)
+    assert stored["marginal"].std() == approx(2**0.5, rel=0.1)
+    assert stored["conditional"].posterior(KEY).mean().mean == approx(1, abs=0.2)
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+def test_an_old_model_still_scores_past_its_box():
+    assert np.isfinite(old("line").score_samples([[100.0]])).all()
