@@ -66,7 +66,11 @@ class _OntoRange(transforms.Transform):
     sign = 1
 
     def __init__(self, ends: _Range):
-        self.codomain = self.ends = ends
+        self.ends = ends
+
+    @property
+    def codomain(self) -> _Range:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.ends
 
     def _parts(self) -> tuple[Any, ...]:
         low, high, has_low, has_high = self.ends.parts
@@ -91,7 +95,7 @@ class _OntoRange(transforms.Transform):
         return jnp.log(unit) + jnp.select(cases, [up + down + math.log(4), up, down], -math.log(2))
 
     def tree_flatten(self) -> Any:
-        return (self.ends, self.codomain), (("ends", "codomain"), {})
+        return (self.ends,), (("ends",), {})
 
 
 transforms.biject_to.register(_Range, _OntoRange)

@@ -43,12 +43,14 @@ def _side_by_side(reference: Estimate, other: Any) -> tuple[Any, Any, Any, int]:
         points, volumes = quadrature(whole)
         points = from_origin(grid, points)
         return _in_box(reference, points), _values(other, points, reference), volumes, 1
-    elif grid.ndim == 1:
-        values = _values(other, grid.centers[0], reference)
     else:
         centers = grid.centers
         mesh = _mesh if isinstance(centers[0], np.ndarray) else _mesh_on_device
-        values = _values(other, mesh(centers), reference)
+        points = centers[0] if grid.ndim == 1 else mesh(centers)
+        values = _values(other, points, reference)
+        if isinstance(other, Estimate):
+            # In a steep cell, a curve's value at the centre is not the cell's `density`.
+            return _in_box(reference, points), values, grid.volumes, grid.ndim
     return reference.density, values, grid.volumes, grid.ndim
 
 

@@ -31,10 +31,11 @@ from .._intake import (
     values_at,
 )
 from .._jax import Scalar, is_traced, own_rules, take
-from .._losses import Code, area_between, as_masses, discretise, screen, verdict
-from .._result import Estimate, distribution_of, in_numbers, level_at
+from .._losses import Code, Target, area_between, as_masses, discretise, screen, verdict
+from .._result import Estimate, distribution_of, in_numbers, level_at, opened
 from .._runtime import always, kernel, to_host
 from .._status import DataError, Status, is_usable, warn
+from .like import bounds_of
 
 Kind = Literal["kl", "js", "hellinger", "wasserstein"]
 Points = Float[Array, "n dim"]
@@ -90,17 +91,18 @@ def _from_samples(first: Points, second: Points, kind: str) -> tuple[Scalar, Cod
 
 
 @kernel("kind", host=None, blas=always)
-def _from_values(points: Points, log_target: Array, pointed: Any, kind: str) -> tuple[Scalar, Code]:
-    return _losses.from_function(screen(points), log_target, pointed, kind)
+def _from_values(points: Points, target: Target, kind: str) -> tuple[Scalar, Code]:
+    return _losses.from_function(screen(points), target, kind)
 
 
-def _from_target(points: Any, log_target: Any, pointed: Any, kind: str) -> tuple[Scalar, Code]:
-    if kind == "kl" and not is_traced(log_target) and (count := np.sum(log_target == -np.inf)):
+def _from_target(points: Any, target: Target, kind: str) -> tuple[Scalar, Code]:
+    zero = (target.log_density == -np.inf) | target.ruled_out
+    if kind == "kl" and not is_traced(zero) and (count := np.sum(zero)):
         warn(
             f"The divergence is infinite, since the `target` is zero at {count} samples. Give it "
             'wider bounds, or take `kind="js"` or "wasserstein".'
         )
-    return _from_values(points, log_target, pointed, kind)
+    return _from_values(points, target._replace(ruled_out=zero), kind)
 
 
 @kernel(host=None)
@@ -155,6 +157,21 @@ def _require_columns(points: Any, dim: int, kind: str) -> None:
         raise ValueError("The Wasserstein distance is for 1D. Take one column, or another `kind`.")
 
 
+def _as_target(estimate: Estimate, rows: Any, length: int) -> Target:
+    """Past a stated bound it gets the tail of a hard edge."""
+    wraps, (low, high) = np.array(estimate.grid.periodic), bounds_of(estimate).T
+    estimate, levels = opened(estimate, np.stack([~wraps] * 2, axis=1)), None
+
+    def is_past(x: Any) -> Any:
+        return (~wraps & ((x < low) | (x > high))).any(axis=1)
+
+    if distribution_of(estimate).atoms is not None and estimate.grid.ndim == 1:
+        each = (partial(level_at, estimate, width) for width in (False, True))
+        levels = tuple(_at_rows(query, rows, length) for query in each)
+    values, past = (_at_rows(query, rows, length) for query in (estimate.logpdf, is_past))
+    return Target(values, past > 0, levels)  # pyright: ignore[reportArgumentType]
+
+
 def _from_estimate(x: Any, target: Estimate, kind: str) -> tuple[Scalar, Code]:
     if target.batch_shape:
         raise ValueError("`target` must be one estimate. Index a batch, or use `jax.vmap`.")
@@ -164,12 +181,7 @@ def _from_estimate(x: Any, target: Estimate, kind: str) -> tuple[Scalar, Code]:
         raise DataError(status, f"The `target` is a fit that failed. {status.message}")
     (points,), origin = _packed(rows)
     if kind != "wasserstein":
-        values = _at_rows(target.logpdf, rows, len(points))
-        pointed = None
-        if distribution_of(target).atoms is not None and target.grid.ndim == 1:
-            each = (partial(level_at, target, width) for width in (False, True))
-            pointed = tuple(_at_rows(query, rows, len(points)) for query in each)
-        return _from_target(points, values, pointed, kind)
+        return _from_target(points, _as_target(target, rows, len(points)), kind)
     places, masses = distribution_of(target).weighted()
     places = cast(from_origin(target.grid, places[0], 0) - origin[0])
     return _from_masses(points, (places, masses))
@@ -183,7 +195,7 @@ def _from_function(x: Any, target: Callable[[Any], Any], kind: str) -> tuple[Sca
         values = _at_rows(partial(target_at, target), rows, len(points))
         if not is_traced(values) and np.any(np.isnan(values) | (values == np.inf)):
             raise ValueError("`target` is NaN or inf at some samples. It must be a log density.")
-        return _from_target(points, values, None, kind)
+        return _from_target(points, Target(values), kind)
 
     def log_density(nodes: Array) -> Array:
         return values_at("target", target, nodes[:, None] + origin)

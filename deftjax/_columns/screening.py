@@ -11,6 +11,7 @@ from .._status import Status, first_of
 from .choices import Choices
 from .grid import BRANCHES, Axis, Branch
 from .layout import Layout
+from .ties import is_too_coarse
 
 # A density needs more than two samples; the rest allows for rounding in an effective size.
 TOO_FEW = 2.001
@@ -106,6 +107,7 @@ def verdict(whole: Extent, samples: Samples, layout: Layout) -> Int[Array, ""]:
         (empty, Status.NO_DATA),
         (whole.total < TOO_FEW, Status.TOO_FEW),
         (jnp.any(least == most), Status.CONSTANT),
+        (is_too_coarse(least, most), Status.LOW_PRECISION),
         (~jnp.all(jnp.isfinite(2 * (most - least))), Status.BAD_BOUNDS),
     )
 

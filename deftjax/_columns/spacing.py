@@ -5,7 +5,7 @@ the rows: zeros and caps stand apart from their neighbours, and a fill value no 
 rest into one cell. It reads only the sorted column, and leaves one without either as it is.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -87,8 +87,11 @@ class Glance(NamedTuple):
     tied: Bool[Array, ""]
 
 
-def _gaps_of(ranks: Ranks) -> tuple[Float[Array, "3"], Array, Array]:
-    """The quartiles of the distinct values, the gap after each entry, and how far that is."""
+def _gaps_of(ranks: Ranks, least: Any = 0) -> tuple[Float[Array, "3"], Array, Array]:
+    """The quartiles of the distinct values, the gap after each entry, and how far that is.
+
+    The range between those quartiles counts as this at `least`.
+    """
     x, after = ranks.values, shifted(ranks.values, 1, jnp.inf)
     order = jnp.cumsum(ranks.present & (after > x), dtype=x.dtype)
     levels = jnp.floor(1 + (order[-1] - 1) * np.array([0.25, 0.5, 0.75], x.dtype))
@@ -97,13 +100,14 @@ def _gaps_of(ranks: Ranks) -> tuple[Float[Array, "3"], Array, Array]:
     upper = jnp.where(jnp.isfinite(upper), upper, lower + 1)
     gaps = jnp.where(jnp.isfinite(after), after - x, 0)
     inner = jnp.minimum(jnp.abs(x - middle), jnp.abs(after - middle))
-    farness = jnp.where(gaps > 0, gaps / (inner + upper - lower), 0)
+    farness = jnp.where(gaps > 0, gaps / (inner + jnp.maximum(upper - lower, least)), 0)
     return jnp.stack([lower, middle, upper]), gaps, farness
 
 
 def before_gaps(ranks: Ranks, far: float = _FAR) -> Float[Array, "2"]:
     """The values on either side up to which no gap is so `far`."""
-    (_, middle, _), _, farness = _gaps_of(ranks)
+    # Many values may be equal at one end of a wide range, and have one say among the distinct.
+    (_, middle, _), _, farness = _gaps_of(ranks, jnp.diff(ranks.quantiles([0.3, 0.7]))[0])
     x, after = ranks.values, shifted(ranks.values, 1, jnp.inf)
     low = jnp.max(jnp.where((farness > far) & (after <= middle), after, -jnp.inf))
     return jnp.stack([low, jnp.min(jnp.where((farness > far) & (x >= middle), x, jnp.inf))])

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._jax import Scalar, count_below, each_of, select, take, zeros_unless
+from .._jax import Scalar, count_below, each_of, pick, select, take, zeros_unless
 from .._runtime import working_dtype
 from . import clumps, edges
 from .atoms import unmarked
@@ -121,16 +121,22 @@ def _slots(
     return [ValueSlots(place(one, step, anchor, capacity(one, n)), heaps) for one, n in each]
 
 
-def _resolution(ties: Ties) -> Scalar:
-    """The median gap between distinct values. Only point masses need it."""
+def _resolution(ties: Ties, step: Scalar, length: Scalar) -> Scalar:
+    """About the median gap between distinct values. Only point masses need it.
+
+    It is a whole number of steps, or the `length` halved some times, and so moves with those alone.
+    """
 
     def median_gap(table: Ranks) -> Scalar:
-        found = jnp.sort(gap(table.values, 1))[(jnp.sum(table.present) - 1) // 2]
+        found = pick(jnp.sort(gap(table.values, 1)), (jnp.sum(table.present) - 1) >> 1)
         return jnp.where(jnp.isfinite(found), found, 0)
 
-    table = lax.stop_gradient(ties.table)
-    needed = ties.marked is not None and jnp.any(ties.marked.taken > 0)
-    return 0 * ties.dispersion if needed is False else zeros_unless(needed, median_gap, table)
+    if ties.marked is None:
+        return 0 * step
+    found = zeros_unless(jnp.any(ties.marked.taken > 0), median_gap, lax.stop_gradient(ties.table))
+    unit = jnp.where(step > 0, step, length)
+    times = found / lax.stop_gradient(unit)
+    return unit * jnp.where(step > 0, jnp.round(times), 2 ** (jnp.ceil(2 * jnp.log2(times)) / 2))
 
 
 def _coarsest(step: Scalar, anchor: Scalar, heaps: Heaps | None, ranks: Ranks) -> tuple:
@@ -166,10 +172,9 @@ def _lay_out(layout: Layout, column: _Column) -> _Laid:
     heaps = heaps and heaps._replace(moved=heaps.moved * jnp.isnan(rounding))
     slots, line_slots = _slots(axis, step, anchor, heaps, len(layout.shape))
     blur = blur_of(few, ties, step, rounding) if few is not None and layout.tied else None
-    lattices = jnp.stack([_resolution(ties), *_coarsest(step, anchor, heaps, ranks)])
-    return _Laid(
-        axis, slots, line_slots, hard, _sample_cdf(ranks, axis), blur, lax.stop_gradient(lattices)
-    )
+    coarsest = lax.stop_gradient(_coarsest(step, anchor, heaps, ranks))
+    lattices = jnp.stack([_resolution(ties, step, tight.high - tight.low), *coarsest])
+    return _Laid(axis, slots, line_slots, hard, _sample_cdf(ranks, axis), blur, lattices)
 
 
 def _sample_cdf(ranks: Ranks, axis: Axis) -> Float[Array, "2 places"]:

@@ -51,12 +51,10 @@ def is_tied(ranks: Ranks, thinning: Scalar) -> Bool[Array, ""]:
     return (pairs * thinning > _PAIRS * total) | jnp.any(long)
 
 
-def is_too_coarse(ranks: Ranks) -> Bool[Array, ""]:
-    """Whether all, or the bulk, differ by little more than the precision's own steps."""
-    low, high = ranks.quantiles([[0, 0.1], [1, 0.9]])
-    return jnp.any(
-        (high > low) & (high - low < _FEWEST_STEPS * jnp.finfo(low.dtype).eps * abs(low))
-    )
+def is_too_coarse(low: Array, high: Array) -> Bool[Array, ""]:
+    """Whether any of these differ, but by little more than the precision's own steps."""
+    least = _FEWEST_STEPS * jnp.finfo(low.dtype).eps * abs(low)
+    return jnp.any((high > low) & (high - low < least))
 
 
 def fewest_ties(rows: Any, thinning: float) -> Any:

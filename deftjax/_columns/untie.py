@@ -34,7 +34,7 @@ class Ties(NamedTuple):
     lattice: Float[Array, "2"]  # two neighbouring points of it, or zeros
     marked: Marked | None = None
     heaps: Heaps | None = None
-    too_coarse: Any = False  # whether the precision in use has tied the rows
+    too_coarse: Any = False  # whether the precision in use has tied the bulk of the rows
 
     def step(self, stated: Scalar) -> tuple[Scalar, Scalar]:
         """The rounding step or 0, and a point of its lattice. `stated` is NaN to detect it."""
@@ -164,5 +164,6 @@ def untie(
         none = atoms.unmarked(layout.atoms, slack) if layout.atoms else None
         whole = found._replace(marked=none)
         found = if_needed(needed, lambda: select(needed, parted(), whole), lambda: whole)
-    table = found.table._replace(column=ranks.column)
-    return found._replace(table=table, too_coarse=is_too_coarse(fixed))
+    # A far value hides that from the span. A plain fit does not sort for this alone.
+    coarse = is_too_coarse(*fixed.quantiles([0.1, 0.9])) if layout.infer else jnp.array(False)
+    return found._replace(table=found.table._replace(column=ranks.column), too_coarse=coarse)

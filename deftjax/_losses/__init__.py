@@ -1,6 +1,6 @@
 """From samples to one number, with a small program and no rule that jumps."""
 
-from .measures import entropy, from_function, from_samples, information
+from .measures import Target, entropy, from_function, from_samples, information
 from .normalising import Spline, spline_of
 from .rows import Code, screen, verdict
 from .transport import area_between, as_masses, discretise
@@ -8,6 +8,7 @@ from .transport import area_between, as_masses, discretise
 __all__ = [
     "Code",
     "Spline",
+    "Target",
     "area_between",
     "as_masses",
     "discretise",

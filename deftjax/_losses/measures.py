@@ -1,6 +1,7 @@
 """Entropy, information and divergences, as means over the rows of their own log densities."""
 
 import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,14 @@ from .rows import Code, Column, Rows, screen, surveyed, surveyed_together, verdi
 _MOST_LOG_RATIO = 60.0
 # A divergence keeps this share of what chance adds. With none, training would stop at that level.
 _LEAK = 0.02
+
+
+class Target(NamedTuple):
+    """What a density says of some rows."""
+
+    log_density: Column
+    ruled_out: Any = False  # where it is zero, though the `log_density` goes on to pull rows back
+    levels: tuple[Column, Column] | None = None  # the place and the width of each one's, or zeros
 
 
 def _convergence(fit: Fit) -> Code:
@@ -66,17 +75,16 @@ def _beside_point_masses(rows: Rows, levels: Column, widths: Column) -> Fit:
     return fit._replace(log_density=own, optimism=optimism)
 
 
-def from_function(
-    rows: Rows, log_target: Column, pointed: tuple[Column, Column] | None, kind: str
-) -> tuple[Scalar, Code]:
+def from_function(rows: Rows, target: Target, kind: str) -> tuple[Scalar, Code]:
     """Only the rows' own density is sampled, so each kind is written as a mean under it."""
+    log_target, ruled_out, pointed = target
     fit = _beside_point_masses(rows, *pointed) if pointed else fit_density(surveyed(rows))
     possible = log_target > -jnp.inf
     lead = fit.log_density - jnp.where(possible, log_target, 0)
     if kind == "kl":
         # The other rows keep their gradient.
         raw = rows.mean(jnp.where(possible, lead, 0))
-        endless = jnp.where(jnp.any(rows.kept & ~possible), jnp.inf, 0)
+        endless = jnp.where(jnp.any(rows.kept & (ruled_out | ~possible)), jnp.inf, 0)
     else:
         endless, lead = 0, jnp.where(possible, lead, _MOST_LOG_RATIO)
         lead = jnp.clip(lead, -_MOST_LOG_RATIO, _MOST_LOG_RATIO)

@@ -138,7 +138,7 @@ def batched(function: Callable[[Distribution, Any], Array]) -> Callable[..., Arr
 
 
 @batched
-def logpdf(d: Distribution, points: Float[Array, "*shape dim"]) -> Float[Array, "*shape"]:
+def logpdf_in_box(d: Distribution, points: Float[Array, "*shape dim"]) -> Float[Array, "*shape"]:
     """Without tails. It is continued past an outline, which `beyond_outline` then tells."""
     x, inside = zip(*(held(axis, points[..., a]) for a, axis in enumerate(d.shown.axes)))
     value = d.blend.log_density(x)

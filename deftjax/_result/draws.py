@@ -1,6 +1,5 @@
 """Posterior draws of a fit: which sampler serves, and its fields as the masses of cells."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -29,10 +28,12 @@ from ..core._theory import (
 )
 
 # The 1D default's priors are shaped by a first fit to the same data, so their posterior is too
-# sure of its smoothness. Its draws lean to rougher fields, by 0.8 nats per unit of t. A share of
-# them leans far more, under the first prior, whose smoothness is even. Those stand for detail that
-# the samples can neither show nor rule out.
-_LEANING, _ROUGH = Leaning((0.8, 3.5), 6.0), 0.25
+# sure of its smoothness. Its draws lean to rougher fields, by 0.8 nats per unit of t. Up to half
+# lean far more, under the first prior, whose smoothness is even. Those stand for peaks that the
+# samples hint at: with none, the evidence falls too fast to pay the price.
+_LEANING = Leaning((0.8, 3.5), 7.0, 4.7)
+# The first so many priors are not about a base.
+_WITHOUT_BASE = 3
 # The share of the default's draws that get mass where no sample was seen.
 _UNSEEN = 0.2
 # The chains make so many draws each, even if fewer are used, to tell how well they mix.
@@ -57,7 +58,7 @@ def _ladder(mixture: Mixture, histogram: Histogram, model: Model) -> Any:
     log_weights = jax.nn.log_softmax(mixture.evidence)[:, None]
     if leans:
         first = (jnp.arange(len(log_weights)) == 0) & mixture.solution.converged
-        rough = jnp.where(first, math.log(_ROUGH / (1 - _ROUGH)), -1e30)
+        rough = jnp.where(first, jax.nn.logsumexp(log_weights[:_WITHOUT_BASE]), -1e30)
         log_weights = jnp.column_stack([log_weights, rough.astype(log_weights.dtype)])
 
     def of_prior(inputs: tuple[Mixture, Array]) -> Any:

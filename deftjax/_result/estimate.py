@@ -253,12 +253,15 @@ def in_numbers(estimate: Estimate) -> Estimate:
     return dataclasses.replace(estimate, units=None)
 
 
+@kernel()
+def _without(stated: Any, automatic: Any) -> Any:
+    return stated & ~automatic
+
+
 def opened(estimate: Estimate, automatic: np.ndarray) -> Estimate:
-    """With tails past these ends, of shape (D, 2)."""
+    """With tails past these ends, of shape (D, 2). A periodic axis must keep its own."""
     findings = parts_of(estimate)[1]
-    if not np.any((stated := to_host(findings.stated)) & automatic):
-        return estimate
-    findings = findings._replace(stated=jax.device_put(stated & ~automatic))
+    findings = findings._replace(stated=_without(findings.stated, automatic))
     return dataclasses.replace(estimate, _findings=findings)
 
 

@@ -43,8 +43,21 @@ class Line:
         u = within(self.axis, x)
         field = self.curve.log_density([u]) - self.axis.log_width(u) + log_of(self.rest)
         terms = [jnp.where(is_in(self.axis, x), field, NOWHERE)[..., None]]
-        terms += [part.log_density(x) for part in (self.pieces, self.levels) if part is not None]
-        return log_sum(jnp.concatenate(terms, axis=-1), (x.ndim,)) - jnp.log(self.total)
+        terms.append(self.pieces.log_density(x))
+        if (levels := self.levels) is None:
+            return log_sum(jnp.concatenate(terms, axis=-1), (x.ndim,)) - jnp.log(self.total)
+        # The step of an unseen level may overhang a bound, and is folded back there.
+        outer, bounds = (
+            take(self.pieces, np.array([0, -1])),
+            jnp.stack([levels.shown.low, levels.shown.high]),
+        )
+        past = jnp.where(levels.ends.stated[0], outer.side * (x[..., None] - bounds), -jnp.inf)
+        mirrored = outer.side * (bounds - outer.start) - past
+        folded = (past < 0) & (mirrored <= outer.reach) & (outer.reach > 0) & levels.snaps
+        heights = outer.log_height + outer.log_fall(jnp.where(folded, mirrored, 0))
+        terms += [levels.log_density(x), jnp.where(folded, heights, NOWHERE)]
+        value = log_sum(jnp.concatenate(terms, axis=-1), (x.ndim,)) - jnp.log(self.total)
+        return jnp.where(jnp.any(past > 0, axis=-1), NOWHERE, value)
 
     def _of_field(self, side: int, x: Values) -> Values:
         place, inside = held(self.axis, x)

@@ -29,7 +29,7 @@ from .lines import cdf, ppf
 from .statistics import Statistics, for_each, over_all
 from .summary import Seed, Summary
 from .tails import Ends
-from .whole import logpdf_with_tails
+from .whole import logpdf
 
 
 def _status(d: Distribution) -> Array:
@@ -39,7 +39,7 @@ def _status(d: Distribution) -> Array:
 
 def _logpdf(d: Distribution, points: Array) -> Array:
     query = d, _status(d), points
-    values = logpdf_with_tails(*query)
+    values = logpdf(*query)
     return values if d.outline is None else cut_off(values, beyond_outline(*query), -np.inf)
 
 

@@ -28,7 +28,7 @@ from .distribution import Distribution
 from .keys import Key, keys_for
 from .shortest import shortest_sets
 from .statistics import Statistics, for_each
-from .whole import logpdf_with_tails, p_value, sample
+from .whole import logpdf, p_value, sample
 
 
 class Queries(Statistics[Array]):
@@ -71,14 +71,12 @@ class Queries(Statistics[Array]):
         It is −inf only past stated bounds and outside a support. Without `tails` it is that of
         `density` instead: normalised in the box, and −inf outside it.
         """
-        query = logpdf_with_tails if tails else distribution.logpdf
+        query = logpdf if tails else distribution.logpdf_in_box
         return self._each(lambda at: self._at_points(query, at, -np.inf), self._as_points(x))
 
     def pdf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
         """The density, which integrates to 1 with its tails and its point masses."""
-        return self._each(
-            lambda at: _exp(self._at_points(logpdf_with_tails, at, -np.inf)), self._as_points(x)
-        )
+        return self._each(lambda at: _exp(self._at_points(logpdf, at, -np.inf)), self._as_points(x))
 
     def p_value(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
         """The chance that a new row is no more likely than x. It is small for an unusual one."""

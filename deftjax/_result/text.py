@@ -166,7 +166,12 @@ def _summary(
         return "Estimate (abstract)", {}
     cells = "×".join(map(str, grid.shape))
     # What a fit does not use is None, and so is what `equinox.partition` took out.
-    needed = histogram[1:4], findings[:-1], result[:-2], [(a.low, a.wraps) for a in grid.axes]
+    needed = (
+        histogram[1:4],
+        findings._replace(atoms=()),
+        result[:-2],
+        [(a.low, a.wraps) for a in grid.axes],
+    )
     if not holds_values([*needed, result.clusters or ()]) or result.code.dtype != np.int32:
         return f"Estimate on {cells} cells (abstract)", {}
     if result.code.ndim:

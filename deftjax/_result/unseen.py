@@ -1,7 +1,7 @@
 """Around the point masses of one axis: the width that `pdf` gives each, and the values not seen.
 
 A new sample falls between two neighbouring ones, or past the last, with a chance of about 1/N.
-That is so here too between the levels of a discrete column, and past the outermost point mass.
+That is so here too between the levels of a discrete column, and past the outermost outlier.
 """
 
 import jax
@@ -26,6 +26,8 @@ _WORTH = 0.7
 _FULL = 8.0
 # Levels lie on a lattice if each gap is this near to whole steps. The least gap may be up to four.
 _ON_LATTICE, _DIVISORS = 0.02, np.arange(1, 5)
+# The share of a step by which rounding may have moved a level.
+_ROUNDING = 3e-5
 
 
 def _log_unseen(mass: Array, size: Scalar) -> Array:
@@ -38,7 +40,10 @@ def _step_of(gaps: Slots, used: Bool[Array, " slots"], otherwise: Scalar) -> tup
     least = jnp.where(jnp.any(used), jnp.min(jnp.where(used, gaps, jnp.inf)), otherwise)
     steps = lax.stop_gradient(gaps / least) * _DIVISORS[:, None].astype(gaps.dtype)
     whole = jnp.all(~used | (jnp.abs(steps - jnp.round(steps)) < _ON_LATTICE), axis=1)
-    return least / (1 + jnp.argmax(whole)), jnp.any(whole)
+    step, span = least / (1 + jnp.argmax(whole)), jnp.sum(gaps)
+    # The whole span has less rounding error in it than one gap.
+    count, lattice = jnp.round(lax.stop_gradient(span / step)), jnp.any(whole)
+    return jnp.where(lattice & (count > 0), span / jnp.maximum(count, 1), step), lattice
 
 
 class Levels:
@@ -56,9 +61,10 @@ class Levels:
         box = self.shown.high - self.shown.low
         self.step, lattice = _step_of(self.gaps, self.used[1:], box / self.shown.size)
         self.snaps = lattice & self.discrete
-        self.low, self.high = self._spreads(~inner[order], median)
+        self.outlying = ~inner[order] & (self.masses * ends.size < LEAST_SPIKE)
+        self.low, self.high = self._spreads(median)
 
-    def _spreads(self, outlying: Bool[Array, " slots"], median: Scalar) -> tuple[Slots, Slots]:
+    def _spreads(self, median: Scalar) -> tuple[Slots, Slots]:
         """Over the step between levels, or the usual gap between values, or else over the cell.
 
         An outlier says only that such values occur, and reaches halfway back to the median.
@@ -69,12 +75,14 @@ class Levels:
         # Rounding must not leave a point mass outside its own cell.
         spread = jnp.stack([jnp.minimum(spread[0], x), jnp.maximum(spread[1], x)])
         halves = SIDES[:, None].astype(x.dtype) / 2
-        rounded = x + halves * ends.rounding[0, 0]
-        spread = jnp.where((rounded[0] < x) & (x < rounded[1]), rounded, spread)
+        usual, lattice, anchor, _ = ends.rounding[0]
+        rounded, steps = x + halves * usual, (x - anchor) / usual
+        # One that lies between the points of a lattice was not rounded to it.
+        between = (lattice > 0) & (jnp.abs(steps - jnp.round(steps)) > _ON_LATTICE)
+        spread = jnp.where((rounded[0] < x) & (x < rounded[1]) & ~between, rounded, spread)
         halfway = (x + median) / 2
-        lone = outlying & (self.masses * ends.size < LEAST_SPIKE)
-        between = jnp.stack([jnp.minimum(x, halfway), jnp.maximum(x, halfway)])
-        spread = clip(jnp.where(lone, between, spread), axis.low, axis.high)
+        inward = jnp.stack([jnp.minimum(x, halfway), jnp.maximum(x, halfway)])
+        spread = clip(jnp.where(self.outlying, inward, spread), axis.low, axis.high)
         # A level on a stated bound keeps its width, so that its density is still its probability.
         low, high = jnp.where(ends.stated[0], jnp.stack([axis.low, axis.high]), SIDES * jnp.inf)
         step = jnp.maximum(self.step, 4 * jnp.finfo(x.dtype).eps * jnp.abs(x))
@@ -85,7 +93,7 @@ class Levels:
     def log_density(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape slots"]:
         x, width = x[..., None], self.high - self.low
         inside = (x >= self.low) & (x <= self.high) | (x == self.places)
-        inside &= ~self.discrete | (jnp.abs(x - self.places) < (1 - _ON_LATTICE / 20) * width)
+        inside &= ~self.discrete | (jnp.abs(x - self.places) < (1 - _ROUNDING) * width)
         heights = log_of(self.masses) - steady_log(jnp.where(width > 0, width, 1))
         return jnp.where(inside, heights, NOWHERE)
 
@@ -109,7 +117,8 @@ class Levels:
         """All that lies between and beyond them, in order. The `tails` are those of the field."""
         ends, sides, last = self.ends, tails.side, self.places[self.outermost]
         past = jnp.any(self.used) * sides * (last - tails.start)
-        own = self.discrete | (past > 0)
+        # The field's tail runs on past a fill value, and up to an outlier or a bound.
+        own = self.discrete | (past > 0) & (self.outlying[self.outermost] | ends.stated[0])
         bridges = tails._replace(reach=jnp.where(own, ~self.discrete * past, 0))
 
         outer = jnp.cumsum(from_both_ends(self.masses), axis=1)[:, :-1]
@@ -136,5 +145,5 @@ class Levels:
         """On a lattice: its nearest point, or the upper end of the step of the last one `below`."""
         finite = jnp.isfinite(x)
         steps = lax.stop_gradient((jnp.where(finite, x, 0) - self.places[0]) / self.step)
-        steps = jnp.floor(steps + _ON_LATTICE / 20) + 0.5 if below else jnp.round(steps)
+        steps = jnp.floor(steps + _ROUNDING) + 0.5 if below else jnp.round(steps)
         return jnp.where(self.snaps & finite, self.places[0] + steps * self.step, x)

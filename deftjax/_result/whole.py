@@ -35,7 +35,7 @@ def _log_density(whole: Line | Plane, points: Points) -> Values:
 
 
 @batched
-def logpdf_with_tails(d: Distribution, points: Points) -> Values:
+def logpdf(d: Distribution, points: Points) -> Values:
     """Continued past an outline, which `beyond_outline` then tells."""
     return _log_density(_whole(d), points)
 

@@ -35,8 +35,9 @@ def test_it_is_that_of_the_rows(fit, r, make):
     np.testing.assert_allclose(found, [values, counts / len(x)], rtol=1e-5)
     assert estimate.counts.sum() == approx(len(x), rel=1e-5)
     assert estimate.mean() == approx(x.mean(), abs=1e-5 * x.std())
-    np.testing.assert_allclose(estimate.ppf(np.array([0.0, 1.0])), values[[0, -1]], rtol=1e-6)
-    assert estimate.cdf(values[0] - 1e-9 - 1e-6 * abs(values[0])) == 0
+    levels = np.array([0.8, len(x) - 0.8]) / len(x)
+    np.testing.assert_allclose(estimate.ppf(levels), values[[0, -1]], rtol=1e-6)
+    assert 0 < estimate.cdf(values[0] - 1e-9 - 1e-6 * abs(values[0])) < 0.7 / len(x)
 
 
 def test_its_error_bars_are_those_of_a_mean_of_rows(r):

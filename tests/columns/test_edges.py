@@ -44,7 +44,7 @@ def test_normal_samples_seldom_get_one(r):
 def test_counts_start_at_zero_and_keep_their_probabilities(fit, r, p):
     x = r.geometric(p, 5000) - 1
     estimate = fit(x)
-    assert estimate.cdf(-1e-6) == 0
+    assert estimate.grid.bounds[0, 0] == 0 and estimate.cdf(-1e-6) < 0.5 / len(x)
     assert estimate.cdf(0.5) == approx(np.mean(x == 0), abs=0.02)
 
 

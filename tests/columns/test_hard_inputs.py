@@ -1,5 +1,6 @@
 """What users really pass, in float32, both eagerly and under `jit`."""
 
+import jax
 import numpy as np
 import pytest
 from helpers import LINE, PLANE, approx, distance, eager, jitted, modes, two_blobs, two_peaks
@@ -168,3 +169,22 @@ def test_separated_sharp_peaks(fit, r):
     estimate = fit(np.r_[r.normal(0, 0.1, 500), r.normal(8, 0.1, 500)])
     assert modes(estimate.density) == 2
     assert max(estimate.density[0], estimate.density[-1], estimate.pdf(4.0)) < 1e-3
+
+
+@pytest.mark.parametrize("width", [2, 3])
+def test_a_heavy_tail_has_the_spread_of_its_rows(width, r):
+    for x in r.lognormal(0, width, (10, 1000)):
+        assert eager(x).std() == approx(x.std(), rel=0.2)
+
+
+@pytest.mark.parametrize("options", [{}, {"alpha": 3, "grid_size": 40}])
+def test_rows_that_float32_has_tied_are_flagged(options, r):
+    x = 1.7e9 + np.outer([60, 1e5], r.normal(size=1000))
+    found = jax.jit(jax.vmap(lambda x: deftjax.fit(x, **options).status))(x)
+    assert found.tolist() == [deftjax.Status.LOW_PRECISION, deftjax.Status.OK]
+
+
+def test_a_member_far_from_zero_beside_one_that_needs_float64(r):
+    x, places = 1.7e9 + 60 * r.normal(size=1000), 1.7e9 + np.array([-60, 0, 60])
+    member = deftjax.fit_many([x, r.random(1000) ** 40])[0]
+    np.testing.assert_allclose(member.cdf(places), deftjax.fit(x).cdf(places), atol=1e-3)

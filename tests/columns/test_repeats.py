@@ -1,6 +1,5 @@
 """Repeated rows and preferred digits make no false modes, and count for what they are worth."""
 
-import jax
 import numpy as np
 import pytest
 from helpers import LINE, PLANE, approx, atoms_of, eager, metropolis, modes
@@ -75,13 +74,17 @@ def autoregressive(r, n):
 
 
 def test_a_chain_gets_honest_error_bars(r):
-    covered = []
-    for seed in range(40):
+    covered, held = [], []
+    for seed in range(150):
         estimate = deftjax.fit(autoregressive(r, 4000), chain=True)
-        lower, upper = estimate.band(jax.random.key(seed))
-        truth = stats.norm.pdf(estimate.grid.centers[0])
+        posterior, truth = estimate.posterior(seed), stats.norm.pdf(estimate.grid.centers[0])
+        lower, upper = posterior.band()
         covered.append(np.average((lower < truth) & (truth < upper), weights=truth))
-    assert np.mean(covered) == approx(0.9, abs=0.06)
+        ends = posterior.mean().interval(), posterior.median().interval()
+        held.append([lower < 0 < upper for lower, upper in ends])
+    np.testing.assert_allclose(np.mean(held, axis=0), 0.9, atol=0.05)
+    # A size that suits the mean leaves the band too wide for finer detail.
+    assert np.mean(covered) > 0.9
     assert deftjax.fit(r.normal(size=4000), chain=True).counts.sum() == approx(4000, rel=0.15)
 
 

@@ -41,7 +41,14 @@ def test_numpyro_shapes(r):
     )
     plane = deftjax.numpyro.Density(deftjax.fit(two_blobs(), alpha=3, **PLANE))
     assert plane.log_prob(np.zeros((4, 3, 2))).shape == (4, 3)
-    assert plane.support(np.array([[0.0, 0], [0, 99]])).tolist() == [True, False]
+    assert plane.support(np.array([[0.0, 0], [0, 99]])).all()
+    half = deftjax.fit(np.abs(two_blobs()), [(0, None), (None, None)], alpha=3, **PLANE)
+    support, x = deftjax.numpyro.Density(half).support, np.array([[1.0, -99], [-1, 0]])
+    assert support(x).tolist() == [True, False]
+    onto, z = numpyro.distributions.biject_to(support), jnp.array([-2.0, 0.5])
+    np.testing.assert_allclose(onto.inv(onto(z)), z, atol=1e-4)
+    slopes = jnp.linalg.slogdet(jax.jacobian(onto)(z))[1]
+    assert onto.log_abs_det_jacobian(z, onto(z)) == approx(slopes, abs=1e-4)
 
 
 def test_scipy(r):
@@ -58,7 +65,7 @@ def test_scipy(r):
 
 
 def test_scipy_keeps_a_point_mass_at_the_lower_end(r):
-    fit = deftjax.fit(np.maximum(r.normal(size=1000), 0))
+    fit = deftjax.fit(np.maximum(r.normal(size=1000), 0), (0, None))
     frozen = fit.to_scipy()
     assert frozen.cdf(0) == approx(fit.cdf(0.0)) and frozen.cdf(0) > 0.4 and frozen.cdf(-1e-9) == 0
     assert frozen.sf(0) == approx(fit.sf(0.0)) and frozen.ppf(0.2) == 0

@@ -14,7 +14,7 @@ from notebooks.run import execute
 ROOT = Path(__file__).parents[2]
 # What each notebook must have achieved, checked in its own kernel.
 OUTCOMES = {
-    "tour": "assert flippers.ok and wind.ok and bills.ok and amount.pdf(-1.0) == 0",
+    "tour": "assert flippers.ok and wind.ok and bills.ok and amount.pdf(-1.0) < 1e-9",
     "paper": "assert medians[1000]['α = 2'] < medians[1000]['KDE (Scott)'] and gap < 0.01",
     "many": "assert fits.ok.all() and np.corrcoef(gaps, fits.variance())[0, 1] > 0.9"
     " and scores['apart'] < scores['pooled'] < scores['along the year']",

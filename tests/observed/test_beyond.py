@@ -34,12 +34,13 @@ def test_a_regression_cannot_gain_by_losing_rows(r):
     assert np.all((gradients * (2 - slopes) > 0) | (slopes == 2))
 
 
-def test_the_tail_starts_at_the_edge_and_holds_half_a_cell(r):
+def test_the_tail_is_continuous_and_holds_half_a_cell(r):
     x, far = r.uniform(-5, 5, 2000), np.r_[0, np.geomspace(1e-3, 1e30, 200)]
     values = np.array([kept(np.r_[x, 5 + d]).log_evidence for d in far], float)
     assert values[1] == approx(values[0], abs=0.03) and np.all(np.diff(values) < 0)
     mass = np.trapezoid(np.exp(values - values[0])[1:] * far[1:], np.log(far[1:]))
-    assert mass == approx(10 / 40 / 2, rel=0.04)
+    # Past the half cell, a row has the mean density in place of the edge's.
+    assert mass * kept(x).pdf(5.0) == approx(1 / 40 / 2, rel=0.04)
 
 
 @pytest.mark.parametrize("bounds", [BOX, (-5, None)])
@@ -47,6 +48,24 @@ def test_no_finite_row_is_dropped(bounds):
     fit = eager(np.r_[two_peaks(), -8, -1e9, np.nan], bounds, outside="keep")
     assert fit.ok and fit.num_dropped == 1 and fit.counts.sum() == approx(302)
     assert np.isfinite(kept(two_peaks() - 1e3, bounds).log_evidence)
+
+
+def test_kept_rows_raise_no_spike(r):
+    fit = deftjax.fit(r.normal(size=1000), (-1, 1), alpha=3, outside="keep")
+    assert fit.pdf(0.99) == approx(0.24 + 0.32 / 2, abs=0.08) and fit.status == deftjax.Status.OK
+
+
+@pytest.mark.parametrize("bounds", [(-4, 4), (None, 4)])
+def test_dropped_rows_are_charged_too(bounds, r):
+    x, moved = r.normal(size=500), np.arange(500) < 400
+
+    def evidence(shift):
+        return deftjax.fit(x + shift * moved, bounds, rounding=0, **LINE).log_evidence
+
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(evidence)))(jnp.array([0.0, 20, 1e3]))
+    assert np.all(np.diff(values) < -1000) and np.all(slopes[1:] < 0)
+    once, often = (eager(np.tile(x + 20 * moved, n), bounds, **LINE).log_evidence for n in (1, 200))
+    assert once == approx(values[1], rel=1e-3) and often < 200 * once
 
 
 def test_repeats_weights_and_batches():

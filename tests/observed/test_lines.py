@@ -57,7 +57,7 @@ def test_survival_follows_kaplan_and_meier(event):
     data = stats.CensoredData.right_censored(table.time, table.status == 0)
     estimate, days = fit_intervals(data), np.linspace(0, table.time.max(), 300)
     assert np.abs(estimate.sf(days) - stats.ecdf(data).sf.evaluate(days)).max() < 0.02
-    assert estimate.cdf(0.0) == 0 and "extrapolated" in repr(estimate)
+    assert estimate.grid.bounds[0, 0] == 0 and "extrapolated" in repr(estimate)
 
 
 def test_bands_open_past_the_last_censoring(r):

@@ -24,9 +24,11 @@ def test_pdf_cdf_and_ppf_agree(fit):
     edges = np.asarray(fit.grid.edges[0], float)
     x = np.interp(np.linspace(0, 192, 192 * 20 + 1), np.arange(193), edges)
     running = integrate.cumulative_trapezoid(np.asarray(fit.pdf(x), float), x, initial=0)
-    assert running[-1] == approx(1, abs=1e-4)
+    running += fit.cdf(x[0])
+    assert running[-1] + fit.sf(x[-1]) == approx(1, abs=1e-4)
     np.testing.assert_allclose(fit.cdf(x), running, atol=1e-4)
-    np.testing.assert_allclose(fit.pdf(fit.grid.centers[0]), fit.density, rtol=1e-3, atol=1e-12)
+    in_box = np.exp(fit.logpdf(fit.grid.centers[0], tails=False))
+    np.testing.assert_allclose(in_box, fit.density, rtol=1e-3, atol=1e-12)
     q = np.array([0, 1e-4, 0.1, 0.5, 0.99, 1])
     np.testing.assert_allclose(fit.cdf(fit.ppf(q)), q, atol=2e-6)
 
@@ -34,8 +36,9 @@ def test_pdf_cdf_and_ppf_agree(fit):
 def test_outside_the_box(fit):
     low, high = fit.grid.bounds[0]
     x = np.array([-np.inf, low - 1, high + 1, np.inf, np.nan])
-    np.testing.assert_array_equal(fit.logpdf(x), [-np.inf] * 4 + [np.nan])
-    np.testing.assert_array_equal(fit.cdf(x), [0, 0, 1, 1, np.nan])
+    np.testing.assert_array_equal(fit.logpdf(x, tails=False), [-np.inf] * 4 + [np.nan])
+    np.testing.assert_array_equal(fit.logpdf(x[[0, 3, 4]]), [-np.inf, -np.inf, np.nan])
+    np.testing.assert_array_equal(fit.cdf(x[[0, 3, 4]]), [0, 1, np.nan])
     assert np.isnan(fit.ppf(np.array([-0.1, 1.1, np.nan, 2, -1, np.inf]))).all()
 
 
@@ -122,19 +125,25 @@ def test_all_answers_describe_one_distribution(precision, seed, options):
     edges = np.asarray(fit.grid.edges[0], float)
     masses = np.asarray(fit.density * fit.grid.volumes, float)
     assert masses.sum() == approx(1, abs=1e-3)
-    # A point mass on the first edge belongs to the first cell.
-    np.testing.assert_allclose(fit.cdf(edges)[1:], np.cumsum(masses), atol=1e-3)
+    # Those leave the tails out. A point mass on the first edge belongs to the first cell.
+    below = float(fit.cdf(edges[0]) - np.sum(fit.atoms.masses * (fit.atoms.locations == edges[0])))
+    below = max(below, 0)
+    in_box = 1 - below - float(fit.sf(edges[-1]))
+    np.testing.assert_allclose(fit.cdf(edges)[1:], below + in_box * np.cumsum(masses), atol=1e-3)
 
     parts = np.interp(np.arange(0.5, 512 * masses.size) / 512, np.arange(edges.size), edges)
-    integrals = np.asarray(fit.pdf(parts), float).reshape(-1, 512).mean(axis=1) * np.diff(edges)
+    integrals = np.exp(np.asarray(fit.logpdf(parts, tails=False), float))
+    integrals = integrals.reshape(-1, 512).mean(axis=1) * np.diff(edges)
     np.testing.assert_allclose(integrals, masses, rtol=5e-3, atol=2e-5)
 
     quantiles = np.asarray(fit.ppf((np.arange(100_000) + 0.5) / 100_000), float)
+    quantiles = quantiles[(quantiles >= edges[0]) & (quantiles <= edges[-1])]
     spread = quantiles.std()
     assert fit.mean() == approx(quantiles.mean(), abs=1e-3 * spread)
     assert fit.variance() == approx(spread**2, rel=0.01)
     assert fit.skewness() == approx(stats.skew(quantiles), rel=0.03, abs=0.01)
     drawn = np.asarray(fit.sample(KEY, 100_000), float)
+    drawn = drawn[(drawn >= edges[0]) & (drawn <= edges[-1])]
     assert fit.mean() == approx(drawn.mean(), abs=0.013 * spread)
     if not fit.atoms.masses.any():
         assert fit.entropy() == approx(-np.mean(fit.logpdf(quantiles)), abs=5e-3)

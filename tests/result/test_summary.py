@@ -19,10 +19,12 @@ def posterior():
 
 def test_each_draw_has_a_pdf(posterior):
     x = np.linspace(*posterior.grid.bounds[0], 2001)
-    np.testing.assert_allclose(np.trapezoid(posterior.pdf(x).draws, x), 1, atol=1e-4)
+    in_box = (posterior.cdf(x[-1]) - posterior.cdf(x[0])).draws
+    np.testing.assert_allclose(np.trapezoid(posterior.pdf(x).draws, x), in_box, atol=1e-4)
+    assert np.all(in_box > 1 - 1 / 300)
     slopes = (posterior.cdf(0.01) - posterior.cdf(-0.01)) / 0.02
     np.testing.assert_allclose(slopes.draws, np.exp(posterior.logpdf(0.0).draws), rtol=1e-3)
-    assert not np.any(posterior.pdf(1e3).draws)
+    assert np.all(np.isfinite(posterior.logpdf(1e3).draws) & (posterior.pdf(1e3).draws < 1e-20))
 
 
 def test_draws_in_the_plane_have_a_pdf_inside_their_support():
@@ -136,3 +138,20 @@ def test_differentiable_draws_have_the_posteriors_width():
     np.testing.assert_allclose(smooth.length_scales, fit.length_scale, rtol=1e-6)
     with pytest.raises(ValueError, match='method="laplace"'):
         fit.posterior(differentiable=True)
+
+
+def test_a_simultaneous_band_allows_for_peaks_that_are_not_resolved():
+    """Marron and Wand's claw."""
+    means, widths = np.array([0, -1, -0.5, 0, 0.5, 1]), np.array([1] + [0.1] * 5)
+    shares = np.array([0.5] + [0.1] * 5)
+
+    def covers(seed):
+        rng = np.random.default_rng(seed)
+        part = rng.choice(6, 200, p=shares)
+        fit = deftjax.fit(rng.normal(means[part], widths[part]))
+        lower, upper = fit.band(seed, simultaneous=True)
+        z = (np.asarray(fit.grid.centers[0])[:, None] - means) / widths
+        truth = np.exp(-(z**2) / 2) @ (shares / widths) / np.sqrt(2 * np.pi)
+        return np.all((lower <= truth) & (truth <= upper))
+
+    assert np.mean([covers(seed) for seed in range(60)]) > 0.55

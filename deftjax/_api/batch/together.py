@@ -16,7 +16,7 @@ from ..._models import field_kernel
 from ..._result import Estimate, in_use, parts_of, with_point_masses
 from ..._runtime import cores, kernel, one_blas_thread
 from ..single import count, fit_field
-from .chunks import ACCELERATOR_CHUNK, CPU_CHUNK, Job, cut, filled, most_at_once, run
+from .chunks import ACCELERATOR_CHUNK, CPU_CHUNK, Job, cut, filled, most_at_once, reunited, run
 
 # A batch's survey compiles for as long as NumPy takes over about this many datasets.
 _SURVEYS_PER_COMPILE = 512

@@ -86,10 +86,11 @@ class _Rung(NamedTuple):
 
 
 class Leaning(NamedTuple):
-    """Log priors on t with these slopes, each of which has a weight of its own."""
+    """Two log priors on t, of which the second leans far towards rough fields."""
 
-    slopes: tuple[float, ...]
-    further: float  # than the evidence alone would, the ladder reaches towards rough fields
+    slopes: tuple[float, float]
+    further: float  # than the evidence alone would, the ladder reaches for the second
+    price: float  # the second loses weight unless it lifts the evidence by so many nats more
 
 
 def rungs_of(
@@ -103,12 +104,16 @@ def rungs_of(
     """A ladder across the posterior of t, whose rungs share `log_weights` by their evidence."""
     solver, (low, high) = problem.solver, solution.span
     if leaning is not None:
-        high = jnp.maximum(jnp.minimum(high + leaning.further, problem.t_end), high)
+        further = jnp.where(log_weights[1] > -1e29, leaning.further, 0)
+        high = jnp.maximum(jnp.minimum(high + further, problem.t_end), high)
     ts = low + (high - low) * (jnp.arange(count) + 0.5) / count
     points = walk(problem, solution.t, solution.field, ts, _RUNG_TOLERANCE)
     slopes = np.array(leaning.slopes if leaning else [0], ts.dtype)[:, None]
-    evidence = jax.nn.log_softmax(jnp.where(points.converged, points.evidence + slopes * ts, -1e30))
-    weights = log_sum(evidence + log_weights[:, None], (0,))
+    evidence = jnp.where(points.converged, points.evidence + slopes * (ts - solution.t), -1e30)
+    totals = log_sum(evidence, (1,))
+    if leaning is not None:
+        log_weights += 2 * jnp.minimum(totals - totals[0] - np.array([0, leaning.price]), 0)
+    weights = log_sum(jax.nn.log_softmax(evidence) + log_weights[:, None], (0,))
 
     def rung(t: Scalar, field: Field, factor: Any, weight: Scalar) -> _Rung:
         factor = solver.rooted(factor)
