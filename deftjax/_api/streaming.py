@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._columns import Layout, count_chunk, spread_chunks
+from .._columns import Findings, Layout, Outside, count_chunk, spread_chunks
 from .._intake import (
     MAX_DIMENSIONS,
     Binning,
@@ -20,6 +20,7 @@ from .._intake import (
     as_points,
     by_name,
     by_position,
+    cast,
     column_names,
     documents_options,
     floating,
@@ -32,10 +33,19 @@ from .._intake import (
     units_of_box,
     unwrap,
 )
+from .._models import Result
 from .._result import Estimate, parts_of
-from .._runtime import shows_progress, to_host, working_dtype
+from .._runtime import kernel, shows_progress, to_host, working_dtype
 from .._status import DataError, Status
 from .single import fit_counts
+
+
+@kernel()
+def _charged(findings: Findings, result: Result, sums: Any) -> tuple[Findings, Result]:
+    charge = Outside(findings.size, sums[0], sums[1], findings.outside).charge(findings.size)
+    return findings._replace(charge=charge), result._replace(
+        log_evidence=result.log_evidence + charge
+    )
 
 
 class Accumulator:
@@ -47,6 +57,7 @@ class Accumulator:
 
     _units: Units = None
     _names: Names = None
+    _outside: Any = (0.0, 0.0)  # the rows past the bounds, and the sum of their log densities
 
     @documents_options
     def __init__(
@@ -111,7 +122,7 @@ class Accumulator:
             points, (None, repeats), self.bounds, self._rounding, self._layout, self._origin
         )
         rounded = bool(self._rounding.any())
-        counts, anchor, dropped, bad = jax.device_get(
+        counts, anchor, dropped, bad, outside = jax.device_get(
             count_chunk(packed, self._anchor, self._layout, rounded)
         )
         if bad and np.any(repeats):
@@ -119,6 +130,7 @@ class Accumulator:
         self._tally = np.asarray(counts, np.float64) + (0 if self._tally is None else self._tally)
         self._anchor, self._names = anchor, self._names or names
         self.num_dropped += int(dropped)
+        self._outside = np.add(self._outside, outside, dtype=np.float64)
         return self
 
     @shows_progress("fitting")
@@ -130,7 +142,8 @@ class Accumulator:
         estimate = fit_counts(
             self.counts, self.bounds, periodic=layout.periodic, binning=binning, **options
         )
-        histogram, *others = parts_of(estimate)
+        histogram, findings, result, model = parts_of(estimate)
+        others = *_charged(findings, result, cast(np.array(self._outside))), model
         dropped = jax.device_put(np.int32(min(self.num_dropped, np.iinfo(np.int32).max)))
         return Estimate(histogram._replace(num_dropped=dropped), *others, self._names, self._units)  # pyright: ignore
 

@@ -41,6 +41,7 @@ from .histogram import (
 from .layout import Layout
 from .lines import LEAST_OF_A_PART, borrowed, line_axis, line_size
 from .observed import Groups, Levels, Noise, Observed, Outline, Response
+from .outside import Outside
 from .parting import Discrete
 from .ranks import MAX_ROWS, Ranks, interpolate, rank, thinned
 from .rounding import Lattice
@@ -87,6 +88,7 @@ __all__ = [
     "Noise",
     "Observed",
     "Outline",
+    "Outside",
     "PointMasses",
     "Ranks",
     "Recording",

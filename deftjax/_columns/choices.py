@@ -15,7 +15,7 @@ from .ties import locate
 class Recording(NamedTuple):
     """How the values were recorded, along each axis."""
 
-    # About the median gap between distinct values, if there are point masses. Then the step of
+    # The median gap between distinct values, if there are point masses. Then the step of
     # their rounding or of their fullest heap, or 0, and a point of that lattice. Last, the `slack`.
     rounding: Float[Array, "dim 4"]
     marks: Float[Array, "dim 2 slots"]  # the `values` and the `taken` of each `Marked`

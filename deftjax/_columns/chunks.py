@@ -3,14 +3,18 @@
 Rounded samples stay on their lattice until the end, as spreading them is not linear.
 """
 
+from functools import partial
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._jax import zeros_unless
 from .._runtime import always, kernel
 from .binning import ValueSlots, bin_points, spread_tally, tally
 from .grid import Axis
 from .histogram import even_grid
 from .layout import Layout
+from .outside import outside_of
 from .rounding import capacity, place
 from .screening import Samples, screen
 
@@ -27,8 +31,11 @@ def _lattices(
 @kernel("layout", "rounded")
 def count_chunk(
     samples: Samples, anchor: Float[Array, " dim"], layout: Layout, rounded: bool
-) -> tuple[Array, Array, Array, Array]:
-    """Counts, the lattice's anchor (NaN until a sample is kept), dropped rows, and bad repeats."""
+) -> tuple[Array, Array, Array, Array, Array]:
+    """Counts, the lattice's anchor (NaN until a sample is kept), dropped rows, and bad repeats.
+
+    Last, the `lost` and the `log_density` of the rows that are `Outside`.
+    """
     data = screen(samples, layout)
     axes = even_grid(samples.bounds, samples.origin, layout).axes
     points = jnp.where(data.kept[:, None], data.points, samples.bounds[:, 0])
@@ -40,7 +47,8 @@ def count_chunk(
         counts = tally(axes, points, data.mass, lattices)
     else:
         counts = bin_points(axes, points, data.mass, layout.binning)
-    return counts, anchor, data.num_dropped, data.bad_weights
+    outside = zeros_unless(data.num_dropped > 0, partial(outside_of, layout=layout), samples, axes)
+    return counts, anchor, data.num_dropped, data.bad_weights, jnp.stack(outside[1:3])
 
 
 @kernel("layout", blas=always)

@@ -1,5 +1,6 @@
 """Counting for pooled datasets: one survey of all their rows, and then each on its cells."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import Scalar, is_traced
+from .._jax import Scalar, is_traced, zeros_unless
 from .._runtime import always, kernel, to_host
 from .._status import Status
 from .atoms import Marked, ascending
@@ -16,6 +17,7 @@ from .blocks import InBlocks, Reader
 from .counting import at_once, on_grid
 from .histogram import Findings, Histogram
 from .layout import Layout
+from .outside import outside_of
 from .parting import without
 from .screening import Samples, screen
 from .source import Cells, Source
@@ -38,6 +40,7 @@ class Tally(NamedTuple):
     levels: Float[Array, " slots+1"] | None  # of each point mass, and then of the density
     num_dropped: Int[Array, ""]
     code: Int[Array, ""]
+    charge: Scalar  # to its log evidence, for the rows past the bounds
 
     def unless(self, failed: Any, status: Status) -> "Tally":
         """Of several members. Those that `failed` get this status, and no counts."""
@@ -46,7 +49,7 @@ class Tally(NamedTuple):
             x if x is None else xp.where(failed, 0, x.T).T for x in (self.counts, self.levels)
         )
         code = xp.where(failed, np.int32(status), self.code)
-        return Tally._make((counts, levels, self.num_dropped, code))
+        return Tally._make((counts, levels, self.num_dropped, code, self.charge))
 
 
 class Joint(NamedTuple):
@@ -90,7 +93,8 @@ def joint_of_blocks(read: Reader, length: int, layout: Layout) -> Joint:
 
 def tally(samples: Samples, common: Common, layout: Layout) -> Tally:
     """Rows that the cells do not hold are dropped. Only a later member can have any."""
-    data, held = screen(samples._replace(bounds=common.bounds), layout), None
+    samples = samples._replace(bounds=common.bounds)
+    data, held = screen(samples, layout), None
     whole, axes = data.extent, common.cells.axes
     worth = jnp.where(whole.bad_weights | (whole.mass == 0), 0, whole.total / common.dispersion)
     worth /= jnp.where(whole.mass > 0, whole.mass, 1)
@@ -108,4 +112,6 @@ def tally(samples: Samples, common: Common, layout: Layout) -> Tally:
     levels = None if held is None else jnp.append(held * worth, jnp.sum(mass))
     lost = jnp.sum(jnp.ceil(jnp.where(inside, 0, data.repeats))).astype(jnp.int32)
     code = jnp.where(whole.bad_weights, jnp.int32(Status.BAD_WEIGHTS), jnp.int32(Status.OK))
-    return Tally(counts, levels, whole.num_dropped + lost, code)
+    outside = zeros_unless(whole.num_dropped > 0, partial(outside_of, layout=layout), samples, axes)
+    charge = outside.charge(whole.total / common.dispersion)
+    return Tally(counts, levels, whole.num_dropped + lost, code, charge)

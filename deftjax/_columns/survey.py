@@ -121,11 +121,8 @@ def _slots(
     return [ValueSlots(place(one, step, anchor, capacity(one, n)), heaps) for one, n in each]
 
 
-def _resolution(ties: Ties, step: Scalar, length: Scalar) -> Scalar:
-    """About the median gap between distinct values. Only point masses need it.
-
-    It is a whole number of steps, or the `length` halved some times, and so moves with those alone.
-    """
+def _resolution(ties: Ties, step: Scalar) -> Scalar:
+    """The median gap between distinct values, in whole steps if any. Only point masses need it."""
 
     def median_gap(table: Ranks) -> Scalar:
         found = pick(jnp.sort(gap(table.values, 1)), (jnp.sum(table.present) - 1) >> 1)
@@ -134,9 +131,8 @@ def _resolution(ties: Ties, step: Scalar, length: Scalar) -> Scalar:
     if ties.marked is None:
         return 0 * step
     found = zeros_unless(jnp.any(ties.marked.taken > 0), median_gap, lax.stop_gradient(ties.table))
-    unit = jnp.where(step > 0, step, length)
-    times = found / lax.stop_gradient(unit)
-    return unit * jnp.where(step > 0, jnp.round(times), 2 ** (jnp.ceil(2 * jnp.log2(times)) / 2))
+    steps = jnp.round(found / jnp.where(step > 0, lax.stop_gradient(step), 1))
+    return jnp.where(step > 0, steps * step, found)
 
 
 def _coarsest(step: Scalar, anchor: Scalar, heaps: Heaps | None, ranks: Ranks) -> tuple:
@@ -173,7 +169,7 @@ def _lay_out(layout: Layout, column: _Column) -> _Laid:
     slots, line_slots = _slots(axis, step, anchor, heaps, len(layout.shape))
     blur = blur_of(few, ties, step, rounding) if few is not None and layout.tied else None
     coarsest = lax.stop_gradient(_coarsest(step, anchor, heaps, ranks))
-    lattices = jnp.stack([_resolution(ties, step, tight.high - tight.low), *coarsest])
+    lattices = jnp.stack([_resolution(ties, step), *coarsest])
     return _Laid(axis, slots, line_slots, hard, _sample_cdf(ranks, axis), blur, lattices)
 
 

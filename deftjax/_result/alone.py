@@ -51,8 +51,7 @@ def _unlike(population: Population) -> Population:
 @kernel("model", host=always, passed_on=True)
 def _members(own: tuple[Histogram, Findings], modes: Modes, answers: Answer, model: Model) -> Parts:
     def one(histogram: Histogram, findings: Findings, answer: Answer) -> Parts:
-        result = result_of(histogram, answer, model)
-        result = result._replace(log_evidence=result.log_evidence + findings.charge)
+        result = result_of(histogram, findings.charge, answer, model)
         if findings.atoms is not None:
             result = mix(histogram, findings, result)
         return histogram, findings, result, Pooled(modes, answer.prior, findings.size)

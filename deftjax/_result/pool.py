@@ -86,7 +86,7 @@ def no_rows(count: int, pool: Pool) -> Tally:
     levels = None if marked is None else np.zeros((count, len(marked.values) + 1), dtype)
     none = np.zeros(count, np.int32)
     counts = np.zeros((count, *pool.layout.shape), dtype)
-    return Tally._make((counts, levels, none, none + Status.OK.value))
+    return Tally._make((counts, levels, none, none + Status.OK.value, none.astype(dtype)))
 
 
 def placed(tallies: Tally, places: Any, knots: Any, trends: int) -> tuple[Tally, Any]:

@@ -37,7 +37,7 @@ Parts = tuple[Histogram, Findings, Result, Pooled]
 def _findings(joint: Findings, tally: Tally, shares: Answer | None) -> Findings:
     size = jnp.sum(tally.counts if tally.levels is None else tally.levels)
     findings, atoms = (
-        joint._replace(size=size, spikes=0 * joint.spikes, charge=0 * size),
+        joint._replace(size=size, spikes=0 * joint.spikes, charge=tally.charge),
         joint.atoms,
     )
     if atoms is None or shares is None:
@@ -48,7 +48,7 @@ def _findings(joint: Findings, tally: Tally, shares: Answer | None) -> Findings:
     return findings._replace(atoms=atoms._replace(masses=masses, rest=rest))
 
 
-def result_of(histogram: Histogram, answer: Answer, model: Model) -> Result:
+def result_of(histogram: Histogram, charge: Scalar, answer: Answer, model: Model) -> Result:
     grid, counts = histogram.grid, histogram.counts
     log_mass = to_log_mass(-answer.log_mass.reshape(grid.shape), grid, model)
     some = jnp.sum(counts) > 1
@@ -67,7 +67,7 @@ def result_of(histogram: Histogram, answer: Answer, model: Model) -> Result:
         lengths[0] if grid.ndim == 1 else lengths,
         jnp.eye(grid.ndim, dtype=box.dtype),
         jnp.asarray(_ALPHA, box.dtype),
-        answer.log_evidence - jnp.sum(counts * log_volumes(grid)),
+        answer.log_evidence - jnp.sum(counts * log_volumes(grid)) + charge,
     )
     reported = (jnp.where(ok, x, jnp.nan) for x in reported)
     return Result._make((log_mass, *reported, code, jnp.stack(worst[1:]), None, None))
@@ -90,7 +90,10 @@ def members_of(
             # A discrete pool has no density, and nothing was learned about one.
             converged = field.converged & (shares.converged | ~jnp.any(atoms.masses > 0))
             field = field._replace(log_mass=field.log_mass * (atoms.rest > 0), converged=converged)
-        findings, result = _findings(joint[1], tally, shares), result_of(histogram, field, model)
+        findings, result = (
+            _findings(joint[1], tally, shares),
+            result_of(histogram, tally.charge, field, model),
+        )
         if shares is not None:
             result = mix(histogram, findings, result)
         return histogram, findings, result, Pooled(modes, field.prior, (shares or field).worth)

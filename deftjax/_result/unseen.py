@@ -28,6 +28,8 @@ _FULL = 8.0
 _ON_LATTICE, _DIVISORS = 0.02, np.arange(1, 5)
 # The share of a step by which rounding may have moved a level.
 _ROUNDING = 3e-5
+# A cell is halved at most so often. A narrower spike would escape a sum over any usual mesh.
+_HALVINGS = 4
 
 
 def _log_unseen(mass: Array, size: Scalar) -> Array:
@@ -76,10 +78,14 @@ class Levels:
         spread = jnp.stack([jnp.minimum(spread[0], x), jnp.maximum(spread[1], x)])
         halves = SIDES[:, None].astype(x.dtype) / 2
         usual, lattice, anchor, _ = ends.rounding[0]
-        rounded, steps = x + halves * usual, (x - anchor) / usual
+        # Off a lattice it is a cell halved some times, which no small change of a row moves.
+        width = spread[1] - spread[0]
+        halvings = jnp.ceil(jnp.log2(lax.stop_gradient(usual / width)))
+        own = jnp.where(lattice > 0, usual, width * 2 ** jnp.clip(halvings, -_HALVINGS, 0))
+        rounded, steps = x + halves * own, lax.stop_gradient((x - anchor) / usual)
         # One that lies between the points of a lattice was not rounded to it.
-        between = (lattice > 0) & (jnp.abs(steps - jnp.round(steps)) > _ON_LATTICE)
-        spread = jnp.where((rounded[0] < x) & (x < rounded[1]) & ~between, rounded, spread)
+        known = (usual > 0) & ~((lattice > 0) & (jnp.abs(steps - jnp.round(steps)) > _ON_LATTICE))
+        spread = jnp.where((rounded[0] < x) & (x < rounded[1]) & known, rounded, spread)
         halfway = (x + median) / 2
         inward = jnp.stack([jnp.minimum(x, halfway), jnp.maximum(x, halfway)])
         spread = clip(jnp.where(self.outlying, inward, spread), axis.low, axis.high)

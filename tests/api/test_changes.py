@@ -32,7 +32,7 @@ CHANGES = {
     "repeat": Change(lambda x: np.repeat(x, 4)),
     "a far value": _with_far(9999),
     "a farther value": _with_far(-1e20),
-    "clip": Change(lambda x: np.maximum(x, -0.8)),
+    "clip": Change(lambda x: np.maximum(x, -1.3)),
     "times 1e20": Change(lambda x: 1e20 * x, 1e20),
     "times 1e-20": Change(lambda x: 1e-20 * x, 1e-20),
     "shift": Change(lambda x: x + 1e9, 1, 1e9),

@@ -64,4 +64,4 @@ def test_long_data_keep_their_rarest_values(r):
     x = r.permutation(np.r_[np.zeros(400_000), np.ones(9000), 2:9])
     estimate = deftjax.fit(x)
     assert [*atoms_of(estimate)] == [*range(9)] and "discrete" in repr(estimate)
-    assert estimate.sf(1.5) == approx(7 / len(x), rel=1e-4)
+    assert estimate.sf(1.5) == approx(7.7 / len(x), rel=2e-3)  # with the levels that were not seen

@@ -66,6 +66,11 @@ def test_dropped_rows_are_charged_too(bounds, r):
     assert np.all(np.diff(values) < -1000) and np.all(slopes[1:] < 0)
     once, often = (eager(np.tile(x + 20 * moved, n), bounds, **LINE).log_evidence for n in (1, 200))
     assert once == approx(values[1], rel=1e-3) and often < 200 * once
+    if bounds[0] is not None:
+        streamed = (
+            deftjax.Accumulator(bounds, grid_size=40).add(x[:250] + 20).add((x + 20 * moved)[250:])
+        )
+        assert streamed.fit(alpha=3).log_evidence == approx(once, rel=1e-3)
 
 
 def test_repeats_weights_and_batches():

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import distance
 from scipy import stats
 
 import deftjax
@@ -96,7 +97,7 @@ def test_members_with_no_rows_or_one_get_wide_answers():
     empty, single, full = (fits[i].posterior(0).cdf(0.0) for i in (40, 41, 0))
     assert empty.std == pytest.approx(SHARES.std(), rel=0.35) and full.std < 0.7 * single.std
     assert empty.mean == pytest.approx(SHARES.mean(), abs=0.06) and single.mean > empty.mean + 0.02
-    assert errors(fits[40], np.mean(TRUTHS, axis=0)) < 0.15
+    assert distance(np.exp(fits[40].logpdf(X, tails=False)), np.mean(TRUTHS, axis=0)) < 0.15
 
 
 def test_unusable_members_are_flagged_and_change_no_other(fits):
@@ -301,6 +302,13 @@ def test_members_that_lie_far_apart_keep_their_own_spread(step, tmp_path):
     np.testing.assert_allclose(fits.mean() - places[1:], x[1:].mean(axis=1), atol=0.05)
     assert fits[3].posterior(0).mean().std == pytest.approx(x[4].std() / 30**0.5, rel=0.3)
     assert fits.update(x[0] + 5.5 * step).std() == pytest.approx(x[0].std(), rel=0.1)
+
+
+def test_a_member_is_charged_for_rows_past_the_bounds():
+    x = SAMPLES.copy()
+    x[0, :10] += 50
+    with pytest.warns(FitWarning, match="dropped from 1"):
+        assert pool(x, (-6, 6)).log_evidence[0] < pool(SAMPLES, (-6, 6)).log_evidence[0] - 50
 
 
 def test_a_pool_past_the_limit_is_refused_at_once():

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import PLANE, approx, atoms_of, eager, rain, two_blobs
+from helpers import PLANE, approx, atoms_of, check_the_whole_space, distance, eager, rain, two_blobs
 from scipy import special, stats
 
 import deftjax
@@ -183,3 +183,29 @@ def test_in_a_batch():
     for x, mean, masses in zip(datasets, fits.mean(), fits.project(0).atoms.masses):
         np.testing.assert_allclose(mean, eager(x, **options).mean(), rtol=1e-3)
         assert masses.sum() == approx(np.mean(x[:, 0] == 0))
+
+
+def test_nothing_is_impossible_beside_lines(r):
+    x = np.c_[r.poisson(2, 200), r.normal(size=200)]
+    fit = eager(x, **PLANE)
+    values = fit.logpdf([[2, 0], [x[:, 0].max() + 1, 0], [2, 9], [50, -50]])
+    assert np.isfinite(values).all() and np.all(values[1:] < values[0] - 3)
+    drawn = np.asarray(fit.sample(0, 50_000))
+    assert np.all(drawn[:, 0] % 1 == 0) and 0 < np.mean(~np.isin(drawn[:, 0], x[:, 0])) < 1 / 200
+
+
+@pytest.mark.parametrize("x", [rain(400), two_blobs() @ [[1, 1], [0, 0.05]]], ids=["lines", "thin"])
+def test_a_plane_takes_its_frame_and_its_lines_from_another(x):
+    first = eager(x, **PLANE)
+    assert distance(eager(x, like=first).density, first.density) < 0.01
+    half = eager(x[::2], like=first)
+    assert (
+        np.all(half.grid.bounds == first.grid.bounds)
+        and distance(half.density, first.density) < 0.3
+    )
+
+
+def test_far_points_of_the_default_plane_fall_with_their_distance(r):
+    fit = eager(r.normal(size=(1000, 2)), **PLANE)
+    assert np.all(np.diff(fit.logpdf([[0, 5], [5, 5], [0, 20], [-300, 1]])) < 0)
+    check_the_whole_space(fit, 200, 2e-3)

@@ -22,7 +22,7 @@ def test_each_draw_has_a_pdf(posterior):
     in_box = (posterior.cdf(x[-1]) - posterior.cdf(x[0])).draws
     np.testing.assert_allclose(np.trapezoid(posterior.pdf(x).draws, x), in_box, atol=1e-4)
     assert np.all(in_box > 1 - 1 / 300)
-    slopes = (posterior.cdf(0.01) - posterior.cdf(-0.01)) / 0.02
+    slopes = (posterior.cdf(0.004) - posterior.cdf(-0.004)) / 0.008
     np.testing.assert_allclose(slopes.draws, np.exp(posterior.logpdf(0.0).draws), rtol=1e-3)
     assert np.all(np.isfinite(posterior.logpdf(1e3).draws) & (posterior.pdf(1e3).draws < 1e-20))
 
