@@ -63,7 +63,7 @@ class _Range(constraints.Constraint):
 class _OntoRange(transforms.Transform):
     """From the line, so that a sampler's first steps of about 1 stay within the box."""
 
-    sign = 1
+    sign: Any = 1  # pyright: ignore[reportIncompatibleMethodOverride]
 
     def __init__(self, ends: _Range):
         self.ends = ends

@@ -81,9 +81,8 @@ def plan_like(like: Estimate, dim: int, arguments: dict[str, Any], how: Observin
     plan = make_plan(dim, arguments | options, how, tuned=model.scale == "tuned")
     layout = plan.layout._replace(like=True, atoms=slots, rounded=rounded)
     choices = fetched(_choices((histogram._replace(grid=grid), findings)))
-    if holds_values(grid.origin):
-        # The host subtracts it, before any cast.
-        choices = choices._replace(grid=Grid(choices.grid.axes, to_host(grid.origin)))
+    # The host subtracts an origin that it knows, before any cast.
+    choices = choices._replace(grid=Grid(choices.grid.axes, fetched(grid.origin)))
     return plan._replace(layout=layout, like=choices)
 
 

@@ -115,7 +115,8 @@ def mark(table: Ranks, taken: Values, stated: Array | None, slots: int, slack: S
     """A stated value is marked even if the table, which may be of a selection, has none of it."""
     if stated is None:
         places = highest(taken, slots)
-        return Marked(*pick((jnp.where(taken > 0, table.values, 0), taken), places), slack)
+        values, taken = pick((jnp.where(taken > 0, table.values, 0), taken), places)
+        return Marked(values, taken, slack)
     place, there = locate(stated, table.values, slack)
     again = jnp.any(jnp.tril(stated == stated[:, None], -1), axis=1) | ~jnp.isfinite(stated)
     share = jnp.where(again, 0, jnp.where(there, taken[place], 1))
@@ -127,4 +128,5 @@ def mark(table: Ranks, taken: Values, stated: Array | None, slots: int, slack: S
 
 def ascending(marked: Marked) -> Marked:
     values = jnp.where(marked.taken > 0, marked.values, jnp.inf)
-    return Marked(*pick((values, marked.taken), jnp.argsort(values)), marked.slack)
+    values, taken = pick((values, marked.taken), jnp.argsort(values))
+    return Marked(values, taken, marked.slack)

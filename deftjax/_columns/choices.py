@@ -22,7 +22,7 @@ class Recording(NamedTuple):
 
     @property
     def marked(self) -> list[Marked]:
-        return [Marked(*both, slack) for both, slack in zip(self.marks, self.rounding[:, 3])]
+        return [Marked(x[0], x[1], slack) for x, slack in zip(self.marks, self.rounding[:, 3])]
 
 
 def recording_of(lattices: Float[Array, "dim 3"], marks: list[Marked] | None) -> Recording:

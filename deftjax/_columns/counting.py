@@ -42,18 +42,18 @@ class Left(NamedTuple):
 def on_grid(rows: Source, layout: Layout) -> tuple[Counted, Left, Marks | None]:
     """Also the values that were taken out."""
     samples, whole, rest, discrete, marks = rows.samples, rows.extent, rows, None, None
-    ties = few = lines = None
-    if layout.survey and samples.like is None:
+    like, ties, few, lines = samples.like, None, None, None
+    if layout.survey and like is None:
         ties = _sift(rows.thinned(MAX_ROWS), whole, samples, layout)
     if layout.survey and layout.parts:
-        marks = _marks_of(samples.like) if ties is None else [one.marked for one in ties]
-        rest, discrete, marks = rows.without(marks)  # pyright: ignore[reportArgumentType]
+        chosen = _marks_of(like) if like else [one.marked for one in ties or () if one.marked]
+        rest, discrete, marks = rows.without(chosen)
     if layout.survey and layout.frame:
         few = rest.thinned(MOST_ROWS)
     if ties is not None:
         found = _survey(ties, whole, rest.extent, discrete, few, samples, layout)
-    elif samples.like is not None:
-        found = _as_chosen(samples.like, whole, rest.extent, discrete, few, layout)
+    elif like is not None:
+        found = _as_chosen(like, whole, rest.extent, discrete, few, layout)
     else:
         found = no_survey(whole, samples, layout)
     if marks and discrete and found.lines:

@@ -101,7 +101,8 @@ def discrete_of(marks: Marks, taken: Taken, rest: Scalar, whole: Scalar) -> Disc
     if len(marks) > 1:
         return Discrete(locations, masses, share)
     # A value that was stated may have no rows.
-    return Discrete(*pick((locations[0], masses), jnp.argsort(masses == 0)), share)
+    locations, masses = pick((locations[0], masses), jnp.argsort(masses == 0))
+    return Discrete(locations, masses, share)
 
 
 def spanning(field: Extent, taken: Taken, whole: Extent) -> Extent:

@@ -161,8 +161,8 @@ def untie(
 
     if layout.parts or layout.tied and layout.infer:
         needed = jnp.any((taken > 0) | (base < 1)) | (stated is not None)
-        none = atoms.unmarked(layout.atoms, slack) if layout.atoms else None
-        whole = found._replace(marked=none)
+        unused = atoms.unmarked(layout.atoms, slack) if layout.atoms else None
+        whole = found._replace(marked=unused)
         found = if_needed(needed, lambda: select(needed, parted(), whole), lambda: whole)
     # A far value hides that from the span. A plain fit does not sort for this alone.
     coarse = is_too_coarse(*fixed.quantiles([0.1, 0.9])) if layout.infer else jnp.array(False)

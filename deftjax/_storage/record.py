@@ -135,12 +135,12 @@ def _from_5(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
         # A member of a pool is worth more than its own rows.
         added["chosen_on"] = np.maximum(size, arrays.get(MEMBER + "worth", size))[...]
         if _ATOM_KEYS[0] in arrays:
-            added["marks"] = _marks_from(*(np.asarray(arrays[k]) for k in _ATOM_KEYS), dim)
+            added["marks"] = _marks_from(dim, *(np.asarray(arrays[k]) for k in _ATOM_KEYS))
     entries = header["entries"]
     return header | {"entries": entries and entries + len(added)}, arrays | added
 
 
-def _marks_from(locations: Any, masses: Any, rest: Any, dim: int) -> np.ndarray:
+def _marks_from(dim: int, locations: Any, masses: Any, rest: Any) -> np.ndarray:
     table = np.concatenate([masses, rest[..., None]], axis=-1)
     table = table.reshape(rest.shape + (locations.shape[-1] + 1,) * dim)
     shares = table[..., None, :] if dim == 1 else np.stack([table.sum(-1), table.sum(-2)], -2)

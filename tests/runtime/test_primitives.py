@@ -71,6 +71,7 @@ CASES = {
     "lgamma": (lambda x: lax.lgamma(abs(x) + 3), "n"),
     "nextafter": (lax.nextafter, "nf"),
     "shift_right_logical": (lax.shift_right_logical, "ii uu is"),
+    "shift_right_arithmetic": (lax.shift_right_arithmetic, "ii is"),
     "integer_pow": (lambda x: [x**2, x**3], "f i"),
     "round": (jnp.round, "f"),
     "convert_element_type": (

@@ -85,6 +85,7 @@ _SAME = {
     "or": operator.or_,
     "not": operator.invert,
     "shift_right_logical": _shift_right,
+    "shift_right_arithmetic": operator.rshift,
     "max": np.maximum,
     "min": np.minimum,
     "clamp": _clamp,
