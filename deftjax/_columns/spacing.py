@@ -27,6 +27,8 @@ _FAR = 8.0
 _ROOM = 1.8
 # The map rises across that room within this many units on either side.
 _RAMP = 1e-3
+# Rounding to float32 makes a few of some thousand rows equal. Up to this share, ties are ignored.
+_BY_CHANCE = 2e-3
 
 
 class Spacing(NamedTuple):
@@ -118,14 +120,14 @@ def glance(ranks: Ranks, opens: bool) -> Glance:
     (lower, middle, upper), gaps, farness = _gaps_of(ranks)
     x, unit = ranks.values, upper - lower
     last = ranks.present & (shifted(x, 1, jnp.inf) > x)
-    tied = jnp.any(ranks.present & ~last | (ranks.repeats > 1))
+    tied = jnp.sum(last) < (1 - _BY_CHANCE) * jnp.sum(ranks.repeats)
     body = jnp.stack([x[0], ranks.largest]) - middle
 
     def stretched() -> tuple[Spacing, Array]:
         own = jnp.diff(ranks.track(jnp.stack([lower, upper])))[0]
         parts, ends = _closed(ranks, farness, middle, own, body)
         if opens:
-            parts = jnp.hstack([parts, _opened(ranks, last, gaps, middle, own)])
+            parts = jnp.hstack([parts, tied * _opened(ranks, last, gaps, middle, own)])
         return Spacing(*pick(parts, jnp.argsort(parts[0]), 1)), ends
 
     def untouched() -> tuple[Spacing, Array]:

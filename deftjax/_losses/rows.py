@@ -85,9 +85,11 @@ def _survey(columns: Columns, kept: Kept, opens: bool) -> tuple[Columns, Array, 
     def mapped(x: Column, one: Glance, stride: Any) -> Column:
         x = x - one.middle
         y = one.spacing.at(x)
-        return if_needed(
-            one.tied, lambda: _spread(y, kept, stride, one.spacing.room_at(x)), lambda: y
-        )
+
+        def untied() -> Column:
+            return jnp.where(one.tied, _spread(y, kept, stride, one.spacing.room_at(x)), y)
+
+        return if_needed(one.tied, untied, lambda: y)
 
     return jax.vmap(mapped)(columns, seen, _STRIDES[: len(columns)]), seen.unit, jnp.all(seen.tied)
 
@@ -96,7 +98,7 @@ def surveyed(rows: Rows, opens: bool = False) -> Rows:
     """Ready for a smooth density. If it `opens` room for point masses, that is in other units."""
     columns, unit, tied = _survey(rows.columns, rows.kept, opens)
     given = rows.columns.T, rows.kept.astype(columns.dtype)
-    copies = 1 + zeros_unless(tied, lambda *rows: copies_in(*rows) - 1, *given)
+    copies = 1 + tied * zeros_unless(tied, lambda *rows: copies_in(*rows) - 1, *given)
     return rows._replace(columns=columns, copies=copies, unit=unit)
 
 
@@ -105,6 +107,6 @@ def surveyed_together(both: Rows) -> Rows:
     pooled, kept = jnp.concatenate(both.columns, axis=1), both.kept.ravel()
     columns, unit, tied = _survey(pooled, kept, True)
     own = (kept * np.repeat(np.eye(2, dtype=bool), both.kept.shape[1], axis=1)).astype(unit.dtype)
-    copies = 1 + zeros_unless(tied, lambda *rows: copies_in_two(*rows) - 1, pooled.T, own)
+    copies = 1 + tied * zeros_unless(tied, lambda *rows: copies_in_two(*rows) - 1, pooled.T, own)
     columns = jnp.stack(jnp.split(columns, 2, axis=1))
     return both._replace(columns=columns, copies=copies, unit=jnp.stack([unit, unit]))
