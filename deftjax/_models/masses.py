@@ -14,7 +14,7 @@ from .._jax import Scalar, clip, if_needed, log_sum, unsplittable
 # The most of a cell's mass that sharpening may move to one neighbour.
 _MOST = 0.4
 # ln of a variance may be this far from the samples'. The far tail is tilted by at most these nats.
-_LEEWAY, _TILTS = 0.25, (-3.0, 1.0)
+_LEEWAY, _TILTS = 0.25, (-3.0, 3.0)
 
 
 def neighbours(values: Array, axis: int, periodic: bool) -> tuple[Array, Array]:

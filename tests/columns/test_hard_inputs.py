@@ -173,7 +173,10 @@ def test_separated_sharp_peaks(fit, r):
 
 @pytest.mark.parametrize("width", [2, 3])
 def test_a_heavy_tail_has_the_spread_of_its_rows(width, r):
-    for x in r.lognormal(0, width, (10, 1000)):
+    samples = r.lognormal(0, width, (200, 1000))
+    # Also where one row carries nearly all the variance.
+    lone = np.argsort(samples.max(axis=1) / samples.std(axis=1))[-4:]
+    for x in samples[[*range(8), *lone]]:
         assert eager(x).std() == approx(x.std(), rel=0.2)
 
 
