@@ -219,7 +219,9 @@ def test_a_point_mass_counts_for_its_probability(fitted):
     target = deftjax.fit(np.maximum(z, 0)) if fitted else np.maximum(z[::-1], 0)
     zeros = stats.norm.cdf(-0.5)
     truth = zeros * np.log(2 * zeros) + stats.norm(0.5).expect(lambda x: x / 2 - 1 / 8, lb=0)
-    assert divergence(np.maximum(z + 0.5, 0), target) == approx(truth, rel=0.1)
+    # Random rows, since the noise of a sample is taken off.
+    samples = np.random.default_rng(0).normal(0.5, 1, (40, ROWS)).clip(0)
+    assert np.mean([divergence(x, target) for x in samples]) == approx(truth, rel=0.1)
     assert divergence(np.maximum(np.random.default_rng(0).normal(size=ROWS), 0), target) < 0.005
 
 

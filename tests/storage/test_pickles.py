@@ -25,9 +25,12 @@ def old(name):
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
 def test_old_models():
     line, plane = old("line"), joblib.load(FORMATS / "1-plane.joblib")
-    np.testing.assert_allclose(line.score_samples(Q[:, None]), ANSWERS["line"], atol=1e-4)
-    points = np.c_[Q, Q] / 2 + 1
-    np.testing.assert_allclose(plane.score_samples(points), ANSWERS["plane"], atol=1e-4)
+    for name, model, points in (("line", line, Q[:, None]), ("plane", plane, np.c_[Q, Q] / 2 + 1)):
+        in_box = model.estimate_.logpdf(points.squeeze(), tails=False)
+        np.testing.assert_allclose(in_box, ANSWERS[name], atol=1e-4)
+        # The tails take the same share everywhere, of less than one sample.
+        taken = in_box - model.score_samples(points)
+        assert np.ptp(taken) < 1e-5 and 0 < taken[0] < 1 / model.estimate_.counts.sum()
     estimate = line.estimate_
     assert type(estimate) is deftjax.Estimate and type(estimate.grid) is deftjax.Grid
     lower, upper = estimate.band(KEY)
