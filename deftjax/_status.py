@@ -51,7 +51,8 @@ _MESSAGES = {
     ),
     Status.NO_DATA: (
         "No samples are left: the data are empty, non-finite (or too large for the precision in "
-        "use), or outside `bounds`. Check the data, their units and the bounds."
+        "use), or outside `bounds` or the box of `like`. Check the data, their units and the "
+        "bounds."
     ),
     Status.TOO_FEW: (
         "Too few samples: a density needs more than two. Supply more data. With `weights` it is "

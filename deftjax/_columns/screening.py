@@ -99,7 +99,8 @@ def is_box(bounds: Float[Array, "dim 2"], layout: Layout) -> Bool[Array, ""]:
 def verdict(whole: Extent, samples: Samples, layout: Layout) -> Int[Array, ""]:
     """Why the samples cannot be fitted, or OK."""
     (least, most), empty = whole.span.T, whole.repeats == 0
-    weightless = empty & (whole.num_dropped == 0) & (samples.rows > 0)
+    # Rows in the tails of `like` are not dropped either.
+    weightless = empty & (whole.num_dropped == 0) & (samples.rows > 0) & (samples.like is None)
     return first_of(
         (~is_box(samples.bounds, layout), Status.BAD_BOUNDS),
         (whole.bad_weights | weightless, Status.BAD_WEIGHTS),

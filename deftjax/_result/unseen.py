@@ -98,7 +98,9 @@ class Levels:
 
     def log_density(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape slots"]:
         x, width = x[..., None], self.high - self.low
-        inside = (x >= self.low) & (x <= self.high) | (x == self.places)
+        # A value halfway between two levels goes to the upper one alone.
+        shared = (x == self.high) & (x == jnp.roll(self.low, -1))
+        inside = (x >= self.low) & (x <= self.high) & ~shared | (x == self.places)
         inside &= ~self.discrete | (jnp.abs(x - self.places) < (1 - _ROUNDING) * width)
         heights = log_of(self.masses) - steady_log(jnp.where(width > 0, width, 1))
         return jnp.where(inside, heights, NOWHERE)

@@ -122,6 +122,7 @@ def test_columns_are_matched_by_name(r):
         ({"rounding": 0.1}, "has chosen `rounding`"),
         ({"errors": 0.1}, "for direct data"),
         ({"samples": Z.reshape(-1, 2)}, "has 1 columns"),
+        ({"samples": Z + 50}, "outside `bounds` or the box of `like`"),
         ({"like": Z}, "takes an Estimate"),
     ],
 )

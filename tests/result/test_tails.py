@@ -183,3 +183,8 @@ def test_a_plane_falls_along_every_ray(lean):
     points = np.geomspace(8, 1e4, 30)[:, None, None] * np.c_[np.cos(turns), np.sin(turns)]
     values = np.asarray(fit.logpdf(points))
     assert np.isfinite(values).all() and np.all(np.diff(values, axis=0) < 0)
+
+
+def test_a_value_between_two_levels_counts_for_one():
+    fit = deftjax.fit(np.repeat([0, 1], [700, 300]))
+    np.testing.assert_allclose(fit.pdf(np.array([0.49, 0.5, 0.51])), [0.7, 0.3, 0.3], atol=1e-3)
