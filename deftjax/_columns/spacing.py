@@ -73,10 +73,13 @@ class Spacing(NamedTuple):
         nearer = jnp.where(x[..., None] < self.start / 2 + self.end / 2, self.start, self.end)
         return jnp.where(jnp.any(within, -1), jnp.sum(jnp.where(within, nearer, 0), -1), x)
 
+    def holding(self, x: Float[Array, "*shape"]) -> Bool[Array, "*shape stretches"]:
+        """The stretch around each value's point mass, if it has one."""
+        return self.opened & (x[..., None] > self.start) & (x[..., None] < self.end)
+
     def room_at(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """That was opened for each value's point mass, or 0."""
-        inside = self.opened & (x[..., None] > self.start) & (x[..., None] < self.end)
-        return jnp.sum(jnp.where(inside, self.length, 0), axis=-1)
+        return jnp.sum(jnp.where(self.holding(x), self.length, 0), axis=-1)
 
 
 class Glance(NamedTuple):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._columns import Spacing
 from .._jax import Scalar
 from ..core._solvers import product
 from .fit import DRAWS, Fitted
@@ -19,6 +20,8 @@ from .scores import Points
 REGIONS = 32
 # The odds beforehand that two densities differ. Even odds would shrink a faint divergence away.
 _ODDS = 4.0
+# A region is widened by this share, so that rounding leaves no value at its end outside.
+_ROUNDING = 2e-6
 
 
 def mesh(fitted: Fitted) -> Float[Array, "*places dim"]:
@@ -52,10 +55,15 @@ def on_mesh(fitted: Fitted) -> tuple[Float[Array, "*places"], Bool[Array, "*plac
 
 
 def intervals(fitted: Fitted, signs: Float[Array, " places"]) -> Float[Array, "regions 2"]:
-    """The runs of one sign, in order, and then NaN."""
+    """The runs of one sign, in order, and then NaN. One that ends on a point mass encloses it."""
     around, places = jnp.pad(signs, 1), jnp.append(fitted.places[0], jnp.nan)
-    ends = ((signs != 0) & (signs != other) for other in (around[:-2], around[2:]))
-    return jnp.stack([places[jnp.nonzero(x, size=REGIONS, fill_value=-1)[0]] for x in ends], axis=1)
+    turns = ((signs != 0) & (signs != other) for other in (around[:-2], around[2:]))
+    ends = jnp.stack([places[jnp.nonzero(x, size=REGIONS, fill_value=-1)[0]] for x in turns], 1)
+    spacing = Spacing(*fitted.scorer.stretches[0])
+    at = spacing.holding(ends - fitted.scorer.centre[0])
+    widths = jnp.sum(jnp.where(at, spacing.end - spacing.start, 0), axis=-1)
+    widths += _ROUNDING * (jnp.abs(ends) + fitted.scorer.unit[0])
+    return ends + widths * jnp.array([[-0.5, 0.5]], ends.dtype)
 
 
 def _resampled(counts: Array, noise: Array) -> Array:

@@ -77,10 +77,10 @@ def fit_scorer(
     dim, shares = points.shape[1], mass / total(mass)
     extreme = jnp.minimum(-ndtri(0.5 / size), _FARTHEST)
     levels = extreme * np.linspace(-1, 1, _QUANTILES, dtype=points.dtype)
-    quantiles = jax.vmap(_quantiles, (1, None, None))(points, mass, levels)
+    values = jax.vmap(_quantiles, (1, None, None))(points, mass, levels)
     centre, unit, spacing, body, _ = jax.vmap(_glance, (1, None, None))(points, mass, repeats)
     # A few strays have no part in the map, and fall in the outermost cells.
-    quantiles = clip(quantiles - centre[:, None], body[:, :1], body[:, 1:])
+    quantiles = clip(values - centre[:, None], body[:, :1], body[:, 1:])
     standard = jax.vmap(Spacing.at)(spacing, quantiles) / unit[:, None]
     knots = jax.vmap(spline_of, (0, None))(standard, levels).knots
     reach, eye = extreme + _MARGIN, jnp.eye(dim, dtype=points.dtype)
@@ -96,5 +96,11 @@ def fit_scorer(
     spread_out = functools.partial(
         jnp.interp, between, np.arange(ends.shape[1], dtype=points.dtype)
     )
-    places = unit[:, None] * jax.vmap(spread_out)(lax.cummax(ends, 1))
-    return scorer, centre[:, None] + jax.vmap(Spacing.back)(spacing, places)
+    # Knots that tie are moved apart, and may pass the last row.
+    ends = clip(lax.cummax(ends, 1), None, standard[:, -1:])
+    places = unit[:, None] * jax.vmap(spread_out)(ends)
+    places = jax.vmap(Spacing.back)(spacing, places)
+    # The map is so steep at a point mass that only its exact value has its score.
+    pointed, places = jax.vmap(Spacing.room_at)(spacing, places) > 0, centre[:, None] + places
+    nearest = jnp.argmin(jnp.abs(places[..., None] - values[:, None]), axis=-1)
+    return scorer, jnp.where(pointed, jnp.take_along_axis(values, nearest, axis=1), places)

@@ -33,11 +33,11 @@ from .pool import (
     BEYOND_THE_POOL,
     Pool,
     counted_in,
+    later_member,
     newcomers,
     no_rows,
     places_in,
     rows_for,
-    unless_narrow,
 )
 from .pooled import Pooled
 from .summaries import as_frame
@@ -123,7 +123,7 @@ class Estimate(Uncertain):
             raise ValueError("`update` takes one dataset, and one value of `along` for it.")
         rows = rows_for(pool, {"samples": samples, "weights": weights, "repeats": repeats})
         inputs = rows, counted_in(pool, *rows), None if places is None else places.ravel()
-        member = self._joined(unless_narrow, (), *inputs)
+        member = self._joined(later_member, (), *inputs)
         return reported(member, BEYOND_THE_POOL)
 
     @own_rules

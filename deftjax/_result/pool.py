@@ -42,6 +42,8 @@ T = TypeVar("T")
 
 # By dimension: so many members are fitted at once on a CPU.
 AT_ONCE = {1: 64, 2: 4}
+# A later member with a larger share of its rows past the pool's box is fitted alone.
+_MOST_DROPPED = 0.05
 
 BEYOND_THE_POOL = (
     "missing, or where the pool has no cell or point mass; the density is that of the rest. Fit "
@@ -145,15 +147,22 @@ def _masses(log_mass: Array) -> Array:
     return jnp.exp(log_mass)
 
 
-def unless_narrow(pool: Pool, parts: tuple, rows: tuple, tally: Tally, places: Any) -> Parts:
-    """One later member, in a batch of one: among the others, or else on cells of its own."""
-    narrow = fetched(are_narrow(tally.counts, _masses(parts[2].log_mass), pool.along is not None))[
-        0
-    ]
+def _lies_elsewhere(points: Any, bounds: Any, box: Any) -> Any:
+    """Whether more than a few of the rows that the `bounds` allow are past the box."""
+    allowed, inside = (((points >= x[:, 0]) & (points <= x[:, 1])).all(1) for x in (bounds, box))
+    past = (allowed & ~inside).sum()
+    return (past > 2) & (past > _MOST_DROPPED * allowed.sum())
+
+
+def later_member(pool: Pool, parts: tuple, rows: tuple, tally: Tally, places: Any) -> Parts:
+    """In a batch of one: among the others, or else on cells of its own."""
+    points, factors = rows
+    bounds = fetched(pool.common.bounds) + pool.origin.sum(axis=0, dtype=float)[:, None]
+    narrow = are_narrow(tally.counts, _masses(parts[2].log_mass), pool.along is not None)
+    apart = fetched(narrow)[0] | _lies_elsewhere(points, bounds, fetched(pool.typical.grid.bounds))
 
     def alone() -> Parts:
-        layout, (points, factors) = pool.layout._replace(survey=True, tied=True), rows
-        bounds = fetched(pool.common.bounds) + pool.origin.sum(axis=0, dtype=float)[:, None]
+        layout = pool.layout._replace(survey=True, tied=True)
         detected = np.full(len(layout.shape), np.nan, working_dtype())
         own = from_samples(pack(points, factors, bounds, detected, layout), layout)[:2]
         designs = placed(tally, places, pool.knots, len(pool.fields.trends))[1]
@@ -162,9 +171,9 @@ def unless_narrow(pool: Pool, parts: tuple, rows: tuple, tally: Tally, places: A
         return to_device(fitted_alone(crew, stacked([fetched(own)]), *learned))
 
     among = partial(newcomers, pool, parts, tally, places)
-    if is_traced(narrow):
-        return select(narrow, zeros_unless(narrow, alone), among())
-    return alone() if narrow else among()
+    if is_traced(apart):
+        return select(apart, zeros_unless(apart, alone), among())
+    return alone() if apart else among()
 
 
 def _crew(pool: Pool, inputs: Any, count: int) -> Crew:

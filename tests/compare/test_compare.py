@@ -240,5 +240,12 @@ def test_a_constant_sample_differs_at_its_value(r):
     np.testing.assert_array_equal(np.sign(found.log_ratio([0, 0.5, 1])), [-1, 1, -1])
 
 
+@pytest.mark.parametrize("value", [3.3, -4.1, 9.0, 100.0, 1e4])
+def test_a_constant_sample_beside_the_other_has_a_region(value, r):
+    regions = deftjax.compare(r.normal(size=500), np.full(500, value)).regions()
+    assert len(regions) == 2
+    assert np.sum((regions[:, 0] < value) & (value < regions[:, 1])) == 1
+
+
 def test_few_rows_cannot_be_very_significant():
     assert deftjax.compare([1, 2, 3], [11, 12, 13]).p_value == pytest.approx(0.1, rel=1e-3)

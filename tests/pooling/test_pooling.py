@@ -304,6 +304,12 @@ def test_members_that_lie_far_apart_keep_their_own_spread(step, tmp_path):
     assert fits.update(x[0] + 5.5 * step).std() == pytest.approx(x[0].std(), rel=0.1)
 
 
+def test_a_later_member_past_the_box_is_fitted_alone(fits):
+    x = SAMPLES[0] + 20
+    assert fits.update(x).mean() == pytest.approx(x.mean(), abs=0.1)
+    assert fits.update(np.r_[SAMPLES[0], x]).cdf(10.0) == pytest.approx(0.5, abs=0.03)
+
+
 def test_a_member_is_charged_for_rows_past_the_bounds():
     x = SAMPLES.copy()
     x[0, :10] += 50
