@@ -9,25 +9,25 @@ from bench.build import count, lowered
 
 # For the value, and with its gradient: about 3% above the larger of jax 0.10.2 and 0.12.2.
 MOST = {
-    "core 1D": (2_790, 4_470),
-    "plain 1D": (3_340, 6_060),
-    "plain 32²": (4_410, 8_230),
-    "entropy 1D": (2_210, 3_610),
-    "entropy 2D": (3_070, 5_440),
-    "like 1D": (3_700, 7_590),
-    "default 1D": (9_660, 17_440),
-    "default 2D": (31_040, 70_800),
+    "core 1D": (3_020, 4_730),
+    "plain 1D": (3_570, 6_320),
+    "plain 32²": (4_640, 8_500),
+    "entropy 1D": (2_230, 3_610),
+    "entropy 2D": (3_100, 5_440),
+    "like 1D": (3_920, 7_820),
+    "default 1D": (9_880, 17_670),
+    "default 2D": (31_600, 70_600),
 }
 # The oldest JAX traces the same gradients into more operations.
 MOST_ON_0_10_0 = {
-    "core 1D": 4_650,
-    "plain 1D": 6_300,
-    "plain 32²": 8_860,
+    "core 1D": 4_910,
+    "plain 1D": 6_560,
+    "plain 32²": 9_120,
     "entropy 1D": 4_000,
     "entropy 2D": 6_030,
-    "like 1D": 8_270,
-    "default 1D": 18_280,
-    "default 2D": 76_140,
+    "like 1D": 8_500,
+    "default 1D": 18_500,
+    "default 2D": 76_400,
 }
 
 

@@ -111,7 +111,8 @@ def test_long_data_are_counted_in_blocks_as_they_would_be_whole(monkeypatch, r, 
     whole = eager(x, **options)
     parts = (jax.tree.leaves((fit._histogram, fit._findings)) for fit in (blocks, whole))
     for ours, theirs in zip(*parts, strict=True):
-        np.testing.assert_allclose(ours, theirs, atol=1e-4 * np.abs(theirs).max(), rtol=0)
+        largest = np.max(np.abs(theirs), where=np.isfinite(theirs), initial=0)
+        np.testing.assert_allclose(ours, theirs, atol=1e-4 * largest, rtol=0)
     assert distance(blocks.density, whole.density) < 2e-3
 
 

@@ -44,7 +44,7 @@ class Problem:
     def counts(self) -> Float[Array, "*grid"]:
         return self.likelihood.counts
 
-    @jax.jit
+    # An inner `jit` here or on `action` saves operations, but can abort XLA's compiler on 0.10.2.
     def stiffness(self, t: Scalar) -> Float[Array, " modes"]:
         """βΔ."""
         log = self.log_stiffness + (jnp.log(jnp.mean(self.counts)) - t)
@@ -71,7 +71,6 @@ class Problem:
         zeros = jnp.zeros_like(field.values)
         return Field(zeros, self._operator(zeros, self.stiffness(t)).pull(field.amplitudes))
 
-    @jax.jit
     def action(self, t: Scalar, field: Field) -> Scalar:
         """S, above what a perfect and unpenalised fit would have."""
         energy = total(self.hessian(t, field).pull(field.amplitudes) * field.amplitudes)
