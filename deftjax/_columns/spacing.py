@@ -25,6 +25,8 @@ _GAPS = 4
 _FAR = 8.0
 # A point mass gets this many units for its share. It is then about as dense as a normal's peak.
 _ROOM = 1.8
+# It must need this many times the room that it has, which the fullest of rounded values do not.
+_CROWDED = 4.0
 # The map rises across that room within this many units on either side.
 _RAMP = 1e-3
 # Rounding to float32 makes a few of some thousand rows equal. Up to this share, ties are ignored.
@@ -173,7 +175,8 @@ def _opened(
     first = shifted(lax.cummax(jnp.where(last, jnp.arange(last.size), -1)), -1, -1)
     around = jnp.stack([gaps, jnp.where(first < 0, 0, pick(gaps, first))])
     nearest = jnp.min(jnp.where(around > 0, around, jnp.inf), axis=0) / lax.stop_gradient(unit)
-    lacking = jnp.where(last & (counts > LEAST_SPIKE), _ROOM * shares - nearest, 0)
+    crowded = last & (counts > LEAST_SPIKE) & (_ROOM * shares > _CROWDED * nearest)
+    lacking = jnp.where(crowded, _ROOM * shares - nearest, 0)
     places = highest(lacking, min(SLOTS, lacking.size))
     values, lacking, nearest = pick((ranks.values, lacking, nearest), places)
     used = lacking > 4 * _RAMP

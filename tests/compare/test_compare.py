@@ -247,5 +247,11 @@ def test_a_constant_sample_beside_the_other_has_a_region(value, r):
     assert np.sum((regions[:, 0] < value) & (value < regions[:, 1])) == 1
 
 
+def test_rounded_values_are_no_point_masses(r):
+    a, b = r.normal(size=(2, 700))
+    lower, upper = deftjax.compare(a.round(1), (b + 0.5).round(1)).band()
+    assert np.abs(np.diff(upper - lower))[20:-20].max() < 0.2
+
+
 def test_few_rows_cannot_be_very_significant():
     assert deftjax.compare([1, 2, 3], [11, 12, 13]).p_value == pytest.approx(0.1, rel=1e-3)
