@@ -21,6 +21,8 @@ Counts = Float[Array, "samples n"]
 
 # A row with so many times the mean number of copies is a point mass.
 _SPIKE = 6.0
+# With more ties by chance for each row, a narrower rounded sample would pass for copies.
+_MOST_BY_CHANCE = 2.5
 # Values lie on a lattice if this share of them have gaps on both sides that are within this factor.
 _ON_LATTICE, _EVEN = 0.35, 1.05
 # Fewer distinct rows are levels: in one sample, and where a second one has none of them.
@@ -118,7 +120,8 @@ def copies_in_two(points: Float[Array, "n dim"], repeats: Float[Array, "2 n"]) -
     apart = _mean_over(own, own) - chance
     told = off_lattice & (values >= _FEWEST_OF_TWO) | (values >= _FEWEST_SHARED)
     # Where chance ties many rows, a true difference would pass for copies.
-    told &= (chance < 2 * apart) & (apart > 1 + 3 * jnp.sqrt(2 * chance / jnp.maximum(values, 1)))
+    told &= chance < jnp.minimum(2 * apart, _MOST_BY_CHANCE)
+    told &= apart > 1 + 3 * jnp.sqrt(2 * chance / jnp.maximum(values, 1))
     shared = jnp.max(_mean_over(own[::-1] > 0, own)) > 0.5
     found = jnp.where(told, apart, jnp.where(shared & ~jnp.any(told), _from_shares(counts), 1))
     return jnp.maximum(found, _from_divisors(counts))

@@ -253,5 +253,13 @@ def test_rounded_values_are_no_point_masses(r):
     assert np.abs(np.diff(upper - lower))[20:-20].max() < 0.2
 
 
+def test_a_narrower_rounded_sample_is_no_copies(r):
+    a, b = r.normal(size=(2, 700))
+    whole = np.round([14 * a, 8 * b - 10])
+    # Degrees Fahrenheit that were converted and rounded again lie on no lattice.
+    for pair in (whole, np.round(whole / 1.8, 1)):
+        np.testing.assert_allclose(deftjax.compare(*pair).sizes, 700, rtol=0.01)
+
+
 def test_few_rows_cannot_be_very_significant():
     assert deftjax.compare([1, 2, 3], [11, 12, 13]).p_value == pytest.approx(0.1, rel=1e-3)
