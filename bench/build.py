@@ -57,9 +57,20 @@ def lowered(name, gradient):
     return jax.jit(jax.value_and_grad(loss) if gradient else loss).lower(samples)
 
 
-def count(name, gradient):
-    """StableHLO operations, which do not vary from run to run."""
-    return lowered(name, gradient).as_text().count("stablehlo.")
+def print_operations(names):
+    for name in names:
+        for gradient in (False, True):
+            print(lowered(name, gradient).as_text().count("stablehlo."))
+
+
+def operations_of(names):
+    """StableHLO operations of each value, and with its gradient.
+
+    Calls share a function only while JAX's caches hold its trace, so only in a new process do
+    these not vary from run to run.
+    """
+    code = f"from bench.build import print_operations; print_operations({list(names)!r})"
+    return np.array(in_new_process(code), int).reshape(-1, 2).tolist()
 
 
 def print_seconds(name):
@@ -72,8 +83,8 @@ def print_seconds(name):
 
 def operations():
     print("| operations | value | value and gradient |\n|---|---|---|")
-    for name in PROGRAMS:
-        print(f"| {name} | {count(name, False):,} | {count(name, True):,} |", flush=True)
+    for name, (value, both) in zip(PROGRAMS, operations_of(PROGRAMS)):
+        print(f"| {name} | {value:,} | {both:,} |")
 
 
 def seconds(rounds=3, names=None):

@@ -5,6 +5,7 @@ import platform
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -33,8 +34,9 @@ def race(ours, peer, rounds=7):
 
 def in_new_process(code, **environment):
     """What a fresh interpreter prints, as numbers."""
+    command, root = [sys.executable, "-c", code], Path(__file__).parents[1]
     done = subprocess.run(
-        [sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True
+        command, cwd=root, env=os.environ | environment, capture_output=True, text=True
     )
     if done.returncode:
         raise RuntimeError(done.stderr)

@@ -5,7 +5,7 @@ import re
 import jax
 import pytest
 
-from bench.build import count, lowered
+from bench.build import lowered, operations_of
 
 # For the value, and with its gradient: about 3% above the larger of jax 0.10.2 and 0.12.2.
 MOST = {
@@ -31,11 +31,16 @@ MOST_ON_0_10_0 = {
 }
 
 
+@pytest.fixture(scope="module")
+def counts():
+    return dict(zip(MOST, operations_of(MOST), strict=True))
+
+
 @pytest.mark.parametrize("gradient", [False, True])
 @pytest.mark.parametrize("name", MOST)
-def test_no_program_grows(name, gradient):
+def test_no_program_grows(counts, name, gradient):
     oldest = gradient and jax.__version_info__ == (0, 10, 0)
-    assert count(name, gradient) <= (MOST_ON_0_10_0[name] if oldest else MOST[name][gradient])
+    assert counts[name][gradient] <= (MOST_ON_0_10_0[name] if oldest else MOST[name][gradient])
 
 
 def test_the_search_factors_in_one_place():
