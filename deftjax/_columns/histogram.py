@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import Scalar, select
+from .._jax import Scalar, ratio, select
 from .._runtime import always, kernel
 from .._status import Status, first_of
 from .box import cover
@@ -150,7 +150,7 @@ class Scaling(NamedTuple):
     added: Float[Array, "*#grid"]
 
     def of(self, mass: Float[Array, "*grid"]) -> Float[Array, "*grid"]:
-        return mass * (self.total / jnp.sum(mass)) + self.added
+        return mass * ratio(self.total, jnp.sum(mass)) + self.added
 
 
 def _scaling(size: Scalar, usable: Array, rest: Scalar, like: Array | None) -> Scaling:

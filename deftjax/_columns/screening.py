@@ -80,7 +80,7 @@ class Screened(NamedTuple):
 
     def within(self, extent: Extent) -> Float[Array, "n dim"]:
         """The points, with those that do not count moved to where they do no harm."""
-        return jnp.where(self.kept[:, None], self.points, extent.span[:, 0])
+        return jnp.where(self.kept[:, None], self.points, lax.stop_gradient(extent.span)[:, 0])
 
 
 def even_axis(layout: Layout, a: int, low: Scalar, high: Scalar, wraps: bool = False) -> Axis:

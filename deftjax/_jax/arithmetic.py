@@ -93,6 +93,7 @@ def total(x: Array) -> Scalar:
     return lax.dot(x.ravel(), lax.full((x.size,), 1, x.dtype), precision=lax.Precision.HIGHEST)
 
 
+@functools.partial(jax.jit, static_argnums=1)
 def log_sum(x: Array, axes: tuple[int, ...] | None = None) -> Array:
     """ln Σ exp(x) where that is finite, in a third of `logsumexp`'s operations."""
     top = lax.stop_gradient(jnp.max(x, axes, keepdims=True))

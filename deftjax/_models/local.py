@@ -19,9 +19,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax import Scalar, take
+from .._jax import clip, pick, ratio, take
 from ..core._theory import Likelihood, Optimum, at_peak, banded_problem
-from .masses import blur
+from .masses import blur, variance_along
 from .mixture import DOUBT, Mixture, alone, weighed
 
 _ALPHAS = (2.0, 2.0, 3.0)
@@ -43,22 +43,22 @@ def _log_profiles(pilot: Optimum, likelihood: Likelihood) -> Float[Array, "3 cel
     width = _BLUR * jnp.exp((jnp.log(jnp.mean(density)) - pilot.t) / 4)
     curvature = pilot.field.amplitudes
     curvature = curvature / lax.stop_gradient(jnp.max(jnp.abs(curvature)) + 1e-15)
-    curvature = jnp.maximum(blur(curvature**2, 0, width), 0) + 1e-10
-    by_curvature = -_CURVATURE_POWER * jnp.log(curvature / jnp.max(curvature) + _FLOOR)
+    curvature = clip(blur(curvature * curvature, 0, width), 0) + 1e-10
+    by_curvature = -_CURVATURE_POWER * jnp.log(ratio(curvature, jnp.max(curvature)) + _FLOOR)
     # A difference is centred ahead of the cell that it starts in.
-    ahead = jnp.append(density[1:], density[-1])
+    ahead = pick(density, np.arange(1, field.size + 1))
     by_density = -_DENSITY_POWER * jnp.log(ahead + _FLOOR)
-    return jnp.where(pilot.converged, jnp.stack([0 * density, by_curvature, by_density]), 0)
+    return jnp.where(
+        pilot.converged, jnp.stack([jnp.zeros_like(field), by_curvature, by_density]), 0
+    )
 
 
-def occam(counts: Float[Array, " cells"], free: Scalar | float) -> Scalar:
+def occam(counts: Float[Array, " cells"], free: Any) -> Array:
     """Restate the flat prior on free polynomials in units of the data's spread, not the box's.
 
     Without it, the width of the box would decide between priors that free different numbers.
     """
-    x, mass = (jnp.arange(counts.size) + 0.5) / counts.size, counts / jnp.sum(counts)
-    variance = jnp.sum(mass * (x - jnp.sum(mass * x)) ** 2) + counts.size**-2 / 12
-    return free * (free - 1) / 4 * jnp.log(variance)
+    return free * (free - 1) / 4 * jnp.log(variance_along(counts, 0) + counts.size**-2 / 12)
 
 
 class _Priors(NamedTuple):
@@ -84,15 +84,15 @@ def fit_local(likelihood: Likelihood, solver: str) -> Mixture:
 
     def fit_one(profiles: Array, prior: _Priors) -> tuple[Array, Mixture]:
         own = likelihood.centred(None if base is None else prior.centred * base)
-        profile = profiles[prior.profile.astype(jnp.int32)]
+        profile = pick(profiles, prior.profile.astype(jnp.int32))
         problem = banded_problem(own, solver, 3, prior.alpha, prior.free, profile)
         if base is not None:
             t_end = jnp.where(prior.alpha == 1, _TRUSTING_END, problem.t_end)
             problem = dataclasses.replace(problem, t_end=t_end)
         solution, evidence = at_peak(problem)
         one = take(alone(problem, solution, evidence), 0)
-        profiles = lax.cond(prior.profile == 0, _log_profiles, lambda *_: profiles, solution, own)
-        return profiles, weighed(one, occam(counts, prior.free) + jnp.log(prior.odds))
+        return jnp.where(prior.profile == 0, _log_profiles(solution, own), profiles), one
 
     priors = _Priors._make(x.astype(counts.dtype) for x in _priors(base is not None))
-    return lax.scan(fit_one, jnp.zeros((3, counts.size), counts.dtype), priors)[1]
+    each = lax.scan(fit_one, jnp.zeros((3, counts.size), counts.dtype), priors)[1]
+    return weighed(each, occam(counts, priors.free) + np.log(priors.odds))

@@ -4,12 +4,13 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from .._columns import Axis, Grid, along
 from .._intake import FEW_SAMPLES, Model
-from .._jax import Scalar, clip, if_needed, log_sum, unsplittable
+from .._jax import Scalar, clip, log_sum, pick, ratio, unsplittable
 
 # The most of a cell's mass that sharpening may move to one neighbour.
 _MOST = 0.4
@@ -17,23 +18,33 @@ _MOST = 0.4
 _LEEWAY, _TILTS = 0.25, (-3.0, 3.0)
 
 
-def neighbours(values: Array, axis: int, periodic: bool) -> tuple[Array, Array]:
-    """The cells before and after each along an axis. An open end is its own neighbour."""
-    widths = [(1, 1) if a == axis else (0, 0) for a in range(values.ndim)]
-    padded = jnp.pad(values, widths, mode="wrap" if periodic else "edge")
-    return tuple(jax.lax.slice_in_dim(padded, i, i + values.shape[axis], axis=axis) for i in (0, 2))  # pyright: ignore
+def neighbours(values: Array, axis: int, periodic: bool) -> Array:
+    """The cells before and after each, stacked. An open end is its own neighbour."""
+    places = np.arange(values.shape[axis]) + np.array([[-1], [1]])
+    places = places % places.shape[1] if periodic else np.clip(places, 0, places.shape[1] - 1)
+    return jnp.moveaxis(pick(values, places, axis), axis, 0)
 
 
+@functools.partial(jax.jit, static_argnums=(1, 3))
 def blur(values: Array, axis: int, width: Scalar, periodic: bool = False) -> Array:
     """A Gaussian filter, reflecting at open ends, with `width` in units of the box."""
     size = values.shape[axis]
     values = values if periodic else jnp.concatenate([values, jnp.flip(values, axis)], axis)
     length = values.shape[axis]
     spectrum = unsplittable(functools.partial(jnp.fft.rfft, axis=axis), values)
-    angles = 2 * jnp.pi * size / length * jnp.arange(spectrum.shape[axis])
-    spectrum = spectrum * along(jnp.exp(-((width * angles) ** 2) / 2), axis, values.ndim)
+    angles = 2 * np.pi * size / length * np.arange(spectrum.shape[axis], dtype=values.dtype)
+    spectrum = spectrum * along(jnp.exp(width * width * (angles**2 / -2)), axis, values.ndim)
     values = unsplittable(functools.partial(jnp.fft.irfft, n=length, axis=axis), spectrum)
     return jax.lax.slice_in_dim(values, 0, size, axis=axis)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def variance_along(counts: Float[Array, "*grid"], axis: int) -> Scalar:
+    """In units of the box."""
+    size, shares = counts.shape[axis], ratio(counts, jnp.sum(counts))
+    x = along((np.arange(size, dtype=counts.dtype) + 0.5) / size, axis, counts.ndim)
+    x = x - jnp.sum(shares * x)
+    return jnp.sum(shares * (x * x))
 
 
 def soften(counts: Float[Array, "*grid"], periodic: tuple[bool, ...]) -> Float[Array, "*grid"]:
@@ -41,21 +52,14 @@ def soften(counts: Float[Array, "*grid"], periodic: tuple[bool, ...]) -> Float[A
 
     The posterior's mode ignores how little they say of their own spread, and would be a spike.
     """
-    total = jnp.sum(counts)
+    total, soft = jnp.sum(counts), counts
     few = total < FEW_SAMPLES
-
-    def blurred() -> Array:
-        ratio = (2 * counts.ndim + 1) / (total - 1) * (1 - total / FEW_SAMPLES)
-        soft = counts
-        for a, size in enumerate(counts.shape):
-            x = along((jnp.arange(size) + 0.5) / size, a, counts.ndim)
-            variance = jnp.sum(counts * (x - jnp.sum(counts * x) / total) ** 2) / total
-            width = jnp.sqrt(jnp.where(few, ratio * variance, 0) + 1e-12)
-            soft = blur(soft, a, width, periodic[a])
-        soft = jnp.where(soft > 1e-6 * jnp.max(soft), soft, 0)
-        return jnp.where(few, soft * (total / jnp.sum(soft)), counts)
-
-    return if_needed(few, blurred, lambda: counts)
+    wider = (2 * counts.ndim + 1) / FEW_SAMPLES * ratio(FEW_SAMPLES - total, total - 1)
+    for a, wraps in enumerate(periodic):
+        width = jnp.sqrt(jnp.where(few, wider * variance_along(counts, a), 0) + 1e-12)
+        soft = blur(soft, a, width, wraps)
+    soft = jnp.where(soft > 1e-6 * jnp.max(soft), soft, 0)
+    return jnp.where(few, soft * ratio(total, jnp.sum(soft)), counts)
 
 
 def to_log_mass(
@@ -74,15 +78,16 @@ def to_log_mass(
         rate = (1 / 24 if grid.ndim == 1 else 1 / 12) / _MOST
 
         def moved(rise: Array) -> Array:
-            steep = jnp.where(rise > 0, rise, -rise)
-            lost = _MOST * jnp.tanh(rate * jnp.expm1(clip(steep, None, 10)))
-            return jnp.where(rise > 0, -lost, lost * jnp.exp(-steep))
+            lower = rise > 0
+            steep = jnp.where(lower, rise, -rise)
+            lost = _MOST * jnp.tanh(rate * jnp.expm1(jnp.where(steep < 10, steep, 10)))
+            return lost * jnp.where(lower, -1, jnp.exp(-steep))
 
         for axis, periodic in enumerate(grid.periodic):
             # XLA would work out the last axis's step again for each neighbour.
             log_mass = jax.lax.optimization_barrier(log_mass) if axis else log_mass
-            before, after = neighbours(log_mass, axis, periodic)
-            log_mass = log_mass + jnp.log1p(moved(before - log_mass) + moved(after - log_mass))
+            rises = neighbours(log_mass, axis, periodic) - log_mass
+            log_mass = log_mass + jnp.log1p(jnp.sum(moved(rises), axis=0))
     return log_mass - log_sum(log_mass)
 
 
@@ -94,7 +99,8 @@ def with_own_spread(
     The field follows their moments in the warped coordinate. In their own, the variance of a heavy
     tail lies with the last sample or two, and with however the field runs on past those.
     """
-    x, shares = (axis.cuts[1:] + axis.cuts[:-1]) / 2, counts / jnp.sum(counts)
+    cuts, shares = axis.cuts, ratio(counts, jnp.sum(counts))
+    x = (cuts[1:] + cuts[:-1]) / 2
     squares = ((x - jnp.sum(shares * x)) / lax.stop_gradient(axis.high - axis.low)) ** 2
     seen = jnp.sum(shares * squares)
     # This rises from 0 among the ordinary samples to 1 past those that carry the variance.

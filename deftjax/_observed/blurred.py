@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._jax import Scalar, pytree
 from ..core._solvers import Field
-from ..core._theory import Counts, CoupledProblem, Problem, left_by_noise
+from ..core._theory import Counts, CoupledProblem, Problem
 from .blur import Blur, Data, Values
 from .origins import Shared
 
@@ -67,9 +67,8 @@ class BlurredProblem(CoupledProblem):
         imputed = origins.spread(data.blurred)
         return Shared(direct.values, direct.amplitudes, direct, origins, data.blurred, imputed)
 
-    def unexplained(self, t: Scalar, field: Field) -> Scalar:
-        share = jnp.sum(self.likelihood.exact) / jnp.sum(self.counts)
-        return self.remaining(t, field) - share * left_by_noise(self.hessian(t, field).values)
+    def noise(self, field: Field) -> Scalar:
+        return jnp.sum(self.likelihood.exact) / jnp.sum(self.counts) * super().noise(field)
 
     def beyond_linear(self, hessian: Field, field: Field, step: Field) -> tuple[Array, Array]:
         assert isinstance(hessian, Shared)

@@ -12,13 +12,13 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._columns import along
-from ..._jax import clip, count_below, log_sum, pick, take
+from ..._jax import clip, count_below, log_sum, own_rules, pick, take
 
 LogMass = Float[Array, "*grid"]
 
-# Second differences of ln Q between which a cubic gives way to a blend. Beyond them a cubic would
+# From this second difference of ln Q to twice that, a cubic gives way to a blend. Beyond, it would
 # overshoot, and would not keep the mass of a spike.
-_SMOOTH, _ROUGH = 3.0, 6.0
+_SMOOTH = 3.0
 # By dimension: the pieces that each cell is cut into, and the Gauss points in each piece.
 _QUADRATURE = {1: (2, 4), 2: (2, 2), 3: (1, 2)}
 # A cell's mass may be off by this much before the curve is lifted, and is exact from twice that.
@@ -27,38 +27,60 @@ _SLACK = {1: 1e-5, 2: 4e-3, 3: 4e-3}
 _TURNS = {1: 3, 2: 1, 3: 1}
 
 
-@jax.jit
-def _smoothstep(x: Array) -> Array:
-    x = clip(x, 0, 1)
+def _smoothstep(x: Any) -> Any:
     return x * x * (3 - 2 * x)
 
 
-def _roughness(bend: Array) -> Array:
-    return _smoothstep((bend - _SMOOTH) / (_ROUGH - _SMOOTH))
+def _past(x: Array, start: float) -> Array:
+    return jnp.clip(jnp.abs(x) / start - 1, 0, 1)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _onset(x: Array, start: float) -> Array:
+    """It rises smoothly from 0 to 1 as |x| goes from `start` to twice that."""
+    return _smoothstep(_past(x, start))
+
+
+@_onset.defjvp
+@own_rules
+def _onset_jvp(start: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    u = _past(primals[0], start)
+    return _smoothstep(u), (u - u * u) * jnp.sign(primals[0]) * (6 / start) * tangents[0]
+
+
+def _weights(f: Any) -> tuple[Any, ...]:
+    """For a fraction f of the way from one centre to the next."""
+    sag = f * (1 - f) / 2
+    return f, sag - sag * f, sag * f, _smoothstep(1 - f), _smoothstep(f)
 
 
 @jax.jit
-def _between(a: Array, b: Array, c: Array, d: Array, f: Array) -> Array:
-    """ln Q a fraction f of the way from b to c: a Catmull-Rom cubic, exact for a Gaussian."""
-    left, right = a - 2 * b + c, b - 2 * c + d
-    cubic = b + f * (c - b) - f * (1 - f) * ((1 - f) * left + f * right) / 2
-    share = jnp.where(b > c, _smoothstep(f), _smoothstep(1 - f))
-    blend = jnp.maximum(b, c) + jnp.log(1 - share + share * jnp.exp(-jnp.abs(b - c)) + 1e-30)
-    return cubic + _roughness(jnp.maximum(jnp.abs(left), jnp.abs(right))) * (blend - cubic)
+def _between(a: Array, b: Array, c: Array, d: Array, weights: tuple[Any, ...]) -> Array:
+    """ln Q between b and c: a Catmull-Rom cubic, exact for a Gaussian."""
+    (f, of_left, of_right, of_b, of_c), rise = weights, c - b
+    left, right = rise - (b - a), (d - c) - rise
+    cubic = f * rise - of_left * left - of_right * right
+    top = jnp.maximum(lax.stop_gradient(rise), 0)
+    blend = top + jnp.log(of_b * jnp.exp(-top) + 1e-30 + of_c * jnp.exp(rise - top))
+    rough = _onset(jnp.where(jnp.abs(left) > jnp.abs(right), left, right), _SMOOTH)
+    return b + cubic + rough * (blend - cubic)
 
 
 def _extend(log_mass: LogMass, periodic: tuple[bool, ...]) -> Array:
     """Add two cells beyond each end: wrapped, or continuing the last parabola if it is smooth."""
     x = log_mass
     for wraps in periodic:
-        before, after = x[-2:], x[:2]
-        if not wraps:
-            a, b, c = jnp.stack([x[:3], x[:-4:-1]], axis=1)
-            bend = a - 2 * b + c
-            trust = 1 - _roughness(jnp.maximum(jnp.abs(bend), (a - b) / 2))
-            steps = along(np.arange(1, 3, dtype=x.dtype), 0, x.ndim + 1)
-            beyond = a + trust * (steps * (a - b) + steps * (steps + 1) / 2 * bend)
-            before, after = beyond[::-1, 0], beyond[:, 1]
+        if wraps:
+            after, before = jnp.split(pick(x, np.array([0, 1, len(x) - 2, len(x) - 1])), 2)
+        else:
+            inward = np.arange(3)[:, None].repeat(2, 1)
+            a, b, c = jnp.unstack(pick(x, np.hstack([inward, len(x) - 1 - inward])))
+            steps = along(np.array([2, 1, 1, 2], x.dtype), 0, x.ndim)
+            rise = a - b
+            bend, half = rise - (b - c), rise / 2
+            onward = steps * rise + steps * (steps + 1) / 2 * bend
+            rough = _onset(jnp.where(jnp.abs(bend) > half, bend, half), _SMOOTH)
+            before, after = jnp.split(a + (onward - rough * onward), 2)
         x = jnp.moveaxis(jnp.concatenate([before, x, after]), 0, -1)
     return x
 
@@ -81,7 +103,8 @@ def _evaluate(extended: Array, u: list[Array]) -> Array:
         for offset in itertools.product(range(4), repeat=len(u))
     ]
     for _, f in stencils:
-        values = [_between(*values[i : i + 4], f) for i in range(0, len(values), 4)]  # pyright: ignore
+        weights = _weights(f)
+        values = [_between(*values[i : i + 4], weights) for i in range(0, len(values), 4)]  # pyright: ignore
     return values[0]
 
 
@@ -105,8 +128,9 @@ def _at_nodes(extended: Array, nodes: np.ndarray) -> Array:
     fractions = np.sort((nodes + 0.5) % 1).astype(x.dtype)
     half = len(fractions) // 2
     for _ in range(dim):
-        stencil = (x[i : len(x) - 3 + i, None] for i in range(4))
-        x = _between(*stencil, along(fractions, 0, dim))  # pyright: ignore[reportCallIssue]
+        x = x[:, None]
+        stencil = (x[i : len(x) - 3 + i] for i in range(4))
+        x = _between(*stencil, _weights(along(fractions, 0, dim)[None]))  # pyright: ignore[reportCallIssue]
         x = jnp.moveaxis(x.reshape(-1, *x.shape[2:])[half:-half], 0, -1)
     return x
 
@@ -137,11 +161,11 @@ class Curve:
             extended = _extend(log_mass + lift, periodic)
             values = by_cell(_at_nodes(extended, self.nodes), self.shape)
             cells = log_sum(values + log_weights, within)
-            short = log_mass - (cells - log_sum(cells))
-            moved = jnp.abs(jnp.exp(jnp.minimum(log_mass - short, 0)) - jnp.exp(log_mass))
-            share = jnp.maximum(share, _smoothstep(moved / _SLACK[dim] - 1))
+            cells -= (whole := log_sum(cells))
+            short = log_mass - cells
+            share = clip(_onset(jnp.exp(cells) - jnp.exp(log_mass), _SLACK[dim]), share)
             state = lift + share * clip(short, -1, 1), share
-            return state, (share * short, cells, extended, values)
+            return state, (share * short, cells + whole, extended, values)
 
         zeros = jnp.zeros_like(log_mass)
         # A loop would keep each step's every intermediate for the gradient, in a kernel of its own.

@@ -21,7 +21,7 @@ from .prior import (
     spectral_solver,
     time_at,
 )
-from .problem import CoupledProblem, Problem, left_by_noise
+from .problem import CoupledProblem, Problem
 from .sampler import (
     CHAINS,
     RUNGS,
@@ -60,7 +60,6 @@ __all__ = [
     "general",
     "hamiltonian",
     "implicit",
-    "left_by_noise",
     "log_length",
     "log_softest",
     "or_placeholder",

@@ -33,6 +33,8 @@ _DROP = 12.0
 # A tolerance above this marks a steep stretch of the path, far from any peak.
 _LOOSE = 10.0
 
+_Levels = tuple[Scalar, Scalar, Scalar]
+
 
 class Outcome(enum.IntEnum):
     """Of one turn."""
@@ -57,7 +59,7 @@ class Report(NamedTuple):
 class _Seen(NamedTuple):
     """What the flow has seen of the evidence."""
 
-    last: Scalar  # where it last settled
+    last: Scalar  # where it last settled, or was last probed
     highest: Scalar
     best: Field  # the field there
     may_end: Bool[Array, ""]  # whether it is far enough past that to do without a further field
@@ -67,6 +69,7 @@ class Progress(NamedTuple):
     t: Scalar
     newton: Iterate  # without its field, which diffrax holds
     tolerance: Scalar  # of Newton's decrement at this t
+    laxity: Scalar  # which scales that
     flowing: Bool[Array, ""]
     ready: Bool[Array, ""]  # to probe, or to stop
     seen: _Seen
@@ -79,33 +82,33 @@ def velocity(t: Any, field: Field, problem: Problem) -> Field:
 
 
 def _laxity(problem: Problem) -> Scalar:
-    """Scales Newton's tolerance.
-
-    At high α or with few samples, nearly empty cells weigh heavily in the evidence.
-    """
+    """At high α or with few samples, nearly empty cells weigh heavily in the evidence."""
     scarcity = jnp.minimum(jnp.sum(problem.counts) / 100, 1) ** 2
     return problem.laxity * scarcity * 0.15 ** jnp.maximum(problem.alpha - 3, 0)
 
 
-def _near_peak(problem: Problem, step: ArrayLike) -> Scalar:
+def _near_peak(laxity: Scalar, step: ArrayLike) -> Scalar:
     """Newton's tolerance before a probe. The slope's error goes as it, and must be below `step`."""
-    return _laxity(problem) ** 2 * jnp.minimum(3 * step * step, USABLE)
+    return laxity**2 * jnp.minimum(3 * step * step, USABLE)
 
 
-def _levels(problem: Problem, t: Scalar, field: Field, factor: Any) -> Float[Array, "3"]:
+def _levels(problem: Problem, t: Scalar, field: Field, factor: Any) -> _Levels:
     """The evidence, the action that is left, and the most evidence that a rougher field can have.
 
     The determinant only grows with t, so the evidence can rise by no more than the action that is
     left, however the curve dips on the way. Noise accounts for part of that, and fitting noise
     gains nothing.
     """
-    evidence = problem.evidence(t, field, factor)
-    ceiling = evidence + jnp.maximum(_DROP, problem.unexplained(t, field))
-    return jnp.stack([evidence, problem.remaining(t, field), ceiling])
+    action = problem.action(t, field)
+    evidence, remaining = (
+        -action - problem.solver.log_det(factor) / 2,
+        problem.remaining(t, field, action),
+    )
+    return evidence, remaining, evidence + jnp.maximum(_DROP, remaining - problem.noise(field))
 
 
 def _move(
-    problem: Problem, old: Progress, field: Field, moved: Bool[Array, ""], probing: Bool[Array, ""]
+    problem: Problem, old: Progress, field: Field, drive: Field, moved: Array, probing: Array
 ) -> tuple[Iterate, Field, Any, Bool[Array, ""]]:
     """The one factorisation and solve: for Newton's step, or else for the velocity.
 
@@ -114,11 +117,11 @@ def _move(
     solver, hessian = problem.solver, problem.hessian(old.t, field)
     factor, force = solver.factor(hessian), problem.force(hessian, field)
     # Solving for the change of velocity lets its error shrink as the probes close in.
-    residual = (problem.drive(old.t, field) - hessian * old.velocity).scale(probing)
+    residual = drive - hessian * old.velocity
     # Steps through huge values leave a field's two forms out of step. Solving for the whole field
     # rather than its change mends that, at a cost in rounding that a loose solve bears.
     whole = field.scale(solver.exact_root & moved & (old.tolerance > _LOOSE))
-    rhs = select(old.ready, residual, force + hessian * whole)
+    rhs = select(old.ready, residual.scale(probing), force + hessian * whole)
     step, solved = solver.solve(
         factor, rhs, jnp.where(old.flowing, ROUGH, forcing(field.values) / (1 + 2 * probing))
     )
@@ -128,7 +131,7 @@ def _move(
 
 
 def _take_stock(
-    problem: Problem, old: _Seen, field: Field, levels: Float[Array, "3"]
+    laxity: Scalar, old: _Seen, field: Field, levels: _Levels
 ) -> tuple[_Seen, Scalar, Bool[Array, ""]]:
     """Where the flow has settled. Also the next tolerance, and whether every peak is behind."""
     evidence, remaining, ceiling = levels
@@ -137,7 +140,7 @@ def _take_stock(
     # Away from a peak, where the evidence is steep or low, a rough field will do.
     steepness = jnp.where(old.last > -jnp.inf, jnp.abs(evidence - old.last), 0)
     remoteness = jnp.minimum(steepness, 0.3 * remaining) + 0.4 * (highest - evidence)
-    return seen, _laxity(problem) * (1 + remoteness), ceiling < highest
+    return seen, laxity * (1 + remoteness), ceiling < highest
 
 
 @jax.jit
@@ -146,21 +149,27 @@ def _turn(
 ) -> tuple[Field, Progress, Report]:
     moved, zero = t0 != t1, jnp.zeros_like(old.t)
     t, ready = jnp.where(moved, t1, old.t), old.ready & ~moved | (t0 == T_STOP)
-    tolerance = jnp.where(moved & ~old.flowing, _near_peak(problem, t1 - t0), old.tolerance)
+    tolerance = jnp.where(moved & ~old.flowing, _near_peak(old.laxity, t1 - t0), old.tolerance)
     # A probe costs a batch as much for one member as for all, so they wait for each other.
     probing = ready & ~eqxi.unvmap_any(~ready)
     here = old._replace(t=t, ready=ready, tolerance=tolerance)
-    newton, speed, factor, solved = _move(problem, here, field, moved, probing)
-    slope = if_needed(probing, lambda: problem.slope(t, field, speed, factor), lambda: zero)
+    drive = problem.drive(t, field)
+    newton, speed, factor, solved = _move(problem, here, field, drive, moved, probing)
+    slope = if_needed(
+        probing,
+        lambda: problem.slope(drive, field, problem.change(t, field, speed), factor),
+        lambda: zero,
+    )
 
     settled = old.flowing & newton.done & newton.converged
     levels = if_needed(
-        settled, lambda: _levels(problem, t, newton.field, factor), lambda: jnp.zeros(3, t.dtype)
+        settled | probing, lambda: _levels(problem, t, newton.field, factor), lambda: (zero,) * 3
     )
     lost = newton.done & ~newton.converged | settled & ~jnp.isfinite(levels[0])
     settled &= ~lost
-    seen, loose, beyond = _take_stock(problem, old.seen, newton.field, levels)
+    seen, loose, beyond = _take_stock(old.laxity, old.seen, newton.field, levels)
     seen, tolerance = select(settled, (seen, loose), (old.seen, tolerance))
+    seen = seen._replace(last=jnp.where(probing, levels[0], seen.last))
     passed = settled & (beyond | (t > problem.t_end - 1e-3)) | old.flowing & lost & seen.may_end
 
     outcome = jnp.where(settled, Outcome.SETTLED, jnp.where(probing, Outcome.PROBED, 0))
@@ -168,8 +177,10 @@ def _turn(
     evidence = jnp.where(settled, levels[0], -jnp.inf)
     report = Report(outcome + zero, newton.decrement, evidence, slope, solved + zero)
     flowing, ready = old.flowing & ~passed & ~lost, newton.done & (~old.flowing | lost & ~passed)
-    tolerance = jnp.where(passed, _near_peak(problem, 1.0), tolerance)
-    new = Progress(t, newton._replace(field=None), tolerance, flowing, ready, seen, speed)
+    tolerance = jnp.where(passed, _near_peak(old.laxity, 1.0), tolerance)
+    new = Progress(
+        t, newton._replace(field=None), tolerance, old.laxity, flowing, ready, seen, speed
+    )
     return select(passed, seen.best, newton.field), new, report
 
 
@@ -183,8 +194,8 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
     def init(self, terms: Any, t0: Any, t1: Any, y0: Field, args: Problem) -> Progress:
         start, lowest = (jnp.asarray(x, y0.values.dtype) for x in (T_START, -jnp.inf))
         newton, yes, no = first_iterate(y0)._replace(field=None), jnp.array(True), jnp.array(False)
-        seen = _Seen(lowest, lowest, y0, no)
-        return Progress(start, newton, _laxity(args), yes, no, seen, y0.scale(0))
+        seen, laxity = _Seen(lowest, lowest, y0, no), _laxity(args)
+        return Progress(start, newton, laxity, laxity, yes, no, seen, y0.scale(0))
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Field, args: Any, solver_state: Any, made_jump: Any

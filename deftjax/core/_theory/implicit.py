@@ -61,6 +61,10 @@ def _dot(gradient: Any, tangent: Any, leading: int = 0) -> Array:
     return jnp.asarray(sum(jnp.sum(x, tuple(range(leading, x.ndim))) for x in products))
 
 
+def _plus(tangent: Array, more: Array) -> Array:
+    return tangent if tangent.dtype == jax.float0 else tangent + more
+
+
 # force(θ, φ) = 0 and ∂force/∂φ = −H, so dφ = H⁻¹ (∂force/∂θ) dθ.
 def _response(problem: Problem, t: Scalar, field: Field, factor: Any, tangents: Any) -> Field:
     _, push = jax.jvp(lambda p, t: p.force(p.hessian(t, field), field), (problem, t), tangents)
@@ -83,35 +87,43 @@ def _best_field_jvp(primals: Any, tangents: Any) -> tuple[Field, Field]:
 
 @jax.custom_jvp
 def peak(
-    problem: Problem, t: Scalar, field: Field, factor: Any, free: Bool[Array, ""]
-) -> tuple[Scalar, Field]:
-    """t and `field`, which must be at the peak of the evidence, as functions of the problem.
+    problem: Problem, t: Scalar, field: Field, evidence: Scalar, free: Bool[Array, ""]
+) -> tuple[Scalar, Field, Scalar]:
+    """t, `field` and `evidence`, which must be at the peak of that, as functions of the problem.
 
     Unless it is `free`, t is held at an end of its range.
     """
-    return t, field
+    return t, field, evidence
 
 
 # With δφ the field's response at fixed t, dφ = δφ + v dt. The slope s of the evidence stays zero,
-# so (∂s/∂θ) dθ + (∂s/∂φ) δφ + (∂s/∂t + (∂s/∂φ) v) dt = 0.
+# so (∂s/∂θ) dθ + (∂s/∂φ) δφ + (∂s/∂t + (∂s/∂φ) v) dt = 0. The evidence does not feel dt, nor does
+# its action feel δφ. Its gradient in H is that of s in dH/dt, which therefore comes at no cost.
 @peak.defjvp
 @own_rules
 def _peak_jvp(primals: Any, tangents: Any) -> Any:
-    problem, _, _, factor, free = primals
-    t, field = peak(*primals)
+    problem, *found, _, free = primals
+    t, field, evidence = peak(*primals)
+    factor = Problem.factor(*lax.stop_gradient((problem, *found)))
 
-    def slope(problem: Problem, t: Scalar, field: Field) -> tuple[Scalar, Field]:
-        velocity = solve(problem.solver, factor, problem.hessian(t, field), problem.drive(t, field))
-        return problem.slope(t, field, velocity, problem.attach(factor, t, field)), velocity
+    def slope(problem: Problem, t: Scalar, field: Field, more: Field) -> tuple[Scalar, Field]:
+        hessian, drive = problem.hessian(t, field), problem.drive(t, field)
+        velocity = solve(problem.solver, factor, hessian, drive)
+        change = jax.tree.map(_plus, problem.change(t, field, velocity), more)
+        return problem.slope(drive, field, change, factor._replace(hessian=hessian)), velocity
 
-    gradients, velocity = jax.grad(slope, (0, 1, 2), has_aux=True, allow_int=True)(
-        problem, t, field
-    )
-    by_problem, by_t, by_field = gradients
+    none = jax.tree.map(jnp.zeros_like, factor.hessian)
+    gradient = jax.grad(slope, (0, 1, 2, 3), has_aux=True, allow_int=True)
+    (by_problem, by_t, by_field, by_hessian), velocity = gradient(problem, t, field, none)
     moved = _response(problem, t, field, factor, (tangents[0], jnp.zeros_like(t)))
     curvature = jnp.where(free, by_t + by_field.dot(velocity), 1)
     dt = jnp.where(free, -(_dot(by_problem, tangents[0]) + by_field.dot(moved)) / curvature, 0)
-    return (t, field), (dt, moved + velocity.scale(dt))
+
+    def linear(problem: Problem, other: Field) -> Scalar:
+        return _dot(by_hessian, problem.hessian(t, other)) - problem.action(t, field)
+
+    gain = jax.jvp(linear, (problem, field), (tangents[0], moved))[1]
+    return (t, field, evidence), (dt, moved + velocity.scale(dt), gain)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

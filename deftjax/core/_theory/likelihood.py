@@ -4,6 +4,7 @@ import abc
 import dataclasses
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -11,6 +12,11 @@ from jaxtyping import Array, Float
 from ..._jax import Scalar, pytree, total
 
 Values = Float[Array, "*grid"]
+
+
+@jax.jit
+def _log_mean(counts: Values) -> Scalar:
+    return jnp.log(jnp.mean(counts))
 
 
 class Likelihood(abc.ABC):
@@ -27,6 +33,10 @@ class Likelihood(abc.ABC):
     """ln of the chance that a point in each cell is seen, if that varies."""
     log_base: Values | None
     """ln of the density that the prior is centred on, if that is not even."""
+
+    @property
+    def log_mean(self) -> Scalar:
+        return _log_mean(self.counts)
 
     @abc.abstractmethod
     def action(self, field: Values) -> Scalar:
@@ -105,7 +115,7 @@ class Counts(Likelihood):
 
     def log_curvature(self, field: Values) -> Values:
         thinning = (x for x in (self.log_exposure, self.log_selection) if x is not None)
-        return sum(thinning, jnp.log(jnp.mean(self.counts)) - self.with_base(field))
+        return sum(thinning, self.log_mean - self.with_base(field))
 
     def beyond_linear(
         self, field: Values, curvature: Values, step: Values

@@ -54,14 +54,16 @@ def or_placeholder(problem: Problem, found: Optimum) -> Optimum:
     return select(found.converged, found, Optimum(t, field, found.converged, jnp.full(2, t), t))
 
 
-def _search(coarse: bool, problem: Problem) -> Optimum:
+def _search(coarse: bool, problem: Problem) -> tuple[tuple[Scalar, Field, Scalar], Array, Track]:
+    """t, the field and the evidence at the peak, whether that was found, and the way there."""
+    start = problem.solver.start(problem.counts)
     flow: Any = diffrax.diffeqsolve(
         diffrax.ODETerm(velocity),
         Stepper(),
         t0=T_START,
         t1=T_STOP,
         dt0=None,
-        y0=problem.solver.start(problem.counts),
+        y0=start,
         args=problem,
         saveat=diffrax.SaveAt(t1=True, solver_state=True, controller_state=True),
         stepsize_controller=Controller(coarse),
@@ -78,9 +80,9 @@ def _search(coarse: bool, problem: Problem) -> Optimum:
     # Where the evidence has a corner rather than a peak, the velocity is too large to trust.
     emptiness = jnp.maximum(-problem.likelihood.log_curvature(field.values), 0)
     step = jnp.where(jnp.min(secant.step * speed.values + emptiness / 2) > -0.05, secant.step, 0)
-    t, field = secant.t + step, field + speed.scale(step)
-    found = Optimum(t, field, secant.found, _span(course.track, t), course.track.t)
-    return or_placeholder(problem, found)
+    # The slope falls to zero over that step.
+    top = secant.t + step, field + speed.scale(step), progress.seen.last + secant.slope * step / 2
+    return select(secant.found, top, (T_START, start, 0)), secant.found, course.track
 
 
 # The same functions each time, so that JAX traces each once.
@@ -107,11 +109,11 @@ def at_peak(problem: Problem, coarse: bool = False) -> tuple[Optimum, Scalar]:
 
     A `coarse` one is for a pilot, and in float32 lies only near the peak.
     """
-    found = _run(_SEARCHES[coarse and in_float32(problem.counts)], problem)
-    factor = lax.stop_gradient(problem).factor(found.t, found.field)
-    free = (found.t > T_START + 1e-3) & (found.t < problem.t_end - 1e-3)
-    t, field = implicit.peak(problem, found.t, found.field, factor, free)
-    return _attached(problem, found, t, field, factor)
+    top, converged, track = _run(_SEARCHES[coarse and in_float32(problem.counts)], problem)
+    free = (top[0] > T_START + 1e-3) & (top[0] < problem.t_end - 1e-3)
+    span, t_last = select(converged, (_span(track, top[0]), track.t), (T_START, T_START))
+    t, field, evidence = implicit.peak(problem, *top, free)
+    return Optimum(t, field, converged, span, t_last), evidence
 
 
 def at_time(problem: Problem, t: Scalar) -> tuple[Optimum, Scalar]:
@@ -132,13 +134,6 @@ def continued(
 
 def follow(problem: Problem, found: Optimum, t: Scalar, factor: Any) -> tuple[Optimum, Scalar]:
     """The same from a solution that is already `found` at t, and the factor of H there."""
-    return _attached(
-        problem, found, t, implicit.best_field(problem, t, found.field, factor), factor
-    )
-
-
-def _attached(
-    problem: Problem, found: Optimum, t: Scalar, field: Field, factor: Any
-) -> tuple[Optimum, Scalar]:
+    field = implicit.best_field(problem, t, found.field, factor)
     evidence = problem.evidence(t, field, problem.attach(factor, t, field))
     return dataclasses.replace(found, t=t, field=field), evidence

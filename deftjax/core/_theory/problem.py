@@ -24,6 +24,15 @@ from .likelihood import Likelihood
 _LOG_RANGE = 69.0
 
 
+@jax.custom_jvp
+@jax.jit
+def _held_exp(log: Array) -> Array:
+    return jnp.where(log > -jnp.inf, jnp.exp(jnp.clip(log, -_LOG_RANGE, _LOG_RANGE)), 0)
+
+
+_held_exp.defjvps(lambda dlog, value, _: value * dlog)
+
+
 @pytree
 class Problem:
     likelihood: Likelihood
@@ -44,12 +53,10 @@ class Problem:
     def counts(self) -> Float[Array, "*grid"]:
         return self.likelihood.counts
 
-    # An inner `jit` here or on `action` saves operations, but can abort XLA's compiler on 0.10.2.
+    # An inner `jit` here or on `action` can abort XLA's compiler on 0.10.2.
     def stiffness(self, t: Scalar) -> Float[Array, " modes"]:
         """βΔ."""
-        log = self.log_stiffness + (jnp.log(jnp.mean(self.counts)) - t)
-        held = jnp.exp(jnp.clip(log, -_LOG_RANGE, _LOG_RANGE))
-        return jnp.where(self.log_stiffness > -jnp.inf, held, 0)
+        return _held_exp(self.log_stiffness + (self.likelihood.log_mean - t))
 
     def hessian(self, t: Scalar, field: Field) -> Field:
         curvature = jnp.exp(self.likelihood.log_curvature(field.values))
@@ -87,10 +94,13 @@ class Problem:
         """The log evidence above the baseline, in Laplace's approximation about the best field."""
         return -self.action(t, field) - self.solver.log_det(factor) / 2
 
-    def slope(self, t: Scalar, field: Field, velocity: Field, factor: Any) -> Scalar:
+    def change(self, t: Scalar, field: Field, velocity: Field) -> Field:
+        """dH/dt along the path."""
+        return jax.jvp(self.hessian, (t, field), (jnp.ones_like(t), velocity))[1]
+
+    def slope(self, drive: Field, field: Field, change: Field, factor: Any) -> Scalar:
         """d evidence / dt along the path. S is stationary in φ, but the determinant is not."""
-        _, change = jax.jvp(self.hessian, (t, field), (jnp.ones_like(t), velocity))
-        energy = total(self.drive(t, field).amplitudes * field.amplitudes)
+        energy = total(drive.amplitudes * field.amplitudes)
         return (energy - self.solver.growth(factor, change)) / 2
 
     def variance(self, t: Scalar, field: Field) -> Float[Array, "*grid"]:
@@ -103,13 +113,17 @@ class Problem:
 
         return jax.grad(log_det)(factor.hessian.values)
 
-    def remaining(self, t: Scalar, field: Field) -> Scalar:
-        """The action that a rougher field could still take away."""
-        return self.action(t, field)
+    def remaining(self, t: Scalar, field: Field, action: Scalar) -> Scalar:
+        """Of the `action`, what a rougher field could still take away."""
+        return action
 
-    def unexplained(self, t: Scalar, field: Field) -> Scalar:
-        """That, less the action of noise."""
-        return self.remaining(t, field) - left_by_noise(self.hessian(t, field).values)
+    def noise(self, field: Field) -> Scalar:
+        """The action of Poisson noise, about (1 − exp(−6m))/2 in a cell.
+
+        Linear binning leaves two thirds of that in 1D, or half in 2D.
+        """
+        m = jnp.exp(self.likelihood.log_curvature(field.values))
+        return total(jnp.expm1(-6 * m)) / (-3 if m.ndim == 1 else -4)
 
     def beyond_linear(self, hessian: Field, field: Field, step: Field) -> tuple[Array, Array]:
         """What `step` adds to the data's action beyond its linear term, and to their force.
@@ -132,7 +146,7 @@ class CoupledProblem(Problem):
     laxity: ClassVar[float] = 0.1
     convex: ClassVar[bool] = False
 
-    def remaining(self, t: Scalar, field: Field) -> Scalar:
+    def remaining(self, t: Scalar, field: Field, action: Scalar) -> Scalar:
         """An estimate: that of direct data which would exert the same force."""
         hessian, log_m = (
             Problem.hessian(self, t, field),
@@ -141,11 +155,3 @@ class CoupledProblem(Problem):
         seen = jnp.maximum(hessian.values - self.likelihood.force(field.values), 0)
         energy = jnp.sum(hessian.pull(field.amplitudes) * field.amplitudes)
         return energy / 2 + jnp.sum(xlogy(seen, seen) - seen * log_m + (hessian.values - seen))
-
-
-def left_by_noise(m: Float[Array, "*grid"]) -> Scalar:
-    """The action of Poisson noise, about (1 − exp(−6m))/2 in a cell.
-
-    Linear binning leaves two thirds of that in 1D, or half in 2D.
-    """
-    return total(1 - jnp.exp(-6 * m)) / (3 if m.ndim == 1 else 4)
