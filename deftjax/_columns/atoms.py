@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._jax import Scalar, pick
+from .._jax import Scalar, pick, put
 from .layers import Layers
-from .ranks import Ranks, highest
-from .ties import Values, are_even, gap, locate, tolerance
+from .ranks import Ranks, best, highest
+from .ties import EVEN, Values, gap, locate, tolerance
 
 SLOTS = 8
 # A rest that has no density takes further slots: so many if it is discrete, and beside stated point
@@ -52,7 +52,7 @@ def unmarked(slots: int, like: Scalar) -> Marked:
 
 def find_spikes(table: Ranks, layers: Layers, dispersion: Scalar, habit: Array) -> Values:
     """For each modelled value, the share of its rows that is a point mass."""
-    size, rows = jnp.sum(table.present), jnp.sum(table.repeats)
+    size, rows = table.size, table.rows
     leeway, excess = jnp.where(layers.end, _AT_END, 1), layers.counts - layers.smooth
     # A heap is one too if the step in the cdf is more than a smooth curve may be off by.
     allowed = tolerance(rows, size.astype(rows.dtype)) * jnp.where(layers.end, 1, 1.5 + 1.5 * habit)
@@ -60,7 +60,7 @@ def find_spikes(table: Ranks, layers: Layers, dispersion: Scalar, habit: Array) 
     own = jnp.where(massive & (layers.residue < excess / 2), excess, layers.residue)
     largest = highest(own, SLOTS)
     each = layers.values, layers.counts, own, layers.most, layers.widest, leeway, massive
-    values, counts, own, most, widest, leeway, massive = pick(jnp.stack(each), largest, 1)
+    values, counts, own, most, widest, leeway, massive = (pick(x, largest) for x in each)
     # A heap that chance has cut off from its row is no larger than the others near it.
     heaps = jnp.where(layers.levels[0] < layers.counts, layers.counts - layers.residue, 0)
     near = (jnp.abs(layers.values - values[:, None]) < widest[:, None]) & (leeway == 1)[:, None]
@@ -70,9 +70,9 @@ def find_spikes(table: Ranks, layers: Layers, dispersion: Scalar, habit: Array) 
     seen, share = counts / dispersion, pick(table.shares, pick(layers.places, largest))
     deviance = 2 * (seen * jnp.log(seen / expected) - seen + expected)
     spike = (counts >= leeway * _RATIO * most) & (deviance > (leeway * _SIGNIFICANCE) ** 2)
-    spike = (spike & (seen >= LEAST_SPIKE) | (massive > 0)) & (share >= LEAST_SHARE) & (own > 0)
+    spike = (spike & (seen >= LEAST_SPIKE) | massive) & (share >= LEAST_SHARE) & (own > 0)
     own = jnp.where(spike, own_share(own, counts, leeway < 1, dispersion), 0)
-    return jnp.zeros_like(layers.counts).at[largest].set(own)
+    return put(layers.counts, largest, own)
 
 
 def own_share(excess: Array, counts: Array, end: Array, dispersion: Scalar) -> Array:
@@ -82,14 +82,15 @@ def own_share(excess: Array, counts: Array, end: Array, dispersion: Scalar) -> A
 
 def find_outliers(table: Ranks) -> Bool[Array, " n"]:
     """The last few values at either end, if no power law through the others' tail reaches them."""
-    size, order = jnp.sum(table.present), np.arange(_OUTLIERS + _TAIL + 1)
+    size, order = table.size, np.arange(_OUTLIERS + _TAIL + 1)
     outer = pick(table.values, jnp.stack([order, size - 1 - order]))
     distances = jnp.abs(outer - pick(table.values, size >> 1))
     # In a power law's tail, these are independent and exponential.
     folds = -jnp.diff(jnp.log(distances)) * order[1:]
     far = folds[:, :_OUTLIERS] > _FOLDS * jnp.mean(folds[:, _OUTLIERS:], axis=1, keepdims=True)
     far &= -jnp.diff(distances)[:, :_OUTLIERS] > _RANGES * jnp.sum(distances[:, _OUTLIERS])
-    low, high = jnp.max(far * order[1 : _OUTLIERS + 1], axis=1) * (size > 2 * order.size)
+    far &= size > 2 * order.size
+    low, high = jnp.max(far * order[1 : _OUTLIERS + 1], axis=1)
     place = jnp.arange(table.values.size)
     return table.present & ((place < low) | (place >= size - high))
 
@@ -100,14 +101,12 @@ def is_discrete(table: Ranks, rest: Values, heaped: Scalar, slots: int) -> Bool[
     coarse = jnp.sum(rest / rows * (rest - 1)) >= _COARSE * (rows - 1)
     # Values with few significant digits are coarse in places only, and have rare ones in the tails.
     after = gap(table.values, 1)
-    even = are_even(
-        pick(after, jnp.argmax(jnp.where(jnp.isfinite(after), rest, 0))), jnp.min(after)
-    )
+    even = pick(after, best(jnp.where(jnp.isfinite(after), rest, 0))) < EVEN * jnp.min(after)
     coarse &= even | ~jnp.any(table.repeats == 1)
-    few = jnp.sum(table.present) <= _FEW
+    few = table.size <= _FEW
     rough = (heaped > 0.1 * rows) & (rows >= 4 * _REPEATED * values)
-    repeated = jnp.sum(table.repeats) >= _REPEATED * jnp.sum(table.present)
-    fitting = (values <= LEVELS) & (jnp.sum(table.present) <= slots)
+    repeated = table.rows >= _REPEATED * table.size
+    fitting = (values <= LEVELS) & (table.size <= slots)
     return repeated & (few | coarse | rough) & fitting
 
 
@@ -128,5 +127,5 @@ def mark(table: Ranks, taken: Values, stated: Array | None, slots: int, slack: S
 
 def ascending(marked: Marked) -> Marked:
     values = jnp.where(marked.taken > 0, marked.values, jnp.inf)
-    values, taken = pick((values, marked.taken), jnp.argsort(values))
+    values, taken = pick((values, marked.taken), highest(-values, values.size))
     return Marked(values, taken, marked.slack)

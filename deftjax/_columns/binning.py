@@ -85,14 +85,14 @@ def spread_tally(
     """Move a tally's counts from the lattices and the heaps into the cells."""
 
     def along(axis: Axis, slots: ValueSlots, counts: Array) -> Array:
-        cuts = [axis.size, axis.size + capacity(axis, len(axes))]
-        cells, rounded, heaped = jnp.split(jnp.moveaxis(counts, 0, -1), cuts, axis=-1)
-        cells, heaps = cells + spread(axis, slots.lattice, rounded), slots.heaps
+        ends, cuts = [axis.size, axis.size + capacity(axis, len(axes))], axis.cuts
+        cells, rounded, heaped = jnp.split(jnp.moveaxis(counts, 0, -1), ends, axis=-1)
+        cells, heaps = cells + spread(axis, cuts, slots.lattice, rounded), slots.heaps
         if heaps is None:
             return cells
         return if_needed(
             jnp.any(heaps.moved > 0),
-            lambda: cells + spread_heaps(axis, heaps, heaped),
+            lambda: cells + spread_heaps(cuts, heaps, heaped),
             lambda: cells,
         )
 

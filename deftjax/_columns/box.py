@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._jax import Scalar, count_below, if_needed, pick
 from .grid import Axis
-from .ranks import Ranks
+from .ranks import Ranks, best
 
 # An automatic end lies this share of the data's range beyond them, as in the paper's Fig. 3 ...
 MARGIN = 0.2
@@ -92,14 +92,14 @@ def _warp(
         )
         evidence = jnp.where(jnp.isfinite(evidence), evidence, -jnp.inf)
         if tight.warp == "asinh":
-            return 1 + jnp.argmax(evidence[1:])
-        return jnp.argmax(evidence + _GAIN * n * np.eye(4, dtype=n.dtype)[0])
+            return 1 + best(evidence[1:])
+        return best(evidence + _GAIN * n * np.eye(4, dtype=n.dtype)[0])
 
     spread = jnp.where(upper > lower, upper - lower, step)
     heavy = (tight.high - tight.low > HEAVY * spread) & (spread > 0)
     heavy |= jnp.any(abrupt) | (tight.warp == "asinh")
-    best = jnp.where(heavy, if_needed(heavy, choose, lambda: jnp.array(0, int)), 0)
-    return candidate(*pick((centers, scales), best))
+    chosen = if_needed(heavy, lambda: heavy * choose(), lambda: jnp.int32(0))
+    return candidate(*pick((centers, scales), chosen))
 
 
 def choose_warp(

@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import xlogy
 from jaxtyping import Array, Bool, Float
 
 from .._jax import Scalar, clip, if_needed, pick, select
 from .box import HEAVY, MARGIN, enclose, finest_scale
 from .grid import BRANCHES, Axis, Branch
-from .ranks import Ranks, interpolate, shifted
+from .ranks import Ranks, best, highest, interpolate, shifted
 
 # Clumps are looked for if the tails are heavy, or a cell holds this many times its even share.
 _CROWDED = 8
@@ -39,7 +38,7 @@ def _unresolved(
     running = interpolate(cuts, *curve)
     parts = jnp.maximum(jnp.diff(running), 0).reshape(pairs, _PARTS)
     mass = jnp.sum(parts, axis=1)
-    gain = jnp.sum(xlogy(parts, parts * _PARTS), axis=1) - xlogy(mass, mass)
+    gain = jnp.sum(parts * jnp.log(parts / (mass[:, None] / _PARTS + 1e-30) + 1e-30), axis=1)
     near = np.clip(np.arange(pairs) + np.array([[-1], [2], [-4], [5]]), 0, pairs)
     start, end, before, after = pick(running, _PARTS * near)
     apart = end - start > 0.9 * (after - before)
@@ -48,7 +47,7 @@ def _unresolved(
     uneven &= mass >= jnp.maximum(shifted(mass, -1), shifted(mass, 1))
     uneven &= jnp.diff(cuts[::_PARTS]) > step
     weight = jnp.where(uneven & (size * gain > _SIGNIFICANT), jnp.where(apart, _APART_WEIGHT, 1), 0)
-    worst = jnp.argmax(weight * gain)
+    worst = best(weight * gain)
     start, end = pick((start, end), worst)
     return jnp.sum(weight * mass), start + (end - start) * np.linspace(
         0.02, 0.98, 9, dtype=end.dtype
@@ -58,21 +57,22 @@ def _unresolved(
 @jax.jit
 def _with_centres(tight: Axis, centers: Float[Array, " centres"], scales: Array) -> Axis:
     """Join one asinh to the next where their slopes are equal. A scale of 0 is unused."""
-    distance = jnp.where(scales > 0, jnp.abs(centers - centers[0]), jnp.inf)
-    distance = jnp.where(np.arange(len(centers)) == 0, -1, distance)
-    centers, scales = pick(jnp.stack([centers, scales]), jnp.argsort(distance), 1)
-    order, side = np.arange(len(centers)), jnp.sign(lax.stop_gradient(centers - centers[0]))
+    order, away = np.arange(len(centers)), lax.stop_gradient(centers - centers[0])
+    nearness = jnp.where(order == 0, 1, jnp.where(scales > 0, -jnp.abs(away), -jnp.inf))
+    outward = highest(nearness, len(order))
+    centers, scales, side = (pick(x, outward) for x in (centers, scales, jnp.sign(away)))
     earlier = order < order[:, None]
     side *= (scales > 0) & ~jnp.any(earlier & (centers == centers[:, None]), axis=1)
     # Each takes over from the last centre on its side.
     inward = earlier & (side == side[:, None])
     scales = jnp.where((side == 0) & (order > 0), scales[0], scales)
-    near, near_scale = pick(jnp.stack([centers, scales]), jnp.max(inward * order, axis=1), 1)
+    last = jnp.max(inward * order.astype(np.int32), axis=1)
+    near, near_scale = pick(centers, last), pick(scales, last)
     apart = jnp.where(side == 0, near_scale, centers - near)
     part = 0.5 + (scales - near_scale) / apart * ((scales + near_scale) / apart) / 2
     joint = near + apart * clip(part, 0, 1)
-    folds = (joint - jnp.stack([near, centers])) / jnp.stack([near_scale, scales])
-    before, after = scales[0] * jnp.arcsinh(folds)
+    folds = (joint - near) / near_scale, (joint - centers) / scales
+    before, after = (scales[0] * jnp.arcsinh(x) for x in folds)
     offset = jnp.sum(jnp.where(inward | (order == order[:, None]), before - after, 0), axis=1)
     rows = jnp.stack(Branch(side, joint, offset + after, centers, scales, offset), axis=1)
     rows = jnp.where(side[:, None] == 0, 0, rows)[1:]
@@ -122,18 +122,18 @@ def resolve(
     start, limits, unit, total, table = lax.stop_gradient((axis, bounds, step, size, smoothed))
 
     def search() -> tuple[Clumps, Array, Array]:
-        count, x = jnp.sum(table.present), table.values
+        count, x = table.size, table.values
         curve = table.curve(((x[1] - x[0]) / 2, (table.largest - pick(x, count - 2)) / 2))
 
-        def attempt(state: tuple, i: Array) -> tuple[tuple, tuple]:
+        def attempt(state: tuple, is_first: Array) -> tuple[tuple, tuple]:
             clumps, replaced = state
             built = build(start, unit, clumps, replaced)
-            tried = enclose(select(i == 0, start, built), limits, unit, total)
+            tried = enclose(select(is_first, start, built), limits, unit, total)
             left, levels = _unresolved(tried, curve, unit, total)
             octiles = table.quantiles(levels)
             # A pile against an edge needs the scale of its densest part.
             widths = octiles[2:] - octiles[:-2]
-            densest = jnp.argmin(widths)
+            densest = best(-widths)
             piled = 8 * jnp.min(widths) < octiles[6] - octiles[2]
             clump = pick(octiles, jnp.where(piled, densest + np.arange(3), np.array([1, 4, 7])))
             # A clump of one value is as wide as the gap to the next.
@@ -148,21 +148,21 @@ def resolve(
                 jnp.where(np.arange(len(clumps))[:, None] == row, clump, clumps),
                 replaced | central,
             )
-            return select(i == 0, state, grown), (left, *state)
+            return select(is_first, state, grown), (left, *state)
 
-        first = jnp.pad(table.quantiles([[0.14, 0.5, 0.86]]), ((0, BRANCHES), (0, 0)))
+        first = jnp.pad(table.quantiles([0.14, 0.5, 0.86])[None], ((0, BRANCHES), (0, 0)))
         # The axis as it is, then with its first centre alone, then with one more clump each time.
-        turns = jnp.arange(BRANCHES + 3)
-        left, *states = lax.scan(attempt, (first, jnp.array(False)), turns)[1]
+        turns = np.arange(BRANCHES + 3, dtype=first.dtype)
+        left, *states = lax.scan(attempt, (first, jnp.array(False)), turns == 0)[1]
         # Each further centre must pay for itself.
-        best = jnp.argmin(jnp.nan_to_num(left, nan=jnp.inf) + _TOLERATED / 4 * turns)
-        better = (left[0] > _TOLERATED) & (pick(left, best) < 0.7 * left[0])
-        return *pick(tuple(states), best), better
+        kept = best(jnp.where(left >= 0, -left, -jnp.inf) - _TOLERATED / 4 * turns)
+        better = (left[0] > _TOLERATED) & (pick(left, kept) < 0.7 * left[0])
+        return *pick(tuple(states), kept), better
 
     def refined() -> Axis:
         clumps, replaced, better = search()
         clumps = ranks.track(clumps)
         return select(better & crowded, build(axis, step, clumps, replaced), axis)
 
-    crowded = _is_crowded(start, limits, table, unit) & (jnp.sum(table.present) >= 4)
+    crowded = _is_crowded(start, limits, table, unit) & (table.size >= 4)
     return if_needed(crowded, refined, lambda: axis)

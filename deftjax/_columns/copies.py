@@ -50,7 +50,7 @@ def _tabled(points: Float[Array, "n dim"], repeats: Counts) -> _Table:
         ranks = rank(column, own > 0, None, None)
         same = ranks.values == shifted(ranks.values, -1, -jnp.inf)
         table = ranks.merged(jnp.ones_like(column), same)
-        size, before, after = jnp.sum(table.present), gap(table.values, -1), gap(table.values, 1)
+        size, before, after = table.size, gap(table.values, -1), gap(table.values, 1)
         even = jnp.sum(are_even(before, after, _EVEN))
         return (even < _ON_LATTICE * (size - 2)) & (2 * size > rows)
 

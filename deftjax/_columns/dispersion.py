@@ -6,10 +6,11 @@ dispersion, the variance over the mean, leaves the evidence and the error bars w
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool
 
 from .._jax import Scalar, pick, zeros_unless
-from .ranks import Ranks, shifted
+from .ranks import Ranks, highest, shifted
 from .ties import are_even, gap, is_regular, noise
 
 # A dispersion below this changes nothing that matters, and is taken for 1.
@@ -27,7 +28,7 @@ def _from_values(table: Ranks, regular: Bool[Array, ""]) -> Scalar:
     Off a lattice every value stands alone, and this is Kish's Σc² / Σc.
     """
     counts, after = table.repeats, gap(table.values, 1)
-    size = jnp.sum(table.present)
+    size = table.size
     even = are_even(after, shifted(after, 1, jnp.inf), 1.15)
     even &= shifted(even, 1) & regular
     adjacent = even | shifted(even, -1) | shifted(even, -2)
@@ -50,10 +51,10 @@ def _from_blocks(table: Ranks, regular: Bool[Array, ""]) -> tuple[Scalar, Scalar
 
     This is noisier, but is not misled by a fine pattern of rounding.
     """
-    size, run = jnp.sum(table.present), np.arange(_RUNS)
-    unit = jnp.maximum(size // 200, 1)
-    length = jnp.minimum((2 + run % 4) * unit, jnp.maximum(size // 12, 1))
-    last = (size - 2 - 4 * length) * run // (_RUNS - 1) + length * np.arange(5)[:, None]
+    size, run = table.size, np.arange(_RUNS)
+    unit = jnp.maximum(lax.div(size, 200), 1)
+    length = jnp.minimum((2 + run % 4) * unit, jnp.maximum(lax.div(size, 12), 1))
+    last = lax.div((size - 2 - 4 * length) * run, _RUNS - 1) + length * np.arange(5)[:, None]
     # Edges halfway between random values would be smoother than those values are.
     part = jnp.where(regular, 0.5, 0.01)
     edges = (1 - part) * table.values + part * shifted(table.values, 1)
@@ -62,12 +63,13 @@ def _from_blocks(table: Ranks, regular: Bool[Array, ""]) -> tuple[Scalar, Scalar
     weights = 1 / jnp.prod(middles[:, None] - middles + np.eye(4, dtype=width.dtype)[..., None], 1)
     squares = jnp.sum(weights * jnp.log(counts / width), 0) ** 2 / jnp.sum(weights**2 / counts, 0)
     # The median of χ² with one degree of freedom is 0.455.
-    return jnp.sort(squares)[_RUNS // 2] / 0.455, 2.2 * jnp.sqrt(length[1] / size)
+    median = pick(squares, highest(jnp.where(squares >= 0, squares, jnp.inf), _RUNS // 2)[-1])
+    return median / 0.455, 2.2 * jnp.sqrt(length[1] / size)
 
 
 def of_ties(table: Ranks, values: Scalar, thinning: Scalar) -> Scalar:
     """The dispersion of a `table` that has one row in `thinning`, and had so many `values`."""
-    size, rows, regular = jnp.sum(table.present), jnp.sum(table.repeats), is_regular(table)
+    size, rows, regular = table.size, table.rows, is_regular(table)
     tied = _from_values(table, regular)
     # On a lattice, ties also come by chance, so the dispersion must be significant.
     chance = (regular | (thinning > 1)) * 6 * jnp.sqrt(jnp.sum(table.repeats**2)) / rows

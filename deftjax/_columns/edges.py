@@ -4,15 +4,16 @@ Near such an end the cdf rises like the distance to the power 1 or less. Where a
 the power is 2 or more. Hill's estimate of its inverse, from the nearest samples, tells them apart.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
 from .._jax import Scalar, pick
-from .ranks import Ranks, interpolate
+from .ranks import Ranks, best, interpolate
 
 # Fewer samples show no edge.
 _LEAST_SIZE = 30
@@ -28,20 +29,11 @@ _LEVELS = 16
 _LIMITS = (0.0, 1.0, 100.0)
 
 
-def _depths(size: Scalar) -> Any:
-    """The shares of the mass, counted from an end, whose quantiles the test reads."""
-    return (0.5 + np.arange(1, _LEVELS + 1) / _LEVELS * jnp.minimum(3 * size**0.5, size / 2)) / size
-
-
+@jax.jit
 def _steepness(distances: Array) -> Array:
-    """From those quantiles' distances to an end: 0.9 at a hard edge, 0.3 in a normal tail."""
+    """From the distances of quantiles to an end: 0.9 at a hard edge, 0.3 in a normal tail."""
     ratios = jnp.maximum(distances[..., :-1] / distances[..., -1:], 1e-30)
     return -jnp.log(ratios).mean(axis=-1)
-
-
-def _threshold(size: Scalar) -> Array:
-    """Of the steepness from the last sample. Normal samples pass it less than once in 200 times."""
-    return _STEEP + 330 / jnp.minimum(3 * size**0.5, size / 2) ** 2
 
 
 class Ends(NamedTuple):
@@ -58,7 +50,7 @@ def _nearest_limit(ends: Float[Array, "2"], origin: Scalar) -> tuple[Array, Arra
     room = inward[:, None] * (ends[:, None] - limits)
     possible = jnp.stack([zero, zero | (ends[0] >= limits[0])]) & (room >= 0)
     room = jnp.where(possible, room, jnp.inf)
-    nearest = jnp.argmin(room, axis=1)
+    nearest = best(-room)
     return pick(limits, nearest), jnp.min(room, axis=1), nearest == 0
 
 
@@ -69,26 +61,30 @@ def infer(
     ends, half, n = stop_gradient((span, step / 2, size))
     inward = jnp.array([1, -1], span.dtype)
     positions, levels = ranks.curve((half, half))
-    depth = _depths(n)
-    quantiles = interpolate(jnp.stack([depth, 1 - depth]), levels, positions)
+    # The test reads the quantiles of so many samples at each end.
+    near = jnp.minimum(3 * jnp.sqrt(size), size / 2)
+    depth = (0.5 + np.arange(1, _LEVELS + 1) / _LEVELS * stop_gradient(near)) / n
+    depth = jnp.stack([depth, 1 - depth])
+    quantiles = interpolate(depth, levels, positions)
     distances = inward[:, None] * (quantiles - ends[:, None]) + half
-    body, tenth, inner = ranks.quantiles([0.4, 0.6, 0.1, 0.9, depth[3], 1 - depth[3]]).reshape(3, 2)
-    body, tenth = (inward * (x - ends) + half for x in (body, tenth))
+    body, tenth = (inward * (ranks.quantiles([q, 1 - q]) - ends) + half for q in (0.4, 0.1))
+    inner, furthest = ranks.quantiles(depth[:, _LEVELS // 4 - 1]), distances[:, -1]
     # A small cluster beyond a gap is no edge, though most of the nearest samples are close.
-    unbroken = jnp.max(jnp.diff(distances, prepend=0), axis=1) < 0.5 * distances[:, -1]
-    steep = _steepness(distances)
-    hard = (steep > _threshold(n)) & unbroken & (n >= _LEAST_SIZE)
-    abrupt = (distances[:, -1] < _ABRUPT * (ends[1] - ends[0])) & (body > 2.2 * distances[:, -1])
+    unbroken = jnp.max(jnp.diff(distances, prepend=0), axis=1) < 0.5 * furthest
+    steep, enough = _steepness(distances), n >= _LEAST_SIZE
+    # Normal samples pass this less than once in 200 times.
+    hard = (steep > _STEEP + 330 / near**2) & unbroken & enough
+    abrupt = (furthest < _ABRUPT * (ends[1] - ends[0])) & (body > 2.2 * furthest)
 
     # The true edge lies one mean spacing beyond the last sample, and seldom more than two.
-    spacing = inward * (ranks.track(inner) - span) / (_depths(size)[3] * size)
+    spacing = inward * (ranks.track(inner) - span) / (0.5 + near / 4)
     reach = jnp.maximum(step / 2, 2 * spacing)
 
     limit, room, zero = _nearest_limit(ends, origin)
     close = room <= jnp.maximum(1.02 * half, 6 * stop_gradient(spacing))
     from_limit = _steepness(distances + jnp.maximum(room - half, 0)[:, None])
     leaky = zero & (room < tenth / 4) & ((n < _LEAKY_SIZE) | (half > 0) | (room == 0))
-    natural = ((from_limit > _STEEP) & unbroken | leaky) & (jnp.sum(ranks.repeats) >= _LEAST_SIZE)
+    natural = ((from_limit > _STEEP) & unbroken | leaky) & (ranks.rows >= _LEAST_SIZE)
     places = jnp.where(natural & jnp.isfinite(room), limit, -inward * jnp.inf)
     places = jnp.where(hard, jnp.where(close, limit, span - inward * reach), places)
-    return Ends(places, hard, abrupt & (steep < _FLAT) & (n >= _LEAST_SIZE))
+    return Ends(places, hard, abrupt & (steep < _FLAT) & enough)

@@ -12,9 +12,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax import Scalar, clip, pick, zeros_unless
-from .grid import Axis
 from .layers import Layers
-from .ranks import highest, shifted
+from .ranks import best, highest, shifted, true_first
 
 # Gaps in a lattice are a coarser step if their empty points would have held this many rows.
 _MISSED = 6
@@ -40,35 +39,37 @@ def find_heaps(
     parts, rows, width = layers.parts, layers.levels[-1], jnp.sum(layers.reach, axis=1)
     upper = np.arange(len(parts))[:, None] > 0
     wide = (width > 1.5 * step) & (upper | ((width - step) * rows >= _MISSED * step))
+    outer = best(jnp.where(rows > 0, layers.values * np.array([[-1], [1]], rows.dtype), -jnp.inf))
     if edges:
         # A lattice's own curve would move much of a full first or last point to the next.
-        first, last = (pick(x, jnp.argmax(x > 0)) for x in (rows, rows[::-1]))
-        wide |= (jnp.maximum(first, last) > 0.1 * jnp.sum(rows)) & (width > 0) & jnp.isfinite(step)
+        wide |= (
+            (jnp.max(pick(rows, outer)) > 0.1 * jnp.sum(rows)) & (width > 0) & jnp.isfinite(step)
+        )
     wide &= upper | regular & (jnp.minimum(rows, layers.smooth) >= 2)
     parts = jnp.where(wide, parts, 0)
     # A habit moves no row beyond the others.
     beyond = jnp.where(upper, step / 2, jnp.inf)
-    found = zeros_unless(jnp.any(parts > 0), partial(_largest, size), layers, parts, beyond)
+    low, high = pick(layers.values, outer)
+    limits = low - beyond, high + beyond
+    found = zeros_unless(jnp.any(parts > 0), partial(_largest, size), layers, parts, *limits)
     return Heaps._make((*found, slack))
 
 
-def _largest(size: int, layers: Layers, parts: Array, beyond: Array) -> tuple[Array, ...]:
+def _largest(size: int, layers: Layers, parts: Array, low: Array, high: Array) -> tuple[Array, ...]:
     values, rows, (left, right) = layers.values, layers.levels[-1], layers.reach.swapaxes(0, 1)
-    outer = jnp.max(jnp.where(rows > 0, values * np.array([[-1], [1]]), -jnp.inf), axis=1)
-    start = jnp.maximum(values - left, -outer[0] - beyond)
-    end = jnp.minimum(values + right, outer[1] + beyond)
+    start, end = jnp.maximum(values - left, low), jnp.minimum(values + right, high)
     moved, blur = jnp.sum(parts, axis=0), jnp.max(jnp.sqrt(parts / rows) * (left + right), axis=0)
 
     chosen = highest(moved, min(size, moved.size))
-    chosen = jnp.sort(jnp.where(pick(moved, chosen) > 0, chosen, moved.size))
-    each = jnp.concatenate([jnp.stack([values, moved / rows, blur]), parts / moved, start, end])
-    each = pick(jnp.pad(each, ((0, 0), (0, 1))), chosen, 1)
-    (values, moved, blur), (share, start, end) = each[:3], each[3:].reshape(3, len(parts), -1)
+    values = jnp.where(moved > 0, values, jnp.inf)
+    chosen = pick(chosen, highest(-pick(values, chosen), chosen.size))
+    shares = jnp.where(moved > 0, moved / rows, 0), jnp.where(moved > 0, blur, 0)
     # In each layer, the cells come first and the unused slots after them.
-    order = lax.broadcasted_iota(jnp.int32, share.shape, 1) + jnp.where(share > 0, 0, size)
-    order, share, start, end = lax.sort((order, share, start, end), is_stable=False)
-    start, end = jnp.where(share > 0, jnp.stack([start, end]), jnp.inf)
-    return jnp.where(moved > 0, values, jnp.inf), moved, blur, order % size, share, start, end
+    order = true_first(pick(parts, chosen, 1) > 0)
+    places = pick(chosen, order) + moved.size * np.arange(len(parts), dtype=np.int32)[:, None]
+    cells = (parts / moved, 0), (start, jnp.inf), (end, jnp.inf)
+    cells = (pick(jnp.where(parts > 0, x, unused).ravel(), places) for x, unused in cells)
+    return *(pick(x, chosen) for x in (values, *shares)), order, *cells
 
 
 def _ends(mass: Array, start: Array, end: Array) -> Float[Array, "2 layers heaps"]:
@@ -92,22 +93,22 @@ def _ends(mass: Array, start: Array, end: Array) -> Float[Array, "2 layers heaps
     return 1 + jnp.where(rise * rise[::-1] < -2 * rise[::-1] ** 2, -2 * rise[::-1], rise)
 
 
-def spread_heaps(axis: Axis, heaps: Heaps, counts: Float[Array, "*other heaps"]) -> Array:
-    """Move counts from the heaps to the cells."""
-    axis = lax.stop_gradient(axis)
-    start, end = (jnp.clip(x, axis.low, axis.high) for x in (heaps.start, heaps.end))
+def spread_heaps(cuts: Array, heaps: Heaps, counts: Float[Array, "*other heaps"]) -> Array:
+    """Move counts from the heaps to the cells between the `cuts`."""
+    cuts = lax.stop_gradient(cuts)
+    start, end = (jnp.clip(x, cuts[0], cuts[-1]) for x in (heaps.start, heaps.end))
     masses = pick(counts, heaps.owner, -1) * heaps.share
     whole = lax.stop_gradient(jnp.sum(masses, tuple(range(counts.ndim - 1))))
     first, last = _ends(whole * (end > start), start, end)
 
-    edges = axis.cuts[1:-1]
+    edges = cuts[1:-1]
     cell = jnp.minimum(jnp.sum(end[:, None] <= edges[:, None], axis=2), end.shape[1] - 1)
     flat = cell + end.shape[1] * np.arange(len(end))[:, None]
 
     def at_edges(x: Float[Array, "*other layers heaps"]) -> Array:
         return pick(x.reshape(*x.shape[:-2], -1), flat, -1)
 
-    start, end, first, last = at_edges(jnp.stack([start, end, first, last]))
+    start, end, first, last = map(at_edges, (start, end, first, last))
     f = jnp.clip((edges - start) / jnp.maximum(end - start, 1e-37), 0, 1)
     part = f * (f * (3 - 2 * f) + (1 - f) * (first * (1 - f) - last * f))
     # Differencing the whole heaps apart keeps empty stretches exactly empty.

@@ -9,12 +9,14 @@ row of peers in the layer that it enters is a residue: a spike if it is large, a
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import pick, zeros_unless
-from .ranks import Ranks, highest, shifted
+from .._jax import pick, put, zeros_unless
+from .ranks import Ranks, highest, shifted, true_first
 from .ties import Values, are_even
 
 # Ones, fives, tens and hundreds, say.
@@ -109,17 +111,16 @@ def _layer(
     values: Values, entering: Values, widest: Values, first: Array
 ) -> tuple[Values, Values, Values, Float[Array, "2 n"]]:
     """The rows that are passed on, those that found peers, their surplus, and the reach."""
-    slots = jnp.arange(values.size)
-    order = jnp.sort(jnp.where(entering > 0, slots, slots + values.size)) % values.size
-    members = jnp.stack([jnp.where(entering > 0, values, jnp.inf), entering, widest])
-    values, counts, widest = pick(members, order, 1)
+    order = true_first(inside := entering > 0)
+    values, counts, widest = (
+        pick(x, order) for x in (jnp.where(inside, values, jnp.inf), entering, widest)
+    )
     reach, most, usual = _predict(values, counts, widest, first)
     placed = reach[0] + reach[1] > 0
     placed = first | placed & (jnp.sum(placed) >= _FAMILY)
     passed = jnp.where(placed & _stands_out(counts, most), counts - usual, 0)
-    found = jnp.concatenate([jnp.stack([passed, placed * counts, counts - most]), reach])
-    found = jnp.zeros_like(found).at[:, order].set(found)
-    return found[0], found[1], found[2], found[3:]
+    back = put(order, order, np.arange(order.size, dtype=order.dtype))
+    return *(pick(x, back) for x in (passed, placed * counts, counts - most)), pick(reach, back, 1)
 
 
 def _widest(table: Ranks, values: Values) -> Values:
@@ -159,11 +160,8 @@ def find_habit(layers: Layers, on_lattice: Bool[Array, ""]) -> Float[Array, "2"]
     Its rows keep in step with its fullest cell, as those that chance has passed on do not.
     """
     parts, (left, right) = layers.parts, layers.reach.swapaxes(0, 1)
-    fullest = jnp.argmax(parts * are_even(left, right, 1.02), axis=1)[:, None]
-    anchor, period = (
-        pick(layers.values, fullest),
-        jnp.take_along_axis(left + right, fullest, axis=1),
-    )
+    fullest = highest(parts * are_even(left, right, 1.02), 1)
+    anchor, period = pick(layers.values, fullest), jax.vmap(pick)(left + right, fullest)
     turns, weights = jnp.where(parts > 0, (layers.values - anchor) / period, 0), jnp.sqrt(parts)
     coherent = jnp.sum(weights * jnp.cos(2 * jnp.pi * turns), axis=1)
     # About so many values must agree. Off a lattice, chance has more periods to choose from.

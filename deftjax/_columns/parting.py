@@ -9,12 +9,14 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from .._jax import Scalar, if_needed, pick, select, zeros_from
 from ..core._binning import Share, accumulate
 from .atoms import Marked
+from .ranks import true_first
 from .screening import Extent, Screened
 from .ties import locate
 
@@ -79,8 +81,13 @@ def without(marks: Marks, data: Screened) -> tuple[Screened, Taken]:
 
         held = accumulate((slots + 1,) * len(marks), shares, jnp.stack([slot, share], -1), mass)
         moved = share * mass[:, None] * (data.points - lax.stop_gradient(data.points))
-        motion = jnp.zeros((len(marks), slots), mass.dtype)
-        return 1 - share, held, motion.at[jnp.arange(len(marks)), slot].add(moved)
+        motion = jnp.zeros(len(marks) * slots, mass.dtype)
+        own = slot + slots * np.arange(len(marks), dtype=np.int32)
+        return (
+            1 - share,
+            held,
+            motion.at[own].add(moved, wrap_negative_indices=False).reshape(-1, slots),
+        )
 
     def keep() -> tuple[Array, Array, Array]:
         return jnp.ones_like(data.points), *zeros_from(part)[1:]
@@ -101,7 +108,7 @@ def discrete_of(marks: Marks, taken: Taken, rest: Scalar, whole: Scalar) -> Disc
     if len(marks) > 1:
         return Discrete(locations, masses, share)
     # A value that was stated may have no rows.
-    locations, masses = pick((locations[0], masses), jnp.argsort(masses == 0))
+    locations, masses = pick((locations[0], masses), true_first(masses > 0))
     return Discrete(locations, masses, share)
 
 

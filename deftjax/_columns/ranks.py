@@ -13,6 +13,8 @@ from .._jax import count_below, count_up_to, is_traced, pick, unsplittable
 
 # Sorting costs more than the fit beyond this many rows, so an even selection stands in for them.
 MAX_ROWS = 2**16
+# Quantiles are looked up so many at a time, so that all calls share one trace.
+_LEVELS = 9
 _DROP: Any = {"mode": "drop", "wrap_negative_indices": False}
 
 
@@ -23,8 +25,20 @@ class Ranks(NamedTuple):
     cumulative: Float[Array, " n"]  # share of the mass up to and including each value
 
     @property
+    @jax.jit
     def present(self) -> Bool[Array, " n"]:
         return jnp.isfinite(self.values)
+
+    @property
+    @jax.jit
+    def size(self) -> Int[Array, ""]:
+        """The number of entries that are `present`."""
+        return jnp.sum(self.present)
+
+    @property
+    @jax.jit
+    def rows(self) -> Float[Array, ""]:
+        return jnp.sum(self.repeats)
 
     @property
     @jax.jit
@@ -34,13 +48,18 @@ class Ranks(NamedTuple):
     @property
     @jax.jit
     def largest(self) -> Float[Array, ""]:
-        return pick(self.values, jnp.sum(self.present) - 1)
+        return pick(self.values, self.size - 1)
 
     def quantiles(self, levels: Any) -> Float[Array, " levels"]:
         """Sample values, never between two, so that repeats act exactly as repeated rows."""
+        xp = jnp if is_traced(levels) else np
+        levels = xp.asarray(levels, self.values.dtype)
+        return self._at(xp.pad(levels, (0, max(_LEVELS - len(levels), 0))))[: len(levels)]
+
+    @jax.jit
+    def _at(self, levels: Float[Array, " levels"]) -> Float[Array, " levels"]:
         # The nudge keeps rounding from deciding a level that falls exactly on a step.
-        levels = (jnp if is_traced(levels) else np).asarray(levels) * (1 + 1.2345e-5)
-        below = count_below(self.cumulative, jnp.asarray(levels, self.values.dtype))
+        below = count_below(self.cumulative, levels * (1 + 1.2345e-5))
         return jnp.minimum(pick(self.values, below), self.largest)
 
     @jax.jit
@@ -52,7 +71,7 @@ class Ranks(NamedTuple):
         return values + motion / jnp.maximum(jnp.sum(equal, axis=-1), 1)
 
     @jax.jit
-    def merged(self, kept: Float[Array, " n"], same: Any = np.False_) -> "Ranks":
+    def merged(self, kept: Float[Array, " n"], same: Bool[Array, " n"]) -> "Ranks":
         """With a share `kept` of each entry, and those that are the `same` as the last in one."""
         alive = self.present & (kept > 0)
         label = jnp.where(alive, jnp.cumsum(alive & ~same) - 1, self.values.size)
@@ -70,11 +89,7 @@ class Ranks(NamedTuple):
         first, last = self.values[0] - reach[0], self.largest + reach[1]
         positions = jnp.where(self.present, self.values, last)
         levels = jnp.where(self.present, self.cumulative - self.shares / 2, 1)
-        ends = jnp.stack([first, last]), jnp.arange(2, dtype=levels.dtype)
-        return tuple(  # pyright: ignore[reportReturnType]
-            jnp.concatenate([end[:1], inner, end[1:]])
-            for end, inner in zip(ends, (positions, levels))
-        )
+        return jnp.hstack([first, positions, last]), jnp.pad(levels, 1, constant_values=(0, 1))
 
 
 @partial(jax.jit, static_argnums=(1, 2))
@@ -95,9 +110,20 @@ def interpolate(x: Array, knots: Float[Array, " knots"], values: Float[Array, " 
     return before + jnp.clip(part, 0, 1) * (after - before)
 
 
-def highest(score: Float[Array, " n"], count: int) -> Int[Array, " count"]:
+def highest(score: Float[Array, "*rows n"], count: int) -> Int[Array, "*rows count"]:
     """The places of the highest scores, from the highest down."""
     return unsplittable(lambda x: lax.top_k(x, count)[1], score)
+
+
+def best(score: Float[Array, "*rows n"]) -> Int[Array, "*rows"]:
+    """The place of the highest of a few."""
+    return highest(score, 1)[..., 0]
+
+
+def true_first(chosen: Bool[Array, "*rows n"]) -> Int[Array, "*rows n"]:
+    """The places of the `chosen` in ascending order, and then those of the others."""
+    size = chosen.shape[-1]
+    return highest(jnp.where(chosen, np.float32(size), 0) - np.arange(size, dtype=np.float32), size)
 
 
 def thinned(size: int, rows: Int[Array, ""], most: int = MAX_ROWS) -> Int[Array, " n"] | slice:

@@ -7,11 +7,10 @@ lattice, and a smooth curve through those counts is what the cells receive.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import Scalar, clip, pick
+from .._jax import Scalar, clip, pick, put
 from .grid import Axis
 from .ranks import Ranks, highest, shifted
 from .ties import are_even, gap
@@ -28,23 +27,23 @@ _ON_LATTICE = 0.02
 def find_lattice(table: Ranks) -> tuple[Float[Array, "2"], Bool[Array, " n"]]:
     """Two neighbouring points of the frequent values' lattice, or zeros, and the strays off it."""
     values, counts = table.values, jnp.where(table.repeats >= 2, table.repeats, 0)
-    top, rows = highest(counts, 3), jnp.sum(table.repeats)
+    top, rows = highest(counts, 3), table.rows
     major = counts >= jnp.maximum(2, _MAJOR * pick(counts, top[2]))
     previous = shifted(lax.cummax(jnp.where(major, values, -jnp.inf)), -1, -jnp.inf)
     following = shifted(lax.cummin(jnp.where(major, values, jnp.inf), reverse=True), 1, jnp.inf)
     gaps = jnp.where(major, values - previous, jnp.inf)
     # The least gap may lie beside a spike, so the least that comes twice in a row is tried first.
-    others = jnp.all(np.arange(values.size) != top[:2, None], axis=0)
+    others = put(major, top[:2], False, True)
     twice = are_even(gaps, following - values, 1 + _ON_LATTICE) & others
-    tried = jnp.argmin(jnp.stack([jnp.where(twice, gaps, jnp.inf), gaps]), axis=1)[:, None]
+    tried = highest(-jnp.stack([jnp.where(twice, gaps, jnp.inf), gaps]), 1)
     # Any two values lie on a lattice, so only the others can confirm one.
-    before, anchor, step = pick(jnp.stack([previous, values, gaps]), tried, 1)
+    before, anchor, step = (pick(x, tried) for x in (previous, values, gaps))
     rest, steps = counts * others, (values - anchor) / step
     on_lattice = jnp.abs(steps - jnp.round(steps)) < _ON_LATTICE
     found = (jnp.sum(on_lattice * rest, 1) > jnp.sum(rest) / 2) & jnp.isfinite(step[:, 0])
     found &= jnp.sum((major & ~on_lattice) * rest, 1) < rows / 10
     pairs = jnp.hstack([before, anchor])
-    found, pair, on_lattice = pick((found, pairs, on_lattice), jnp.argmax(found))
+    found, pair, on_lattice = pick((found, pairs, on_lattice), 1 - found[0])
     found &= jnp.sum(counts) > _TIED_SHARE * rows
     crowding = jnp.minimum(gap(values, -1), gap(values, 1)) < 2 * _ON_LATTICE * (pair[1] - pair[0])
     strays = (~on_lattice | crowding) & (counts < _STRAY * rows) & ~major
@@ -94,21 +93,21 @@ def place(axis: Axis, step: Scalar, anchor: Scalar, size: int) -> Lattice:
 
 
 def spread(
-    axis: Axis, lattice: Lattice, counts: Float[Array, "*other points"]
+    axis: Axis, cuts: Array, lattice: Lattice, counts: Float[Array, "*other points"]
 ) -> Float[Array, "*other cells"]:
     """Move counts from the lattice to the cells, along a monotone cubic through them (PCHIP).
 
     The curve has no peak that the counts lack, and its integral is their sum.
     """
     point, last = jnp.arange(counts.shape[-1]), lattice.last
-    edges = lattice.position(axis.cuts)
+    edges = lattice.position(cuts)
     following = jnp.where(point < last, point + 1, 0 if axis.periodic else last)
     if axis.periodic:
         turns = jnp.floor(edges / (last + 1))
         edges, height = edges - turns * (last + 1), counts
     else:
         # Beyond the outermost points the curve runs level, to the bound or for one step.
-        turns, edges = jnp.zeros_like(edges), clip(edges, -1, last + 1)
+        turns, edges = None, clip(edges, -1, last + 1)
         width = 1 - (point == 0) * (0.5 + edges[0]) + (point == last) * (edges[-1] - last - 0.5)
         height = counts / clip(width, 0.25)
 
@@ -120,15 +119,14 @@ def spread(
     next_slope = pick(slope, following, -1)
     j = jnp.clip(jnp.floor(edges), 0, last).astype(jnp.int32)
     # The integral from point j, over a fraction f of the step.
-    f, (level, gain, first, second) = (
-        clip(edges - j, 0),
-        pick(jnp.stack([height, rise, slope, next_slope]), j, -1),
-    )
-    bend = first * (6 + f * (3 * f - 8)) + second * f * (3 * f - 4)
-    part = f * (level + f * (gain * f * (1 - f / 2) + bend / 12))
+    f = clip(edges - j, 0)
+    level, gain, first, second = (pick(x, j, -1) for x in (height, rise, slope, next_slope))
+    cubic = first + second - 2 * gain
+    part = f * (level + f * (first / 2 + f * ((gain - first - cubic) / 3 + f * cubic / 4)))
     part += height[..., :1] * clip(edges, None, 0)
     # Differencing the whole steps apart keeps empty stretches exactly empty.
     steps = height + rise / 2 + (slope - next_slope) / 12
     running = jnp.cumsum(jnp.where(point <= last, steps, 0), axis=-1)
-    whole = jnp.diff(pick(shifted(running, -1), j, -1)) + jnp.diff(turns) * running[..., -1:]
+    whole = jnp.diff(pick(shifted(running, -1), j, -1))
+    whole = whole if turns is None else whole + jnp.diff(turns) * running[..., -1:]
     return clip(whole + jnp.diff(part), 0)

@@ -125,7 +125,7 @@ def glance(ranks: Ranks, opens: bool) -> Glance:
     (lower, middle, upper), gaps, farness = _gaps_of(ranks)
     x, unit = ranks.values, upper - lower
     last = ranks.present & (shifted(x, 1, jnp.inf) > x)
-    tied = jnp.sum(last) < (1 - _BY_CHANCE) * jnp.sum(ranks.repeats)
+    tied = jnp.sum(last) < (1 - _BY_CHANCE) * ranks.rows
     body = jnp.stack([x[0], ranks.largest]) - middle
 
     def stretched() -> tuple[Spacing, Array]:
@@ -159,7 +159,7 @@ def _closed(
     length = used * _FAR * (before + unit) * (1 + jnp.log1p(_FAR * clip(folds, 0)) / _FAR)
 
     below = pick(jnp.cumsum(ranks.repeats), places)
-    few = used & (jnp.where(above, jnp.sum(ranks.repeats) - below, below) < LEAST_SPIKE)
+    few = used & (jnp.where(above, ranks.rows - below, below) < LEAST_SPIKE)
     low = jnp.max(jnp.where(few & ~above, end, body[0]))
     high = jnp.min(jnp.where(few & above, start, body[1]))
     return jnp.stack([start, end, length]), lax.stop_gradient(jnp.stack([low, high]))

@@ -125,7 +125,7 @@ def _resolution(ties: Ties, step: Scalar) -> Scalar:
     """The median gap between distinct values, in whole steps if any. Only point masses need it."""
 
     def median_gap(table: Ranks) -> Scalar:
-        found = pick(jnp.sort(gap(table.values, 1)), (jnp.sum(table.present) - 1) >> 1)
+        found = pick(jnp.sort(gap(table.values, 1)), (table.size - 1) >> 1)
         return jnp.where(jnp.isfinite(found), found, 0)
 
     if ties.marked is None:
@@ -176,7 +176,7 @@ def _lay_out(layout: Layout, column: _Column) -> _Laid:
 def _sample_cdf(ranks: Ranks, axis: Axis) -> Float[Array, "2 places"]:
     """Places halfway between neighbouring values, in cells, and the share of the mass below."""
     levels = (jnp.arange(_QUANTILES, dtype=axis.low.dtype) + 0.5) / _QUANTILES
-    values, count = ranks.values, jnp.sum(ranks.present)
+    values, count = ranks.values, ranks.size
     place = count_below(ranks.cumulative, levels)
     below = jnp.clip(jnp.concatenate([place - 1, place]), 0, count - 2)
     between = jnp.clip(values[below] / 2 + values[below + 1] / 2, axis.low, axis.high)

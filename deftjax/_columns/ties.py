@@ -16,7 +16,7 @@ _PAIRS, _RUN = 0.1, 0.004
 # A difference of large numbers is noisier than it looks: up to this share of the range.
 _BLURRED = 3e-4
 # Two gaps within this factor are even, as those of values rounded and then converted are.
-_EVEN = 1.6
+EVEN = 1.6
 # Across fewer of the precision's steps, its rounding cannot be told from the samples' own ties.
 _FEWEST_STEPS = 16
 
@@ -42,12 +42,12 @@ def locate(x: Values, values: Float[Array, " m"], slack: Any = 0) -> tuple[Array
 
 def is_tied(ranks: Ranks, thinning: Scalar) -> Bool[Array, ""]:
     """Of one row in `thinning`, which have so many times fewer ties."""
-    x, repeats, total = ranks.values, ranks.repeats, jnp.sum(ranks.repeats)
-    same = ranks.present & (shifted(x, 1, jnp.inf) - x <= noise(x))
+    x, repeats, total = ranks.values, ranks.repeats, ranks.rows
+    same = shifted(x, 1, jnp.inf) - x <= (near := noise(x))
     pairs = jnp.sum(repeats * (same + repeats - 1))
     run = jnp.maximum(_RUN * total, 2).astype(int)
     later = pick(jnp.append(x, jnp.inf), jnp.arange(x.size) + run)
-    long = ranks.present & (later - x <= 2 * noise(x)) | (repeats > run)
+    long = (later - x <= 2 * near) | (repeats > run)
     return (pairs * thinning > _PAIRS * total) | jnp.any(long)
 
 
@@ -66,17 +66,21 @@ def distinct(ranks: Ranks) -> tuple[Ranks, Scalar]:
     """The table, in which values that differ by noise are one, and how far that may move a row."""
     (first, last), x = ranks.quantiles([0.01, 0.99]), ranks.values
     gaps = jnp.where(ranks.present, x - shifted(x, -1, -jnp.inf), jnp.nan)
-    limits = jnp.stack([noise(x), noise(x) + _BLURRED * (last - first)])
-    small = jnp.sum((gaps > 0) & (gaps <= limits), axis=1)
+    exact, spread = noise(x), last - first
+    loose = exact + _BLURRED * spread
     # Values that are close by chance, or in a sharp peak, have gaps a little wider too.
-    wider = jnp.sum((gaps > limits) & (gaps <= 8 * limits), axis=1)
-    apart, blurred = 100 * wider < small
+    limits = jnp.stack([exact, loose])
+    above, far_above = (jnp.sum(gaps > limit, axis=1) for limit in (limits, 8 * limits))
+    unequal = jnp.sum(gaps > 0)
+    small = unequal - above
+    apart, blurred = 100 * (above - far_above) < small
     # Blurred values are mostly tied, and nearly all of their range is in a few gaps.
-    large = (gaps > limits[1]) & (x > first) & (x <= last)
-    blurred &= (jnp.sum(ranks.repeats) > 2 * jnp.sum(gaps > 0)) & (small[1] > jnp.sum(large))
-    blurred &= (jnp.sum(jnp.where(large, gaps, 0)) > 0.98 * (last - first)) & (jnp.sum(large) >= 4)
-    same = gaps <= jnp.where(blurred, limits[1], jnp.where(apart, limits[0], 0))
-    return ranks.merged(jnp.ones_like(x), same), 2 * _BLURRED * (last - first) * blurred
+    large = (gaps > loose) & (x > first) & (x <= last)
+    count = jnp.sum(large)
+    blurred &= (ranks.rows > 2 * unequal) & (small[1] > count) & (count >= 4)
+    blurred &= jnp.sum(jnp.where(large, gaps, 0)) > 0.98 * spread
+    same = gaps <= jnp.where(blurred, loose, jnp.where(apart, exact, 0))
+    return ranks.merged(jnp.ones_like(x), same), 2 * _BLURRED * spread * blurred
 
 
 @partial(jax.jit, static_argnums=1)
@@ -87,7 +91,7 @@ def gap(values: Values, side: int) -> Values:
 
 
 @jax.jit
-def are_even(first: Values, second: Values, factor: Any = _EVEN) -> Bool[Array, " n"]:
+def are_even(first: Values, second: Values, factor: Any = EVEN) -> Bool[Array, " n"]:
     return (first < factor * second) & (second < factor * first)
 
 

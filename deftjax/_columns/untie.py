@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax import Scalar, if_needed, pick, select, zeros_from, zeros_unless
+from .._jax import Scalar, if_needed, pick, put, select, zeros_from, zeros_unless
 from . import atoms, dispersion
 from .atoms import LEAST_SHARE, SPARE, Marked
 from .heaps import Heaps, find_heaps
@@ -54,7 +55,7 @@ class _Seen(NamedTuple):
 
 
 def _none(ranks: Ranks) -> _Seen:
-    count, zeros = jnp.sum(ranks.present).astype(ranks.values.dtype), jnp.zeros_like(ranks.values)
+    count, zeros = ranks.size.astype(ranks.values.dtype), jnp.zeros_like(ranks.values)
     ties = Ties(ranks, ranks, jnp.ones_like(count), count, zeros[0], zeros[:2], zeros[:2])
     return _Seen(ties, zeros, zeros + 1, zeros[0])
 
@@ -62,7 +63,7 @@ def _none(ranks: Ranks) -> _Seen:
 @jax.jit
 def _on_table(table: Ranks, layers: Layers, shares: Array, others: float) -> Values:
     shares = jnp.where(layers.counts > 0, shares, others)
-    return jnp.full_like(table.values, others).at[layers.places].set(shares)
+    return put(table.values, layers.places, shares, others)
 
 
 def _point_masses(
@@ -110,7 +111,7 @@ def _look(
         layered = jnp.any(layers.levels[0] < layers.counts)
         habit = zeros_unless(layered, find_habit, layers, is_regular(table) | jnp.any(lattice != 0))
         share, habitual = layers.residue / layers.counts, habit[1] > habit[0]
-        large = (share > 0.5) & (layers.residue > LEAST_SHARE * jnp.sum(table.repeats))
+        large = (share > 0.5) & (layers.residue > LEAST_SHARE * table.rows)
         kept = _on_table(table, layers, 1 - large * share, 1)
         calm = snapped(table, kept, jnp.where(habitual, habit, lattice))
         repeated = dispersion.of_ties(calm, found.num_values, thinning)
@@ -122,7 +123,7 @@ def _look(
         if layout.infer:
             repeated = 1 + (repeated - 1) * thinning * jnp.any(table.present & (taken < 1))
             heaped = habitual * jnp.max(layers.levels[-1] - layers.levels[0])
-            found = found._replace(dispersion=repeated, heaped=heaped / jnp.sum(table.repeats))
+            found = found._replace(dispersion=repeated, heaped=heaped / table.rows)
             first = jnp.minimum(layers.levels[0], layers.smooth + 1)
             base = _on_table(table, layers, first / layers.counts, 1)
         else:
@@ -156,7 +157,9 @@ def untie(
         marked = atoms.mark(table, taken, stated, layout.atoms, slack) if layout.atoms else None
         marked = marked and atoms.ascending(marked)
         left = jnp.where(jnp.all((taken == 1) | ~table.present), 1, 1 - taken)
-        rest, smoothed = table.merged(left), table.merged(jnp.minimum(left, base))
+        rest, smoothed = (
+            table.merged(x, np.zeros(left.shape, bool)) for x in (left, jnp.minimum(left, base))
+        )
         return found._replace(table=rest, smoothed=smoothed, marked=marked)
 
     if layout.parts or layout.tied and layout.infer:

@@ -53,6 +53,12 @@ def pick(tree: T, index: Any, axis: int = 0) -> T:
     return jax.tree.map(lambda leaf: leaf.at[index].get(**options), tree)
 
 
+def put(like: Array, index: Any, values: Array, others: Any = 0) -> Array:
+    """The inverse of `pick` along the last axis, for distinct indices. It is shaped `like` that."""
+    options: Any = {"mode": "clip", "wrap_negative_indices": False}
+    return jnp.full_like(like, others).at[..., index].set(values, **options)
+
+
 def stacked(trees: list[T]) -> T:
     stack = jnp.stack if is_traced(trees) else np.stack
     return jax.tree.map(lambda *leaves: stack(leaves), *trees)

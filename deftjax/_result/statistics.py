@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._columns import Axis, Grid, along, from_origin, log_volumes
+from .._columns import Axis, Grid, along, from_origin
 from .._intake import Names, array_module, axis_number, check_level
-from .._jax import map_batch
+from .._jax import map_batch, pick
 from .._runtime import by_members, kernel
-from .components import Aligned, Nodes, expect
+from .components import NOWHERE, Aligned, Nodes, cell_of, expect, is_in
 from .distribution import NOTHING, Distribution
 from .lines import Line
 from .peak import mode
@@ -38,14 +38,19 @@ def _height(nodes: Nodes) -> Array:
 
 
 def _entropy(d: Distribution) -> Array:
+    """A point mass counts as spread over its cell."""
+    nodes = d.blend.nodes(heights=True)
+    entropy = -expect(nodes, _height)
     if d.atoms is None or d.grid.ndim > 1:
-        return -expect(d.blend.nodes(heights=True), _height)
-    field = (blend := d.blend).parts[0].component.nodes()
-    entropy = -expect([field], _height)
-    # That of `density`, which spreads each point mass over its cell.
-    log_mass = jnp.log(blend.cells() + NOTHING)
-    spread = jnp.sum(jnp.exp(log_mass) * (log_volumes(d.shown) - log_mass))
-    return jnp.where(jnp.any(d.atoms.masses > 0), spread, entropy)
+        return entropy
+    # There it mixes with the field, whose density is so many times its own.
+    (axis,), spikes = d.grid.axes, nodes[1]
+    cell, log_width = cell_of(axis, spikes.x[0])
+    met = is_in(axis, spikes.x[0]) & (spikes.mass > 0)
+    log_times = jnp.where(met, pick(d.log_mass, cell) - log_width - _height(spikes), NOWHERE)
+    times = d.atoms.rest * jnp.exp(log_times)
+    lost = (1 + times) * jnp.log1p(times) - times * jnp.log(times + NOTHING)
+    return entropy - jnp.sum(spikes.mass * lost)
 
 
 def _mean(nodes: list[Nodes], a: int) -> Array:

@@ -23,14 +23,14 @@ def held(axis: Axis, x: Array) -> tuple[Array, Bool[Array, "*shape"]]:
 
 def within(axis: Axis, x: Array) -> Array:
     """The position of a finite x in cells. Outside the box, that of the nearer end."""
-    u = axis.to_cells(jnp.where(x < axis.low, axis.low, jnp.where(x > axis.high, axis.high, x)))
-    return jnp.where(u < 0, 0, jnp.where(u > axis.size, axis.size, u))
+    return clip(axis.to_cells(clip(x, axis.low, axis.high)), 0, axis.size)
 
 
 def same_cells(first: Axis, second: Axis) -> Bool[Array, ""]:
     return (first.low == second.low) & (first.high == second.high)
 
 
+@jax.jit
 def cell_of(axis: Axis, x: Array) -> tuple[Int[Array, "*shape"], Float[Array, "*shape"]]:
     """Also ln of its width."""
     cell = jnp.minimum(within(axis, x), axis.size - 1).astype(jnp.int32)

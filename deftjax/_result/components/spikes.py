@@ -34,7 +34,9 @@ class Spikes(Component):
 
     def cells(self) -> Float[Array, "*grid"]:
         none = jnp.zeros([axis.size for axis in self.axes], self.masses.dtype)
-        return none.at[tuple(cell for cell, _ in self.own)].add(self.masses)
+        return none.at[tuple(cell for cell, _ in self.own)].add(
+            self.masses, wrap_negative_indices=False
+        )
 
     def nodes(self, fine: bool = False) -> Nodes:
         return Nodes(self.locations, self.masses, self._height(self.own))
