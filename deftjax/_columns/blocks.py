@@ -68,7 +68,7 @@ def _on_lines(block: Samples, both: list[Across], whole: Extent, layout: Layout)
 @kernel("layout")
 def _counts(block: Samples, left: _Left, cells: Cells, layout: Layout) -> Float[Array, "*slots"]:
     data = left.of(block, layout)
-    points = cells.points(data, left.extent)
+    points = cells.points(data)
     if cells.value_slots is None:
         return bin_points(cells.axes, points, data.mass, layout.binning)
     return tally(cells.axes, points, data.mass, cells.value_slots)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._jax import if_needed, is_resident, is_traced, map_batch, pytree, static
+from .._jax import if_needed, is_resident, is_traced, map_batch, pick, pytree, static
 from .._runtime import is_too_fine, kernel, methods_keep_precision, to_host, working_dtype
 
 Values = Float[Array, "*shape"]
@@ -35,7 +35,7 @@ class _Warp(NamedTuple):
     """What the maps of an asinh warp share, whatever the positions."""
 
     table: Float[Array, "1+branches 3"]  # the centre, scale and offset of each asinh
-    side: Float[Array, " branches"] | None
+    side: Float[Array, " branches"] | None  # times the branch's row of that table
     joint: Float[Array, " branches"] | None
     joint_y: Float[Array, " branches"] | None
     unit: Float[Array, ""]
@@ -49,6 +49,7 @@ def _warp_of(ends: tuple[Array, Array], center: Array, scale: Array, branches: A
     if branches is None:
         return _Warp(own, None, None, None, unit, scale > 0)
     side, joint, joint_y = jax.lax.stop_gradient(branches[:, :3]).T
+    side *= np.arange(1, BRANCHES + 1, dtype=side.dtype)
     return _Warp(jnp.concatenate([own, branches[:, 3:]]), side, joint, joint_y, unit, scale > 0)
 
 
@@ -58,10 +59,8 @@ def _branch_at(table: Array, side: Any, joint: Any, position: Values) -> tuple[V
     if side is None:
         return tuple(table[0])
     # One lookup has one derivative, where choosing among the numbers would have one for each.
-    beyond = side * (position[..., None] - joint) > 0
-    row = jnp.max(beyond * np.arange(1, BRANCHES + 1, dtype=np.int32), axis=-1)
-    found = table.at[row].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return jnp.unstack(found, axis=-1)
+    row = jnp.max(jnp.sign(position[..., None] - joint) * side, axis=-1).astype(jnp.int32)
+    return jnp.unstack(pick(table, row), axis=-1)
 
 
 # A fit uses each of these maps dozens of times, and `jit` remembers their traces.

@@ -91,11 +91,11 @@ def usable(samples: Samples, layout: Layout) -> tuple[Screened, Samples, Int[Arr
     data = screen(samples, layout)
     whole = data.extent
     code = verdict(whole, samples, layout)
-    ok, row = code == Status.OK, jnp.arange(len(data.points))
-    first = (row < 3).astype(data.points.dtype)
+    ok, row = code == Status.OK, jnp.arange(len(data.points), dtype=data.points.dtype)
+    first = row < 3
     data = data._replace(
         points=jnp.where(ok, data.within(whole), 1 + (row * first)[:, None]),
-        kept=jnp.where(ok, data.kept, row < 3),
+        kept=jnp.where(ok, data.kept, first),
         repeats=jnp.where(ok, data.repeats, first),
         weights=None if data.weights is None else jnp.where(ok, data.weights, 1),
     )

@@ -1,6 +1,7 @@
 """One column of samples in order: what every part of the survey looks at."""
 
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import jax
@@ -76,7 +77,7 @@ class Ranks(NamedTuple):
         alive = self.present & (kept > 0)
         label = jnp.where(alive, jnp.cumsum(alive & ~same) - 1, self.values.size)
         values = jnp.full_like(self.values, jnp.inf).at[label].min(self.values, **_DROP)
-        both = jnp.stack([self.repeats, self.shares], axis=1) * kept[:, None]
+        both = jnp.stack([self.repeats * kept, self.shares * kept], axis=1)
         repeats, shares = jnp.zeros_like(both).at[label].add(both, **_DROP).T
         cumulative = jnp.cumsum(shares)
         return Ranks(self.column, values, repeats, cumulative / cumulative[-1])
@@ -89,7 +90,7 @@ class Ranks(NamedTuple):
         first, last = self.values[0] - reach[0], self.largest + reach[1]
         positions = jnp.where(self.present, self.values, last)
         levels = jnp.where(self.present, self.cumulative - self.shares / 2, 1)
-        return jnp.hstack([first, positions, last]), jnp.pad(levels, 1, constant_values=(0, 1))
+        return jnp.hstack([first, positions, last]), jnp.hstack([0, levels, 1])
 
 
 @partial(jax.jit, static_argnums=(1, 2))
@@ -103,8 +104,10 @@ def shifted(values: Array, by: int, fill: Any = 0) -> Array:
 @jax.jit
 def interpolate(x: Array, knots: Float[Array, " knots"], values: Float[Array, " knots"]) -> Array:
     """`jnp.interp`, but in any units: that takes knots closer than 1e-14 for equal."""
-    table = jnp.stack([knots[:-1], knots[1:], values[:-1], values[1:]])
-    start, end, before, after = pick(table, count_up_to(knots[1:-1], x), 1)
+    place = count_up_to(knots[1:-1], x)
+    start, end, before, after = (
+        pick(y, i) for y, i in product((knots, values), (place, place + 1))
+    )
     wide = end > start
     part = jnp.where(wide, (x - start) / jnp.where(wide, end - start, 1), x >= end)
     return before + jnp.clip(part, 0, 1) * (after - before)

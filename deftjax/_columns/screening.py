@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -92,8 +93,9 @@ def even_axis(layout: Layout, a: int, low: Scalar, high: Scalar, wraps: bool = F
 
 def is_box(bounds: Float[Array, "dim 2"], layout: Layout) -> Bool[Array, ""]:
     low, high = bounds.T
-    logarithmic = jnp.array([warp == "log" for warp in layout.warps])
-    return jnp.all((low < high) & ~(logarithmic & (low < 0) & jnp.isfinite(low)))
+    if (logarithmic := np.array([warp == "log" for warp in layout.warps])).any():
+        high = jnp.where(logarithmic & (low < 0) & jnp.isfinite(low), low, high)
+    return jnp.all(low < high)
 
 
 def verdict(whole: Extent, samples: Samples, layout: Layout) -> Int[Array, ""]:
@@ -134,7 +136,7 @@ def screen(samples: Samples, layout: Layout) -> Screened:
             ends = jnp.where(wraps, bounds, jnp.arange(2))
             x = jnp.where(wraps, even_axis(layout, a, *ends, wraps=True).wrap(x), x)
             inside |= wraps
-        kept &= inside & (x > 0 if layout.warps[a] == "log" else True)
+        kept &= inside & (x > 0) if layout.warps[a] == "log" else inside
         columns.append(jnp.where(x < low, low, jnp.where(x > high, high, x)))
 
     present, bad = jnp.arange(len(points)) < samples.rows, jnp.array(False)

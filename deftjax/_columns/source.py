@@ -4,6 +4,8 @@ import abc
 from functools import partial
 from typing import NamedTuple
 
+import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax import each_of, pytree, static, zeros_unless
@@ -29,8 +31,10 @@ class Cells(NamedTuple):
     value_slots: list[ValueSlots] | None
     frame: Frame | None = None
 
-    def points(self, data: Screened, extent: Extent) -> Float[Array, "n dim"]:
-        points = data.within(extent)
+    def points(self, data: Screened) -> Float[Array, "n dim"]:
+        """Those that do not count lie in a corner."""
+        corner = lax.stop_gradient(jnp.stack([axis.low for axis in self.axes]))
+        points = jnp.where(data.kept[:, None], data.points, corner)
         return points if self.frame is None else Chart(self.frame).unsheared(points)
 
 
@@ -92,7 +96,7 @@ class AtOnce(Source):
         return zeros_unless(any_marked(both[0][:2]), lambda: each_of(count, each))
 
     def binned(self, cells: Cells) -> Float[Array, "*grid"]:
-        return _binned(self.data, self.extent, cells, self.binning)
+        return _binned(self.data, cells, self.binning)
 
     def chain_sums(self, axes: tuple[Axis, ...], counts: Array) -> ChainSums:
         return chain_sums(self.data, 0, self.extent, axes, counts)
@@ -107,9 +111,9 @@ class AtOnce(Source):
         return _within(self.data, self.extent), self.data.kept
 
 
-@kernel("binning", host=always, blas=lambda *args: args[2].value_slots is not None, passed_on=True)
-def _binned(data: Screened, extent: Extent, cells: Cells, binning: str) -> Float[Array, "*grid"]:
-    return bin_points(cells.axes, cells.points(data, extent), data.mass, binning, cells.value_slots)
+@kernel("binning", host=always, blas=lambda *args: args[1].value_slots is not None, passed_on=True)
+def _binned(data: Screened, cells: Cells, binning: str) -> Float[Array, "*grid"]:
+    return bin_points(cells.axes, cells.points(data), data.mass, binning, cells.value_slots)
 
 
 _within = kernel(host=always, passed_on=True)(Screened.within)

@@ -53,6 +53,7 @@ def pick(tree: T, index: Any, axis: int = 0) -> T:
     return jax.tree.map(lambda leaf: leaf.at[index].get(**options), tree)
 
 
+@jax.jit
 def put(like: Array, index: Any, values: Array, others: Any = 0) -> Array:
     """The inverse of `pick` along the last axis, for distinct indices. It is shaped `like` that."""
     options: Any = {"mode": "clip", "wrap_negative_indices": False}

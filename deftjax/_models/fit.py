@@ -137,7 +137,7 @@ def fit_histogram(
         length_scale = scale.lengths.reshape(length_scale.shape)
     log_evidence = mixture.total_evidence + _evidence_offset(best, histogram)
 
-    finite = jnp.isfinite(mixture.total_evidence + jnp.sum(log_mass))
+    finite = jnp.isfinite(jnp.max(mixture.evidence) + jnp.sum(log_mass))
     converged = jnp.any(mixture.solution.converged) & finite
     # A frame's masses are checked once they have been moved to the grid.
     worst = Misfit(*jnp.zeros(4))

@@ -19,10 +19,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax import clip, pick, ratio, take
+from .._jax import clip, pick, ratio
 from ..core._theory import Likelihood, Optimum, at_peak, banded_problem
 from .masses import blur, variance_along
-from .mixture import DOUBT, Mixture, alone, weighed
+from .mixture import DOUBT, Mixture, weighed
 
 _ALPHAS = (2.0, 2.0, 3.0)
 _FREE = (2.0, 3.0, 3.0)
@@ -90,7 +90,7 @@ def fit_local(likelihood: Likelihood, solver: str) -> Mixture:
             t_end = jnp.where(prior.alpha == 1, _TRUSTING_END, problem.t_end)
             problem = dataclasses.replace(problem, t_end=t_end)
         solution, evidence = at_peak(problem)
-        one = take(alone(problem, solution, evidence), 0)
+        one = Mixture(problem, solution, evidence, jnp.ones((1, 1), counts.dtype))
         return jnp.where(prior.profile == 0, _log_profiles(solution, own), profiles), one
 
     priors = _Priors._make(x.astype(counts.dtype) for x in _priors(base is not None))

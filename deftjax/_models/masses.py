@@ -58,8 +58,7 @@ def soften(counts: Float[Array, "*grid"], periodic: tuple[bool, ...]) -> Float[A
     for a, wraps in enumerate(periodic):
         width = jnp.sqrt(jnp.where(few, wider * variance_along(counts, a), 0) + 1e-12)
         soft = blur(soft, a, width, wraps)
-    soft = jnp.where(soft > 1e-6 * jnp.max(soft), soft, 0)
-    return jnp.where(few, soft * ratio(total, jnp.sum(soft)), counts)
+    return jnp.where(few, soft * (soft > 1e-6 * jnp.max(soft)), counts)
 
 
 def to_log_mass(

@@ -49,7 +49,9 @@ def accumulate(
     def count(points: Array, mass: Array) -> Array:
         counts = jnp.zeros(cells, mass.dtype)
         for corner in itertools.product(*(locate(a, points[:, a]) for a in range(len(shape)))):
-            index = sum(s.slot * math.prod(shape[a + 1 :]) for a, s in enumerate(corner))
+            index = corner[0].slot
+            for length, share in zip(shape[1:], corner[1:]):
+                index = index * length + share.slot
             weight = math.prod((s.weight for s in corner), start=mass)
             counts = counts.at[index].add(weight, wrap_negative_indices=False)
         return counts

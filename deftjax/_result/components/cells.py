@@ -10,7 +10,8 @@ from .protocol import NOWHERE
 
 
 def is_in(axis: Axis, x: Array) -> Bool[Array, "*shape"]:
-    return axis.wraps | (x >= axis.low) & (x <= axis.high)
+    inside = (x >= axis.low) & (x <= axis.high)
+    return inside | axis.wraps if axis.periodic else inside
 
 
 def held(axis: Axis, x: Array) -> tuple[Array, Bool[Array, "*shape"]]:

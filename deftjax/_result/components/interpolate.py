@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._columns import along
-from ..._jax import clip, count_below, log_sum, own_rules, pick, take
+from ..._jax import clip, count_below, log_sum, own_rules, pick, ratio, take
 
 LogMass = Float[Array, "*grid"]
 
@@ -161,19 +161,17 @@ class Curve:
             extended = _extend(log_mass + lift, periodic)
             values = by_cell(_at_nodes(extended, self.nodes), self.shape)
             cells = log_sum(values + log_weights, within)
-            cells -= (whole := log_sum(cells))
-            short = log_mass - cells
-            share = clip(_onset(jnp.exp(cells) - jnp.exp(log_mass), _SLACK[dim]), share)
+            whole = jnp.sum(masses := jnp.exp(cells))
+            short = log_mass - cells + jnp.log(whole)
+            share = clip(_onset(ratio(masses, whole) - wanted, _SLACK[dim]), share)
             state = lift + share * clip(short, -1, 1), share
-            return state, (share * short, cells + whole, extended, values)
+            return state, (share * short, cells, extended, values)
 
-        zeros = jnp.zeros_like(log_mass)
-        # A loop would keep each step's every intermediate for the gradient, in a kernel of its own.
-        improve = jax.checkpoint(improve) if _TURNS[dim] > 1 else improve  # pyright: ignore
+        zeros, wanted = jnp.zeros_like(log_mass), jnp.exp(log_mass)
         turns = lax.scan(improve, (zeros, zeros), length=_TURNS[dim])[1]
         rest, cells, self.extended, values = take(turns, -1)
         # What lifting the centres left over is made up by scaling each cell.
-        self.lift = rest - log_sum(cells + rest)
+        self.lift = rest - jnp.log(jnp.sum(jnp.exp(cells + rest)))
         values = values + jnp.expand_dims(self.lift, within)
         fine = [size * len(weights) for size in self.shape]
         self.log_values = values.reshape(fine)

@@ -18,6 +18,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -93,16 +94,17 @@ def eliminate_one(
 
 def _observe(diagonal: list, rows: list, weight: Array) -> None:
     """Add weight·φ²/2 to the cost to go, updating D and U in place (Gentleman)."""
-    order = len(diagonal)
-    rest: list = [1.0] + [0.0] * (order - 1)
-    for j in range(order):
-        pull = _times(weight, rest[j])
-        grown = diagonal[j] + _times(pull, rest[j])
+    rest, grown = list(rows[0]), diagonal[0] + weight
+    kept = ratio(diagonal[0], grown)
+    diagonal[0], rows[0][1:], weight = grown, [kept * u for u in rest[1:]], weight * kept
+    for j in range(1, len(diagonal)):
+        pull = weight * rest[j]
+        grown = diagonal[j] + pull * rest[j]
         kept, added = ratio(diagonal[j], grown), ratio(pull, grown)
-        for k in range(j + 1, order):
+        for k in range(j + 1, len(diagonal)):
             rest[k], rows[j][k] = (
-                _minus(rest[k], _times(rest[j], rows[j][k])),
-                _plus(kept * rows[j][k], _times(added, rest[k])),
+                rest[k] - rest[j] * rows[j][k],
+                kept * rows[j][k] + added * rest[k],
             )
         diagonal[j], weight = grown, weight * kept
 
@@ -180,7 +182,7 @@ class Banded(Solver):
     def determinant(self, factor: Factor) -> Float[Array, ""]:
         """`log_det`, without its rule for derivatives."""
         # The flat prior on the polynomials is in units of the box, whatever the grid.
-        to_box = 2 * jnp.arange(self.order) * math.log(self.unit * self.size)
+        to_box = 2 * math.log(self.unit * self.size) * np.arange(self.order, dtype=self.free.dtype)
         free = jnp.sum(self.free * (steady_log(jnp.stack(factor.diagonal)) - to_box))
         return total(steady_log(ratio(factor.pivots, factor.hessian.amplitudes))) + free
 

@@ -72,6 +72,7 @@ class Field:
         return jnp.ones((1,) * self.values.ndim, self.values.dtype)
 
     def scale(self, factor: ArrayLike) -> "Field":
+        factor = jnp.asarray(factor, self.values.dtype)
         return Field(self.values * factor, self.amplitudes * factor)
 
     def dot(self, other: "Field") -> Float[Array, ""]:

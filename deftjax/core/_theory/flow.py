@@ -61,7 +61,7 @@ class _Seen(NamedTuple):
 
     last: Scalar  # where it last settled, or was last probed
     highest: Scalar
-    best: Field  # the field there
+    best: Field  # the field there, or at that probe
     may_end: Bool[Array, ""]  # whether it is far enough past that to do without a further field
 
 
@@ -155,11 +155,12 @@ def _turn(
     here = old._replace(t=t, ready=ready, tolerance=tolerance)
     drive = problem.drive(t, field)
     newton, speed, factor, solved = _move(problem, here, field, drive, moved, probing)
-    slope = if_needed(
-        probing,
-        lambda: problem.slope(drive, field, problem.change(t, field, speed), factor),
-        lambda: zero,
-    )
+
+    def probe() -> Scalar:
+        change = jax.jvp(problem.hessian, (t, field), (jnp.ones_like(t), speed))[1]
+        return problem.slope(drive, field, change, factor)
+
+    slope = if_needed(probing, probe, lambda: zero)
 
     settled = old.flowing & newton.done & newton.converged
     levels = if_needed(
@@ -169,7 +170,8 @@ def _turn(
     settled &= ~lost
     seen, loose, beyond = _take_stock(old.laxity, old.seen, newton.field, levels)
     seen, tolerance = select(settled, (seen, loose), (old.seen, tolerance))
-    seen = seen._replace(last=jnp.where(probing, levels[0], seen.last))
+    last, best = select(probing, (levels[0], field), (seen.last, seen.best))
+    seen = seen._replace(last=last, best=best)
     passed = settled & (beyond | (t > problem.t_end - 1e-3)) | old.flowing & lost & seen.may_end
 
     outcome = jnp.where(settled, Outcome.SETTLED, jnp.where(probing, Outcome.PROBED, 0))
@@ -201,7 +203,8 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
         self, terms: Any, t0: Any, t1: Any, y0: Field, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
         y1, progress, report = _turn(args, t0, t1, y0, solver_state)
-        return y1, report, {"y0": y0, "y1": y1}, progress, diffrax.RESULTS.successful
+        # Nothing is interpolated, and the loop would copy both fields on every turn.
+        return y1, report, {"y0": None, "y1": None}, progress, diffrax.RESULTS.successful
 
     def func(self, terms: Any, t0: Any, y0: Field, args: Any) -> Field:
         return terms.vf(t0, y0, args)

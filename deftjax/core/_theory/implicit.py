@@ -16,7 +16,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from ..._jax import Scalar, own_rules
+from ..._jax import Scalar, own_rules, zeros_from
 from .._solvers import Field, Solver
 from .problem import Problem
 
@@ -67,8 +67,11 @@ def _plus(tangent: Array, more: Array) -> Array:
 
 # force(θ, φ) = 0 and ∂force/∂φ = −H, so dφ = H⁻¹ (∂force/∂θ) dθ.
 def _response(problem: Problem, t: Scalar, field: Field, factor: Any, tangents: Any) -> Field:
-    _, push = jax.jvp(lambda p, t: p.force(p.hessian(t, field), field), (problem, t), tangents)
-    return solve(problem.solver, factor, problem.hessian(t, field), push)
+    def force(problem: Problem, t: Scalar) -> tuple[Field, Field]:
+        return problem.force(hessian := problem.hessian(t, field), field), hessian
+
+    _, push, hessian = jax.jvp(force, (problem, t), tangents, has_aux=True)
+    return solve(problem.solver, factor, hessian, push)
 
 
 @jax.custom_jvp
@@ -102,19 +105,21 @@ def peak(
 @peak.defjvp
 @own_rules
 def _peak_jvp(primals: Any, tangents: Any) -> Any:
-    problem, *found, _, free = primals
+    problem, *_, free = primals
     t, field, evidence = peak(*primals)
-    factor = Problem.factor(*lax.stop_gradient((problem, *found)))
 
-    def slope(problem: Problem, t: Scalar, field: Field, more: Field) -> tuple[Scalar, Field]:
-        hessian, drive = problem.hessian(t, field), problem.drive(t, field)
+    def slope(problem: Problem, t: Scalar, field: Field, more: Field) -> tuple[Scalar, Any]:
+        hessian, along = jax.linearize(problem.hessian, t, field)
+        factor, drive = problem.solver.factor(hessian), problem.drive(t, field)
         velocity = solve(problem.solver, factor, hessian, drive)
-        change = jax.tree.map(_plus, problem.change(t, field, velocity), more)
-        return problem.slope(drive, field, change, factor._replace(hessian=hessian)), velocity
+        change = jax.tree.map(_plus, along(jnp.ones_like(t), velocity), more)
+        return problem.slope(drive, field, change, factor), (velocity, factor)
 
-    none = jax.tree.map(jnp.zeros_like, factor.hessian)
     gradient = jax.grad(slope, (0, 1, 2, 3), has_aux=True, allow_int=True)
-    (by_problem, by_t, by_field, by_hessian), velocity = gradient(problem, t, field, none)
+    gradients, (velocity, factor) = gradient(
+        problem, t, field, zeros_from(problem.hessian, t, field)
+    )
+    by_problem, by_t, by_field, by_hessian = gradients
     moved = _response(problem, t, field, factor, (tangents[0], jnp.zeros_like(t)))
     curvature = jnp.where(free, by_t + by_field.dot(velocity), 1)
     dt = jnp.where(free, -(_dot(by_problem, tangents[0]) + by_field.dot(moved)) / curvature, 0)

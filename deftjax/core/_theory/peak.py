@@ -65,7 +65,9 @@ def _search(coarse: bool, problem: Problem) -> tuple[tuple[Scalar, Field, Scalar
         dt0=None,
         y0=start,
         args=problem,
-        saveat=diffrax.SaveAt(t1=True, solver_state=True, controller_state=True),
+        saveat=diffrax.SaveAt(
+            t1=True, fn=lambda *_: None, solver_state=True, controller_state=True
+        ),
         stepsize_controller=Controller(coarse),
         # Without an event diffrax works out its result at once, which fails inside a `shard_map`.
         event=diffrax.Event(lambda t, y, args, **_: t >= T_STOP),
@@ -75,7 +77,7 @@ def _search(coarse: bool, problem: Problem) -> tuple[tuple[Scalar, Field, Scalar
     )
     progress: Progress = flow.solver_state
     course: Course = flow.controller_state
-    field, secant = Field(flow.ys.values[0], flow.ys.amplitudes[0]), course.secant
+    field, secant = progress.seen.best, course.secant
     speed = progress.velocity
     # Where the evidence has a corner rather than a peak, the velocity is too large to trust.
     emptiness = jnp.maximum(-problem.likelihood.log_curvature(field.values), 0)

@@ -94,12 +94,8 @@ class Problem:
         """The log evidence above the baseline, in Laplace's approximation about the best field."""
         return -self.action(t, field) - self.solver.log_det(factor) / 2
 
-    def change(self, t: Scalar, field: Field, velocity: Field) -> Field:
-        """dH/dt along the path."""
-        return jax.jvp(self.hessian, (t, field), (jnp.ones_like(t), velocity))[1]
-
     def slope(self, drive: Field, field: Field, change: Field, factor: Any) -> Scalar:
-        """d evidence / dt along the path. S is stationary in φ, but the determinant is not."""
+        """d evidence / dt along the path, from dH/dt. S is stationary in φ, but H is not."""
         energy = total(drive.amplitudes * field.amplitudes)
         return (energy - self.solver.growth(factor, change)) / 2
 
