@@ -30,12 +30,12 @@ def blur(values: Array, axis: int, width: Scalar, periodic: bool = False) -> Arr
     """A Gaussian filter, reflecting at open ends, with `width` in units of the box."""
     size = values.shape[axis]
     values = values if periodic else jnp.concatenate([values, jnp.flip(values, axis)], axis)
-    length = values.shape[axis]
-    spectrum = unsplittable(functools.partial(jnp.fft.rfft, axis=axis), values)
-    angles = 2 * np.pi * size / length * np.arange(spectrum.shape[axis], dtype=values.dtype)
-    spectrum = spectrum * along(jnp.exp(width * width * (angles**2 / -2)), axis, values.ndim)
-    values = unsplittable(functools.partial(jnp.fft.irfft, n=length, axis=axis), spectrum)
-    return jax.lax.slice_in_dim(values, 0, size, axis=axis)
+    angles = (2 * np.pi * size * np.fft.fftfreq(values.shape[axis])).astype(values.dtype)
+    # The derivative of a real transform takes three times the operations.
+    spectrum = unsplittable(functools.partial(jnp.fft.fft, axis=axis), values)
+    spectrum *= along(jnp.exp(width * width * (angles**2 / -2)), axis, values.ndim)
+    values = unsplittable(functools.partial(jnp.fft.ifft, axis=axis), spectrum).real
+    return lax.slice_in_dim(values, 0, size, axis=axis)
 
 
 @functools.partial(jax.jit, static_argnums=1)

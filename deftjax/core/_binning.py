@@ -53,7 +53,7 @@ def accumulate(
             for length, share in zip(shape[1:], corner[1:]):
                 index = index * length + share.slot
             weight = math.prod((s.weight for s in corner), start=mass)
-            counts = counts.at[index].add(weight, wrap_negative_indices=False)
+            counts = counts.at[index].add(weight, mode="clip", wrap_negative_indices=False)
         return counts
 
     size, block = mass.size, max(_BLOCK, cells)

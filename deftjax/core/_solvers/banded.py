@@ -175,8 +175,9 @@ class Banded(Solver):
         gaussian = self.free[2] * square / (2 * jnp.sum(mass * square) + 1)
         return Field(gaussian + jnp.log(jnp.mean(jnp.exp(-gaussian))), zeros)
 
-    def factorised(self, hessian: Field) -> Factor:
-        (diagonal, upper), pivots, gains = self.eliminate(hessian)
+    def factorised(self, hessian: Field, solves: bool = True) -> Factor:
+        """Unless it `solves`, it may do without gains."""
+        (diagonal, upper), pivots, gains = self.eliminate(hessian, solves)
         return Factor(hessian, pivots, [ratio(gain, pivots) for gain in gains], diagonal, upper)
 
     def determinant(self, factor: Factor) -> Float[Array, ""]:
@@ -186,7 +187,7 @@ class Banded(Solver):
         free = jnp.sum(self.free * (steady_log(jnp.stack(factor.diagonal)) - to_box))
         return total(steady_log(ratio(factor.pivots, factor.hessian.amplitudes))) + free
 
-    def eliminate(self, hessian: Field) -> tuple[Cost, Array, list[Array]]:
+    def eliminate(self, hessian: Field, solves: bool) -> tuple[Cost, Array, list[Array]]:
         """The cost to go from the first cell, and each amplitude's pivot and unscaled gains."""
         direction, order = self.constant_direction(), self.order
 
@@ -196,7 +197,10 @@ class Banded(Solver):
             pivot, gains = eliminate_one(diagonal, rows, direction, cell.amplitudes)
             rows = [self.retreat(row) for row in rows]
             _observe(diagonal, rows, cell.values)
-            return (diagonal, [row[j + 1 :] for j, row in enumerate(rows)]), (pivot, gains)
+            return (diagonal, [row[j + 1 :] for j, row in enumerate(rows)]), (
+                pivot,
+                gains if solves else [],
+            )
 
         zero = jnp.zeros((), hessian.values.dtype)
         last = list(self.known), [[zero] * (order - 1 - j) for j in range(order)]
@@ -238,7 +242,7 @@ def _factorise(solver: Banded, hessian: Field) -> Factor:
 
 def _by_sweep(solver: Banded, hessian: Field) -> Float[Array, ""]:
     solver = lax.stop_gradient(solver)
-    return solver.determinant(solver.factorised(hessian))
+    return solver.determinant(solver.factorised(hessian, solves=False))
 
 
 # ∂ ln det H/∂H is the diagonal of H⁻¹. The recursion's adjoint finds it in one more sweep, and in

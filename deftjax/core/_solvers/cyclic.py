@@ -41,7 +41,7 @@ class Cyclic(Either):
     def start(self, counts: Float[Array, " cells"]) -> Field:
         return Field(jnp.zeros_like(counts), jnp.zeros_like(counts))
 
-    def factorised(self, hessian: Field) -> Factor:
+    def factorised(self, hessian: Field, solves: bool = True) -> Factor:
         factor = super().factorised(hessian)
         directions, log_det = [], jnp.zeros((), hessian.values.dtype)
         for gap in _gaps(self, factor):

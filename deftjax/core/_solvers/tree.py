@@ -88,7 +88,7 @@ class Tree(Banded):
 
     fusable: ClassVar[bool] = False
 
-    def eliminate(self, hessian: Field) -> tuple[Cost, Array, list[Array]]:
+    def eliminate(self, hessian: Field, solves: bool) -> tuple[Cost, Array, list[Array]]:
         order, (m, precision) = self.order, (hessian.values, hessian.amplitudes)
         direction = lax.stop_gradient(self.direction)
         merges = jnp.asarray(_merges(self.size, order), m.dtype)[jnp.argmax(direction), ..., None]
@@ -118,7 +118,7 @@ class Tree(Banded):
         )
         pivots, gains = eliminate_one(after[0], whole_rows(after[1]), list(direction), precision)
         diagonal, upper = cost(diagonal[:, 0], upper[..., 0])
-        return (list(jnp.stack(diagonal) + self.known), upper), pivots, gains
+        return (list(jnp.stack(diagonal) + self.known), upper), pivots, gains if solves else []
 
     def _feedback(self, gains: list[Array]) -> tuple[Array, Array, Matrices]:
         """g, how each amplitude answers the state before it, and the step from state to state."""
@@ -148,8 +148,9 @@ class Either(Tree):
 
     fusable: ClassVar[bool] = True
 
-    def eliminate(self, hessian: Field) -> tuple[Cost, Array, list[Array]]:
-        return by_platform(Banded.eliminate, Tree.eliminate, self, hessian)
+    def eliminate(self, hessian: Field, solves: bool) -> tuple[Cost, Array, list[Array]]:
+        sweep, tree = (functools.partial(kind.eliminate, solves=solves) for kind in (Banded, Tree))
+        return by_platform(sweep, tree, self, hessian)
 
     def pull_back(self, gains: list[Array], rhs: Field, last: State) -> tuple[State, Array]:
         return by_platform(Banded.pull_back, Tree.pull_back, self, gains, rhs, last)
