@@ -43,7 +43,7 @@ from .lines import LEAST_OF_A_PART, borrowed, line_axis, line_size
 from .observed import Groups, Levels, Noise, Observed, Outline, Response
 from .outside import Outside
 from .parting import Discrete
-from .ranks import MAX_ROWS, Ranks, interpolate, rank, thinned
+from .ranks import MAX_ROWS, Ranks, best, interpolate, rank, thinned
 from .rounding import Lattice
 from .rows import LEAST_SIZE, Rows, blur_of, in_base, scatter
 from .ruler import Ruler
@@ -111,6 +111,7 @@ __all__ = [
     "along",
     "before_gaps",
     "bin_points",
+    "best",
     "blur_of",
     "borrowed",
     "chain_sums",

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._columns import along
+from .._columns import along, best
 from .._jax import Scalar, log_sum, pick, take
 from ..core._theory import Optimum, Problem
 
@@ -27,7 +27,7 @@ class Mixture(NamedTuple):
     @property
     def best(self) -> "Mixture":
         """The prior of highest evidence, without the leading axis."""
-        return pick(self, jnp.argmax(self.evidence)) if self.evidence.size > 1 else take(self, 0)
+        return pick(self, best(self.evidence)) if self.evidence.size > 1 else take(self, 0)
 
     @property
     def log_exposure(self) -> Float[Array, "*grid"] | None:

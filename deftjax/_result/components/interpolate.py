@@ -50,7 +50,7 @@ def _onset_jvp(start: float, primals: tuple[Array], tangents: tuple[Array]) -> t
 
 def _weights(f: Any) -> tuple[Any, ...]:
     """For a fraction f of the way from one centre to the next."""
-    sag = f * (1 - f) / 2
+    sag = f * (f - 1) / 2
     return f, sag - sag * f, sag * f, _smoothstep(1 - f), _smoothstep(f)
 
 
@@ -59,7 +59,7 @@ def _between(a: Array, b: Array, c: Array, d: Array, weights: tuple[Any, ...]) -
     """ln Q between b and c: a Catmull-Rom cubic, exact for a Gaussian."""
     (f, of_left, of_right, of_b, of_c), rise = weights, c - b
     left, right = rise - (b - a), (d - c) - rise
-    cubic = f * rise - of_left * left - of_right * right
+    cubic = f * rise + of_left * left + of_right * right
     top = jnp.maximum(lax.stop_gradient(rise), 0)
     blend = top + jnp.log(of_b * jnp.exp(-top) + 1e-30 + of_c * jnp.exp(rise - top))
     rough = _onset(jnp.where(jnp.abs(left) > jnp.abs(right), left, right), _SMOOTH)

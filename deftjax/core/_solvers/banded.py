@@ -137,8 +137,8 @@ class Banded(Solver):
     @property
     def known(self) -> Float[Array, " order"]:
         """D before any cell is seen."""
-        nothing = jnp.full_like(self.free, NO_INFORMATION)
-        return jnp.where(self.free > 0, nothing, 1 / NO_INFORMATION)
+        nothing = np.full(self.order, NO_INFORMATION, self.free.dtype)
+        return lax.select(self.free > 0, nothing, 1 / nothing)
 
     def effective(self, factor: Factor, noise: Float[Array, " white"]) -> Float[Array, " white"]:
         return noise * jnp.pad(self.free, (0, self.size), constant_values=1)

@@ -50,7 +50,7 @@ def _safe_share(
         return ~(problem.rise(hessian, field, step.scale(size)) <= allowed) & (size > _SHORTEST)
 
     def halve(state: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
-        return state[0] / 2, too_long(state[0] / 2)
+        return (size := state[0] / 2), too_long(size)
 
     size, _ = lax.while_loop(
         lambda state: state[1], halve, (jnp.full_like(gain, 2), jnp.array(True))

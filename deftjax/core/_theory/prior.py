@@ -27,7 +27,7 @@ _LEAST_PRECISION = 2e-5
 
 def log_softest(alpha: ArrayLike, open_line: bool) -> Scalar:
     """ln of roughly the least non-zero eigenvalue of Δ in a unit box."""
-    return jnp.log((alpha + 1) * np.pi / 2 if open_line else np.pi) * (2 * alpha)
+    return jnp.log((alpha + 1) * (np.pi / 2) if open_line else np.pi) * (2 * alpha)
 
 
 def _is_open_line(solver: Solver) -> bool:
@@ -63,11 +63,11 @@ def banded_problem(
     counts = likelihood.counts
     size, dtype = counts.shape[0], counts.dtype
     alpha = jnp.asarray(alpha, dtype)
-    degrees = jnp.arange(1, order + 1)
+    degrees = np.arange(1, order + 1, dtype=dtype)
     kind = Cyclic if solver_name == "cyclic" else OPEN_SOLVERS[solver_name]
-    solver = kind((degrees == alpha).astype(dtype), (degrees <= free).astype(dtype), size)
-    per_cell = 2 * alpha * math.log(size) - log_softest(alpha, _is_open_line(solver))
-    log_stiffness = per_cell + 2 * (alpha - 1) * math.log(solver.unit) + log_profile
+    solver = kind((alpha == degrees).astype(dtype), jnp.asarray(free >= degrees, dtype), size)
+    per_cell = alpha * math.log(size**2) - log_softest(alpha, _is_open_line(solver))
+    log_stiffness = per_cell + (alpha - 1) * math.log(solver.unit**2) + log_profile
     # With fewer occupied cells than free polynomials the action has no minimum. A thousandth of
     # a count, spread over the box, gives it one.
     likelihood = likelihood.with_counts(counts + (jnp.sum(counts > 1e-3) < order) * (1e-3 / size))
