@@ -14,7 +14,7 @@ from .._columns import Axis, Grid, along, from_origin
 from .._intake import Names, array_module, axis_number, check_level
 from .._jax import map_batch, pick
 from .._runtime import by_members, kernel
-from .components import NOWHERE, Aligned, Nodes, cell_of, expect, is_in
+from .components import NOWHERE, Aligned, Nodes, expect, is_in, within
 from .distribution import NOTHING, Distribution
 from .lines import Line
 from .peak import mode
@@ -44,11 +44,10 @@ def _entropy(d: Distribution) -> Array:
     if d.atoms is None or d.grid.ndim > 1:
         return entropy
     # There it mixes with the field, whose density is so many times its own.
-    (axis,), spikes = d.grid.axes, nodes[1]
-    cell, log_width = cell_of(axis, spikes.x[0])
+    (axis,), (field, spikes) = d.grid.axes, nodes
+    node = (within(axis, spikes.x[0]) * (field.mass.size // axis.size)).astype(jnp.int32)
     met = is_in(axis, spikes.x[0]) & (spikes.mass > 0)
-    log_times = jnp.where(met, pick(d.log_mass, cell) - log_width - _height(spikes), NOWHERE)
-    times = d.atoms.rest * jnp.exp(log_times)
+    times = jnp.exp(jnp.where(met, pick(_height(field), node) - _height(spikes), NOWHERE))
     lost = (1 + times) * jnp.log1p(times) - times * jnp.log(times + NOTHING)
     return entropy - jnp.sum(spikes.mass * lost)
 

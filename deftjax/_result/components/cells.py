@@ -22,6 +22,7 @@ def held(axis: Axis, x: Array) -> tuple[Array, Bool[Array, "*shape"]]:
     return jnp.where(inside, x, axis.low), inside
 
 
+@jax.jit
 def within(axis: Axis, x: Array) -> Array:
     """The position of a finite x in cells. Outside the box, that of the nearer end."""
     return clip(axis.to_cells(clip(x, axis.low, axis.high)), 0, axis.size)
@@ -31,7 +32,6 @@ def same_cells(first: Axis, second: Axis) -> Bool[Array, ""]:
     return (first.low == second.low) & (first.high == second.high)
 
 
-@jax.jit
 def cell_of(axis: Axis, x: Array) -> tuple[Int[Array, "*shape"], Float[Array, "*shape"]]:
     """Also ln of its width."""
     cell = jnp.minimum(within(axis, x), axis.size - 1).astype(jnp.int32)
