@@ -79,6 +79,9 @@ def null(trials=600):
         "rounded and resampled": both(
             lambda rng, n: rng.choice(rng.normal(size=n).round(2), n), 500, 500
         ),
+        "coarsely rounded and resampled": both(
+            lambda rng, n: rng.choice(rng.normal(size=n).round(1), n), 500, 500
+        ),
         "half zeros, five times": both(
             lambda rng, n: rng.normal(size=n).clip(0).repeat(5), 200, 200
         ),

@@ -15,6 +15,8 @@ from .ties import are_even, gap, is_regular, noise
 
 # A dispersion below this changes nothing that matters, and is taken for 1.
 _LEAST = 1.2
+# Values that chance may tie as well must be so many.
+_FEWEST_ON_LATTICE = 28
 # So many runs of four blocks are compared.
 _RUNS = 512
 # However uneven their counts, distinct values are worth a sample each up to this many, and a
@@ -67,15 +69,25 @@ def _from_blocks(table: Ranks, regular: Bool[Array, ""]) -> tuple[Scalar, Scalar
     return median / 0.455, 2.2 * jnp.sqrt(length[1] / size)
 
 
+def can_tell(table: Ranks) -> Bool[Array, ""]:
+    """Few values have too few differences to tell structure from noise."""
+    return table.size >= jnp.where(is_regular(table), _FEWEST_ON_LATTICE, 4)
+
+
+def at_most(table: Ranks) -> Scalar:
+    """What the counts allow, with room to spare. Heaps and uneven levels can only raise it."""
+    error = 2 * jnp.sqrt(jnp.sum(table.repeats**2)) / table.rows
+    return _from_values(table, is_regular(table)) * (1.4 + 2 * error)
+
+
 def of_ties(table: Ranks, values: Scalar, thinning: Scalar) -> Scalar:
     """The dispersion of a `table` that has one row in `thinning`, and had so many `values`."""
-    size, rows, regular = table.size, table.rows, is_regular(table)
+    rows, regular = table.rows, is_regular(table)
     tied = _from_values(table, regular)
     # On a lattice, ties also come by chance, so the dispersion must be significant.
     chance = (regular | (thinning > 1)) * 6 * jnp.sqrt(jnp.sum(table.repeats**2)) / rows
     told = tied > 1 + jnp.maximum((_LEAST - 1) / thinning, chance)
-    # Few values have too few differences to tell structure from noise.
-    told &= size >= jnp.where(regular, 28, 4)
+    told &= can_tell(table)
     blocks, error = zeros_unless(told, _from_blocks, table, regular)
     agreed = (tied <= jnp.where(regular, 3, 5) * blocks) & (~regular | (blocks > 1 + error))
     found = jnp.where(agreed, tied, jnp.where(blocks > 1 + 3 * error, blocks / (1 + error), 1))

@@ -261,5 +261,25 @@ def test_a_narrower_rounded_sample_is_no_copies(r):
         np.testing.assert_allclose(deftjax.compare(*pair).sizes, 700, rtol=0.01)
 
 
+@pytest.mark.parametrize("dim", [1, 2])
+@pytest.mark.parametrize(("shift", "scale"), [(2, 1), (4, 1), (8, 1), (0, 0.3), (2, 0.3)])
+def test_rounded_samples_that_differ_are_no_copies(dim, shift, scale, r):
+    a, b = r.normal(size=(2, 700, dim))
+    found = deftjax.compare(a.round(1), (shift + scale * b).round(1))
+    np.testing.assert_allclose(found.sizes, 700, rtol=0.01)
+
+
+def test_samples_that_are_rounded_differently_are_no_copies(r):
+    a, b = r.normal(size=(2, 700))
+    for other in (b, (b / 0.18).round() * 0.18):
+        np.testing.assert_allclose(deftjax.compare(a.round(1), other).sizes, 700, rtol=0.01)
+
+
+def test_resampled_rows_count_by_half_however_far_apart(r):
+    a, b = (r.choice(x, 700) for x in r.normal(size=(2, 700)))
+    for shift in (0, 3, 50):
+        np.testing.assert_allclose(deftjax.compare(a, b + shift).sizes, 350, rtol=0.15)
+
+
 def test_few_rows_cannot_be_very_significant():
     assert deftjax.compare([1, 2, 3], [11, 12, 13]).p_value == pytest.approx(0.1, rel=1e-3)
