@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._columns import Choices, Grid
+from .._columns import Choices, Grid, Rounding
 from .._intake import OPTIONS, Observing, Plan, array_module, fetched, make_plan
 from .._jax import holds_values, map_batch
 from .._result import Estimate, parts_of
@@ -67,7 +67,7 @@ def plan_like(like: Estimate, dim: int, arguments: dict[str, Any], how: Observin
     slots, rounded = recording.marks.shape[-1], True
     if holds_values((grid, recording)):
         rounding, marks = map(to_host, recording)
-        rounded = bool(np.any(rounding[..., 1] > 0))
+        rounded = bool(np.any(Rounding(*rounding.T).step > 0))
         if is_staging():
             # A caller's program is spared the code for whatever was not chosen.
             slots *= bool(np.any(marks[..., 1, :] > 0))

@@ -5,10 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, Int
 
-from .._columns import MAX_ROWS, Counted, from_blocks, from_counts, from_samples
+from .._columns import MAX_ROWS, Counted, Findings, from_blocks, from_counts, from_samples
 from .._intake import (
     MAX_DIMENSIONS,
     Binning,
@@ -57,7 +58,7 @@ from .._intake import (
     with_entry,
 )
 from .._jax import is_resident, is_traced, own_rules
-from .._models import Mixture, Result, fit_histogram
+from .._models import Mixture, Result, fit_histogram, has_left_the_box
 from .._models.clusters import find_clusters
 from .._observed import centred, count_observed, count_smeared, exposed, folded, with_kept
 from .._result import (
@@ -70,8 +71,24 @@ from .._result import (
     unselected,
     with_point_masses,
 )
-from .._runtime import home_of, is_staging, shows_progress, stage, to_device, widened
+from .._runtime import (
+    always,
+    home_of,
+    is_staging,
+    kernel,
+    shows_progress,
+    stage,
+    to_device,
+    to_host,
+    widened,
+)
+from .._status import Status, is_usable
 from .like import as_like, bounds_of, plan_like
+
+
+@kernel(host=always)
+def _with_the_tails(code: Int[Array, ""], findings: Findings) -> Int[Array, ""]:
+    return jnp.where(is_usable(code) & has_left_the_box(findings), Status.POOR_FIT.value, code)
 
 
 def fit_field(counted: Counted, scale: Scale | None, model: Model) -> tuple[Result, Mixture]:
@@ -90,6 +107,8 @@ def fit_field(counted: Counted, scale: Scale | None, model: Model) -> tuple[Resu
         result = stack(histogram, rows, cdf, result, mixture.variance, candidate)
     if histogram.observed.outline is not None:
         result = confine(histogram, result)
+    if is_resident(findings.outside) or to_host(findings.outside).any():
+        result = result._replace(code=_with_the_tails(result.code, findings))
     return result, mixture
 
 

@@ -8,7 +8,7 @@ from .atoms import LEAST_SPIKE, LEVELS, LINES, SLOTS, SPARE, Marked
 from .binning import ValueSlots, bin_points
 from .blocks import selection
 from .chain import chain_sums, long_run_variance
-from .choices import Choices, Recording
+from .choices import Choices, Recording, Rounding
 from .chunks import count_chunk, spread_chunks
 from .copies import copies_in, copies_in_two
 from .counting import from_blocks, from_samples
@@ -41,7 +41,7 @@ from .histogram import (
 from .layout import Layout
 from .lines import LEAST_OF_A_PART, borrowed, line_axis, line_size
 from .observed import Groups, Levels, Noise, Observed, Outline, Response
-from .outside import Outside
+from .outside import Outside, tail_cost
 from .parting import Discrete
 from .ranks import MAX_ROWS, Ranks, best, interpolate, rank, thinned
 from .rounding import Lattice
@@ -50,7 +50,7 @@ from .ruler import Ruler
 from .screening import TOO_FEW, Extent, Samples, Screened, screen
 from .shared import Common, Joint, Tally, joint_of_blocks, joint_of_samples, tally
 from .source import Cells
-from .spacing import Glance, Spacing, before_gaps, glance
+from .spacing import Glance, Spacing, before_gaps, glance, has_ties
 from .survey import SampleCdf, Survey, no_sample_cdf, sift, survey
 from .ties import distinct, fewest_ties, locate, matches, noise
 from .untie import Ties
@@ -92,6 +92,7 @@ __all__ = [
     "PointMasses",
     "Ranks",
     "Recording",
+    "Rounding",
     "Response",
     "Rows",
     "Ruler",
@@ -127,6 +128,7 @@ __all__ = [
     "from_origin",
     "from_samples",
     "glance",
+    "has_ties",
     "in_base",
     "infer_edges",
     "interpolate",
@@ -149,6 +151,7 @@ __all__ = [
     "spread_chunks",
     "survey",
     "tally",
+    "tail_cost",
     "thinned",
     "to_origin",
     "usable",

@@ -12,17 +12,26 @@ from .grid import Grid
 from .ties import locate
 
 
+class Rounding(NamedTuple):
+    """Of one axis."""
+
+    gap: Scalar  # the median one between distinct values, if there are point masses
+    step: Scalar  # of their rounding or of their fullest heap, or 0
+    anchor: Scalar  # a point of that lattice
+    slack: Scalar  # of their `Marked`
+
+
 class Recording(NamedTuple):
     """How the values were recorded, along each axis."""
 
-    # The median gap between distinct values, if there are point masses. Then the step of
-    # their rounding or of their fullest heap, or 0, and a point of that lattice. Last, the `slack`.
-    rounding: Float[Array, "dim 4"]
+    rounding: Float[Array, "dim 4"]  # one `Rounding` per row
     marks: Float[Array, "dim 2 slots"]  # the `values` and the `taken` of each `Marked`
 
     @property
     def marked(self) -> list[Marked]:
-        return [Marked(x[0], x[1], slack) for x, slack in zip(self.marks, self.rounding[:, 3])]
+        return [
+            Marked(x[0], x[1], Rounding(*row).slack) for x, row in zip(self.marks, self.rounding)
+        ]
 
 
 def recording_of(lattices: Float[Array, "dim 3"], marks: list[Marked] | None) -> Recording:

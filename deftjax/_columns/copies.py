@@ -148,5 +148,5 @@ def copies_in_two(points: Points, repeats: Float[Array, "2 n"]) -> Float[Array, 
     rows = counts if points.shape[1] > 1 else None
     ordinary = counts * jnp.all(_is_ordinary(counts), axis=0)
     between = _between(ordinary, _NEIGHBOURS[rows is not None])
-    own, most = jax.vmap(lambda *one: _alone(points, *one, 0))(repeats, rows)
+    own, most = jax.vmap(lambda own, rows: _alone(points, own, rows, 0))(repeats, rows)
     return times[:, 0] * jnp.where(between < most, between, own)

@@ -5,7 +5,7 @@ from the box. That is a likelihood, and a lower one than a row inside has on ave
 cannot gain by losing rows, and its gradient brings them back.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,11 @@ from .._jax import Scalar, clip, ratio, steady_log
 from .grid import Axis
 from .layout import Layout
 from .screening import Samples, screen
+
+
+def tail_cost(logs: Any, xp: Any = jnp) -> Any:
+    """−ln of that density at a distance d, from ln(1 + d)."""
+    return logs + 2 * xp.log1p(logs)
 
 
 class Outside(NamedTuple):
@@ -48,7 +53,7 @@ def outside_of(samples: Samples, axes: tuple[Axis, ...], layout: Layout) -> Outs
     past = np.array([-1, 1]) * (data.points[..., None] - box)
     past = jnp.where((data.kept & ~counted)[:, None, None] & ~wraps, clip(past, 0), 0)
     logs = jnp.log1p(clip(ratio(past, lengths), None, 1e37))
-    log_density = -jnp.sum(logs + 2 * jnp.log1p(logs), axis=(1, 2)) - jnp.sum(steady_log(lengths))
+    log_density = -jnp.sum(tail_cost(logs), axis=(1, 2)) - jnp.sum(steady_log(lengths))
     mass, ends = data.mass * ~counted, jnp.zeros((len(axes), 2, 2), box.dtype)
     if samples.like is not None:
         # A row that the bounds allow belongs to the tail of the end that it is furthest past.

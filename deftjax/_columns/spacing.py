@@ -120,19 +120,26 @@ def before_gaps(ranks: Ranks, far: float = _FAR) -> Float[Array, "2"]:
     return jnp.stack([low, jnp.min(jnp.where((farness > far) & (x >= middle), x, jnp.inf))])
 
 
+def _is_last(ranks: Ranks) -> Bool[Array, " n"]:
+    """Of its run of equal values."""
+    return shifted(ranks.values, 1, jnp.inf) > ranks.values
+
+
+def has_ties(ranks: Ranks) -> Bool[Array, ""]:
+    return jnp.sum(_is_last(ranks)) < (1 - _BY_CHANCE) * ranks.rows
+
+
 def glance(ranks: Ranks, opens: bool) -> Glance:
     """Unless it `opens`, only gaps are closed, and so every row keeps its density."""
     (lower, middle, upper), gaps, farness = _gaps_of(ranks)
     x, unit = ranks.values, upper - lower
-    last = ranks.present & (shifted(x, 1, jnp.inf) > x)
-    tied = jnp.sum(last) < (1 - _BY_CHANCE) * ranks.rows
-    body = jnp.stack([x[0], ranks.largest]) - middle
+    body, tied = jnp.stack([x[0], ranks.largest]) - middle, has_ties(ranks)
 
     def stretched() -> tuple[Spacing, Array]:
         own = jnp.diff(ranks.track(jnp.stack([lower, upper])))[0]
         parts, ends = _closed(ranks, farness, middle, own, body)
         if opens:
-            parts = jnp.hstack([parts, tied * _opened(ranks, last, gaps, middle, own)])
+            parts = jnp.hstack([parts, tied * _opened(ranks, gaps, middle, own)])
         return Spacing(*pick(parts, jnp.argsort(parts[0]), 1)), ends
 
     def untouched() -> tuple[Spacing, Array]:
@@ -165,11 +172,9 @@ def _closed(
     return jnp.stack([start, end, length]), lax.stop_gradient(jnp.stack([low, high]))
 
 
-def _opened(
-    ranks: Ranks, last: Array, gaps: Array, middle: Scalar, unit: Scalar
-) -> Float[Array, "3 slots"]:
+def _opened(ranks: Ranks, gaps: Array, middle: Scalar, unit: Scalar) -> Float[Array, "3 slots"]:
     """A value needs as much more room as its neighbours do not leave it."""
-    sums = jnp.stack([ranks.cumulative, jnp.cumsum(ranks.repeats)])
+    sums, last = jnp.stack([ranks.cumulative, jnp.cumsum(ranks.repeats)]), _is_last(ranks)
     shares, counts = sums - shifted(lax.cummax(jnp.where(last, sums, 0), 1), -1)
     # The first of a run of equal values has the gap before it.
     first = shifted(lax.cummax(jnp.where(last, jnp.arange(last.size), -1)), -1, -1)

@@ -14,7 +14,7 @@ from . import clumps, edges
 from .atoms import unmarked
 from .binning import ValueSlots
 from .box import MARGIN, choose_warp, enclose
-from .choices import Choices, Recording, recording_of
+from .choices import Choices, Recording, Rounding, recording_of
 from .grid import Axis
 from .heaps import Heaps
 from .layout import Layout
@@ -110,7 +110,7 @@ class _Laid(NamedTuple):
     hard: Bool[Array, "2"]  # which ends are inferred edges
     cdf: Float[Array, "2 places"]
     blur: Float[Array, " n"] | None
-    lattices: Float[Array, "3"]  # as `Recording.rounding` begins
+    lattices: Float[Array, "3"]  # as a `Rounding` begins
 
 
 def _slots(
@@ -208,8 +208,10 @@ def as_chosen(
     layout: Layout,
 ) -> Survey:
     """What `survey` would return, had it made these choices."""
-    axes, dim, rounding = like.grid.axes, like.grid.ndim, like.recording.rounding
-    slots, line_slots = zip(*(_slots(a, x[1], x[2], None, dim) for a, x in zip(axes, rounding)))
+    axes, dim = like.grid.axes, like.grid.ndim
+    rounding = [Rounding(*row) for row in like.recording.rounding]
+    each = (_slots(a, x.step, x.anchor, None, dim) for a, x in zip(axes, rounding))
+    slots, line_slots = zip(*each)
     return Survey(
         whole,
         rest,
@@ -222,7 +224,7 @@ def as_chosen(
         no_sample_cdf(dim),
         like.recording,
         jnp.array(False),
-        few and [step / 12**0.5 * few.kept for step in rounding[:, 1]],
+        few and [x.step / 12**0.5 * few.kept for x in rounding],
         _lines(axes, line_slots, layout),
     )
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._columns import copies_in_two, rank
+from .._columns import copies_in_two, has_ties, rank
 from .._jax import Scalar, select, total, zeros_unless
 from .._runtime import always, kernel
 from .._status import Status, first_of
@@ -77,13 +77,21 @@ def _screened(first: Sample, second: Sample) -> tuple[list[Sample], Int[Array, "
     return list(map(usable, both)), code
 
 
-def _copies(points: Points, weights: Mass, repeats: Mass, split: int) -> Float[Array, "2"]:
-    """The rows for each sample, in those before `split` and in the others."""
+@kernel(host=always, passed_on=True)
+def _counted(
+    first: Sample, second: Sample
+) -> tuple[list[Sample], Float[Array, "2"], Int[Array, ""]]:
+    """The screened samples, how many rows of each make one, and the status."""
+    both, code = _screened(first, second)
+    points, weights, repeats = map(jnp.concatenate, zip(*both))
     repeats = jnp.where(weights > 0, repeats, 0)
-    ordered = rank(points[:, 0], repeats > 0, None, None).values
-    tied = jnp.any(repeats > 1) | jnp.any((ordered[1:] == ordered[:-1]) & (ordered[1:] < jnp.inf))
-    own = repeats * ((jnp.arange(len(points)) >= split) == np.array([[False], [True]]))
-    return 1 + zeros_unless(tied, lambda *rows: copies_in_two(*rows) - 1, points, own)
+    tied = jnp.any(repeats > 1) | has_ties(rank(points[:, 0], repeats > 0, None, None))
+    own = repeats * ((jnp.arange(len(points)) >= len(first.points)) == np.array([[False], [True]]))
+    return (
+        both,
+        1 + tied * zeros_unless(tied, lambda *rows: copies_in_two(*rows) - 1, points, own),
+        code,
+    )
 
 
 def _levelled(labels: Labels, table: Array, coefficients: Array) -> Array:
@@ -103,11 +111,14 @@ def _centred(table: Array, curvature: Cells, variance: Cells) -> tuple[Array, Ar
     return product(table.T * curvature, table), product(table.T * variance, table)
 
 
-@kernel("chain", host=None, blas=always)
 def fit_ratio(first: Sample, second: Sample, chain: bool) -> Fitted:
-    both, code = _screened(first, second)
-    points, weights, repeats = map(jnp.concatenate, zip(*both))
-    dim, copies = points.shape[1], _copies(points, weights, repeats, len(first.points))
+    return _fit_ratio(*_counted(first, second), chain)
+
+
+@kernel("chain", host=None, blas=always)
+def _fit_ratio(both: list[Sample], copies: Array, code: Int[Array, ""], chain: bool) -> Fitted:
+    points, _, repeats = map(jnp.concatenate, zip(*both))
+    dim = points.shape[1]
     mass = jnp.concatenate([x.weights * x.repeats / n for x, n in zip(both, copies)])
     scorer, places = fit_scorer(points, mass, repeats, total(mass))
     table = features(scorer.middles(), scorer)

@@ -3,7 +3,7 @@
 Each returns a `Mixture` of fitted priors, which `fit_histogram` reports in data units.
 """
 
-from .check import is_grid_limited, misfit
+from .check import has_left_the_box, is_grid_limited, misfit
 from .fit import Result, fit_histogram, lengths_at
 from .kernels import field_kernel
 from .lines import for_each_line, to_fit
@@ -17,6 +17,7 @@ __all__ = [
     "field_kernel",
     "fit_histogram",
     "for_each_line",
+    "has_left_the_box",
     "is_grid_limited",
     "lengths_at",
     "misfit",

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._columns import Grid, SampleCdf
+from .._columns import Findings, Grid, SampleCdf
 from .._jax import Scalar, take
 from .masses import neighbours
 
@@ -22,6 +22,8 @@ _STRICTNESS = 0.93
 # by this factor, and by this share of the whole.
 _DEVIATIONS, _FACTOR, _SHARE = 5.5, 1.5, 0.01
 _STRETCHES = (3, 9, 27)
+# So large a share of the rows may lie past the box of `like`, and a few more.
+_MOST_OUTSIDE, _FEW = 0.05, 3
 
 Values = Float[Array, "*grid"]
 
@@ -33,6 +35,11 @@ class Misfit(NamedTuple):
     axis: Any
     start: Any  # in cells
     end: Any
+
+
+def has_left_the_box(findings: Findings) -> Any:
+    """Whether the field, and so the moments, miss too many rows. It takes NumPy arrays too."""
+    return findings.outside[..., 0].sum() * findings.size > _MOST_OUTSIDE * findings.size + _FEW
 
 
 def is_grid_limited(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._columns import Counted, Findings, Histogram, Layout
+from .._columns import Counted, Findings, Histogram, Layout, tail_cost
 from .._intake import array_module, cast
 from .._jax import is_traced
 from .._runtime import always, kernel
@@ -40,8 +40,7 @@ def folded(points: Any, factors: tuple, bounds: Any, layout: Layout) -> tuple[An
     length = xp.where(xp.all(stated, axis=1, keepdims=True), xp.diff(ends), length)
     half = xp.where(length > 0, length, 1) / (2 * np.array(layout.shape)[:, None])
     distance = xp.where(beyond, -depth, 0)
-    logs = xp.log1p(distance / half)
-    charge = -xp.sum(shares[:, None, None] * (logs + 2 * xp.log1p(logs)))
+    charge = -xp.sum(shares[:, None, None] * tail_cost(xp.log1p(distance / half), xp))
 
     near = xp.prod(xp.maximum(1 - distance / half, 0), axis=(1, 2))
     lacking = xp.maximum(_FEWEST - xp.sum(near * used[:, 0]), 0) / xp.maximum(xp.sum(used), 1)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._columns import Findings, Histogram, Response
 from .._intake import Model, Units, is_time, time_text
-from .._models import Result
+from .._models import Result, has_left_the_box
 from .._runtime import to_host
 from .._status import Status
 from .observation import about_the_blur
@@ -116,6 +116,12 @@ def _about_the_grid(data: _Data) -> str:
 
 
 def _about_the_misfit(data: _Data, result: Result, model: Model) -> str:
+    if has_left_the_box(data.findings):
+        past = data.findings.outside[..., 0].sum()
+        return (
+            f"{past / (1 + past):.0%} of the rows lie past the box of `like`, where the moments "
+            "and the entropy leave them out. Fit them without `like`."
+        )
     axis, start, end = to_host(result.misfit).tolist()
     first, last = data.places(int(axis), [start, end])
     where = f"near {first}" if start == end else f"between {first} and {last}"

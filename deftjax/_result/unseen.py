@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._columns import LEAST_SPIKE, Axis, PointMasses, matches
+from .._columns import LEAST_SPIKE, Axis, PointMasses, Rounding, matches
 from .._jax import Scalar, clip, ratio, select, steady_log
 from .components import NOWHERE, cell_of, log_of
 from .pareto import Pareto
@@ -77,7 +77,7 @@ class Levels:
         # Rounding must not leave a point mass outside its own cell.
         spread = jnp.stack([jnp.minimum(spread[0], x), jnp.maximum(spread[1], x)])
         halves = SIDES[:, None].astype(x.dtype) / 2
-        usual, lattice, anchor, _ = ends.rounding[0]
+        usual, lattice, anchor, _ = Rounding(*ends.rounding[0])
         # Off a lattice it is a cell halved some times, which no small change of a row moves.
         width = spread[1] - spread[0]
         halvings = jnp.ceil(jnp.log2(lax.stop_gradient(usual / width)))

@@ -52,7 +52,10 @@ def test_heaps_and_repeats_are_not_taken_for_detail():
 
 def test_rows_that_leave_the_box_fall_in_the_tails():
     first, x = deftjax.fit(Z), np.r_[Z[:900], 8 + Z[900:]]
-    fit, end = deftjax.fit(x, like=first), first.grid.bounds[0, 1]
+    with pytest.warns(deftjax.FitWarning, match="10% of the rows lie past the box"):
+        fit, end = deftjax.fit(x, like=first), first.grid.bounds[0, 1]
+    assert deftjax.fit(x[:920], like=first).status == deftjax.Status.OK
+    assert jax.jit(lambda x: deftjax.fit(x, like=first).status)(x) == deftjax.Status.POOR_FIT
     assert fit.num_dropped == 0 and fit.sf(end) == approx(0.1, abs=0.003)
     assert fit.pdf(end - 0.1) < 1e-3 and 0.02 < fit.sf(8) < 0.06
     assert fit.log_evidence < first.log_evidence - 500

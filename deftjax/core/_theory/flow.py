@@ -164,7 +164,9 @@ def _turn(
 
     settled = old.flowing & newton.done & newton.converged
     levels = if_needed(
-        settled | probing, lambda: _levels(problem, t, newton.field, factor), lambda: (zero,) * 3
+        settled | probing,
+        lambda: _levels(problem, t, newton.field, factor),
+        lambda: (zero, zero, zero),
     )
     lost = newton.done & ~newton.converged | settled & ~jnp.isfinite(levels[0])
     settled &= ~lost

@@ -84,7 +84,8 @@ def _search(coarse: bool, problem: Problem) -> tuple[tuple[Scalar, Field, Scalar
     step = jnp.where(jnp.min(secant.step * speed.values + emptiness / 2) > -0.05, secant.step, 0)
     # The slope falls to zero over that step.
     top = secant.t + step, field + speed.scale(step), progress.seen.last + secant.slope * step / 2
-    return select(secant.found, top, (T_START, start, 0)), secant.found, course.track
+    placeholder: Any = T_START, start, 0
+    return select(secant.found, top, placeholder), secant.found, course.track
 
 
 # The same functions each time, so that JAX traces each once.
@@ -113,7 +114,7 @@ def at_peak(problem: Problem, coarse: bool = False) -> tuple[Optimum, Scalar]:
     """
     top, converged, track = _run(_SEARCHES[coarse and in_float32(problem.counts)], problem)
     free = (top[0] > T_START + 1e-3) & (top[0] < problem.t_end - 1e-3)
-    span, t_last = select(converged, (_span(track, top[0]), track.t), (T_START, T_START))
+    span, t_last = (jnp.where(converged, x, T_START) for x in (_span(track, top[0]), track.t))
     t, field, evidence = implicit.peak(problem, *top, free)
     return Optimum(t, field, converged, span, t_last), evidence
 
