@@ -5,13 +5,15 @@ Poisson's, which `dispersion.py` measures. So do heaps and uneven levels, but a 
 those too.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._jax import Scalar, pick
+from .._jax import Scalar, each_of, pick
 from . import dispersion
 from .ranks import rank, shifted
 from .ties import is_regular
@@ -37,9 +39,14 @@ def _tabled(points: Points, repeats: Counts) -> Counts:
     *keys, order = lax.sort((*columns, jnp.arange(kept.size)), num_keys=len(columns))
     keys = jnp.stack(keys)
     labels = jnp.cumsum(jnp.any(keys != shifted(keys, -1, -jnp.inf), axis=0)) - 1
-    return jnp.zeros_like(repeats).at[:, labels].add(pick(repeats, order, 1))
+    return (
+        jnp.zeros_like(repeats)
+        .at[:, labels]
+        .add(pick(repeats, order, 1), wrap_negative_indices=False)
+    )
 
 
+@jax.jit
 def _is_ordinary(counts: Float[Array, "*samples n"]) -> Bool[Array, "*samples n"]:
     """Whether each is no point mass."""
     values = jnp.maximum(jnp.sum(counts > 0, axis=-1, keepdims=True), 1)
@@ -69,7 +76,8 @@ def _alone(
         most = jnp.where(table.size > 3, dispersion.at_most(table), jnp.inf)
         return jnp.where(told, found, jnp.inf), most
 
-    found, most = (jnp.min(x) for x in jax.vmap(of_column)(points.T))
+    each = each_of(of_column, [(x,) for x in points.T])
+    found, most = (functools.reduce(jnp.minimum, x) for x in zip(*each))
     if rows is not None:
         rows *= _is_ordinary(rows)
         found = jnp.where(found < jnp.inf, jnp.fmin(found, jnp.sum(rows**2) / jnp.sum(rows)), 1)

@@ -4,6 +4,7 @@ Counts that vary more than Poisson's would be taken for structure. Dividing them
 dispersion, the variance over the mean, leaves the evidence and the error bars what the data hold.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -69,6 +70,7 @@ def _from_blocks(table: Ranks, regular: Bool[Array, ""]) -> tuple[Scalar, Scalar
     return median / 0.455, 2.2 * jnp.sqrt(length[1] / size)
 
 
+@jax.jit
 def can_tell(table: Ranks) -> Bool[Array, ""]:
     """Few values have too few differences to tell structure from noise."""
     return table.size >= jnp.where(is_regular(table), _FEWEST_ON_LATTICE, 4)

@@ -144,6 +144,7 @@ def thinned(size: int, rows: Int[Array, ""], most: int = MAX_ROWS) -> Int[Array,
     return step + jnp.minimum(jnp.cumsum(skips.astype(jnp.int32), dtype=jnp.int32), spare)
 
 
+@jax.jit
 def _flip(bits: Array) -> Array:
     """Between a float's bits and an integer of the same order, which XLA sorts 4 times faster."""
     return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
@@ -164,8 +165,9 @@ def rank(
         cumulative = (position + 1).astype(dtype) / jnp.sum(kept)
     else:
         keys, order = lax.sort((keys, position), is_stable=False)
-        cumulative = jnp.cumsum(lax.stop_gradient(mass)[order])
+        cumulative = jnp.cumsum(pick(lax.stop_gradient(mass), order))
         cumulative = cumulative / cumulative[-1]
     values = lax.bitcast_convert_type(_flip(keys), dtype)
-    seen = jnp.isfinite(values) * (1 if repeats is None else lax.stop_gradient(repeats)[order])
-    return Ranks(column, values, seen.astype(dtype), cumulative)
+    seen = jnp.isfinite(values).astype(dtype)
+    seen = seen if repeats is None else seen * pick(lax.stop_gradient(repeats), order).astype(dtype)
+    return Ranks(column, values, seen, cumulative)

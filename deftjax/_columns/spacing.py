@@ -140,7 +140,7 @@ def glance(ranks: Ranks, opens: bool) -> Glance:
         parts, ends = _closed(ranks, farness, middle, own, body)
         if opens:
             parts = jnp.hstack([parts, tied * _opened(ranks, gaps, middle, own)])
-        return Spacing(*pick(parts, jnp.argsort(parts[0]), 1)), ends
+        return Spacing(*pick(parts, highest(-lax.stop_gradient(parts[0]), parts.shape[1]), 1)), ends
 
     def untouched() -> tuple[Spacing, Array]:
         count = min(_GAPS, x.size) + min(SLOTS, x.size) * opens

@@ -49,6 +49,7 @@ class Density(NamedTuple):
         return self.at_mapped(self.normaliser.apply(columns, kept))
 
 
+@functools.partial(jax.jit, static_argnums=1)
 def _corners(scores: Columns, size: int) -> tuple[Array, Float[Array, "corners n"]]:
     """The flat places of the cells around each row, and its shares in them."""
     position = jnp.clip((scores / _EDGE + 1) * (size / 2) - 0.5, 0, size - 1)

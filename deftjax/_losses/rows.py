@@ -46,7 +46,7 @@ class Rows(NamedTuple):
 def screen(points: Float[Array, "n dim"]) -> Rows:
     columns = points.T
     kept, row = jnp.all(jnp.isfinite(columns), axis=0), jnp.arange(len(points))
-    some = lax.stop_gradient(columns[:, jnp.argmax(kept), None])
+    some = pick(lax.stop_gradient(columns), jnp.argmax(kept)[None], 1)
     code = first_of(
         (~jnp.any(kept), Status.NO_DATA),
         (jnp.sum(kept) < 3, Status.TOO_FEW),
