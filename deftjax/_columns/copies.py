@@ -117,10 +117,11 @@ def _between(counts: Float[Array, "2 n"], neighbours: int) -> Float[Array, "2"]:
     sizes = jnp.sum(counts, axis=0)
     by_chance = jnp.sum(both**2 * (1 - 1 / jnp.maximum(sizes, 1)))
     error = jnp.sqrt((2 + 2 / neighbours) * by_chance) / total
-    # Copies roughen the sum of the samples too, which chance does apart from their difference.
+    # Copies roughen the sum of the samples as much, which heaps do far more.
     bends = 2 * sizes - shifted(sizes, -1) - shifted(sizes, 1)
     rough = jnp.sum(bends**2) / (6 * jnp.sum(sizes))
-    told = found > 1 + error * jnp.where(rough > 1 + error, 0.3, 2)
+    agreed = (rough < 2.5 * found) & (found + rough > 2 + 2.4 * error)
+    told = found > 1 + error * jnp.where(agreed, 0.75, 2)
     found += jnp.sqrt(jnp.sum((kept - found * both) ** 2)) / total / 2
 
     # Where chance ties few rows, each sample's own copies show.

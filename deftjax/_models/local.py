@@ -48,9 +48,8 @@ def _log_profiles(pilot: Optimum, likelihood: Likelihood) -> Float[Array, "3 cel
     # A difference is centred ahead of the cell that it starts in.
     ahead = pick(density, np.arange(1, field.size + 1))
     by_density = -_DENSITY_POWER * jnp.log(ahead + _FLOOR)
-    return jnp.where(
-        pilot.converged, jnp.stack([jnp.zeros_like(field), by_curvature, by_density]), 0
-    )
+    each = jnp.stack([jnp.zeros_like(field), by_curvature, by_density])
+    return jnp.where(pilot.converged, each, 0)
 
 
 def occam(counts: Float[Array, " cells"], free: Any) -> Array:

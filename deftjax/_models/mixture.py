@@ -44,7 +44,7 @@ class Mixture(NamedTuple):
         """By the evidence. A prior that is alone is spared the derivative of its own."""
         if self.evidence.size == 1:
             return log_masses[0]
-        log_weights = along(self.evidence - log_sum(self.evidence), 0, log_masses.ndim)
+        log_weights = along(jax.nn.log_softmax(self.evidence), 0, log_masses.ndim)
         return log_sum(log_masses + log_weights, (0,))
 
 

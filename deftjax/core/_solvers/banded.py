@@ -197,10 +197,8 @@ class Banded(Solver):
             pivot, gains = eliminate_one(diagonal, rows, direction, cell.amplitudes)
             rows = [self.retreat(row) for row in rows]
             _observe(diagonal, rows, cell.values)
-            return (diagonal, [row[j + 1 :] for j, row in enumerate(rows)]), (
-                pivot,
-                gains if solves else [],
-            )
+            upper = [row[j + 1 :] for j, row in enumerate(rows)]
+            return (diagonal, upper), (pivot, gains if solves else [])
 
         zero = jnp.zeros((), hessian.values.dtype)
         last = list(self.known), [[zero] * (order - 1 - j) for j in range(order)]

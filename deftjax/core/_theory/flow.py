@@ -100,10 +100,8 @@ def _levels(problem: Problem, t: Scalar, field: Field, factor: Any) -> _Levels:
     gains nothing.
     """
     action = problem.action(t, field)
-    evidence, remaining = (
-        -action - problem.solver.log_det(factor) / 2,
-        problem.remaining(t, field, action),
-    )
+    evidence = -action - problem.solver.log_det(factor) / 2
+    remaining = problem.remaining(t, field, action)
     return evidence, remaining, evidence + jnp.maximum(_DROP, remaining - problem.noise(field))
 
 
