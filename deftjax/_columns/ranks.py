@@ -14,8 +14,8 @@ from .._jax import count_below, count_up_to, is_traced, pick, unsplittable
 
 # Sorting costs more than the fit beyond this many rows, so an even selection stands in for them.
 MAX_ROWS = 2**16
-# Quantiles are looked up so many at a time, so that all calls share one trace.
-_LEVELS = 9
+# Quantiles are looked up in one of these numbers, so that calls share their traces.
+_LEVELS = 3, 9
 _DROP: Any = {"mode": "drop", "wrap_negative_indices": False}
 
 
@@ -55,7 +55,8 @@ class Ranks(NamedTuple):
         """Sample values, never between two, so that repeats act exactly as repeated rows."""
         xp = jnp if is_traced(levels) else np
         levels = xp.asarray(levels, self.values.dtype)
-        return self._at(xp.pad(levels, (0, max(_LEVELS - len(levels), 0))))[: len(levels)]
+        spare = next((size - len(levels) for size in _LEVELS if size >= len(levels)), 0)
+        return self._at(xp.pad(levels, (0, spare)))[: len(levels)]
 
     @jax.jit
     def _at(self, levels: Float[Array, " levels"]) -> Float[Array, " levels"]:
