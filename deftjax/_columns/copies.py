@@ -74,14 +74,15 @@ def _alone(
             told &= is_regular(table) | (2 * table.size > jnp.sum(rows > 0))
         found = dispersion.of_ties(table, table.size.astype(x.dtype), jnp.ones((), x.dtype))
         most = jnp.where(table.size > 3, dispersion.at_most(table), jnp.inf)
-        return jnp.where(told, found, jnp.inf), most
+        return jnp.where(told, found, 1), most
 
-    each = each_of(of_column, [(x,) for x in points.T])
-    found, most = (functools.reduce(jnp.minimum, x) for x in zip(*each))
+    found, most = zip(*each_of(of_column, [(x,) for x in points.T]))
+    # A coarse column may not show the copies, and one that does may be tied on its own.
+    found = functools.reduce(jnp.maximum, found)
     if rows is not None:
-        rows *= _is_ordinary(rows)
-        found = jnp.where(found < jnp.inf, jnp.fmin(found, jnp.sum(rows**2) / jnp.sum(rows)), 1)
-    return jnp.where(found < jnp.inf, jnp.maximum(found, 1), 1), most
+        ordinary = rows * _is_ordinary(rows)
+        found = jnp.fmin(found, jnp.sum(ordinary**2) / jnp.sum(ordinary))
+    return jnp.fmax(found, 1), functools.reduce(jnp.minimum, most)
 
 
 def copies_in(points: Points, repeats: Float[Array, " n"]) -> Scalar:

@@ -210,6 +210,8 @@ def test_repeated_rows_are_no_dependence(r):
     x, y = r.normal(size=(2, 100))
     assert mutual_information(np.repeat(x, 8), np.repeat(y, 8)) == approx(0, abs=0.025)
     assert divergence(np.repeat(x, 8), np.repeat(y, 8)) < 0.02
+    for pair in ((x, y.round(1)), (x.round(2), y.round(2))):
+        assert mutual_information(*np.repeat(pair, 8, axis=1)) == approx(0, abs=0.025)
 
 
 @pytest.mark.parametrize("fitted", [False, True])
