@@ -57,7 +57,9 @@ def _ladder(mixture: Mixture, histogram: Histogram, model: Model) -> Any:
     leans = model.alpha is None and model.one_open_axis
     log_weights = jax.nn.log_softmax(mixture.evidence)[:, None]
     if leans:
+        # Blurred samples neither hint at fine peaks nor rule them out, so the price is always paid.
         first = (jnp.arange(len(log_weights)) == 0) & mixture.solution.converged
+        first &= not model.blurred
         rough = jnp.where(first, jax.nn.logsumexp(log_weights[:_WITHOUT_BASE]), -1e30)
         log_weights = jnp.column_stack([log_weights, rough.astype(log_weights.dtype)])
 

@@ -60,6 +60,12 @@ def test_survival_follows_kaplan_and_meier(event):
     assert estimate.grid.bounds[0, 0] == 0 and "extrapolated" in repr(estimate)
 
 
+def test_the_band_of_noisy_samples_has_no_spikes(r):
+    truth = r.normal(0, 0.45, 2000) + r.choice([-1, 1], 2000)
+    fit = deftjax.fit(truth + r.normal(0, 0.6, 2000), errors=0.6)
+    assert np.max(fit.band()[1]) < 1.45 * np.max(fit.density)
+
+
 def test_bands_open_past_the_last_censoring(r):
     x = r.exponential(size=1000)
     estimate = fit_intervals(np.minimum(x, 0.7), np.where(x > 0.7, np.inf, x))
