@@ -68,7 +68,7 @@ def _alone(
         ranks, none = rank(x, repeats > 0, repeats, repeats), np.zeros(x.shape, bool)
         table = ranks.merged(jnp.ones_like(x), ranks.values == shifted(ranks.values, -1, -jnp.inf))
         table = table.merged(_is_ordinary(table.repeats).astype(x.dtype), none)
-        told = dispersion.can_tell(table) & (table.size >= fewest)
+        told = table.size >= fewest
         if rows is not None:
             # Uneven values that many different rows have are levels.
             told &= is_regular(table) | (2 * table.size > jnp.sum(rows > 0))

@@ -4,7 +4,6 @@ Counts that vary more than Poisson's would be taken for structure. Dividing them
 dispersion, the variance over the mean, leaves the evidence and the error bars what the data hold.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -70,12 +69,6 @@ def _from_blocks(table: Ranks, regular: Bool[Array, ""]) -> tuple[Scalar, Scalar
     return median / 0.455, 2.2 * jnp.sqrt(length[1] / size)
 
 
-@jax.jit
-def can_tell(table: Ranks) -> Bool[Array, ""]:
-    """Few values have too few differences to tell structure from noise."""
-    return table.size >= jnp.where(is_regular(table), _FEWEST_ON_LATTICE, 4)
-
-
 def at_most(table: Ranks) -> Scalar:
     """What the counts allow, with room to spare. Heaps and uneven levels can only raise it."""
     error = 2 * jnp.sqrt(jnp.sum(table.repeats**2)) / table.rows
@@ -89,7 +82,8 @@ def of_ties(table: Ranks, values: Scalar, thinning: Scalar) -> Scalar:
     # On a lattice, ties also come by chance, so the dispersion must be significant.
     chance = (regular | (thinning > 1)) * 6 * jnp.sqrt(jnp.sum(table.repeats**2)) / rows
     told = tied > 1 + jnp.maximum((_LEAST - 1) / thinning, chance)
-    told &= can_tell(table)
+    # Few values have too few differences to tell structure from noise.
+    told &= table.size >= jnp.where(regular, _FEWEST_ON_LATTICE, 4)
     blocks, error = zeros_unless(told, _from_blocks, table, regular)
     agreed = (tied <= jnp.where(regular, 3, 5) * blocks) & (~regular | (blocks > 1 + error))
     found = jnp.where(agreed, tied, jnp.where(blocks > 1 + 3 * error, blocks / (1 + error), 1))

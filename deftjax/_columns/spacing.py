@@ -94,13 +94,18 @@ class Glance(NamedTuple):
     tied: Bool[Array, ""]
 
 
+def _is_last(ranks: Ranks) -> Bool[Array, " n"]:
+    """Of its run of equal values."""
+    return shifted(ranks.values, 1, jnp.inf) > ranks.values
+
+
 def _gaps_of(ranks: Ranks, least: Any = 0) -> tuple[Float[Array, "3"], Array, Array]:
     """The quartiles of the distinct values, the gap after each entry, and how far that is.
 
     The range between those quartiles counts as this at `least`.
     """
     x, after = ranks.values, shifted(ranks.values, 1, jnp.inf)
-    order = jnp.cumsum(ranks.present & (after > x), dtype=x.dtype)
+    order = jnp.cumsum(_is_last(ranks), dtype=x.dtype)
     levels = jnp.floor(1 + (order[-1] - 1) * np.array([0.25, 0.5, 0.75], x.dtype))
     # The upper quartile of two values is the second.
     lower, middle, upper = pick(x, count_below(order, jnp.maximum(levels, np.array([1, 1, 2]))))
@@ -118,11 +123,6 @@ def before_gaps(ranks: Ranks, far: float = _FAR) -> Float[Array, "2"]:
     x, after = ranks.values, shifted(ranks.values, 1, jnp.inf)
     low = jnp.max(jnp.where((farness > far) & (after <= middle), after, -jnp.inf))
     return jnp.stack([low, jnp.min(jnp.where((farness > far) & (x >= middle), x, jnp.inf))])
-
-
-def _is_last(ranks: Ranks) -> Bool[Array, " n"]:
-    """Of its run of equal values."""
-    return shifted(ranks.values, 1, jnp.inf) > ranks.values
 
 
 def has_ties(ranks: Ranks) -> Bool[Array, ""]:

@@ -77,7 +77,8 @@ class Levels:
         # Rounding must not leave a point mass outside its own cell.
         spread = jnp.stack([jnp.minimum(spread[0], x), jnp.maximum(spread[1], x)])
         halves = SIDES[:, None].astype(x.dtype) / 2
-        usual, lattice, anchor, _ = Rounding(*ends.rounding[0])
+        recorded = Rounding(*ends.rounding[0])
+        usual, lattice, anchor = recorded.gap, recorded.step, recorded.anchor
         # Off a lattice it is a cell halved some times, which no small change of a row moves.
         width = spread[1] - spread[0]
         halvings = jnp.ceil(jnp.log2(lax.stop_gradient(usual / width)))
