@@ -1,6 +1,6 @@
 """Check an accelerator against the CPU, and time both. Without one, only the loops are counted.
 
-python -m bench.gpu
+python -m bench.gpu [row names]
 """
 
 import re
@@ -52,18 +52,19 @@ def cases():
     def draws(x):
         return deftjax.fit(x, **PLAIN).sample_densities(KEY, 100, method="laplace").mean(axis=0)
 
-    return [
-        ("1D, α = 3", fit(**PLAIN), x),
-        ("1D, default", fit(), x),
-        ('the same, `solver="banded"`', fit(solver="banded"), x),
-        ("periodic", fit(periodic=True, **PLAIN), x),
-        ("100 draws", draws, x),
-        ("gradient", jax.jit(jax.grad(lambda x: deftjax.fit(x, **PLAIN).entropy())), x),
-        ("`fit_many` on 4096", batch(), many),
-        ('the same, `solver="banded"`', batch(solver="banded"), many),
-        ("2D, α = 3", fit(alpha=3), plane),
-        ("2D, default", fit(), plane),
-    ]
+    gradient = jax.jit(jax.grad(lambda x: deftjax.fit(x, **PLAIN).entropy()))
+    return {
+        "plain": ("1D, α = 3", fit(**PLAIN), x),
+        "default": ("1D, default", fit(), x),
+        "banded": ('the same, `solver="banded"`', fit(solver="banded"), x),
+        "periodic": ("periodic", fit(periodic=True, **PLAIN), x),
+        "draws": ("100 draws", draws, x),
+        "gradient": ("gradient", gradient, x),
+        "batch": ("`fit_many` on 4096", batch(), many),
+        "batch-banded": ('the same, `solver="banded"`', batch(solver="banded"), many),
+        "plain-plane": ("2D, α = 3", fit(alpha=3), plane),
+        "plane": ("2D, default", fit(), plane),
+    }
 
 
 def compare(device, cpu, rows):
@@ -79,14 +80,17 @@ def compare(device, cpu, rows):
                 results.append(np.asarray(function(x)))
         worst.append(np.abs(results[0] - results[1]).max() / np.abs(results[1]).max())
         there, here = (1e3 * np.median(laps[1:]) for laps in times)
-        print(f"| {work} | {worst[-1]:.1e} | {there:.3g} | {here:.3g} | {times[0][0]:.1f} |")
+        figures = f"{worst[-1]:.1e} | {there:.3g} | {here:.3g} | {times[0][0]:.1f}"
+        print(f"| {work} | {figures} |", flush=True)
     return bool(np.max(worst) < TOLERANCE)
 
 
 if __name__ == "__main__":
     banner()
-    count_loops()
+    rows = cases()
+    chosen = [rows[name] for name in sys.argv[1:] or rows]
     if jax.default_backend() == "cpu":
+        count_loops()
         print("\nJAX finds no accelerator here, so nothing was compared or timed.")
-    elif not compare(jax.devices()[0], jax.devices("cpu")[0], cases()):
+    elif not compare(jax.devices()[0], jax.devices("cpu")[0], chosen):
         sys.exit(f"The devices disagree by more than {TOLERANCE}.")
