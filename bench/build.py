@@ -20,8 +20,8 @@ PLAIN = {"alpha": 3, "rounding": 0}
 
 
 @functools.cache
-def _earlier_fit():
-    return deftjax.fit(np.random.default_rng(0).normal(size=ROWS))
+def _earlier_fit(*columns):
+    return deftjax.fit(np.random.default_rng(0).normal(size=(ROWS, *columns)))
 
 
 def _of_core(x):
@@ -43,16 +43,17 @@ PROGRAMS = {
     "divergence 1D": ((2,), lambda x: deftjax.divergence(*x.T)),
     "default 1D": ((), lambda x: deftjax.fit(x).entropy()),
     "like 1D": ((), lambda x: deftjax.fit(x, like=_earlier_fit()).entropy()),
+    "like 2D": ((2,), lambda x: deftjax.fit(x, like=_earlier_fit(2)).entropy()),
     "default 2D": ((2,), lambda x: deftjax.fit(x).entropy()),
 }
 # These are set beside the KDE in 2D, and the others beside that in 1D.
-_PLANES = ("KDE 2D", "entropy 2D", "information", "default 2D")
+_PLANES = ("KDE 2D", "entropy 2D", "information", "like 2D", "default 2D")
 
 
 def lowered(name, gradient):
     shape, loss = PROGRAMS[name]
     if name.startswith("like"):
-        _earlier_fit()  # outside the trace
+        _earlier_fit(*shape)  # outside the trace
     samples = jax.ShapeDtypeStruct((ROWS, *shape), jnp.float32)
     return jax.jit(jax.value_and_grad(loss) if gradient else loss).lower(samples)
 
@@ -75,7 +76,7 @@ def operations_of(names):
 
 def print_seconds(name):
     if name.startswith("like"):
-        _earlier_fit()
+        _earlier_fit(*PROGRAMS[name][0])
     start = time.perf_counter()
     lowered(name, True).compile()
     print(time.perf_counter() - start)

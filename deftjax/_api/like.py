@@ -10,6 +10,7 @@ import numpy as np
 from .._columns import Choices, Grid, Rounding
 from .._intake import OPTIONS, Observing, Plan, array_module, fetched, make_plan
 from .._jax import holds_values, map_batch
+from .._models.clusters import UNUSED
 from .._result import Estimate, parts_of
 from .._runtime import always, is_staging, kernel, to_host
 from .._status import DataError, Status, is_usable
@@ -33,12 +34,14 @@ def as_like(arguments: dict[str, Any]) -> Estimate | None:
 
 @kernel(host=always, passed_on=True)
 def _choices(parts: tuple) -> Choices:
-    def one(histogram: Any, findings: Any) -> Choices:
+    def one(histogram: Any, findings: Any, clusters: Any) -> Choices:
         shown = histogram.grid if findings.atoms is None else findings.atoms.grid
         ends = jnp.stack([jnp.stack([axis.low, axis.high]) for axis in shown.axes])
         bounds = jnp.where(findings.stated, ends, np.array([-np.inf, np.inf]))
         own = findings.edges, findings.recording, findings.dispersion, findings.chosen_on
-        return jax.lax.stop_gradient(Choices(histogram.grid, bounds, *own, histogram.frame))
+        return jax.lax.stop_gradient(
+            Choices(histogram.grid, bounds, *own, histogram.frame, clusters)
+        )
 
     return map_batch(one, parts[0].code.ndim)(*parts)
 
@@ -63,15 +66,21 @@ def plan_like(like: Estimate, dim: int, arguments: dict[str, Any], how: Observin
     if like.grid.ndim != dim:
         raise ValueError(f"`like` has {like.grid.ndim} columns, and the samples have {dim}.")
     histogram, findings, result, model = parts_of(like)
-    grid, recording = histogram.grid, findings.recording
+    grid, frame, recording = histogram.grid, histogram.frame, findings.recording
+    clusters = result.clusters or ()
+    if clusters and holds_values(clusters):
+        several = np.sum(to_host(clusters.log_weight) > UNUSED / 2, axis=-1) > 1
+        clusters = clusters if np.any(several) else ()
     slots, rounded = recording.marks.shape[-1], True
-    if holds_values((grid, recording)):
+    if holds_values((grid, recording, frame.sheared if frame else ())):
         rounding, marks = map(to_host, recording)
         rounded = bool(np.any(Rounding(*rounding.T).step > 0))
         if is_staging():
             # A caller's program is spared the code for whatever was not chosen.
             slots *= bool(np.any(marks[..., 1, :] > 0))
-            grid = grid if histogram.frame is not None else _unwarped(grid)
+            grid = _unwarped(grid)
+            frame = frame if frame and np.any(to_host(frame.sheared)) else None
+            frame = frame and dataclasses.replace(frame, outer=grid.axes)
     options = {"grid_size": grid.shape, "periodic": grid.periodic, "binning": model.binning}
     options |= {"warp": [axis.warp for axis in grid.axes], "atoms": False}
     if arguments["alpha"] is None and arguments["length_scale"] is None:
@@ -80,7 +89,7 @@ def plan_like(like: Estimate, dim: int, arguments: dict[str, Any], how: Observin
             options |= {"length_scale": result.length_scale, "correlation": result.correlation}
     plan = make_plan(dim, arguments | options, how, tuned=model.scale == "tuned")
     layout = plan.layout._replace(like=True, atoms=slots, rounded=rounded)
-    choices = fetched(_choices((histogram._replace(grid=grid), findings)))
+    choices = fetched(_choices((histogram._replace(grid=grid, frame=frame), findings, clusters)))
     # The host subtracts an origin that it knows, before any cast.
     choices = choices._replace(grid=Grid(choices.grid.axes, fetched(grid.origin)))
     return plan._replace(layout=layout, like=choices)

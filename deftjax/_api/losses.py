@@ -16,6 +16,7 @@ from .._intake import (
     Names,
     Units,
     array_module,
+    as_factors,
     as_points,
     by_name,
     cast,
@@ -30,7 +31,7 @@ from .._intake import (
     unwrap,
     values_at,
 )
-from .._jax import Scalar, is_traced, own_rules, take
+from .._jax import Scalar, is_traced, own_rules, stacked, take
 from .._losses import Code, Target, area_between, as_masses, discretise, screen, verdict
 from .._result import Estimate, distribution_of, in_numbers, level_at, opened
 from .._runtime import always, kernel, to_host
@@ -38,7 +39,7 @@ from .._status import DataError, Status, is_usable, warn
 from .like import bounds_of
 
 Kind = Literal["kl", "js", "hellinger", "wasserstein"]
-Points = Float[Array, "n dim"]
+Weighed = tuple[Float[Array, "n dim"], Float[Array, " n"] | None]  # points, and any weights
 
 _UNFITTED = "The fit behind this loss did not converge. Enable float64, or supply more samples."
 
@@ -48,22 +49,28 @@ def as_rows(name: str, samples: Any, units: Units = None, names: Names = None) -
     return floating(as_points(in_units(name, samples, units or units_of(samples), last=True)))
 
 
-def _packed(*sets: Any) -> tuple[list[Any], Any]:
-    """Cast, and padded with NaN to one length. Also the origin that they are measured from."""
+def _packed(*given: tuple[Any, Any]) -> tuple[list[Weighed], Any]:
+    """Points and their weights, cast and padded to one length. Also the points' origin."""
+    sets = tuple(points for points, _ in given)
+    weights = [as_factors("weights", own, (len(points),)) for points, own in given]
+    if any(own is not None for own in weights):
+        weights = [np.ones(len(x)) if own is None else own for x, own in zip(sets, weights)]
     length, origin = max(map(len, sets)), np.zeros(sets[0].shape[1])
     if not is_traced(sets):
         finite = [np.all(np.isfinite(points), axis=1) for points in sets]
-        if dropped := sum(np.sum(~one) for one in finite):
+        known = (own is None or is_traced(own) or ~np.isnan(own) for own in weights)
+        if dropped := sum(np.sum(~(one & own)) for one, own in zip(finite, known)):
             warn(f"{dropped} samples were dropped as missing or non-finite.")
         length = padded_length(length)
         origin = np.median(sets[0][finite[0]], axis=0) if finite[0].any() else origin
         sets = tuple(points - origin for points in sets)
 
-    def padded(points: Any) -> Any:
-        spare = (0, max(length, 3) - len(points)), (0, 0)
-        return array_module(points).pad(cast(points), spare, constant_values=np.nan)
+    def padded(x: Any, fill: float) -> Any:
+        spare = [(0, max(length, 3) - len(x))] + [(0, 0)] * (x.ndim - 1)
+        return array_module(x).pad(cast(x), spare, constant_values=fill)
 
-    return list(map(padded, sets)), origin
+    weights = [None if own is None else padded(own, 0) for own in weights]
+    return [(padded(points, np.nan), own) for points, own in zip(sets, weights)], origin
 
 
 def _reported(value: Scalar, code: Code) -> Scalar:
@@ -73,30 +80,31 @@ def _reported(value: Scalar, code: Code) -> Scalar:
 
 
 @kernel(host=None, blas=always)
-def _entropy(points: Points) -> tuple[Scalar, Code]:
-    return _losses.entropy(screen(points))
+def _entropy(points: Weighed) -> tuple[Scalar, Code]:
+    return _losses.entropy(screen(*points))
 
 
 @kernel("split", host=None, blas=always)
-def _information(points: Points, split: int) -> tuple[Scalar, Code]:
-    return _losses.information(screen(points), split)
+def _information(points: Weighed, split: int) -> tuple[Scalar, Code]:
+    return _losses.information(screen(*points), split)
 
 
 @kernel("kind", host=None, blas=always)
-def _from_samples(first: Points, second: Points, kind: str) -> tuple[Scalar, Code]:
-    both = jax.vmap(screen)(jnp.stack([first, second]))
+def _from_samples(first: Weighed, second: Weighed, kind: str) -> tuple[Scalar, Code]:
+    both = jax.vmap(screen)(*stacked([first, second]))
     if kind != "wasserstein":
         return _losses.from_samples(both, kind)
     return verdict(area_between(*(as_masses(take(both, i)) for i in range(2))), *both.code)
 
 
 @kernel("kind", host=None, blas=always)
-def _from_values(points: Points, target: Target, kind: str) -> tuple[Scalar, Code]:
-    return _losses.from_function(screen(points), target, kind)
+def _from_values(points: Weighed, target: Target, kind: str) -> tuple[Scalar, Code]:
+    return _losses.from_function(screen(*points), target, kind)
 
 
-def _from_target(points: Any, target: Target, kind: str) -> tuple[Scalar, Code]:
+def _from_target(points: Weighed, target: Target, kind: str) -> tuple[Scalar, Code]:
     zero = (target.log_density == -np.inf) | target.ruled_out
+    zero = zero if points[1] is None else zero & (points[1] > 0)
     if kind == "kl" and not is_traced(zero) and (count := np.sum(zero)):
         warn(
             f"The divergence is infinite, since the `target` is zero at {count} samples. Give it "
@@ -106,8 +114,8 @@ def _from_target(points: Any, target: Target, kind: str) -> tuple[Scalar, Code]:
 
 
 @kernel(host=None)
-def _from_masses(points: Points, target: tuple[Array, Array]) -> tuple[Scalar, Code]:
-    rows = screen(points)
+def _from_masses(points: Weighed, target: tuple[Array, Array]) -> tuple[Scalar, Code]:
+    rows = screen(*points)
     return verdict(area_between(as_masses(rows), target), rows.code)
 
 
@@ -123,17 +131,20 @@ def _at_rows(log_density: Callable[[Any], Any], points: Any, length: int) -> Any
 
 
 @own_rules
-def entropy(x: Any) -> Scalar:
+def entropy(x: Any, *, weights: Any = None) -> Scalar:
     """The differential entropy of samples of shape (N,) or (N, D) with D ≤ 3, in nats.
+
+    Args:
+        weights: one for each row, as in `fit`. Only their ratios matter, and gradients reach them.
 
     Raises:
         DataError: for fewer than three rows, or a constant column. When traced, it is NaN instead.
     """
-    return _reported(*_entropy(*_packed(as_rows("x", x))[0]))
+    return _reported(*_entropy(*_packed((as_rows("x", x), weights))[0]))
 
 
 @own_rules
-def mutual_information(x: Any, y: Any) -> Scalar:
+def mutual_information(x: Any, y: Any, *, weights: Any = None) -> Scalar:
     """Between paired samples, in nats. They may have three columns in all.
 
     Raises:
@@ -146,7 +157,7 @@ def mutual_information(x: Any, y: Any) -> Scalar:
             f"got shapes {first.shape} and {second.shape}."
         )
     points = array_module(first, second).concatenate([first, second], axis=1)
-    (points,), _ = _packed(points)
+    (points,), _ = _packed((points, weights))
     return _reported(*_information(points, first.shape[1]))
 
 
@@ -172,27 +183,29 @@ def _as_target(estimate: Estimate, rows: Any, length: int) -> Target:
     return Target(values, past > 0, levels)  # pyright: ignore[reportArgumentType]
 
 
-def _from_estimate(x: Any, target: Estimate, kind: str) -> tuple[Scalar, Code]:
+def _from_estimate(x: Any, weights: Any, target: Estimate, kind: str) -> tuple[Scalar, Code]:
     if target.batch_shape:
         raise ValueError("`target` must be one estimate. Index a batch, or use `jax.vmap`.")
     rows, target = as_rows("x", x, target.units, target.names), in_numbers(target)
     _require_columns(rows, target.grid.ndim, kind)
     if isinstance(status := target.status, Status) and not is_usable(status):
         raise DataError(status, f"The `target` is a fit that failed. {status.message}")
-    (points,), origin = _packed(rows)
+    (points,), origin = _packed((rows, weights))
     if kind != "wasserstein":
-        return _from_target(points, _as_target(target, rows, len(points)), kind)
+        return _from_target(points, _as_target(target, rows, len(points[0])), kind)
     places, masses = distribution_of(target).weighted()
     places = cast(from_origin(target.grid, places[0], 0) - origin[0])
     return _from_masses(points, (places, masses))
 
 
-def _from_function(x: Any, target: Callable[[Any], Any], kind: str) -> tuple[Scalar, Code]:
+def _from_function(
+    x: Any, weights: Any, target: Callable[[Any], Any], kind: str
+) -> tuple[Scalar, Code]:
     rows = as_rows("x", x)
     _require_columns(rows, rows.shape[1], kind)
-    (points,), origin = _packed(rows)
+    (points,), origin = _packed((rows, weights))
     if kind != "wasserstein":
-        values = _at_rows(partial(target_at, target), rows, len(points))
+        values = _at_rows(partial(target_at, target), rows, len(points[0]))
         if not is_traced(values) and np.any(np.isnan(values) | (values == np.inf)):
             raise ValueError("`target` is NaN or inf at some samples. It must be a log density.")
         return _from_target(points, Target(values), kind)
@@ -200,11 +213,11 @@ def _from_function(x: Any, target: Callable[[Any], Any], kind: str) -> tuple[Sca
     def log_density(nodes: Array) -> Array:
         return values_at("target", target, nodes[:, None] + origin)
 
-    return _from_masses(points, discretise(log_density, screen(jnp.asarray(points))))
+    return _from_masses(points, discretise(log_density, screen(jnp.asarray(points[0]))))
 
 
 @own_rules
-def divergence(x: Any, target: Any, kind: Kind = "kl") -> Scalar:
+def divergence(x: Any, target: Any, kind: Kind = "kl", *, weights: Any = None) -> Scalar:
     """How far the density of the samples `x` is from a target. It is never negative.
 
     Args:
@@ -212,17 +225,20 @@ def divergence(x: Any, target: Any, kind: Kind = "kl") -> Scalar:
             density, or a distribution with `logpdf` or `log_prob`. Gradients reach them all.
         kind: "kl" for KL(x ‖ target) or "js" for Jensen and Shannon's, in nats; "hellinger" for
             1 − ∫ √(pq), the squared distance; or in 1D "wasserstein" for ∫ |cdf − cdf|.
+        weights: those of the rows of `x`. If the target is samples, a tuple of both samples'
+            weights, either of which may be None, as in `compare`.
 
     Raises:
         DataError: as `entropy` does.
     """
     one_of("kind", kind, *get_args(Kind))
     if isinstance(target, Estimate):
-        return _reported(*_from_estimate(x, target, kind))
+        return _reported(*_from_estimate(x, weights, target, kind))
     if (log_density := log_density_of(target, None)) is not None:
-        return _reported(*_from_function(x, log_density, kind))
+        return _reported(*_from_function(x, weights, log_density, kind))
     x = unwrap(x)
     first, second = as_rows("x", x), as_rows("target", target, units_of(x), column_names(x))
     _require_columns(first, second.shape[1], kind)
-    (first, second), _ = _packed(first, second)
+    both = weights if isinstance(weights, tuple) and len(weights) == 2 else (weights, None)
+    (first, second), _ = _packed(*zip((first, second), both))
     return _reported(*_from_samples(first, second, kind))

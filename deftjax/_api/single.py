@@ -58,7 +58,7 @@ from .._intake import (
     with_entry,
 )
 from .._jax import is_resident, is_traced, own_rules
-from .._models import Mixture, Result, fit_histogram, has_left_the_box
+from .._models import Mixture, Modal, Result, fit_histogram, has_left_the_box
 from .._models.clusters import find_clusters
 from .._observed import centred, count_observed, count_smeared, exposed, folded, with_kept
 from .._result import (
@@ -91,7 +91,9 @@ def _with_the_tails(code: Int[Array, ""], findings: Findings) -> Int[Array, ""]:
     return jnp.where(is_usable(code) & has_left_the_box(findings), Status.POOR_FIT.value, code)
 
 
-def fit_field(counted: Counted, scale: Scale | None, model: Model) -> tuple[Result, Mixture]:
+def fit_field(
+    counted: Counted, scale: Scale | None, model: Model
+) -> tuple[Result, Mixture | Modal]:
     """All but the point masses: the field, and any clusters beside it."""
     histogram, findings, cdf, rows = counted
     if (atoms := in_use(findings.atoms)) is not None and histogram.grid.ndim > 1:
@@ -100,11 +102,20 @@ def fit_field(counted: Counted, scale: Scale | None, model: Model) -> tuple[Resu
         result, mixture = fit_histogram(histogram, cdf, scale, model, findings.charge)
     if rows is not None:
         candidate, selection = None, histogram.observed.log_selection
-        if mixture.variance is not None:
+        assert isinstance(mixture, Modal)
+        if rows.clusters is None or len(rows.clusters):
             own = rows if selection is None else unselected(rows, histogram.grid, selection)
             with stage("finding clusters"):
                 candidate = find_clusters(own, histogram.grid.axes)
-        result = stack(histogram, rows, cdf, result, mixture.variance, candidate)
+        result = stack(
+            histogram,
+            rows,
+            cdf,
+            result,
+            mixture.variance,
+            mixture.likelihood.log_exposure,
+            candidate,
+        )
     if histogram.observed.outline is not None:
         result = confine(histogram, result)
     if is_resident(findings.outside) or to_host(findings.outside).any():

@@ -12,8 +12,10 @@ from .choices import Choices, Recording, Rounding
 from .chunks import count_chunk, spread_chunks
 from .copies import copies_in, copies_in_two
 from .counting import from_blocks, from_samples
+from .curves import BEYOND, Curves, fit_curves
 from .edges import infer as infer_edges
 from .frame import Chart, Frame, aligned
+from .framing import FLATTERY
 from .grid import (
     BRANCHES,
     Axis,
@@ -43,12 +45,13 @@ from .lines import LEAST_OF_A_PART, borrowed, line_axis, line_size
 from .observed import Groups, Levels, Noise, Observed, Outline, Response
 from .outside import Outside, tail_cost
 from .parting import Discrete
-from .ranks import MAX_ROWS, Ranks, best, interpolate, rank, thinned
+from .ranks import MAX_ROWS, Ranks, best, interpolate, rank, thinned, true_first
 from .rounding import Lattice
-from .rows import LEAST_SIZE, Rows, blur_of, in_base, scatter
+from .rows import LEAST_SIZE, Rows, blur_of, in_base, left_out_rise, scatter, summary
 from .ruler import Ruler
 from .screening import TOO_FEW, Extent, Samples, Screened, screen
 from .shared import Common, Joint, Tally, joint_of_blocks, joint_of_samples, tally
+from .shear import KNOTS, STRAIGHT, Bends, Shear, inner_of, on_curve
 from .source import Cells
 from .spacing import Glance, Spacing, before_gaps, glance, has_ties
 from .survey import SampleCdf, Survey, no_sample_cdf, sift, survey
@@ -56,10 +59,22 @@ from .ties import distinct, fewest_ties, locate, matches, noise
 from .untie import Ties
 
 __all__ = [
+    "summary",
+    "BEYOND",
+    "Curves",
+    "fit_curves",
+    "on_curve",
     "Axis",
     "BRANCHES",
     "Branch",
     "Cells",
+    "Bends",
+    "FLATTERY",
+    "KNOTS",
+    "STRAIGHT",
+    "Shear",
+    "inner_of",
+    "left_out_rise",
     "Chart",
     "Choices",
     "Common",
@@ -110,6 +125,7 @@ __all__ = [
     "ValueSlots",
     "aligned",
     "along",
+    "true_first",
     "before_gaps",
     "best",
     "bin_points",

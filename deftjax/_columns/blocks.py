@@ -16,16 +16,13 @@ from .._runtime import always, kernel, to_host, working_dtype
 from .atoms import ascending
 from .binning import any_taken, bin_points, spread_tally, tally
 from .chain import ChainSums, chain_sums
-from .frame import Frame
 from .grid import Axis
 from .layout import Layout
 from .lines import Across
 from .outside import Outside, outside_of
 from .parting import Discrete, Marks, Taken, discrete_of, spanning, without
 from .ranks import MAX_ROWS, thinned
-from .rows import Rows
 from .screening import Extent, Samples, Screened, screen, verdict
-from .shear import outermost, regressions
 from .source import Cells, Source
 
 # NumPy runs the short blocks. From `_MANY` rows on, the long ones are worth compiling for.
@@ -72,12 +69,6 @@ def _counts(block: Samples, left: _Left, cells: Cells, layout: Layout) -> Float[
     if cells.value_slots is None:
         return bin_points(cells.axes, points, data.mass, layout.binning)
     return tally(cells.axes, points, data.mass, cells.value_slots)
-
-
-@kernel("layout")
-def _outermost(block: Samples, left: _Left, frames: list[Frame], layout: Layout) -> Any:
-    data = left.of(block, layout)
-    return outermost(frames, data.within(left.extent), data.kept)
 
 
 @kernel("layout")
@@ -189,7 +180,3 @@ class InBlocks(Source):
         if not (layout.like or self.extent.num_dropped):
             return None
         return Outside._make(map(_sum, zip(*self._each(_outside_of, axes))))
-
-    def outer_rows(self, table: Rows, axes: tuple[Axis, ...]) -> Any:
-        each = self._each(_outermost, _Left(self.marks, self.extent), regressions(table, axes))
-        return tuple(map(np.concatenate, zip(*jax.device_get(list(each)))))

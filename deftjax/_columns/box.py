@@ -35,11 +35,15 @@ def finest_scale(center: Array, step: Array) -> Array:
     return jnp.maximum(step, 1e3 * jnp.finfo(center.dtype).eps * jnp.abs(center))
 
 
+def margin_share(total: Scalar) -> Scalar:
+    return jnp.maximum(MARGIN, _MARGIN_ROWS / total)
+
+
 @jax.jit
 def enclose(axis: Axis, bounds: Float[Array, "2"], step: Scalar, total: Scalar) -> Axis:
     """Widen an axis that just spans the data to `bounds`, or by a margin where one is infinite."""
     start, length = axis.span
-    margin = jnp.maximum(MARGIN, _MARGIN_ROWS / total) * length
+    margin = margin_share(total) * length
     if axis.warp != "none":
         fold = axis.center if axis.warp == "log" else axis.scale
         branched = axis.branches is not None and axis.branches[0, 0] != 0

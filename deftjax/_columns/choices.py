@@ -51,6 +51,7 @@ class Choices(NamedTuple):
     dispersion: Scalar
     size: Scalar  # of the samples that these were chosen on
     frame: Frame | None
+    clusters: Any  # or () if there are none
 
     def holds(self, points: Float[Array, "n dim"], marked: bool) -> Bool[Array, " n"]:
         """Whether each is in the box or, where any are `marked`, at a point mass."""

@@ -10,14 +10,14 @@ from .._status import Status
 from .blocks import InBlocks, Reader
 from .choices import Choices
 from .frame import Frame
-from .histogram import Counted, Findings, Histogram, Scaling, Surveyed, finish_with_scaling, usable
+from .framing import choose_frame
+from .histogram import Counted, Findings, Scaling, Surveyed, finish_with_scaling, usable
 from .layout import Layout
 from .lines import Across
 from .parting import Marks
 from .ranks import MAX_ROWS
 from .rows import MOST_ROWS
 from .screening import Samples
-from .shear import choose_frame
 from .source import AtOnce, Cells, Source
 from .survey import as_chosen, no_survey, sift, survey
 
@@ -68,7 +68,7 @@ def on_grid(rows: Source, layout: Layout) -> tuple[Counted, Left, Marks | None]:
 
 def _before_frame(rows: Source, layout: Layout) -> tuple[Counted, Left | None]:
     counted, left, _ = on_grid(rows, layout)
-    return counted, left if layout.frame and layout.periodic.count(False) > 1 else None
+    return counted, left if layout.frame else None
 
 
 def at_once(samples: Samples, layout: Layout) -> Source:
@@ -84,9 +84,8 @@ def _of_frame(frame: Frame, cells: Cells) -> Cells:
 
 
 @kernel(host=always)
-def _with_frame(histogram: Histogram, frame: Frame, mass: Array, scaling: Scaling) -> Histogram:
-    """It does not read the grid's counts, which a traced call may then never work out."""
-    return histogram._replace(frame=frame, framed=scaling.of(mass))
+def _scaled(mass: Array, scaling: Scaling) -> Array:
+    return scaling.of(mass)
 
 
 @kernel(passed_on=True)
@@ -101,13 +100,20 @@ def _in_frame(counted: Counted, left: Left | None) -> Counted:
     if left is None or table is None:
         return counted
     rest, cells, scaling = left
-    if (like := rest.samples.like) is None:
+    if (like := rest.samples.like) is not None:
+        frame, table = like.frame, table._replace(clusters=like.clusters)
+    elif histogram.grid.periodic.count(False) > 1:
         size = findings.size if findings.atoms is None else _of_field(findings)
-        frame = choose_frame(table, cells.axes, size, *rest.outer_rows(table, cells.axes))
-    elif (frame := like.frame) is None:
-        return counted
-    if is_traced(frame) or to_host(frame.sheared).any():
-        histogram = _with_frame(histogram, frame, rest.binned(_of_frame(frame, cells)), scaling)
+        frame = choose_frame(table, cells.axes, size)
+    else:
+        frame = None
+    if frame is not None and frame.shear is not None:
+        histogram = histogram._replace(frame=frame)
+        if is_traced((table, frame)) or to_host(frame.sheared).any():
+            # The grid's counts are not read, and a traced call may then never work them out.
+            histogram = histogram._replace(
+                framed=_scaled(rest.binned(_of_frame(frame, cells)), scaling)
+            )
     return histogram, findings, cdf, table
 
 

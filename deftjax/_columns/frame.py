@@ -1,20 +1,22 @@
-"""A sheared frame of cells, which a thin cloud fills.
+"""A frame of cells, which a thin or curved cloud fills.
 
-The first axis keeps its cells. A later one may lay its own over the residual from the axes before
-it, with or without their warps. The box still holds: the field is seen only inside it.
+Each axis keeps the grid's cells, or lays its own over a residual. The box still holds: the field
+is seen only inside it.
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import erfc
 from jaxtyping import Array, Bool, Float
 
-from .._jax import clip, pytree, select, triangular
+from .._jax import clip, pick, pytree
 from .grid import Axis, along
 from .ruler import Place, Ruler
+from .shear import Shear
 
 # The least exposure of a cell, and the distance in cells beyond which a bound has no effect.
 _UNSEEN, _FAR = 1e-6, 10.0
@@ -23,124 +25,120 @@ _UNSEEN, _FAR = 1e-6, 10.0
 @pytree
 class Frame:
     outer: tuple[Axis, ...]  # the axes of the grid
-    inner: tuple[Axis, ...]  # those of the residuals, which serve where `sheared`
-    sheared: Bool[Array, " dim"]
-    slopes: Float[Array, "dim dim"]  # of each axis on those before it, in base coordinates
-    middle: Float[Array, " dim"]
     warped: Bool[Array, ""]  # whether the shear follows the warps
-
-    def line(self, b: int, before: Sequence[Array]) -> Array:
-        """Where axis b has no residual, from the base coordinates of the axes before it."""
-        return self.middle[b] + sum(
-            self.slopes[b, a] * (v - self.middle[a]) for a, v in enumerate(before[:b])
-        )
+    shear: Shear | None = None
 
     @property
-    def unshear(self) -> Float[Array, "dim dim"]:
-        """From residuals to base coordinates."""
-        return triangular.inverse(jnp.eye(len(self.outer), dtype=self.slopes.dtype) - self.slopes)
-
-    @property
-    def sides(self) -> Float[Array, "dim dim"]:
-        """Its edges as columns, in units of the box."""
-        lengths = jnp.stack([axis.length for axis in self.inner])
-        return self.unshear * jnp.where(self.sheared, lengths, 1)
-
-
-def unit_axis(like: Axis) -> Axis:
-    """An axis for the residuals of `like`, from 0 to 1. It may be warped if that may."""
-    zero, warp = jnp.zeros_like(like.low), "none" if like.warp == "none" else "auto"
-    return Axis(zero, zero + 1, zero + 1, zero, jnp.zeros_like(like.wraps), like.size, False, warp)
+    def sheared(self) -> Any:
+        """Whether each axis is."""
+        return np.zeros(len(self.outer), bool) if self.shear is None else self.shear.sheared
 
 
 def aligned(axes: tuple[Axis, ...]) -> Frame:
     """The grid's own cells."""
-    zeros = jnp.zeros((len(axes),) * 2, axes[0].low.dtype)
-    return Frame(axes, tuple(map(unit_axis, axes)), zeros[0] > 0, zeros, zeros[0], zeros[0, 0] > 0)
+    return Frame(axes, jnp.zeros_like(axes[0].wraps))
 
 
 class Spot(NamedTuple):
-    """Points of a frame, with one entry per axis."""
+    """Points of a frame, with one array per axis."""
 
-    own: list[Place]  # along what the axis lays its cells over: a residual, or x
-    outer: list[Place]  # along the grid's axes, held within the box
+    cells: list[Array]
+    x: list[Array]  # held within the box
     base: list[Array]  # not so held
-
-    @property
-    def cells(self) -> list[Array]:
-        return [place.cells for place in self.own]
-
-    @property
-    def x(self) -> list[Array]:
-        return [place.x for place in self.outer]
+    log_volume: Array  # of a cell, in data units
 
 
 class Chart:
     """Finds the way between the data's coordinates and a frame's cells."""
 
     def __init__(self, frame: Frame):
-        self.frame, self.sheared = frame, frame.sheared
+        self.frame, self.shear = frame, frame.shear
         self.outer = [Ruler(axis, frame.warped) for axis in frame.outer]
-        self.inner = {b: Ruler(axis) for b, axis in enumerate(frame.inner) if b}
 
-    def across(self, b: int, place: Place, before: Sequence[Array]) -> Place:
-        """From a place on the grid's axis b to one on the frame's."""
-        if b == 0:
-            return place
-        residual = self.inner[b].at_x(place.base - self.frame.line(b, before))
-        return select(self.sheared[b], residual, place)
+    def _spot(self, plain: list[Place], outer: list[Place], base: Any, own: list[tuple]) -> Spot:
+        """From the places that axes have if they are not sheared, and their `own` if they are."""
+        cells, log_volume = [], 0
+        for b, (ruler, (unit, log_span)) in enumerate(zip(self.outer, own)):
+            sheared, log_cell = self.frame.sheared[b], log_span - math.log(ruler.size)
+            cells.append(jnp.where(sheared, unit * ruler.size, plain[b].cells))
+            log_volume += jnp.where(sheared, log_cell + outer[b].log_unit, plain[b].log_cell)
+        return Spot(cells, [place.x for place in outer], base, jnp.asarray(log_volume))
 
     def at_x(self, x: Sequence[Array]) -> Spot:
         outer = [ruler.at_x(one) for ruler, one in zip(self.outer, x)]
+        if (shear := self.shear) is None:
+            return _on_grid(outer)
         base = [place.base for place in outer]
-        return Spot([self.across(b, place, base) for b, place in enumerate(outer)], outer, base)
+        own = [shear.to_unit(b, *one) for b, one in enumerate(shear.residuals(base))]
+        return self._spot(outer, outer, base, own)
 
     def at_cells(self, u: Sequence[Array]) -> Spot:
-        """Along the first `len(u)` axes."""
-        first = self.outer[0].at_cells(u[0])
-        own, outer, base = [first], [first], [first.base]
-        for b in range(1, len(u)):
-            plain, residual = self.outer[b].at_cells(u[b]), self.inner[b].at_cells(u[b])
-            base.append(
-                jnp.where(self.sheared[b], residual.x + self.frame.line(b, base), plain.base)
-            )
-            own.append(select(self.sheared[b], residual, plain))
-            outer.append(self.outer[b].at_base(base[b]))
-        return Spot(own, outer, base)
+        plain = [ruler.at_cells(one) for ruler, one in zip(self.outer, u)]
+        if (shear := self.shear) is None:
+            return _on_grid(plain)
+        dim, units = len(u), [one / ruler.size for ruler, one in zip(self.outer, u)]
+        v, spans = [self.leaned(b, plain[b], (0, 0.0))[0] for b in range(dim)], []
+        # Whichever axis is first, each pass settles one more.
+        for _ in range(dim - 1):
+            lines = [shear.line(b, v, shear.others(b)) for b in range(dim)]
+            v, spans = zip(*(self.leaned(b, plain[b], lines[b]) for b in range(dim)))
+        base = [one - shear.lean(b, v) + shear.middle[b] for b, one in enumerate(v)]
+        outer = [ruler.at_base(one) for ruler, one in zip(self.outer, base)]
+        return self._spot(plain, outer, base, list(zip(units, spans)))._replace(cells=list(u))
+
+    def leaned(self, b: int, plain: Place, line: tuple[Any, Any]) -> tuple[Array, Array]:
+        """The leaned coordinate of some cells along axis b, and ln of their span if sheared."""
+        assert self.shear is not None
+        v, log_span = self.shear.from_unit(b, plain.cells / self.outer[b].size, line)
+        return jnp.where(self.shear.sheared[b], v, plain.base - self.shear.middle[b]), log_span
 
     def middles(self) -> Spot:
         axes = self.frame.outer
         return self.at_cells([along(axis.middles, a, len(axes)) for a, axis in enumerate(axes)])
 
-    def log_volume(self, spot: Spot) -> Array:
-        """Of a cell, in data units."""
-        total = spot.own[0].log_cell
-        for b in self.inner:
-            total = total + spot.own[b].log_cell + self.sheared[b] * spot.outer[b].log_unit
-        return total
+    def _depths(self, spot: Spot) -> Float[Array, "2 dim *shape"]:
+        """How far inside each bound, in base coordinates."""
+        base = jnp.stack(jnp.broadcast_arrays(*spot.base))
+        low, high = (
+            along(jnp.stack(ends), 0, base.ndim)
+            for ends in zip(*((r.low, r.high) for r in self.outer))
+        )
+        return jnp.stack([base - low, high - base])
 
-    def margins(self, spot: Spot) -> Iterator[Array]:
-        """How many cells a spot lies inside each bound that may cut through the frame."""
-        unshear, paces = self.frame.unshear, []
-        for b, (ruler, place) in enumerate(zip(self.outer, spot.own)):
-            paces.append(jnp.exp(place.log_cell - jnp.where(self.sheared[b], 0, place.log_unit)))
-            if b:
-                pace = jnp.sqrt(sum((unshear[b, a] * p) ** 2 for a, p in enumerate(paces)))
-                for inside in (spot.base[b] - ruler.low, ruler.high - spot.base[b]):
-                    yield jnp.where(self.sheared[b], clip(inside / pace, -_FAR, _FAR), _FAR)
+    def is_inside(self, spot: Spot) -> Array:
+        depths = self._depths(spot)
+        return jnp.all((depths >= 0) | ~along(self.frame.sheared, 1, depths.ndim), axis=(0, 1))
 
-    def coverage(self, spot: Spot, width: float) -> Array:
-        """The share inside the box of a Gaussian of `width` cells about a spot."""
-        shares = (erfc(-m / (width * math.sqrt(2))) / 2 for m in self.margins(spot))
-        return math.prod(shares, start=jnp.ones_like(spot.base[0]))
+    def coverage(self, spot: Spot, width: float) -> Any:
+        """The share inside the box of a Gaussian about each spot of a mesh, so many steps wide."""
+        if self.shear is None:
+            return 1.0
+        depths, squares = self._depths(spot), 1e-24
+        for a, size in enumerate(depths.shape[2:]):
+            inner = np.clip(np.arange(size), 1, size - 2)
+            before, after = (pick(depths[0], inner + side, a + 1) for side in (-1, 1))
+            squares += (after - before) ** 2
+        steps = clip(depths * (2 * squares**-0.5), -_FAR, _FAR)
+        shares = erfc(steps / (-width * math.sqrt(2))) / 2
+        shares = jnp.where(along(self.shear.sheared, 0, shares.ndim - 1), shares[0] * shares[1], 1)
+        return math.prod(jnp.unstack(shares))
 
-    def log_exposure(self, binning: str) -> Float[Array, "*grid"]:
+    def log_exposure(self, binning: str) -> Float[Array, "*grid"] | None:
         """ln of the share of what each cell collects that lies in the box."""
+        if self.shear is None:
+            return None
         width = (6 if binning == "linear" else 12) ** -0.5
-        return jnp.log(jnp.maximum(self.coverage(self.middles(), width), _UNSEEN))
+        return jnp.log(self.coverage(self.middles(), width) + _UNSEEN)
 
     def unsheared(self, points: Float[Array, "n dim"]) -> Float[Array, "n dim"]:
         """Points that the grid's own cells would count as the frame counts the given ones."""
-        u, moved = self.at_x(list(points.T)).cells, [points[:, 0]]
-        moved += [self.outer[b].at_cells(clip(u[b], 0, self.outer[b].size)).x for b in self.inner]
-        return jnp.where(self.sheared, jnp.stack(moved, axis=1), points)
+        if self.shear is None:
+            return points
+        u = self.at_x(list(points.T)).cells
+        moved = [ruler.at_cells(clip(one, 0, ruler.size)).x for ruler, one in zip(self.outer, u)]
+        return jnp.where(self.shear.sheared, jnp.stack(moved, axis=1), points)
+
+
+def _on_grid(places: list[Place]) -> Spot:
+    x, cells, base, log_cells, _ = map(list, zip(*places))
+    return Spot(cells, x, base, jnp.asarray(sum(log_cells)))

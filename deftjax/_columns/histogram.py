@@ -25,7 +25,7 @@ from .lines import borrowed, line_axis
 from .observed import Observed
 from .outside import Outside
 from .parting import Discrete, by_axis, table_of
-from .rows import Rows, rows_of
+from .rows import Rows, rows_in, rows_of
 from .screening import TOO_FEW, Samples, Screened, even_axis, is_box, screen, unscreened, verdict
 from .survey import SampleCdf, Survey, no_sample_cdf
 
@@ -236,4 +236,7 @@ def from_counts(
     seen = edges, size, jnp.ones_like(size), jnp.zeros_like(bounds), ~edges, None
     recording = recording_of(jnp.zeros((counts.ndim, 3), size.dtype), None)
     findings = Findings(*seen, recording, size, *_none_outside(size, counts.ndim))
-    return histogram, findings, no_sample_cdf(counts.ndim), None
+    if not layout.frame or layout.binning != "nearest":
+        return histogram, findings, no_sample_cdf(counts.ndim), None
+    histogram = histogram._replace(frame=aligned(grid.axes), framed=histogram.counts)
+    return histogram, findings, no_sample_cdf(counts.ndim), rows_in(grid.axes, histogram.counts)

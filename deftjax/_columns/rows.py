@@ -1,13 +1,15 @@
 """The samples themselves, for the choices that counts are too coarse for."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax import Scalar, clip, triangular
+from .._jax import Scalar, clip, count_below, pick, triangular
+from .grid import Axis
 from .ruler import Place
 from .screening import Extent, Screened
 from .ties import gap, locate
@@ -20,7 +22,7 @@ LEAST_SIZE = 20
 # The robust scatter is that of Student's t with this many degrees of freedom, after so many steps.
 _FREEDOM, _STEPS = 4.0, 10
 # No width is taken for less than this share of the box, which float32 still resolves.
-_FINEST = 4e-6
+FINEST = 4e-6
 # A sample is taken to lie within this many lengths of a warped box, so that its square is finite.
 _FURTHEST = 1e8
 
@@ -30,6 +32,7 @@ class Rows(NamedTuple):
     mass: Float[Array, " n"]  # in effective samples
     own: Float[Array, " n"]  # what leaving out one sample of the row takes from its mass
     blur: Float[Array, "dim n"]  # the standard deviation that rounding hides
+    clusters: Any = None  # those of `like` to begin from, or () if it has none
 
 
 def blur_of(x: Float[Array, " n"], ties: Ties, step: Scalar, stated: Scalar) -> Float[Array, " n"]:
@@ -59,10 +62,39 @@ def rows_of(data: Screened, whole: Extent, blurs: list[Array] | None, dispersion
     return Rows(points, mass, own, blur)
 
 
+def rows_in(axes: tuple[Axis, ...], counts: Float[Array, "*grid"]) -> Rows:
+    """A histogram's samples, as if they had been rounded to the middles of its even cells."""
+    middles = jnp.meshgrid(*(axis.from_cells(axis.middles) for axis in axes), indexing="ij")
+    points, mass = jnp.stack(middles).reshape(len(axes), -1), counts.ravel()
+    blur = jnp.stack([axis.length / (axis.size * 12**0.5) for axis in axes])[:, None]
+    rows = Rows(points, mass, jnp.ones_like(mass), jnp.broadcast_to(blur, points.shape))
+    return rows if mass.size <= MOST_ROWS else summary(rows, MOST_ROWS)
+
+
+def summary(rows: Rows, most: int) -> Rows:
+    """So many rows, worth at most as many samples. Their order and their repeats do not matter.
+
+    They are all that count, if there are no more, and otherwise lie at even steps of the mass.
+    """
+    points, mass = lax.stop_gradient((rows.points, rows.mass))
+    low, high = (end(points, axis=1, keepdims=True) for end in (jnp.min, jnp.max))
+    slant = (0.618 ** np.arange(len(points), dtype=mass.dtype))[:, None]
+    along = jnp.sum(slant * (points - low) / (high - low + 1e-30), axis=0)
+    order = jnp.argsort(jnp.where(mass > 0, along, jnp.inf), stable=False)
+    running, count = jnp.cumsum(pick(mass, order)), jnp.sum(mass > 0, dtype=np.int32)
+    first = jnp.arange(most, dtype=np.int32)
+    even = count_below(running, (first.astype(mass.dtype) + 0.382) * (running[-1] / most))
+    few = pick(
+        rows[:4], pick(order, jnp.minimum(jnp.where(count > most, even, first), count - 1)), -1
+    )
+    shares = jnp.where(count > most, 1 / most, few[1] * (first < count) / jnp.sum(rows.mass))
+    return Rows(few[0], shares * jnp.minimum(jnp.sum(rows.mass), most), few[2], few[3])
+
+
 def in_base(rows: Rows, places: list[Place]) -> Rows:
     """The rows in base coordinates, given their places along each axis."""
     points, widths = (jnp.stack(x) for x in zip(*((p.base, p.log_unit) for p in places)))
-    blur = jnp.minimum(jnp.exp(jnp.log(rows.blur + 1e-37) - widths), 1e3) + _FINEST
+    blur = jnp.minimum(jnp.exp(jnp.log(rows.blur + 1e-37) - widths), 1e3) + FINEST
     return rows._replace(points=clip(points, -_FURTHEST, _FURTHEST), blur=blur)
 
 
@@ -82,10 +114,15 @@ def scatter(rows: Rows) -> tuple[Float[Array, " dim"], Float[Array, "dim dim"]]:
         weights = weights / jnp.sum(weights)
         shift = jnp.sum(weights * white, axis=1)
         white = white - shift[:, None]
-        floor = _FINEST * triangular.inverse(root)
+        floor = FINEST * triangular.inverse(root)
         spread = jnp.sum(weights * white * white[:, None], axis=2)
         spread = triangular.cholesky(spread + triangular.product(floor, floor.T))
         return (middle + jnp.sum(root * shift, axis=1), triangular.product(root, spread)), None
 
     start = jnp.zeros(dim, shares.dtype), jnp.eye(dim, dtype=shares.dtype)
     return lax.scan(improve, start, jnp.arange(_STEPS) == 0)[0]
+
+
+def left_out_rise(variance: Array) -> Array:
+    """Leaving out a sample raises φ there by its variance, and by more where that is large."""
+    return clip(variance, 0, 1e3) * (1 + clip(variance, 0, 1) / 2)

@@ -1,128 +1,110 @@
-"""Choose a frame: regress each axis on those before it, and see if that shrinks the cells."""
+"""The map from base coordinates to a frame's residuals, which leaves a thin or curved cloud round.
 
-import dataclasses
-import functools
-import math
+The axes are taken in turn, from the first and round. Each later one is measured from a line and
+from curves in those before it, and in a scale that follows them too. The first may lean on the
+others, so that a cloud can be followed along a diagonal. All lengths are in boxes.
+"""
 
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import Scalar, select, take, triangular
-from .._runtime import always, kernel
-from .box import choose_warp, enclose
-from .frame import Frame, aligned, unit_axis
-from .grid import Axis
-from .ranks import rank
-from .rows import LEAST_SIZE, Rows, in_base, scatter
-from .ruler import Ruler
+from .._jax import Scalar, clip, pick, triangular
 
-# An axis is sheared if the residual has less than this share of its spread ...
-_THIN = 0.8
-# ... and more than this many box lengths, below which float32 leaves only noise ...
-_NOISE = 2e-5
-# ... unless rounding is coarser than the new cells for this share of the samples.
-_COMBED = 0.3
-# The warped coordinates must shrink the cells by this many nats more than the plain ones.
-_PLAINER = 0.1
+# The points at which a curve is tabulated.
+KNOTS = 129
+# An asinh whose scale is this many times its range is straight in float32.
+STRAIGHT = 1e4
 
 
-def _span(residual: Array, kept: Array) -> Float[Array, "2"]:
-    ends = (side * jnp.max(jnp.where(kept, side * residual, -jnp.inf)) for side in (-1, 1))
-    return jnp.stack(list(ends)) + jnp.array([-_NOISE, _NOISE], residual.dtype)
+class Bends(NamedTuple):
+    first: Int[Array, ""]  # axis
+    lean: Float[Array, "dim dim"]  # what each axis takes from the others: only the first, if any
+    reach: Float[Array, "dim 2"]  # the start and the length of the knots along each axis
+    curves: Float[Array, "dim dim knots 2"]  # of each axis, in each other: place and ln scale
+    freedom: Scalar  # their effective number of parameters
 
 
-def _residual_axis(like: Axis, residual: Array, mass: Array, span: Array, size: Scalar) -> Axis:
-    tight = dataclasses.replace(unit_axis(like), low=span[0], high=span[1])
-    box = jnp.full(2, jnp.inf, span.dtype), 0 * size, size
-    if like.warp != "none":
-        tight = choose_warp(tight, rank(residual, mass > 0, mass, None), *box, jnp.zeros(2, bool))
-    return enclose(tight, *box)
+@jax.jit
+def on_curve(curve: Float[Array, "knots 2"], reach: Array, v: Array) -> tuple[Array, Array]:
+    """It is level beyond its knots."""
+    place = clip((v - reach[0]) / reach[1], 0, 1 - 1e-6) * (KNOTS - 1)
+    knot = place.astype(jnp.int32)
+    both = pick(jnp.concatenate([curve[:-1], jnp.diff(curve, axis=0)], axis=1), knot)
+    value, log_scale, rise, growth = jnp.unstack(both, axis=-1)
+    return value + (place - knot) * rise, log_scale + (place - knot) * growth
 
 
-def _regress(rows: Rows, axes: tuple[Axis, ...], warped: Array) -> tuple[Frame, Array, list, Rows]:
-    """A frame that has only its slopes yet, and the root of the open axes' scatter.
-
-    Also the rows' places, and the rows in base coordinates.
-    """
-    places = [Ruler(axis, warped).at_x(x) for axis, x in zip(axes, rows.points)]
-    data = in_base(rows, places)
-    frame, index = aligned(axes), jnp.array(_opened(axes))
-    middle, root = scatter(data._replace(points=data.points[index]))
-    slopes = jnp.tril(-jnp.diagonal(root)[:, None] * triangular.inverse(root), -1)
-    slopes, middle = (
-        frame.slopes.at[index[:, None], index].set(slopes),
-        frame.middle.at[index].set(middle),
-    )
-    return (
-        dataclasses.replace(frame, slopes=slopes, middle=middle, warped=warped),
-        root,
-        places,
-        data,
-    )
+@jax.jit
+def _to_unit(inner: Float[Array, "4"], residual: Array) -> tuple[Array, Array]:
+    centre, scale, start, length = inner
+    z = (residual - centre) / scale
+    return (jnp.arcsinh(z) - start) / length, jnp.log(scale * length) + jnp.log1p(z * z) / 2
 
 
-def _opened(axes: tuple[Axis, ...]) -> list[int]:
-    return [a for a, axis in enumerate(axes) if not axis.periodic]
+@jax.jit
+def _from_unit(inner: Float[Array, "4"], unit: Array) -> tuple[Array, Array]:
+    centre, scale, start, length = inner
+    z = jnp.sinh(start + unit * length)
+    return centre + scale * z, jnp.log(scale * length) + jnp.log1p(z * z) / 2
 
 
-def _residuals(frame: Frame, points: Float[Array, "n dim"]) -> Float[Array, "dim n"]:
-    base = [Ruler(axis, frame.warped).at_x(x).base for axis, x in zip(frame.outer, points.T)]
-    return jnp.stack([v - frame.line(b, base) for b, v in enumerate(base)])
+def inner_of(low: Array, high: Array, centre: Array, scale: Array) -> Float[Array, "*dim 4"]:
+    """For residuals from `low` to `high`."""
+    start, end = jnp.arcsinh((jnp.stack([low, high]) - centre) / scale)
+    return jnp.stack([centre, scale, start, end - start], axis=-1)
 
 
-@kernel()
-def regressions(rows: Rows, axes: tuple[Axis, ...]) -> list[Frame]:
-    return [_regress(rows, axes, jnp.array(warped))[0] for warped in (False, True)]
+class Shear(NamedTuple):
+    sheared: Bool[Array, " dim"]  # which axes lay their cells over a residual
+    slopes: Float[Array, "dim dim"]  # of each axis on those before it
+    middle: Float[Array, " dim"]
+    # The residuals' cells are even in an asinh: its centre and scale, and their start and length.
+    inner: Float[Array, "dim 4"]
+    bends: Bends | None = None  # without them, it is straight and the axes are in their own order
 
+    def others(self, b: int) -> list[int]:
+        """The axes that may come before this one."""
+        return [a for a in range(len(self.middle)) if (a != b if self.bends else a < b)]
 
-def outermost(frames: list[Frame], points: Array, kept: Array) -> tuple[Array, Bool[Array, " n"]]:
-    """The few points that `choose_frame` needs of these, and which of them are kept."""
-    residuals = jnp.concatenate([_residuals(frame, points)[1:] for frame in frames])
-    places = jnp.argmax(jnp.where(kept, jnp.concatenate([residuals, -residuals]), -jnp.inf), axis=1)
-    return points[places], kept[places]
+    def lean(self, b: int, centred: Any) -> Any:
+        """What axis b takes from the others, whose base coordinates are measured from `middle`."""
+        return sum(self.bends.lean[b, a] * centred[a] for a in self.others(b)) if self.bends else 0
 
+    def line(self, b: int, v: Any, before: Iterable[int]) -> tuple[Any, Any]:
+        """The place and ln of the scale of axis b, from the leaned coordinates of some others."""
+        place, log_scale = 0, 0.0
+        for a in before:
+            place += self.slopes[b, a] * v[a]
+            if self.bends:
+                bend, growth = on_curve(self.bends.curves[b, a], self.bends.reach[a], v[a])
+                place, log_scale = place + bend, log_scale + growth
+        return place, log_scale
 
-def _shear(
-    rows: Rows, axes: tuple[Axis, ...], size: Scalar, points: Array, kept: Array, warped: Array
-) -> tuple[Frame, Scalar]:
-    """The frame for one kind of base coordinate, and by how many nats it shrinks the cells."""
-    frame, root, places, data = _regress(rows, axes, warped)
-    widths, shares = jnp.diagonal(root), rows.mass / jnp.sum(rows.mass)
-    every = _residuals(frame, points)
-    inner, gains = list(frame.inner), [0 * size] * len(axes)
-    for i, b in list(enumerate(_opened(axes)))[1:]:
-        residual = data.points[b] - frame.line(b, list(data.points))
-        span = _span(every[b], kept)
-        inner[b] = _residual_axis(axes[b], residual, rows.mass, span, size)
-        cell = Ruler(inner[b]).at_x(residual).log_cell
-        gain = jnp.sum(shares * (places[b].log_cell - places[b].log_unit - cell))
-        combed = jnp.sum(
-            shares * (math.sqrt(12) * rows.blur[b] > jnp.exp(cell + places[b].log_unit))
-        )
-        thin = (widths[i] < _THIN * jnp.linalg.norm(root[i])) & (widths[i] > _NOISE)
-        gains[b] = jnp.where(thin & (combed < _COMBED) & (size >= LEAST_SIZE), gain, 0)
-    sheared = jnp.stack(gains) > 0
-    inner = [select(sheared[b], new, old) for b, (new, old) in enumerate(zip(inner, frame.inner))]
-    slopes = jnp.where(sheared[:, None], frame.slopes, 0)
-    frame = dataclasses.replace(frame, inner=tuple(inner), sheared=sheared, slopes=slopes)
-    return frame, jnp.sum(jnp.where(sheared, jnp.stack(gains), 0))
+    def residuals(self, base: list[Array]) -> list[tuple[Array, Any]]:
+        """For each axis, at these base coordinates: its residual, and ln of the scale of that."""
+        centred = [one - middle for one, middle in zip(base, self.middle)]
+        v = [one + self.lean(b, centred) for b, one in enumerate(centred)]
+        lines = [self.line(b, v, self.others(b)) for b in range(len(v))]
+        return [((one - place) * jnp.exp(-scale), scale) for one, (place, scale) in zip(v, lines)]
 
+    def to_unit(self, b: int, residual: Array, log_scale: Any) -> tuple[Array, Array]:
+        """From a residual to its share of the way across the cells, and ln of their span."""
+        unit, log_span = _to_unit(self.inner[b], residual)
+        return unit, log_span + log_scale
 
-@kernel(host=always)
-def choose_frame(
-    rows: Rows,
-    axes: tuple[Axis, ...],
-    size: Scalar,
-    points: Float[Array, "n dim"],
-    kept: Bool[Array, " n"],
-) -> Frame:
-    """Of the frames before and after the warps, that with the finer cells where the data are.
+    def from_unit(self, b: int, unit: Array, line: tuple[Any, Any]) -> tuple[Array, Array]:
+        residual, log_span = _from_unit(self.inner[b], unit)
+        return line[0] + residual * jnp.exp(line[1]), log_span + line[1]
 
-    It is chosen on `rows`, and holds all of the `points` that are kept.
-    """
-    kinds = jnp.array([False, True])
-    frames, gains = lax.map(functools.partial(_shear, rows, axes, size, points, kept), kinds)
-    better = gains[1] > gains[0] + _PLAINER
-    frame = dataclasses.replace(take(frames, better.astype(jnp.int32)), outer=axes)
-    return select(jnp.any(frame.sheared), frame, aligned(axes))
+    @property
+    def sides(self) -> Float[Array, "dim dim"]:
+        """The frame's edges as columns, were it straight."""
+        eye = jnp.eye(len(self.middle), dtype=self.middle.dtype)
+        # The slopes are triangular in some order, so this series ends.
+        back = eye + triangular.product(self.slopes, eye + self.slopes)
+        back = triangular.product(eye - self.bends.lean, back) if self.bends else back
+        return back * jnp.where(self.sheared, self.inner[:, 1] * self.inner[:, 3], 1)

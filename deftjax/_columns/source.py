@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._jax import each_of, pytree, static, zeros_unless
 from .._runtime import always, kernel
@@ -20,7 +20,6 @@ from .lines import Across
 from .outside import Outside, outside_of
 from .parting import Discrete, Marks, any_marked, take_out
 from .ranks import thinned
-from .rows import Rows
 from .screening import Extent, Samples, Screened
 
 
@@ -63,12 +62,6 @@ class Source(abc.ABC):
     @abc.abstractmethod
     def outside(self, axes: tuple[Axis, ...], layout: Layout) -> Outside | None: ...
 
-    @abc.abstractmethod
-    def outer_rows(
-        self, table: Rows, axes: tuple[Axis, ...]
-    ) -> tuple[Float[Array, "n dim"], Bool[Array, " n"]]:
-        """Points among which are the outermost in any frame of the `table`, and which count."""
-
 
 @pytree
 class AtOnce(Source):
@@ -107,13 +100,7 @@ class AtOnce(Source):
         needed = ((self.extent.num_dropped > 0) | layout.like) & (self.code == Status.OK)
         return zeros_unless(needed, partial(outside_of, layout=layout), self.samples, axes)
 
-    def outer_rows(self, table: Rows, axes: tuple[Axis, ...]) -> tuple[Array, Array]:
-        return _within(self.data, self.extent), self.data.kept
-
 
 @kernel("binning", host=always, blas=lambda *args: args[1].value_slots is not None, passed_on=True)
 def _binned(data: Screened, cells: Cells, binning: str) -> Float[Array, "*grid"]:
     return bin_points(cells.axes, cells.points(data), data.mass, binning, cells.value_slots)
-
-
-_within = kernel(host=always, passed_on=True)(Screened.within)

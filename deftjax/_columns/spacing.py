@@ -129,8 +129,7 @@ def has_ties(ranks: Ranks) -> Bool[Array, ""]:
     return jnp.sum(_is_last(ranks)) < (1 - _BY_CHANCE) * ranks.rows
 
 
-def glance(ranks: Ranks, opens: bool) -> Glance:
-    """Unless it `opens`, only gaps are closed, and so every row keeps its density."""
+def glance(ranks: Ranks) -> Glance:
     (lower, middle, upper), gaps, farness = _gaps_of(ranks)
     x, unit = ranks.values, upper - lower
     body, tied = jnp.stack([x[0], ranks.largest]) - middle, has_ties(ranks)
@@ -138,15 +137,14 @@ def glance(ranks: Ranks, opens: bool) -> Glance:
     def stretched() -> tuple[Spacing, Array]:
         own = jnp.diff(ranks.track(jnp.stack([lower, upper])))[0]
         parts, ends = _closed(ranks, farness, middle, own, body)
-        if opens:
-            parts = jnp.hstack([parts, tied * _opened(ranks, gaps, middle, own)])
+        parts = jnp.hstack([parts, tied * _opened(ranks, gaps, middle, own)])
         return Spacing(*pick(parts, highest(-lax.stop_gradient(parts[0]), parts.shape[1]), 1)), ends
 
     def untouched() -> tuple[Spacing, Array]:
-        count = min(_GAPS, x.size) + min(SLOTS, x.size) * opens
+        count = min(_GAPS, x.size) + min(SLOTS, x.size)
         return Spacing(*jnp.zeros((3, count), x.dtype)), body
 
-    needed = jnp.any(farness > _FAR) | (tied & opens)
+    needed = jnp.any(farness > _FAR) | tied
     return Glance(middle, unit, *if_needed(needed, stretched, untouched), tied)
 
 

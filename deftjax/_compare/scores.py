@@ -67,7 +67,7 @@ def _quantiles(column: Mass, mass: Mass, scores: Array) -> Array:
 
 
 def _glance(column: Mass, mass: Mass, repeats: Mass) -> Glance:
-    return glance(rank(column, mass > 0, mass, repeats), opens=True)
+    return glance(rank(column, mass > 0, mass, repeats))
 
 
 def fit_scorer(

@@ -16,7 +16,7 @@ class Model(NamedTuple):
     solver: str
     scale: str  # "chosen", "fixed", "tuned" per axis, or "pooled"
     binning: str
-    local: bool = False  # whether the spectral default's smoothness may vary in space
+    modal: bool = False  # whether the field is in modes: the default in 2D and 3D, and its lines
     blurred: bool = False  # whether the data leave open which cell each came from
 
     @property

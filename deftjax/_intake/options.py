@@ -262,8 +262,8 @@ def _model(options: dict[str, Any], tuned: bool, blurred: bool) -> Model:
         solver = "cyclic" if len(shape) == 1 and alpha and not blurred else "spectral"
     tuned = tuned and len(shape) > 1 and alpha is not None
     scale = "fixed" if options["length_scale"] is not None else "tuned" if tuned else "chosen"
-    local = alpha is None and len(shape) > 1
-    return Model(alpha, solver, scale, options["binning"], local, blurred)
+    modal = alpha is None and len(shape) > 1
+    return Model(alpha, solver, scale, options["binning"], modal, blurred)
 
 
 def _as_observed(plan: Plan, atoms: Any, observing: Observing) -> Plan:

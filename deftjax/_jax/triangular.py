@@ -26,6 +26,18 @@ def cholesky(matrix: Matrix) -> Matrix:
     return _assemble(rows)
 
 
+def of_rows(rows: Float[Array, "few dim"]) -> Float[Array, "few few"]:
+    """The factor of rows · rowsᵀ by Gram and Schmidt, which keep the width of what is thin."""
+    units, found = [], []
+    for row in rows:
+        parts = [jnp.sum(row * unit) for unit in units]
+        rest = row - sum(part * unit for part, unit in zip(parts, units))
+        length = jnp.sqrt(jnp.sum(rest * rest))
+        units.append(rest / length)
+        found.append([*parts, length])
+    return _assemble(found)
+
+
 def solve(lower: Matrix, columns: Sequence[Array]) -> list[Array]:
     """lower⁻¹ x, with one array for each component of x."""
     found: list[Array] = []

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._jax import Scalar, count_below, count_up_to, select, take
+from .._jax import Scalar, count_below, count_up_to, pick, select, take
 from .._status import Status, first_of
 from .density import Density, Fit, fit_density
 from .rows import Code, Column, Rows, screen, surveyed, surveyed_together, verdict
@@ -28,7 +28,7 @@ class Target(NamedTuple):
 
 
 def _convergence(fit: Fit) -> Code:
-    return first_of((~jnp.all(fit.converged), Status.NOT_CONVERGED))
+    return first_of((~jnp.all(jnp.isfinite(fit.optimism)), Status.NOT_CONVERGED))
 
 
 def _entropy(rows: Rows, fit: Fit) -> Scalar:
@@ -44,8 +44,8 @@ def information(rows: Rows, split: int) -> tuple[Scalar, Code]:
     """Between the columns before `split` and the others."""
     sides = np.split(np.arange(len(rows.columns)), [split])
     rows = surveyed(rows, opens=True)
-    joint = fit_density(rows, [side[0] for side in sides if len(side) == 1])
-    pairs = [fit_density(rows.only(side)) for side in sides if len(side) > 1]
+    joint = fit_density(rows, [side[0] for side in sides if len(side) == 1], labels=True)
+    pairs = [fit_density(rows.only(side), labels=True) for side in sides if len(side) > 1]
     value = joint.apart + sum(_entropy(rows, fit) for fit in pairs) - _entropy(rows, joint)
     return verdict(value, rows.code, *map(_convergence, (joint, *pairs)))
 
@@ -64,14 +64,16 @@ def _above_noise(raw: Scalar, noise: Scalar, kind: str) -> Scalar:
 def _beside_point_masses(rows: Rows, levels: Column, widths: Column) -> Fit:
     """A row at one of the target's `levels` has the share of all such, over that level's width."""
     pointed = rows.kept & (widths > 0)
-    others = screen(jnp.where(rows.kept & ~pointed, rows.columns, jnp.nan).T)
+    others = screen(jnp.where(rows.kept & ~pointed, rows.columns, jnp.nan).T, rows.weights)
     others = select(others.code == Status.OK, others, rows)
-    fit, count = fit_density(surveyed(others)), jnp.sum(rows.kept, dtype=levels.dtype)
-    ordered = jnp.sort(jnp.where(pointed, levels, jnp.inf))
-    ties = jnp.maximum(count_up_to(ordered, levels) - count_below(ordered, levels), 1)
-    own = jnp.log(ties / count) - jnp.log(jnp.where(pointed, widths, 1))
-    own = jnp.where(pointed, own, fit.log_density + jnp.log(jnp.sum(others.kept) / count))
-    optimism = fit.optimism * rows.mean(~pointed * 1.0) + rows.mean(pointed / ties) / 2
+    fit = fit_density(surveyed(others))
+    ordered, own = lax.sort((jnp.where(pointed, levels, jnp.inf), rows.own), is_stable=False)
+    below = jnp.cumsum(jnp.pad(own, (1, 0)))
+    ties = pick(below, count_up_to(ordered, levels)) - pick(below, count_below(ordered, levels))
+    ties = jnp.where(pointed, jnp.maximum(ties, rows.own), 1)
+    own = jnp.log(ties / below[-1]) - jnp.log(jnp.where(pointed, widths, 1))
+    own = jnp.where(pointed, own, fit.log_density + jnp.log(rows.mean(others.kept * 1.0)))
+    optimism = fit.optimism * rows.mean(~pointed * 1.0) + rows.mean(pointed * rows.own / ties) / 2
     return fit._replace(log_density=own, optimism=optimism)
 
 

@@ -14,15 +14,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax import Scalar, ratio, select, steady_log, take
+from .._jax import Scalar, clip, ratio, select, steady_log, take
 from ..core._solvers import product
+from .dependence import label_means
 from .rows import Column, Columns, Kept, Rows
 
 # A knot is the mean of the samples within this many normal scores. With more knots or less reach
 # the map is noisier, and with fewer it leaves more of a hard edge to the field.
 _KNOTS, _REACH = 11, 1.2
-# Knots are at least this far apart, in standard units, so that ties have a finite density.
-_FINEST = 1e-5
+# Knots are at least this far apart, in standard units, so that they have a finite slope: where ties
+# have been spread, and where they have not. The second is also the least share of their size.
+_FINEST, _FINEST_TIED = 1e-7, 1e-5
 # Beyond its ends a spline is straight for about this many normal scores, and then logarithmic.
 _STRAIGHT = 2.0
 # Two ways to shear are blended by their log likelihoods per row, over about this many nats.
@@ -53,40 +55,56 @@ class Spline(NamedTuple):
         return y0 + (y1 - y0) * f * ratio(s * f + d0 * g, below) + tail, ratio(slope, stretch)
 
 
-def _near_knots(scores: Column) -> Float[Array, "knots n"]:
-    centres = scores[0] * np.linspace(1, -1, _KNOTS, dtype=scores.dtype)[:, None]
+def _near_knots(scores: Column, lowest: Scalar) -> Float[Array, "knots n"]:
+    centres = lowest * np.linspace(1, -1, _KNOTS, dtype=scores.dtype)[:, None]
     return jnp.maximum(1 - ((scores - centres) / _REACH) ** 2, 0) ** 3
 
 
 def _smoother(kept: Kept, dtype: np.dtype) -> tuple[Float[Array, "knots n"], Array]:
     """The weights of the sorted rows in each knot, and the mean of their normal scores."""
     size, rank = jnp.sum(kept, dtype=dtype), jnp.arange(kept.size, dtype=dtype)
-    scores = math.sqrt(2) * lax.erf_inv((2 * jnp.minimum(rank, size - 1) + 1) / size - 1)
-    weights = _near_knots(scores) * (rank < size)
-    weights /= product(weights, jnp.ones_like(rank))[:, None]
-    return weights, product(weights, scores)
+    return _knots_of((2 * jnp.minimum(rank, size - 1) + 1) / size - 1, rank < size, size)
 
 
-def _fit_spline(x: Column, kept: Kept, weights: Array, values: Array) -> Spline:
-    ordered = lax.sort(jnp.where(kept, x, _LAST), is_stable=False)
-    return _through(product(weights, ordered), values)
+def _knots_of(levels: Column, mass: Column, size: Scalar) -> tuple[Float[Array, "knots n"], Array]:
+    """From the rows' levels in the cdf, which run from −1 to 1."""
+    levels = clip(jnp.append(1 / size - 1, levels), -1 + 1e-6, 1 - 1e-6)
+    scores = math.sqrt(2) * lax.erf_inv(levels)
+    weights = _near_knots(scores[1:], scores[0]) * mass
+    weights /= product(weights, jnp.ones_like(scores[1:]))[:, None]
+    return weights, product(weights, scores[1:])
+
+
+def _fit_spline(x: Column, rows: Rows) -> Spline:
+    x = jnp.where(rows.kept, x, _LAST)
+    if rows.weights is None:
+        ordered, (weights, values) = lax.sort(x, is_stable=False), _smoother(rows.kept, x.dtype)
+    else:
+        ordered, mass = lax.sort((x, rows.weights), is_stable=False)
+        size = jnp.sum(mass)
+        weights, values = _knots_of((2 * jnp.cumsum(mass) - mass) / size - 1, mass, size)
+    places = _apart(product(weights, ordered), _FINEST)
+    chords = jnp.pad(ratio(jnp.diff(values), jnp.diff(places)), 1, "edge")
+    # This is near the chords' logarithmic mean, which is exact for a log-normal of any width.
+    slopes = (chords[:-1] + chords[1:] + 4 * jnp.sqrt(chords[:-1]) * jnp.sqrt(chords[1:])) / 6
+    return Spline(jnp.stack([places, values, slopes]))
 
 
 def spline_of(quantiles: Column, scores: Column) -> Spline:
     """From quantiles, in standard units, and the normal scores of their levels."""
-    weights = _near_knots(scores) * jnp.exp(-(scores**2) / 2)
+    weights = _near_knots(scores, scores[0]) * jnp.exp(-(scores**2) / 2)
     weights /= jnp.sum(weights, axis=1, keepdims=True)
-    return _through(product(weights, quantiles), product(weights, scores))
-
-
-def _through(places: Float[Array, " knots"], values: Float[Array, " knots"]) -> Spline:
-    steps = np.arange(_KNOTS, dtype=places.dtype) - _KNOTS // 2
-    places += _FINEST * steps * (1 + jnp.abs(places))
+    places, values = _apart(product(weights, quantiles), _FINEST_TIED), product(weights, scores)
     widths = jnp.diff(places)
     widths, chords = (jnp.pad(x, 1, "edge") for x in (widths, ratio(jnp.diff(values), widths)))
     # The slope of the parabola through three knots: beside a gap, it is that of the dense side.
     share = ratio(widths[1:], widths[1:] + widths[:-1])
     return Spline(jnp.stack([places, values, share * chords[:-1] + (1 - share) * chords[1:]]))
+
+
+def _apart(places: Float[Array, " knots"], least: float) -> Float[Array, " knots"]:
+    steps = np.arange(_KNOTS, dtype=places.dtype) - _KNOTS // 2
+    return places + steps * (least + _FINEST_TIED * jnp.abs(places))
 
 
 def _fit_shear(columns: Columns, shares: Column) -> Float[Array, "dim dim"]:
@@ -95,7 +113,9 @@ def _fit_shear(columns: Columns, shares: Column) -> Float[Array, "dim dim"]:
     covariance = product(centred * shares, centred.T)
     shear = jnp.eye(len(columns), dtype=shares.dtype)
     for a in range(len(columns) - 1):
-        slopes = (np.arange(len(columns)) > a) * covariance[a] / (covariance[a, a] + _FINEST**2)
+        slopes = (
+            (np.arange(len(columns)) > a) * covariance[a] / (covariance[a, a] + _FINEST_TIED**2)
+        )
         shear -= slopes[:, None] * shear[a]
         covariance -= slopes[:, None] * covariance[a]
     return shear
@@ -106,10 +126,13 @@ class Mapped(NamedTuple):
     slopes: Float[Array, "*ways dim n"]  # of each score in its own column
 
     @property
+    def log_slope(self) -> Float[Array, "*ways n"]:
+        return jnp.sum(steady_log(self.slopes), axis=-2)
+
+    @property
     def log_density(self) -> Float[Array, "*ways n"]:
         """That the rows would have, in standard units, if their scores were standard normal."""
-        each = steady_log(self.slopes) - (self.scores**2 + math.log(2 * math.pi)) / 2
-        return jnp.sum(each, axis=-2)
+        return self.log_slope - jnp.sum(self.scores**2 + math.log(2 * math.pi), axis=-2) / 2
 
 
 class _Stage(NamedTuple):
@@ -167,23 +190,29 @@ def _standardised(columns: Columns, kept: Kept, unit: Array) -> Mapped:
     return Mapped(jnp.where(kept, ratio(columns, unit), 0), jnp.ones_like(columns))
 
 
-def normalise(rows: Rows) -> tuple[Normaliser, Mapped, Mapped]:
-    """The map, what it makes of these samples, and what the splines alone make of them."""
+def normalise(rows: Rows, labels: bool) -> tuple[Normaliser, Mapped, Mapped, Scalar]:
+    """The map, what it makes of these samples, and what the splines alone make of them.
+
+    Last come its parameters beside the splines'. The means of any `labels` are no part of the map.
+    """
     assert rows.unit is not None
-    columns, kept, unit = rows.columns, rows.kept, rows.unit[:, None]
-    shares = kept / jnp.sum(kept, dtype=columns.dtype)
-    smoother, start = _smoother(kept, columns.dtype), _standardised(columns, kept, unit)
+    columns, unit, dim = rows.columns, rows.unit[:, None], len(rows.columns)
+    shares, start = rows.mass / rows.size, _standardised(columns, rows.kept, unit)
 
-    def step(before: Mapped, shearing: Array | None) -> tuple[Mapped, _Stage]:
-        shear = None if shearing is None else _fit_shear(before.scores, shares * shearing)
-        fit = jax.vmap(lambda column: _fit_spline(column, kept, *smoother))
-        stage = _Stage(shear, fit(_sheared(shear, before.scores)))
-        return stage.apply(before), stage
+    def step(before: Mapped, way: Array | None) -> tuple[Mapped, tuple[_Stage, Scalar]]:
+        count = 0 * shares[0]
+        if labels and rows.levels is not None:
+            means, count = label_means(before.scores, rows.levels, rows.mass)
+            before = before._replace(scores=before.scores - (way == 1) * means)
+        shear = None if way is None else _fit_shear(before.scores, shares * (way > 0))
+        splines = jax.vmap(lambda x: _fit_spline(x, rows))(_sheared(shear, before.scores))
+        return _Stage(shear, splines).apply(before), (_Stage(shear, splines), count)
 
-    if len(columns) == 1:
-        mapped, stage = step(start, None)
-        return Normaliser(unit, stage, None), mapped, mapped
-    ways, stages = _in_turn(step, start, np.arange(3) > 0)
+    if dim == 1:
+        mapped, (stage, none) = step(start, None)
+        return Normaliser(unit, stage, None), mapped, mapped, none
+    ways, (stages, counts) = _in_turn(step, start, np.arange(3))
     _, first, second = product(ways.log_density, shares)
-    share = jax.nn.sigmoid((first - second) / _BLEND)
-    return Normaliser(unit, stages, share), _blended(ways, share), take(ways, 0)
+    share = jnp.where(counts[1] > 0, 1, jax.nn.sigmoid((first - second) / _BLEND))
+    freedom = counts[1] + dim * (dim - 1) / 2
+    return Normaliser(unit, stages, share), _blended(ways, share), take(ways, 0), freedom

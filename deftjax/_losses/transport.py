@@ -21,7 +21,7 @@ _PASSES = 3
 def as_masses(rows: Rows) -> tuple[Array, Array]:
     """Places and masses. The rows that do not count lie on one that does."""
     x = rows.columns[0]
-    return jnp.where(rows.kept, x, x[jnp.argmax(rows.kept)]), rows.kept / jnp.sum(rows.kept)
+    return jnp.where(rows.kept, x, x[jnp.argmax(rows.kept)]), rows.own / jnp.sum(rows.own)
 
 
 def area_between(first: tuple[Array, Array], second: tuple[Array, Array]) -> Scalar:

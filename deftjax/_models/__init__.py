@@ -1,6 +1,6 @@
 """The models: which priors to try on a histogram, and how the evidence weighs them.
 
-Each returns a `Mixture` of fitted priors, which `fit_histogram` reports in data units.
+Each returns a `Mixture` of fitted priors or a `Modal`, which `fit_histogram` reports in data units.
 """
 
 from .check import has_left_the_box, is_grid_limited, misfit
@@ -8,19 +8,23 @@ from .fit import Result, fit_histogram, lengths_at
 from .kernels import field_kernel
 from .lines import for_each_line, to_fit
 from .local import occam
-from .masses import to_log_mass
+from .masses import held_down, neighbours, to_log_mass
 from .mixture import Mixture
+from .modal import Modal
 
 __all__ = [
     "Mixture",
+    "Modal",
     "Result",
     "field_kernel",
     "fit_histogram",
     "for_each_line",
     "has_left_the_box",
+    "held_down",
     "is_grid_limited",
     "lengths_at",
     "misfit",
+    "neighbours",
     "occam",
     "to_fit",
     "to_log_mass",

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._columns import Chart, Grid, Histogram, SampleCdf, density_of, log_volumes
+from .._columns import Chart, Histogram, SampleCdf, density_of, log_volumes
 from .._intake import Model, Scale
-from .._jax import Scalar, log_sum, triangular
+from .._jax import Scalar, log_sum
 from .._observed import as_observed, likelihood_of, past_censoring_of, respread, to_compare
 from .._status import Status, first_of
 from ..core._theory import Likelihood, log_length
@@ -18,7 +18,8 @@ from .kernels import field_kernel
 from .local import fit_local, occam
 from .masses import soften, to_log_mass, with_own_spread
 from .metric import fit_metric, fit_metric_about_base
-from .mixture import Mixture
+from .mixture import Mixture, box_lengths, in_data_units
+from .modal import Modal, fit_modal
 from .plain import fit_fixed, fit_plain
 
 
@@ -35,36 +36,18 @@ class Result(NamedTuple):
     base_log_ratio: Float[Array, ""] | None = None
 
 
-def box_lengths(grid: Grid) -> Float[Array, " dim"]:
-    return jnp.stack([axis.length for axis in grid.axes])
-
-
-def _stretch(metric: Float[Array, "dim dim"], histogram: Histogram) -> tuple[Array, Array]:
-    """The prior's metric along the grid's axes: a length for each, and their correlations."""
-    lengths = box_lengths(histogram.grid)
-    if histogram.frame is not None:
-        sides = histogram.frame.sides
-        metric = triangular.product(triangular.product(sides, metric), sides.T)
-    widths = jnp.sqrt(jnp.diagonal(metric))
-    return lengths * widths, metric / (widths * widths[:, None])
-
-
 def lengths_at(mixture: Mixture, t: Float[Array, ""], histogram: Histogram) -> Float[Array, "*dim"]:
     """ℓ in data units for one prior of a mixture: a scalar in 1D."""
     relative, grid = jnp.exp(log_length(mixture.problem, t)), histogram.grid
     if grid.ndim == 1:
         return relative * grid.axes[0].length
-    return relative * _stretch(mixture.metric, histogram)[0]
+    return relative * in_data_units(mixture.metric, histogram)[0]
 
 
-def _evidence_offset(mixture: Mixture, histogram: Histogram) -> Float[Array, ""]:
-    """What turns one prior's evidence into the log density of the data, in their units."""
-    likelihood, frame = mixture.problem.likelihood, histogram.frame
-    if frame is None:
-        volumes = log_volumes(histogram.grid)
-    else:
-        chart = Chart(frame)
-        volumes = chart.log_volume(chart.middles())
+def _evidence_offset(likelihood: Likelihood, histogram: Histogram) -> Float[Array, ""]:
+    """What turns a prior's evidence into the log density of the data, in their units."""
+    frame = histogram.frame
+    volumes = log_volumes(histogram.grid) if frame is None else Chart(frame).middles().log_volume
     return likelihood.baseline() - jnp.sum(likelihood.counts * volumes)
 
 
@@ -92,10 +75,40 @@ def _fit_model(
         return fit_local(likelihood, model.solver)
     if likelihood.log_base is not None:
         return fit_metric_about_base(likelihood, periodic, model)
-    return fit_metric(likelihood, periodic, model, histogram.observed.outline is not None)
+    return fit_metric(likelihood, periodic, model, False)
 
 
-def _base_log_ratio(mixture: Mixture, likelihood: Likelihood, model: Model) -> Float[Array, ""]:
+class _Found(NamedTuple):
+    log_mass: Float[Array, "*grid"]
+    length_scale: Float[Array, "*dim"]
+    correlation: Float[Array, "dim dim"]
+    alpha: Scalar
+    converged: Bool[Array, ""]
+    likelihood: Likelihood  # whose baseline the evidence is measured from
+
+
+def _of_modes(fit: Modal, histogram: Histogram) -> _Found:
+    prior, finite = fit.field.prior, jnp.isfinite(jnp.sum(fit.log_mass))
+    return _Found(fit.log_mass, *fit.scale(prior, histogram), prior.alpha, finite, fit.likelihood)
+
+
+def _of_mixture(mixture: Mixture, counts: Array, histogram: Histogram, model: Model) -> _Found:
+    grid, exposure, data = histogram.grid, mixture.log_exposure, mixture.problem.likelihood
+    values = data.with_base(mixture.solution.field.values)
+    log_mass = mixture.average(jax.vmap(lambda x: to_log_mass(x, grid, model, exposure))(values))
+    direct = model.alpha is None and not model.blurred and data.log_selection is None
+    if direct and model.one_open_axis and grid.axes[0].warp != "none":
+        log_mass = with_own_spread(log_mass, counts, grid.axes[0])
+    best = mixture.best
+    scale = lengths_at(best, best.solution.t, histogram), in_data_units(best.metric, histogram)[1]
+    finite = jnp.isfinite(jnp.max(mixture.evidence) + jnp.sum(log_mass))
+    converged = jnp.any(mixture.solution.converged) & finite
+    return _Found(log_mass, *scale, best.problem.alpha, converged, best.problem.likelihood)
+
+
+def _base_log_ratio(
+    mixture: Mixture | Modal, likelihood: Likelihood, model: Model
+) -> Float[Array, ""]:
     """The base alone has a level field, whose one free mode the evidence integrates."""
     counts, level = likelihood.counts, jnp.zeros_like(likelihood.counts)
     level += log_sum(likelihood.log_curvature(level)) - jnp.log(jnp.sum(counts))
@@ -106,7 +119,7 @@ def _base_log_ratio(mixture: Mixture, likelihood: Likelihood, model: Model) -> F
 @field_kernel()
 def fit_histogram(
     histogram: Histogram, cdf: SampleCdf, scale: Scale | None, model: Model, charge: Scalar
-) -> tuple[Result, Mixture]:
+) -> tuple[Result, Mixture | Modal]:
     """`charge` is added to the log evidence."""
     grid, valid = histogram.grid, jnp.array(True)
     log_lengths, correlation = jnp.zeros(grid.ndim), jnp.eye(grid.ndim)
@@ -119,26 +132,16 @@ def fit_histogram(
     counts = histogram.counts if histogram.framed is None else histogram.framed
     counts = counts if model.alpha else soften(counts, grid.periodic)
     likelihood = likelihood_of(counts, histogram, model)
-    exposure = likelihood.log_exposure
-    mixture = _fit_model(likelihood, histogram, model, log_lengths, correlation)
-    if frame is not None:
-        one = mixture.best
-        variance = one.problem.variance(one.solution.t, one.solution.field)
-        mixture = mixture._replace(variance=variance[None])
-
-    values = mixture.problem.likelihood.with_base(mixture.solution.field.values)
-    log_mass = mixture.average(jax.vmap(lambda x: to_log_mass(x, grid, model, exposure))(values))
-    direct = model.alpha is None and not model.blurred and likelihood.log_selection is None
-    if direct and model.one_open_axis and grid.axes[0].warp != "none":
-        log_mass = with_own_spread(log_mass, counts, grid.axes[0])
-    best = mixture.best
-    length_scale = lengths_at(best, best.solution.t, histogram)
+    if model.modal:
+        mixture = fit_modal(likelihood, grid, model, histogram.observed.outline is not None)
+        found = _of_modes(mixture, histogram)
+    else:
+        mixture = _fit_model(likelihood, histogram, model, log_lengths, correlation)
+        found = _of_mixture(mixture, counts, histogram, model)
+    log_mass, length_scale, converged = found.log_mass, found.length_scale, found.converged
     if scale is not None:
         length_scale = scale.lengths.reshape(length_scale.shape)
-    log_evidence = mixture.total_evidence + _evidence_offset(best, histogram)
-
-    finite = jnp.isfinite(jnp.max(mixture.evidence) + jnp.sum(log_mass))
-    converged = jnp.any(mixture.solution.converged) & finite
+    log_evidence = mixture.total_evidence + _evidence_offset(found.likelihood, histogram)
     # A frame's masses are checked once they have been moved to the grid.
     worst = Misfit(*jnp.zeros(4))
     if frame is None:
@@ -163,8 +166,8 @@ def fit_histogram(
     reported = (
         density_of(log_mass, grid),
         length_scale,
-        _stretch(best.metric, histogram)[1],
-        best.problem.alpha,
+        found.correlation,
+        found.alpha,
         log_evidence + charge,
     )
     reported = (jnp.where(ok, x, jnp.nan) for x in reported)

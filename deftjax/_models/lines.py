@@ -1,4 +1,4 @@
-"""The lines of point masses in 2D. Each is a fit of the 1D default to the rows along it."""
+"""The lines of point masses in 2D. Each is a field in modes, fitted to the rows along it."""
 
 from collections.abc import Callable
 from functools import partial
@@ -21,7 +21,6 @@ from .._intake import Model
 from .._jax import take, zeros_unless
 from .._status import Status
 from .fit import Result, fit_histogram
-from .mixture import Mixture
 
 T = TypeVar("T")
 
@@ -32,7 +31,7 @@ def to_fit(counts: Float[Array, "slots+1 cells"]) -> Float[Array, "slots cells"]
 
 
 def for_each_line(
-    function: Callable[[Histogram, Result, Mixture, Model, Any], T],
+    function: Callable[[Histogram, Result, Any, Model, Any], T],
     atoms: PointMasses,
     binning: str,
     extras: Any = (None, None),
@@ -47,7 +46,7 @@ def for_each_line(
     def of_line(periodic: bool, counts: Array, extra: Any) -> T:
         axis = Axis(zero, zero + counts.size, zero, zero, zero > 0, counts.size, periodic, "none")
         grid = Grid((axis,), jnp.zeros((2, 1), zero.dtype))
-        model = Model(None, "spectral" if periodic else "auto", "chosen", binning)
+        model = Model(None, "spectral", "chosen", binning, modal=True)
         histogram = Histogram(grid, counts, jnp.int32(Status.OK), jnp.int32(0))
         return function(
             histogram,

@@ -61,15 +61,19 @@ def soften(counts: Float[Array, "*grid"], periodic: tuple[bool, ...]) -> Float[A
     return jnp.where(few, soft * (soft > 1e-6 * jnp.max(soft)), counts)
 
 
+def held_down(log_mass: Float[Array, "*grid"], log_exposure: Array | None) -> Array:
+    """Nothing holds a field down outside the box, where it would take all the precision."""
+    if log_exposure is None:
+        return log_mass
+    highest = jnp.max(jnp.where(log_exposure > -2, log_mass, -jnp.inf)) + 1.5
+    return jnp.where(log_mass > highest, highest, log_mass)
+
+
 def to_log_mass(
     values: Float[Array, "*grid"], grid: Grid, model: Model, log_exposure: Array | None = None
 ) -> Float[Array, "*grid"]:
     """The normalised log probability of each cell, from a field's values."""
-    log_mass = -values
-    if log_exposure is not None:
-        # Nothing holds the field down outside the box, where it would take all the precision.
-        highest = jnp.max(jnp.where(log_exposure > -2, log_mass, -jnp.inf))
-        log_mass = jnp.minimum(log_mass, highest + 1.5)
+    log_mass = held_down(-values, log_exposure)
     if model.alpha is None and model.binning == "linear":
         # Linear binning adds a variance of 1/6 cell² to the values at the centres, and of 1/12 to
         # the cells' masses, which 1D answers keep. The default takes it out again, by moving mass

@@ -1,11 +1,9 @@
-"""The default on the spectral solver: a length scale per axis, correlations and α, by evidence.
+"""`tune`, and the default on one periodic axis: a metric and α, by evidence.
 
-The prior penalises (−∇·M∇)^α about a free Gaussian trend. The flow finds the best t for an even
-M and α = 3; from there optax's L-BFGS climbs the evidence in all parameters at once. In 2D and 3D
-one of them is a power: the prior is softer by that power of the first fit's roughness.
+The prior penalises (−∇·M∇)^α, by default about a free Gaussian trend. The flow finds the best t for
+an even M and α = 3; from there optax's L-BFGS climbs the evidence in all parameters at once.
 """
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -32,16 +30,14 @@ from ..core._theory import (
     spectral_solver,
 )
 from .mixture import DOUBT, Mixture, alone, weighed
-from .roughness import PRICE, Roughness, roughness_of
 
 Parameters = Float[Array, " parameters"]
 
 # Weak Gaussian priors give the evidence a peak even where it is flat, as it is for Gaussian data.
-# These are the widths for t / α, each coordinate of ln M, the power, and the logit of α.
-_T_WIDTH, _METRIC_WIDTH, _POWER_WIDTH, _ALPHA_WIDTH = 4.0, 1.0, 0.5, 1.0
-_FIRST_POWER = 0.5
-# Inside a support or about a base the field may well be flat, so there the trend's size is learned
-# too. It is e to this many times a parameter of this width.
+# These are the widths for t / α, each coordinate of ln M, and the logit of α.
+_T_WIDTH, _METRIC_WIDTH, _ALPHA_WIDTH = 4.0, 1.0, 1.0
+# About a base the field may well be flat, so there the trend's size is learned too.
+# It is e to this many times a parameter of this width.
 _TREND_STEP, _TREND_WIDTH = 3.0, 2.0
 _ALPHA_RANGE = (2.0, 4.0)
 # The budget of the ascent. A step whose solves are cut short, as on very sharp data, takes long
@@ -74,51 +70,35 @@ def _exp(matrix: Float[Array, "dim dim"]) -> Float[Array, "dim dim"]:
     return result
 
 
-class _Data(NamedTuple):
-    likelihood: Likelihood
-    roughness: Roughness | None
-
-
 class _Family(NamedTuple):
-    """Priors by their parameters: t / α, ln M, any size of the trend, any power, and α's logit."""
+    """Priors by their parameters: t / α, ln M, any size of the trend, and α's logit."""
 
     solver: Spectral
     alpha: int | None
-    local: bool
     shrunk: bool  # whether the trend's size is learned
 
     @property
     def widths(self) -> np.ndarray:
         metric = [_METRIC_WIDTH] * len(_traceless_basis(len(self.solver.shape)))
-        others = (
-            [_TREND_WIDTH] * self.shrunk
-            + [_POWER_WIDTH] * self.local
-            + [_ALPHA_WIDTH] * (self.alpha is None)
-        )
+        others = [_TREND_WIDTH] * self.shrunk + [_ALPHA_WIDTH] * (self.alpha is None)
         return np.array([_T_WIDTH, *metric, *others])
 
-    def prior(self, data: _Data, x: Parameters) -> tuple[Problem, Scalar, Array]:
+    def prior(self, data: Likelihood, x: Parameters) -> tuple[Problem, Scalar, Array]:
         basis = _traceless_basis(len(self.solver.shape))
         metric = _exp(jnp.sum(x[1 : 1 + len(basis), None, None] * basis, axis=0))
         low, high = _ALPHA_RANGE
         alpha = self.alpha or low + (high - low) * jax.nn.sigmoid(x[-1])
         trend = [jnp.exp(_TREND_STEP * x[1 + len(basis)])] if self.shrunk else []
-        problem = spectral_problem(data.likelihood, self.solver, alpha, metric, *trend)
-        if data.roughness is not None:
-            profile = jnp.exp(-x[-2] * data.roughness.log_level)
-            problem = dataclasses.replace(problem, profile=profile)
+        problem = spectral_problem(data, self.solver, alpha, metric, *trend)
         return problem, alpha * x[0], metric
 
-    def loss(self, data: _Data, x: Parameters, field: Field, factor: Any) -> Scalar:
+    def loss(self, data: Likelihood, x: Parameters, field: Field, factor: Any) -> Scalar:
         problem, t, _ = self.prior(data, x)
         cost = jax.nn.softplus(t - problem.t_end) ** 2
-        if data.roughness is not None:
-            # Nor may the power turn negative to earn the price.
-            cost += data.roughness.worthwhile * PRICE * (jnp.hypot(x[-2], 0.2) - 0.2)
         evidence = problem.evidence(t, field, problem.attach(factor, t, field))
         return jnp.sum((x / self.widths) ** 2) / 2 + cost - evidence
 
-    def gradient(self, data: _Data, x: Parameters, known: tuple[Field, Any]) -> Parameters:
+    def gradient(self, data: Likelihood, x: Parameters, known: tuple[Field, Any]) -> Parameters:
         """Of the loss along the best fields, in a form that can be differentiated further."""
 
         def loss(x: Parameters) -> Scalar:
@@ -127,22 +107,20 @@ class _Family(NamedTuple):
 
         return jax.grad(loss)(x)
 
-    def spread(self, data: _Data, x: Parameters, field: Field) -> Float[Array, "k k"]:
+    def spread(self, data: Likelihood, x: Parameters, field: Field) -> Float[Array, "k k"]:
         """A rough root of the parameters' covariance, from how they move the field's energy."""
 
         def log_precision(x: Parameters) -> tuple[Array, Array]:
-            problem, t, _ = self.prior(data._replace(roughness=None), x)
+            problem, t, _ = self.prior(data, x)
             precision = problem.stiffness(t) + problem.pinned
             return jnp.log(jnp.where(precision > 0, precision, 1)), precision * field.amplitudes**2
 
         slopes, energy = jax.jacfwd(log_precision, has_aux=True)(x)
         own = jnp.asarray(self.widths**-2, x.dtype)
-        if data.roughness is not None:
-            own = own.at[-2].add(_TELLING * data.roughness.leverage)
         lower = cholesky(_TELLING * product(slopes.T * energy, slopes) + jnp.diag(own))
         return solve_lower(lower, jnp.eye(x.size, dtype=x.dtype)).T
 
-    def force(self, data: _Data, x: Parameters, field: Field) -> Field:
+    def force(self, data: Likelihood, x: Parameters, field: Field) -> Field:
         problem, t, _ = self.prior(data, x)
         return problem.force(problem.hessian(t, field), field)
 
@@ -159,7 +137,7 @@ class _Ascent(NamedTuple):
     sharp: Bool[Array, ""]  # whether the last gradient met its tolerance
 
 
-def _ascend(family: _Family, data: _Data, x: Parameters, field: Field) -> _Ascent:
+def _ascend(family: _Family, data: Likelihood, x: Parameters, field: Field) -> _Ascent:
     """L-BFGS, which backs off a step that loses more than a rough field could explain."""
     tolerance, noise = (_ROUGH_STEP, 2e-5) if in_float32(x) else (_FINE_STEP, 1e-12)
     optimiser = optax.chain(optax.scale_by_lbfgs(_MEMORY, False), optax.scale(-1.0))
@@ -211,11 +189,9 @@ def _ascend(family: _Family, data: _Data, x: Parameters, field: Field) -> _Ascen
     return lax.while_loop(moving, attempt, first)
 
 
-def _tune(family: _Family, data: _Data, start: Optimum) -> tuple[Parameters, Optimum]:
+def _tune(family: _Family, data: Likelihood, start: Optimum) -> tuple[Parameters, Optimum]:
     x = jnp.zeros(family.widths.size, start.t.dtype)
     x = x.at[0].set(start.t / family.prior(data, x)[0].alpha)
-    if data.roughness is not None:
-        x = x.at[-2].set(_FIRST_POWER * data.roughness.worthwhile)
     if family.shrunk:
         # From the size that the first fit has.
         trend = start.field.amplitudes[: len(family.solver.terms)]
@@ -238,15 +214,14 @@ def fit_metric(
 ) -> Mixture:
     """With `alpha` given there is no trend: the plain model, with its metric learned."""
     solver = spectral_solver(likelihood.counts.shape, periodic, trend=model.alpha is None)
-    family = _Family(solver, model.alpha, model.local, shrunk and bool(solver.terms))
+    family = _Family(solver, model.alpha, shrunk and bool(solver.terms))
     even = spectral_problem(likelihood, solver, model.alpha or sum(_ALPHA_RANGE) / 2)
-    pilot, _ = at_peak(even if model.local else lax.stop_gradient(even), coarse=True)
-    data = _Data(likelihood, roughness_of(even, pilot, periodic) if model.local else None)
-    x, solution = in_lanes_on_cpu(1, functools.partial(_tune, family), data, pilot)
-    fixed, t, _ = family.prior(lax.stop_gradient(data), x)
+    pilot, _ = at_peak(lax.stop_gradient(even), coarse=True)
+    x, solution = in_lanes_on_cpu(1, functools.partial(_tune, family), likelihood, pilot)
+    fixed, t, _ = family.prior(lax.stop_gradient(likelihood), x)
     known = solution.field, fixed.factor(t, solution.field)
-    x = implicit.root(family.gradient, data, x, known, jnp.full(x.size, solution.converged))
-    problem, t, metric = family.prior(data, x)
+    x = implicit.root(family.gradient, likelihood, x, known, jnp.full(x.size, solution.converged))
+    problem, t, metric = family.prior(likelihood, x)
     return alone(problem, *follow(problem, solution, t, known[1]), metric)
 
 

@@ -1,4 +1,4 @@
-"""What every model returns."""
+"""What the models that follow the flow return."""
 
 import math
 from typing import NamedTuple
@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._columns import along, best
-from .._jax import Scalar, log_sum, pick, take
+from .._columns import Grid, Histogram, along, best
+from .._jax import Scalar, log_sum, pick, take, triangular
 from ..core._theory import Optimum, Problem
 
 # The chance beforehand that a base is no help.
@@ -22,7 +22,6 @@ class Mixture(NamedTuple):
     solution: Optimum
     evidence: Float[Array, " priors"]  # above the baseline that they share
     metric: Float[Array, "priors dim dim"]
-    variance: Float[Array, "priors *grid"] | None = None  # of φ, where clusters will compete
 
     @property
     def best(self) -> "Mixture":
@@ -46,6 +45,18 @@ class Mixture(NamedTuple):
             return log_masses[0]
         log_weights = along(jax.nn.log_softmax(self.evidence), 0, log_masses.ndim)
         return log_sum(log_masses + log_weights, (0,))
+
+
+def box_lengths(grid: Grid) -> Float[Array, " dim"]:
+    return jnp.stack([axis.length for axis in grid.axes])
+
+
+def in_data_units(metric: Float[Array, "dim dim"], histogram: Histogram) -> tuple[Array, Array]:
+    """A prior's metric along the grid's axes: a length for each, and their correlations."""
+    if histogram.frame is not None and (shear := histogram.frame.shear) is not None:
+        metric = triangular.product(triangular.product(shear.sides, metric), shear.sides.T)
+    widths = jnp.sqrt(jnp.diagonal(metric))
+    return box_lengths(histogram.grid) * widths, metric / (widths * widths[:, None])
 
 
 def alone(

@@ -47,9 +47,8 @@ def _with_base(histogram: Histogram, values: Array, binning: str) -> Histogram:
     values = jnp.where(code == Status.OK, values, 0)
     values -= lax.stop_gradient(jnp.max(values))
     values = jnp.where(positive, values, jnp.min(jnp.where(positive, values, 0)) - _ZERO)
-    chart = Chart(histogram.frame or aligned(axes))
     log_mass = _log_collected(jnp.maximum(values, -_DEEPEST), axes, binning)
-    log_mass += chart.log_volume(chart.middles())
+    log_mass += Chart(histogram.frame or aligned(axes)).middles().log_volume
     log_mass += np.log(log_mass.size).item() - log_sum(log_mass)
     return histogram._replace(code=code, log_base=log_mass)
 

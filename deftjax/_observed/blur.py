@@ -81,6 +81,18 @@ class Separable(Blur):
             weights = _einsum("ltyx,lty...->lt...x", factor, weights)
         return jnp.sum(weights, axis=(0, 1))
 
+    def traced_back(self, functions: tuple[Array, ...], m: Values) -> tuple[Array, ...]:
+        """For each axis and level, the mean of some functions of the cell behind each datum."""
+        weights, found = jnp.mean(jnp.sum(self.factors[0], axis=2), axis=2), []
+        for a, (factor, own) in enumerate(zip(self.factors, functions)):
+            margin = jnp.sum(m, tuple(b for b in range(m.ndim) if b != a)) + 1e-9
+            kernel = (
+                _einsum("lt,ltyx->lyx", weights if a else jnp.ones_like(weights), factor) * margin
+                + 1e-15
+            )
+            found.append(product(kernel / jnp.sum(kernel, axis=2, keepdims=True), own))
+        return tuple(found)
+
     def trace(self, log_m: Values) -> tuple[Origins, Data]:
         m = jnp.where(log_m > _LOG_NONE, jnp.exp(jnp.maximum(log_m, _LOG_NONE)), 0)
         expected = self.forward(m) + _LEAST

@@ -8,16 +8,27 @@ import dataclasses
 from typing import Any, Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array
 
+from .._columns import along
 from .._jax import Scalar, pytree
-from ..core._solvers import Field
+from ..core._solvers import Basis, Field, Pairs
 from ..core._theory import Counts, CoupledProblem, Problem
-from .blur import Blur, Data, Values
-from .origins import Shared
+from .blur import Blur, Data, Separable, Values
+from .origins import Origins, Shared
 
 # A step that lowers φ by more than this is taken to gain no more from the blurred data.
 _LONGEST = 40.0
+
+
+def _gained(origins: Origins, counts: Data, step: Values) -> tuple[Scalar, Values, Data]:
+    """What a step adds to Σ n ln μ, and the shares by which m and μ grow."""
+    growth = jnp.expm1(jnp.minimum(-step, _LONGEST))
+    grown = jnp.maximum(origins.mean(growth), 1e-6 - 1)
+    # Where μ would vanish, the step must count as far too long.
+    each = jnp.where(grown > 2e-6 - 1, jnp.log1p(grown), -1e6 * jnp.sign(counts))
+    return jnp.sum(counts * each), growth, grown
 
 
 @pytree
@@ -45,6 +56,28 @@ class Blurred(Counts):
     def force(self, field: Values) -> Values:
         return jnp.exp(self.log_curvature(field)) - self.imputed(field) - self.exact
 
+    def remainder(self, field: Values, step: Values) -> Scalar:
+        origins, _ = self.blur.trace(self.log_curvature(field))
+        linear = jnp.sum(origins.spread(self.blurred) * step)
+        return super().remainder(field, step) - (_gained(origins, self.blurred, step)[0] + linear)
+
+    def information(self, basis: Basis, pairs: Pairs, log_m: Values) -> tuple[Array, Any]:
+        """The matrix takes the axes for independent in tracing a datum back."""
+        assert isinstance(self.blur, Separable)
+        m, (origins, log_expected) = jnp.exp(log_m), self.blur.trace(log_m)
+        direct = jnp.sum(self.exact) / jnp.sum(self.counts)
+        expected = jnp.exp(log_expected) * along((1 - direct) * self.blur.shares, 0, m.ndim + 1)
+
+        def of_level(total: Array, one: tuple[tuple[Array, ...], Values]) -> tuple[Array, None]:
+            return total + dataclasses.replace(basis, axes=one[0]).paired().gram(one[1]), None
+
+        levels = self.blur.traced_back(basis.axes, m), expected
+        gram = lax.scan(of_level, direct * super().information(basis, pairs, log_m)[0], levels)[0]
+        return (
+            gram,
+            lambda values: direct * m * values + origins.spread(expected * origins.mean(values)),
+        )
+
     def baseline(self) -> Scalar:
         shares = self.log_reference - jnp.log(jnp.sum(self.counts))
         return self._perfect(self.exact) + jnp.sum(self.blurred * shares) + self.offset
@@ -65,7 +98,7 @@ class BlurredProblem(CoupledProblem):
         direct, data = super().hessian(t, field), self.likelihood
         origins, _ = data.blur.trace(data.log_curvature(field.values))
         imputed = origins.spread(data.blurred)
-        return Shared(direct.values, direct.amplitudes, direct, origins, data.blurred, imputed)
+        return Shared(direct.values, direct.amplitudes, origins, data.blurred, imputed)
 
     def noise(self, field: Field) -> Scalar:
         return jnp.sum(self.likelihood.exact) / jnp.sum(self.counts) * super().noise(field)
@@ -73,11 +106,9 @@ class BlurredProblem(CoupledProblem):
     def beyond_linear(self, hessian: Field, field: Field, step: Field) -> tuple[Array, Array]:
         assert isinstance(hessian, Shared)
         remainder, push = super().beyond_linear(hessian, field, step)
-        origins, growth = hessian.origins, jnp.expm1(jnp.minimum(-step.values, _LONGEST))
-        # μ grows by this share. Where it would vanish, the step must count as far too long.
-        grown: Float[Array, "*data"] = jnp.maximum(origins.mean(growth), 1e-6 - 1)
-        lost = jnp.where(grown > 2e-6 - 1, jnp.log1p(grown), -1e6 * jnp.sign(hessian.counts))
+        origins = hessian.origins
+        gained, growth, grown = _gained(origins, hessian.counts, step.values)
         linear = jnp.sum(hessian.imputed * step.values)
         imputed = (1 + growth) * origins.spread(hessian.counts / (1 + grown))
-        remainder = jnp.sum(remainder) - (jnp.sum(hessian.counts * lost) + linear)
+        remainder = jnp.sum(remainder) - (gained + linear)
         return remainder, push - (imputed - hessian.imputed)

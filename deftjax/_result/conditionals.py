@@ -76,9 +76,8 @@ def _coverage(cut: Cut, axis: Axis) -> Float[Array, " cells"] | None:
 
 def _log_mass(cut: Cut, frame: Frame) -> tuple[Float[Array, "*grid"], Scalar]:
     """Normalised, and ln of their sum before that."""
-    chart = Chart(frame)
-    spot = chart.middles()
-    value = cut.log_density(spot.x) + chart.log_volume(spot)
+    spot = Chart(frame).middles()
+    value = cut.log_density(spot.x) + spot.log_volume
     if (share := _coverage(cut, frame.outer[0])) is not None:
         value = jnp.where(share > 0, value + jnp.log(jnp.where(share > 0, share, 1)), NOWHERE)
     top = lax.stop_gradient(jnp.max(value))
@@ -131,7 +130,7 @@ def cells_for(cut: Cut, shape: tuple[int, ...]) -> tuple[Axes, Frame | None, tup
     axes, frame = _resized(probed, shape), None
     if len(axes) == 2 and cut.d.frame is not None:
         warped = cut.d.frame.warped
-        base = Chart(dataclasses.replace(aligned(probed), warped=warped)).middles().base
+        base = Chart(Frame(probed, warped)).middles().base
         frame = frame_for(axes, lax.stop_gradient(base), probe(probed), warped)
     box, confined, final = (
         jnp.stack([jnp.stack([a.low, a.high]) for a in each]) for each in (whole, widest, axes)

@@ -29,6 +29,7 @@ from .components import (
     Spikes,
     Strokes,
     held,
+    onto,
 )
 from .tails import Ends
 
@@ -102,6 +103,13 @@ class Distribution(NamedTuple):
         if self.atoms is None or not self.on_cells:
             return whole
         return jnp.where(jnp.any(self.atoms.masses > 0), whole, self.log_mass)
+
+    def beside_lines(self, smooth: Float[Array, "*grid"]) -> Float[Array, "*grid"]:
+        """The same masses in a plane, from those that all but its lines have on their own cells."""
+        assert self.atoms is not None
+        for a, both in enumerate(zip(self.grid.axes, self.shown.axes)):
+            smooth = onto(smooth, a, *both)
+        return self.atoms.rest * smooth + Blend(*discrete_parts(self.atoms, self.grid.axes)).cells()
 
     def density(self) -> Float[Array, "*grid"]:
         return density_of(self.on_grid(), self.shown)

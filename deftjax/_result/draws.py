@@ -1,16 +1,16 @@
 """Posterior draws of a fit: which sampler serves, and its fields as the masses of cells."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._columns import Chart, Grid, Groups, Histogram, PointMasses, aligned, along
+from .._columns import Grid, Groups, Histogram, PointMasses
 from .._intake import Model
-from .._jax import Scalar, if_needed, is_traced, map_batch, select, take
-from .._models import Mixture, Result, field_kernel, for_each_line, lengths_at, to_log_mass
+from .._jax import if_needed, is_traced, map_batch, select, take
+from .._models import Mixture, Modal, Result, field_kernel, for_each_line, lengths_at, to_log_mass
 from .._models.clusters import Clusters, draw_clusters
 from .._observed import depth_past_rows, past_censoring_of, respread
 from .._runtime import kernel, to_host
@@ -19,13 +19,14 @@ from ..core._theory import (
     CHAINS,
     RUNGS,
     Leaning,
+    by_chains,
     draw_laplace,
-    effective_share,
     gaussian_step,
-    hamiltonian,
     resample,
     rungs_of,
 )
+from .drawn import Draws, with_unseen
+from .modal_draws import draw_modal
 
 # The 1D default's priors are shaped by a first fit to the same data, so their posterior is too
 # sure of its smoothness. Its draws lean to rougher fields, by 0.8 nats per unit of t. Up to half
@@ -34,20 +35,10 @@ from ..core._theory import (
 _LEANING = Leaning((0.8, 3.5), 7.0, 4.7)
 # The first so many priors are not about a base.
 _WITHOUT_BASE = 3
-# The share of the default's draws that get mass where no sample was seen.
-_UNSEEN = 0.2
-# The chains make so many draws each, even if fewer are used, to tell how well they mix.
-_FEWEST_ROUNDS = 6
 # Past the last censoring, ln Q is a sum of so many cosines. The longest is this many nats high.
 _WAVES, _WAVE_SIZE = 6, 2.0
 # The same for a walk from the curve there, which ends about 2 nats away.
 _WALK_SIZE = 1.0
-
-
-class Draws(NamedTuple):
-    log_mass: Float[Array, "n *grid"]
-    length_scales: Float[Array, "n *dim"]
-    effective_size: Scalar
 
 
 @field_kernel(compile_quickly=True)
@@ -76,36 +67,6 @@ def _ladder(mixture: Mixture, histogram: Histogram, model: Model) -> Any:
 
     ladder = lax.map(of_prior, (mixture, log_weights))
     return jax.tree.map(lambda x: x.reshape(x.shape[0] * count, *x.shape[2:]), ladder)
-
-
-@kernel()
-def _around(counts: Float[Array, "priors *grid"], histogram: Histogram) -> Float[Array, "*grid"]:
-    """ln of one sample's share of the mass, spread over and around the data."""
-    grid, frame, counts = histogram.grid, histogram.frame, counts[0]
-    own, log_shape = Chart(frame or aligned(grid.axes)).middles().own, jnp.zeros_like(counts)
-    for a, axis in enumerate(grid.axes):
-        x, log_width = own[a].x.ravel(), own[a].log_cell.ravel()
-        seen = jnp.sum(counts, tuple(b for b in range(grid.ndim) if b != a)) > 1e-3
-        first, last = jnp.min(jnp.where(seen, x, jnp.inf)), jnp.max(jnp.where(seen, x, -jnp.inf))
-        reach = 0.75 * (last - first) + (x[-1] - x[0]) * 1e-9 + jnp.min(jnp.diff(x))
-        fall = -4 * jnp.log(jnp.hypot(1, (x - (first + last) / 2) / reach))
-        log_shape += along(log_width + fall * (not axis.periodic), a, grid.ndim)
-    return log_shape - jax.nn.logsumexp(log_shape) - jnp.log(jnp.sum(counts))
-
-
-@kernel(host=None)
-def _with_unseen(draws: Draws, log_one: Float[Array, "*grid"], key: PRNGKeyArray) -> Draws:
-    """Give some draws about one more sample's worth of mass.
-
-    A field carries its slope into empty cells, and is then sure that they hold next to nothing.
-    N samples cannot rule out a mass of 1/N anywhere.
-    """
-    shape = draws.log_mass.shape[:1] + (1,) * log_one.ndim
-    u = jax.random.uniform(jax.random.fold_in(key, 2), shape, minval=1e-9)
-    extra = jnp.maximum(jnp.log(_UNSEEN / u), 0)
-    log_mass = jnp.logaddexp(draws.log_mass, jnp.log(extra + 1e-37) + log_one)
-    log_mass -= jnp.log1p(extra * jnp.sum(jnp.exp(log_one)))
-    return draws._replace(log_mass=jnp.where(extra > 0, log_mass, draws.log_mass))
 
 
 @kernel(host=None)
@@ -142,8 +103,13 @@ def _with_any_selected_tails(draws: Draws, histogram: Histogram, key: PRNGKeyArr
     return draws._replace(log_mass=jax.nn.log_softmax(draws.log_mass + moved))
 
 
+@kernel(passed_on=True)
+def _counts_of(mixture: Mixture) -> Float[Array, "*grid"]:
+    return mixture.problem.counts[0]
+
+
 def draw_fields(
-    mixture: Mixture,
+    mixture: Mixture | Modal,
     histogram: Histogram,
     key: PRNGKeyArray,
     model: Model,
@@ -153,35 +119,40 @@ def draw_fields(
 ) -> Draws:
     """An eager call compiles the Markov chain only once the resampler has failed it.
 
-    `others` is 1 for each draw that is the clusters', and so needs no field of its own.
+    The `method` "smooth" gives Laplace's draws at ℓ*, which have a derivative. `others` is 1 for
+    each draw that is the clusters', and so needs no field of its own.
     """
+    if isinstance(mixture, Modal):
+        return draw_modal(mixture, histogram, key, model, n, method, others)
+    if method == "smooth":
+        return _smooth(mixture, histogram, key, model, n)
     ladder = _ladder(mixture, histogram, model)
     inputs = ladder, histogram.grid, mixture.problem.likelihood.log_exposure, key, model, n
     if method == "laplace":
         return _laplace(*inputs)
     if histogram.grid.ndim > 1:
-        draws = _markov(*inputs, others)
+        draws = _markov(*inputs)
     else:
         resampled, collapsed = _resampled(*inputs)
         if is_traced(collapsed):
             draws = if_needed(
                 collapsed,
-                lambda: select(collapsed, _markov(*inputs, None), resampled),
+                lambda: select(collapsed, _markov(*inputs), resampled),
                 lambda: resampled,
             )
         else:
-            draws = _markov(*inputs, None) if to_host(collapsed) else resampled
+            draws = _markov(*inputs) if to_host(collapsed) else resampled
     if model.alpha is not None:
         return draws
     if (past_censoring := past_censoring_of(histogram, model)) is not None:
         draws = _with_any_tails(draws, past_censoring, key)
     elif isinstance(histogram.observed.blur, Groups) and model.one_open_axis:
         draws = _with_any_selected_tails(draws, histogram, key)
-    return _with_unseen(draws, _around(mixture.problem.counts, histogram), key)
+    return with_unseen(draws, _counts_of(mixture), histogram, key)
 
 
 @field_kernel("n", compiled=True)
-def draw_smoothly(
+def _smooth(
     mixture: Mixture, histogram: Histogram, key: PRNGKeyArray, model: Model, n: int
 ) -> Draws:
     """Laplace's draws at ℓ*. The priors share their noise and are averaged, so nothing jumps."""
@@ -204,15 +175,14 @@ def draw_smoothly(
     return Draws(log_mass, lax.broadcast(lengths, (n,)), jnp.asarray(n, lengths.dtype))
 
 
-@field_kernel("n", "method", "smooth", compiled=True)
+@field_kernel("n", "method", compiled=True)
 def draw_lines(
-    atoms: PointMasses, keys: PRNGKeyArray, model: Model, n: int, method: str, smooth: bool
+    atoms: PointMasses, keys: PRNGKeyArray, model: Model, n: int, method: str
 ) -> tuple[Float[Array, "*batch n slots cells"], ...]:
     """The log masses along the lines of each axis. One that has no fit stays as it is."""
 
-    def draw(histogram: Histogram, result: Result, mixture: Mixture, own: Model, key: Any) -> Any:
-        parts = mixture, histogram, key, own, n
-        draws = draw_smoothly(*parts) if smooth else draw_fields(*parts, method, None)
+    def draw(histogram: Histogram, result: Result, fit: Modal, own: Model, key: Any) -> Any:
+        draws = draw_modal(fit, histogram, key, own, n, method, None)
         return draws.log_mass, is_usable(result.code)
 
     def one(atoms: PointMasses, key: PRNGKeyArray) -> tuple[Array, ...]:
@@ -224,7 +194,9 @@ def draw_lines(
             for (drawn, fitted), curves in zip(found, atoms.curves)
         )
 
-    return map_batch(one, atoms.rest.ndim)(atoms if smooth else lax.stop_gradient(atoms), keys)
+    return map_batch(one, atoms.rest.ndim)(
+        atoms if method == "smooth" else lax.stop_gradient(atoms), keys
+    )
 
 
 @kernel("n", "smooth", host=None)
@@ -261,19 +233,12 @@ def _markov(
     key: PRNGKeyArray,
     model: Model,
     n: int,
-    others: Array | None,
 ) -> Draws:
-    rounds, needed, places, count = -(-n // CHAINS), None, slice(n), n
-    if others is not None:
-        count = jnp.sum(others < 1)
-        needed = jnp.clip(-(-count // CHAINS), min(rounds, _FEWEST_ROUNDS), rounds)
-        places = jnp.where(
-            others < 1, jnp.cumsum(others < 1) - 1, jnp.arange(n) % (needed * CHAINS)
-        )
-    values, lengths = hamiltonian(ladder, key, rounds, needed)
-    log_mass = jax.vmap(lambda chains: _normalise(chains, grid, exposures, model))(values)
-    log_masses, lengths = (x.reshape(-1, *x.shape[2:])[places] for x in (log_mass, lengths))
-    return Draws(log_masses, lengths, count * effective_share(log_mass, needed) + (n - count))
+    def report(rung: Any, z: Array) -> tuple[Array, Array]:
+        values = rung.reported(rung.perturb(z))
+        return to_log_mass(values, grid, model, take(exposures, 0)), rung.lengths
+
+    return Draws(*by_chains(ladder, key, n, report, None))
 
 
 @field_kernel("n", compiled=True)

@@ -51,7 +51,7 @@ def continuous(d: Distribution, a: int, axis: Axis) -> Float[Array, " cells"]:
         edges = jnp.arange(axis.size + 1, dtype=log_mass.dtype) * (log_mass.size / axis.size)
         return Cumulative(Curve(log_mass, (axis.periodic,))).between(edges)
 
-    mass = refined(d.framed.marginal_on(aligned((axis,)), [a]))
+    mass = refined(d.framed.line(a))
     if (clusters := _clusters(d, (a,))) is not None:
         mass = (1 - clusters.share) * mass + clusters.share * clusters.within((axis,)).cells()
     if d.atoms is not None:

@@ -4,14 +4,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._columns import LEAST_OF_A_PART, Findings, Histogram, PointMasses, SampleCdf, line_axis
+from .._columns import (
+    LEAST_OF_A_PART,
+    Findings,
+    Histogram,
+    PointMasses,
+    SampleCdf,
+    density_of,
+    line_axis,
+    log_volumes,
+)
 from .._intake import Model
 from .._jax import Scalar, if_needed, select, take, zeros_unless
-from .._models import Mixture, Result, field_kernel, for_each_line, misfit, to_fit
+from .._models import Result, field_kernel, for_each_line, misfit, to_fit
 from .._runtime import always, kernel
 from .._status import Status, first_of, is_usable
 from .atoms import as_log_mass
-from .distribution import Distribution
+from .distribution import NOTHING, Distribution
 from .marginals import continuous
 
 # The warning of a line, or of the field beside lines, counts if they have this share of the mass.
@@ -26,7 +35,7 @@ def for_the_field(cdf: SampleCdf, atoms: PointMasses) -> SampleCdf:
 
 @field_kernel(compiled=True)
 def _fit_lines(atoms: PointMasses, model: Model) -> list[tuple[Array, Array, Array]]:
-    def keep(_: Histogram, result: Result, _mixture: Mixture, *_rest: object) -> tuple:
+    def keep(_: Histogram, result: Result, *_rest: object) -> tuple:
         return result.log_mass, result.log_evidence, result.code
 
     return for_each_line(keep, atoms, model.binning)
@@ -99,7 +108,13 @@ def mix(histogram: Histogram, findings: Findings, result: Result) -> Result:
     assert atoms is not None
 
     def mixed() -> tuple[Array, Array]:
-        density, shares = _whole(histogram, findings, result).density(), atoms.table
+        whole, shares = _whole(histogram, findings, result), atoms.table
+        if atoms.counts is None:
+            density = whole.density()
+        else:
+            # The field and the clusters have been laid on the cells already.
+            smooth = jnp.where(used, result.density, 0) * jnp.exp(log_volumes(histogram.grid))
+            density = density_of(jnp.log(whole.beside_lines(smooth) + NOTHING), atoms.grid)
         discrete = findings.size * jnp.sum(shares * jnp.log(jnp.where(shares > 0, shares, 1)))
         own = atoms.rest > 0
         if atoms.counts is not None:

@@ -22,7 +22,7 @@ from .._intake import (
     Units,
 )
 from .._jax import is_traced, static, transient
-from .._models import Mixture, Result
+from .._models import Mixture, Modal, Result
 from .._runtime import (
     kernel,
     to_host,
@@ -52,7 +52,7 @@ class Stored(Queries):
     _pooled: Pooled | None = None  # of a member of a pool
     # The fitted fields, which draws and paths start from. They would make the pytree ten times
     # larger, so no transform keeps them. The estimate then finds them again from its counts.
-    _mixture: Mixture | None = transient(default=None)
+    _mixture: Mixture | Modal | None = transient(default=None)
     # A support that was given as a function. Without it, its pixels answer.
     _region: Callable[[Any], Any] | None = transient(default=None)
 

@@ -4,14 +4,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from .._columns import Histogram
 from .._intake import Model
 from .._jax import take
-from .._models import Mixture, field_kernel, lengths_at, occam, to_log_mass
+from .._models import Mixture, Modal, field_kernel, lengths_at, occam, to_log_mass
 from .._observed import past_censoring_of, respread
 from .._runtime import kernel
+from ..core._modal import refit
 from ..core._theory import (
     BEYOND,
     T_START,
@@ -23,6 +26,9 @@ from ..core._theory import (
     walk,
 )
 from .distribution import Distribution
+
+# The default's path in 2D and 3D runs between these multiples of ℓ*, with so many turns at each.
+_LONGEST, _SHORTEST, _TURNS = 16.0, 0.25, 10
 
 
 class Path(NamedTuple):
@@ -78,6 +84,37 @@ def trace_path(
         )
 
     return jax.vmap(report)(points)
+
+
+@field_kernel("steps", compiled=True)
+def modal_path(
+    fit: Modal,
+    histogram: Histogram,
+    whole: Distribution,
+    offset: Float[Array, ""],
+    model: Model,
+    steps: int,
+    lengths: Float[Array, " n"] | None,
+) -> Path:
+    """The same for a field in modes. All its length scales change by one factor."""
+    data, prior = fit.likelihood, fit.field.prior
+    if lengths is None:
+        logs = np.linspace(np.log(_LONGEST), np.log(_SHORTEST), steps, dtype=offset.dtype)
+        logs[np.argmin(np.abs(logs))] = 0
+    else:
+        logs = jnp.clip(jnp.log(lengths / fit.scale(prior, histogram)[0][0]), -8, 8)
+
+    def at(log_factor: Float[Array, ""]) -> tuple[Array, Array, Array]:
+        field = refit(data, fit.field, prior.stretched(log_factor), _TURNS)
+        log_mass = fit.masses(field, histogram.grid, model)
+        return fit.scale(field.prior, histogram)[0], field.evidence(data), log_mass
+
+    scales, evidence, log_masses = lax.map(at, jnp.append(logs, 0))
+    log_masses = jnp.where(
+        jnp.expand_dims(logs == 0, range(1, log_masses.ndim)), fit.log_mass, log_masses[:-1]
+    )
+    densities = lax.map(lambda one: whole._replace(log_mass=one).density(), log_masses)
+    return Path(scales[:-1], evidence[:-1] - evidence[-1] + offset, densities)
 
 
 @kernel("model", host=None)

@@ -9,8 +9,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._columns import Grid
 from .._jax import if_needed
 from . import marginals
-from .components import NOWHERE, Blend, held, log_of
-from .distribution import Distribution, discrete_parts
+from .atoms import as_log_mass
+from .components import NOWHERE, Blend, held, log_of, summed
+from .distribution import Distribution, discrete_parts, strokes_of
 from .lines import Line
 from .rays import Points, Rays
 from .tails import UNSEEN
@@ -36,12 +37,12 @@ class Plane:
 
     def _marginal(self, a: int) -> Line:
         d, axis = self.d, self.d.grid.axes[a]
-        assert d.ends is not None
+        assert d.ends is not None and d.atoms is not None
         atoms = marginals.atoms_of(d, (a,), (axis,))
-        grid, log_mass = (
-            Grid((axis,), d.grid.origin[:, a : a + 1]),
-            marginals.continuous(d, a, axis),
-        )
+        lines = strokes_of(d.atoms, d.grid.axes, 1 - a)
+        along = jnp.sum(lines.table.reshape(len(lines.table), axis.size, -1), axis=(0, 2))
+        log_mass = as_log_mass(self.rest * summed(self.rays.cells, [a]) + lines.share * along)
+        grid = Grid((axis,), d.grid.origin[:, a : a + 1])
         return Line(Distribution(grid, log_mass, atoms, ends=d.ends.along(a)))
 
     def log_density(self, points: Points) -> Float[Array, "*shape"]:

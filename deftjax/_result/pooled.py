@@ -14,7 +14,7 @@ from .._models import Result, is_grid_limited, misfit, to_log_mass
 from .._pooling import Answer, Borrowed, Modes, draw_exactly, draw_laplace
 from .._runtime import always, kernel
 from .._status import Status, first_of
-from .draws import Draws
+from .drawn import Draws
 from .mixing import mix
 
 # A member follows its own rows less closely than a fit of them alone, and is allowed this misfit.

@@ -28,14 +28,14 @@ def quadrature(d: Distribution) -> tuple[Float[Array, "n dim"], Float[Array, " n
     even = Chart(aligned(d.shown.axes))
     spot = even.at_cells([along(u * d.grid.shape[a], a, field.dim) for a, u in enumerate(steps)])
     beyond = sum((u < 0) | (u > n) for u, n in zip(chart.at_x(spot.x).cells, d.grid.shape))
-    sizes = jnp.exp(even.log_volume(spot)) * (d.log_mass.size / math.prod(counts))
+    sizes = jnp.exp(spot.log_volume) * (d.log_mass.size / math.prod(counts))
     parts = [_flat(spot.x, jnp.where(beyond, sizes, 0))]
-    volumes = jnp.exp(chart.log_volume(field.spot)) * field.coverage / field.parts**field.dim
+    volumes = jnp.exp(field.spot.log_volume) * field.coverage / field.parts**field.dim
     if clusters is not None:
 
         def log_even(x: list[Array]) -> Array:
             """The density that has the same mass in every cell of the frame."""
-            return -chart.log_volume(chart.at_x(x)) - jnp.log(1.0 * d.log_mass.size)
+            return -chart.at_x(x).log_volume - jnp.log(1.0 * d.log_mass.size)
 
         volumes *= jax.nn.sigmoid(log_even(x) - clusters.log_density(x))
         own, mass = clusters.nodes()

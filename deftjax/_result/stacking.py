@@ -6,30 +6,55 @@ from jax import lax
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, Float
 
-from .._columns import Grid, Histogram, Rows, Ruler, SampleCdf, bin_points, density_of
-from .._jax import Scalar, clip
-from .._models import Result, misfit
+from .._columns import (
+    FLATTERY,
+    Chart,
+    Frame,
+    Grid,
+    Histogram,
+    Rows,
+    Ruler,
+    SampleCdf,
+    bin_points,
+    density_of,
+    left_out_rise,
+)
+from .._jax import Scalar, clip, log_sum
+from .._models import Result, misfit, neighbours
 from .._models.clusters import Boxed, Candidate
 from .._runtime import always, kernel
 from .._status import Status, first_of, is_usable
+from ..core._binning import interpolated, split
 from .components import Bells, Blend, Framed, Part
 from .distribution import NOTHING
 from .marginals import fine_axis
 
 # Nats that the field's score is flattered by, since its smoothness saw the rows that are left out.
-_SEEN_ROWS_GAIN = 2.0
+_SEEN_ROWS_GAIN = 4.0
 # Points of the quadrature over the share.
-_SHARES = 128
+_SHARES = 64
 # The grid is the limit if this share of the mass is in clusters that have collapsed.
 _COLLAPSED = 0.05
 
 
-def _field_held_out(field: Framed, variance: Array, rows: Rows) -> Float[Array, " n"]:
-    """Leaving out a sample raises φ there by its variance, and by more where that is large."""
-    places = [u - 0.5 for u in field.chart.at_x(list(rows.points)).cells]
-    own = rows.own * clip(map_coordinates(variance, places, order=1, mode="nearest"), 0, 1e3)
-    rise = own * (1 + jnp.minimum(own, 1) / 2)
-    return field.log_density(list(rows.points)) - rise + rows.own / jnp.sum(rows.mass)
+def _field_held_out(
+    frame: Frame, log_mass: Array, variance: Array, log_exposure: Array | None, rows: Rows
+) -> Float[Array, " n"]:
+    """The field's log density at each row, had that been left out."""
+    spot, axes = Chart(frame).at_x(list(rows.points)), frame.outer
+    log_mass -= log_sum(log_mass if log_exposure is None else log_mass + log_exposure)
+    # Interpolation adds a twelfth of the second differences, on average.
+    bend = sum(
+        jnp.sum(neighbours(log_mass, a, axis.periodic), 0) - 2 * log_mass
+        for a, axis in enumerate(axes)
+    )
+    both = jnp.stack([log_mass - clip(bend, -3, 3) / 12, variance])
+    shares = [split(u - 0.5, axis.size - 1, axis.periodic) for u, axis in zip(spot.cells, axes)]
+    value, variance = interpolated(both, shares)
+    bends = frame.shear and frame.shear.bends
+    flattered = _SEEN_ROWS_GAIN + (FLATTERY * bends.freedom if bends else 0)
+    value += (rows.own - flattered) / jnp.sum(rows.mass)
+    return value - left_out_rise(rows.own * variance) - spot.log_volume
 
 
 def _mean_share(lead: Float[Array, " n"], mass: Float[Array, " n"], head_start: Scalar) -> Scalar:
@@ -71,7 +96,8 @@ def stack(
     rows: Rows,
     cdf: SampleCdf,
     result: Result,
-    variance: Array | None,
+    variance: Array,
+    log_exposure: Array | None,
     candidate: Candidate | None,
 ) -> Result:
     """The field's result, with the clusters, and the density and the check of both together."""
@@ -80,8 +106,10 @@ def stack(
     ok, field = is_usable(result.code), Framed(frame, result.log_mass)
     fine = None
     whole, selection = Blend(Part(field)), histogram.observed.log_selection
-    if candidate is not None and variance is not None:
-        lead = candidate.held_out - _field_held_out(field, variance[0], rows)
+    if candidate is not None:
+        lead = candidate.held_out - _field_held_out(
+            frame, result.log_mass, variance, log_exposure, rows
+        )
         boxed, odds = candidate.clusters.within(frame.outer), None
         if selection is not None:
             # The rows judge each part by what is seen of it, and the clusters' is this much more.
@@ -91,7 +119,7 @@ def stack(
         usable = ok & candidate.usable & jnp.all(jnp.isfinite(lead))
         # A selection of the rows cannot show how much better the field is with all of them.
         thinning = jnp.maximum(jnp.sum(histogram.framed) / candidate.clusters.size, 1)
-        lead = jnp.where(usable, lead + _SEEN_ROWS_GAIN / candidate.clusters.size, 0)
+        lead = jnp.where(usable, lead, 0)
         share = jnp.where(usable, _mean_share(lead, rows.mass, 3 * jnp.log(thinning)), 0)
         if odds is not None:
             share = share / (share + (1 - share) * jnp.where(usable, odds, 1))

@@ -100,7 +100,9 @@ def _beyond_the_grid(histogram: Histogram, findings: Findings, result: Result) -
     rows, frame, clusters = {}, histogram.frame, result.clusters
     if frame is not None and frame.sheared.any():
         columns = " and ".join(map(str, np.flatnonzero(frame.sheared)))
-        rows["frame"] = f"sheared along column {columns}" + ", after the warps" * bool(frame.warped)
+        bends = frame.shear and frame.shear.bends
+        how = "curved" if bends and bends.freedom > 1 else "sheared"
+        rows["frame"] = f"{how} along column {columns}" + ", after the warps" * bool(frame.warped)
     rest = 1 if findings.atoms is None else findings.atoms.rest
     if clusters is not None and (share := clusters.share * rest) >= 0.005:
         rows["clusters"] = f"{share:.0%} of the mass, in {np.sum(clusters.gaussians.used)}"

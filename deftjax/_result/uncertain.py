@@ -25,7 +25,7 @@ from .._intake import (
     whole_number,
 )
 from .._jax import is_traced, map_batch, own_rules, transient
-from .._models import Mixture, Result, fit_histogram
+from .._models import Mixture, Modal, Result, fit_histogram
 from .._runtime import (
     one_blas_thread,
     shows_progress,
@@ -33,10 +33,11 @@ from .._runtime import (
 )
 from .atoms import draw_masses, in_use
 from .derived import Source, derive_draws
-from .draws import Draws, draw_all_clusters, draw_fields, draw_lines, draw_smoothly
+from .drawn import Draws
+from .draws import draw_all_clusters, draw_fields, draw_lines
 from .keys import Key, keys_for
 from .parts import Stored, worth_of
-from .path import Path, maxent_log_ratio, trace_path
+from .path import Path, maxent_log_ratio, modal_path, trace_path
 from .pooled import draw_pooled
 from .posterior import Posterior, draws_of, seed_of
 from .queries import blank_failures
@@ -66,11 +67,14 @@ class Uncertain(Stored):
             # The precision was changed after the fit, and the fields are good to the old one only.
             inputs = *inputs[:2], None
 
-        def one(histogram: Histogram, result: Result, mixture: Mixture | None, *rest: Any) -> Any:
+        def one(histogram: Histogram, result: Result, mixture: Any, *rest: Any) -> Any:
             if mixture is None:
                 scale, cdf = _given_scale(result, self._model), no_sample_cdf(histogram.grid.ndim)
                 no_charge: Any = np.zeros((), working_dtype())
                 mixture = fit_histogram(histogram, cdf, scale, self._model, no_charge)[1]
+                if isinstance(mixture, Modal):
+                    # Those of an earlier release may differ, and the draws belong about them.
+                    mixture = mixture._replace(log_mass=result.log_mass)
             return function(mixture, histogram, *rest)
 
         inputs = *inputs, *per_member
@@ -107,9 +111,10 @@ class Uncertain(Stored):
             self._result.clusters, keys, n, smooth
         )
 
-        def draw(mixture: Mixture, histogram: Histogram, key: Array, others: Any) -> Draws:
-            parts = mixture, histogram, key, self._model, n
-            return draw_smoothly(*parts) if smooth else draw_fields(*parts, method, others)
+        how = "smooth" if smooth else method
+
+        def draw(mixture: Mixture | Modal, histogram: Histogram, key: Array, others: Any) -> Draws:
+            return draw_fields(mixture, histogram, key, self._model, n, how, others)
 
         if self._pooled is None:
             draws = self._from_fields(draw, keys, clusters and clusters.share, smooth=smooth)
@@ -122,7 +127,7 @@ class Uncertain(Stored):
             shares = draw_masses(atoms, worth_of(self), keys, n, smooth)
             curves = None
             if atoms.curves is not None:
-                curves = draw_lines(atoms, keys, self._model, n, method, smooth)
+                curves = draw_lines(atoms, keys, self._model, n, how)
             varying = blank_failures(self._result.code, (*shares, curves))
             discrete = self._histogram.grid, atoms.locations, *varying
         beside = discrete, self._histogram.frame, clusters, self._histogram.observed.outline
@@ -187,9 +192,9 @@ class Uncertain(Stored):
         options = self._model, whole_number("steps", steps, 2), lengths
         shown = self._distribution, self._result.log_evidence
         return self._from_fields(
-            lambda mixture, histogram, whole, top: trace_path(
-                mixture, histogram, whole, top, *options
-            ),
+            lambda mixture, histogram, whole, top: (
+                modal_path if self._model.modal else trace_path
+            )(mixture, histogram, whole, top, *options),
             *shown,
         )
 

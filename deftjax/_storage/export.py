@@ -7,6 +7,7 @@ import jax.export
 
 from .._columns import (
     Axis,
+    Bends,
     Findings,
     Frame,
     Grid,
@@ -18,6 +19,7 @@ from .._columns import (
     PointMasses,
     Recording,
     Response,
+    Shear,
 )
 from .._intake import Model
 from .._models import Result
@@ -56,6 +58,8 @@ for _class in (
     Path,
     Atoms,
     Clusters,
+    Shear,
+    Bends,
     *_OBSERVED,
 ):
     jax.export.register_namedtuple_serialization(

@@ -16,12 +16,11 @@ from .._models.clusters import Clusters
 from .._result import Estimate, Path, Posterior, Summary
 from .._runtime import in_float64, to_host
 from .comparisons import comparison_from, comparison_record
+from .frames import frame_arrays, frame_from, frame_from_5
 from .record import (
     Arrays,
     Header,
     check_precision,
-    frame_from,
-    frame_record,
     from_record,
     grid_from,
     grid_record,
@@ -58,11 +57,12 @@ _PLAIN: dict[str, tuple[Any, tuple[str, ...]]] = {
 
 
 def _whole_frame(frame: Frame) -> tuple[Header, Arrays]:
-    (header, arrays), (added, inner) = (
-        grid_record(Grid(frame.outer, frame.middle)),
-        frame_record(frame),
-    )
-    return header | added, arrays | inner
+    header, arrays = grid_record(Grid(frame.outer, frame.warped))
+    return header, arrays | frame_arrays(frame)
+
+
+def _frame_from(header: Header, arrays: Arrays) -> Frame:
+    return frame_from(grid_from(header, arrays).axes, arrays)
 
 
 # Those that have a record: how it is made, and how it is read.
@@ -70,7 +70,7 @@ _RECORDS: dict[str, tuple[Any, Any]] = {
     "Estimate": (to_record, from_record),
     "Comparison": (comparison_record, comparison_from),
     "Grid": (grid_record, grid_from),
-    "Frame": (_whole_frame, frame_from),
+    "Frame": (_whole_frame, _frame_from),
 }
 
 
@@ -103,12 +103,14 @@ def restore(kind: str, header: Header, arrays: Arrays, on_device: list[str]) -> 
     stored = set(arrays)
     if kind in ("Estimate", "Comparison"):
         header, arrays = upgrade(header, arrays, source="This pickle")
+    if kind == "Frame":
+        arrays = frame_from_5(arrays, len(header["shape"]))
     if kind == "Posterior" and "_ends" not in arrays:
         arrays = arrays | {"_ends": _closed_ends(arrays["grid"])}
     if on_device and holds_values(arrays):
         check_precision(arrays, source="This pickle")
     # What a migration added joins the others.
-    moved = [*on_device, *(arrays.keys() - stored if on_device else ())]
+    moved = [*(arrays.keys() & on_device), *(arrays.keys() - stored if on_device else ())]
     arrays = arrays | {name: jax.device_put(arrays[name]) for name in moved}
     if kind in _PLAIN:
         return _PLAIN[kind][0](**arrays)

@@ -14,7 +14,6 @@ from .._columns import (
     Axis,
     Branch,
     Findings,
-    Frame,
     Grid,
     Histogram,
     PointMasses,
@@ -28,6 +27,7 @@ from .._models.clusters import Clusters
 from .._result import Estimate, Source, View, parts_of, pooling_of, ties_of
 from .._runtime import is_too_fine
 from .._status import Status
+from .frames import frame_arrays, frame_from, frame_from_5, frame_shapes
 from .labels import labels_entry, labels_from
 from .observed import observed_arrays, observed_from, observed_shapes
 from .pools import (
@@ -62,15 +62,13 @@ _RECORDING_KEYS, _BOX_KEYS = ("rounding", "marks"), ("chosen_on", "outside", "ch
 _ATOM_KEYS = ("atom_locations", "atom_masses", "atom_rest")
 # In 2D: the counts and the curves of the lines at each axis's point masses.
 _LINE_KEYS = (("line_counts_0", "line_counts_1"), ("line_curves_0", "line_curves_1"))
+_MODEL_KEYS = ("alpha", "solver", "scale", "binning", "blurred")
 # Before the keys of the grid that holds the point masses too.
 _OUTER = "outer_"
-# Before the keys of a frame's own axes.
-_INNER = "inner_"
 # Before the keys of the estimate that a marginal or a conditional is from.
 _SOURCE = "source_"
 # Before those of a pool's typical member.
 _TYPICAL = "typical_"
-_FRAME_KEYS = ("frame_sheared", "frame_slopes", "frame_middle", "frame_warped")
 _CLUSTER_KEYS = (
     "cluster_log_weight",
     "cluster_mean",
@@ -98,11 +96,6 @@ def _from_1(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     return header | {"units": None, "entries": None}, arrays | added
 
 
-def _from_2(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
-    """Version 2 had no frames or clusters, and an even smoothness in 2D and 3D."""
-    return header | {"local": False}, arrays
-
-
 def _from_3(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     """Version 3 had direct data only, and did not say which ends were given. All may have been."""
     edges, entries = arrays["hard_edges"], header["entries"]
@@ -113,7 +106,10 @@ def _from_3(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
 
 
 def _from_5(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
-    """Version 5 kept no rounding or marks, only point masses. A comparison stretched nothing."""
+    """Version 5 kept no rounding or marks, only point masses. A comparison stretched nothing.
+
+    Its default in 2D and 3D had another prior. The stored masses stay, and draws are about them.
+    """
     if header.get("kind") == "Comparison":
         centre, mean, draws = (np.asarray(arrays[key]) for key in ("centre", "mean", "draws"))
         # In 1D, two point masses have since got a coefficient.
@@ -121,12 +117,12 @@ def _from_5(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
         mean, draws = (np.pad(x, [(0, 0)] * (x.ndim - 1) + spare) for x in (mean, draws))
         stretches = np.zeros((*centre.shape, 3, 2), centre.dtype)
         return header, arrays | {"stretches": stretches, "mean": mean, "draws": draws}
+    before = len(arrays)
     for key, prefix in (("source", _SOURCE), ("typical", _TYPICAL)):
         if key in header:
             own, inner = _from_5(header[key], _unprefixed(prefix, arrays))
-            header, grown = header | {key: own}, {prefix + k: x for k, x in inner.items()}
-            header["entries"] += len(grown.keys() - arrays.keys())
-            arrays = arrays | grown
+            others = {k: x for k, x in arrays.items() if not k.startswith(prefix)}
+            header, arrays = header | {key: own}, others | {prefix + k: x for k, x in inner.items()}
     added = dict.fromkeys((*_RECORDING_KEYS, *_BOX_KEYS))
     if arrays["size"] is not None:
         size, dim = np.asarray(arrays["size"]), len(header["shape"])
@@ -136,8 +132,15 @@ def _from_5(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
         added["chosen_on"] = np.maximum(size, arrays.get(MEMBER + "worth", size))[...]
         if _ATOM_KEYS[0] in arrays:
             added["marks"] = _marks_from(dim, *(np.asarray(arrays[k]) for k in _ATOM_KEYS))
-    entries = header["entries"]
-    return header | {"entries": entries and entries + len(added)}, arrays | added
+    entries, arrays = header["entries"], frame_from_5(arrays | added, len(header["shape"]))
+    return header | {"entries": entries and entries + len(arrays) - before}, arrays
+
+
+def _is_modal(header: Header) -> bool:
+    """A marginal or a conditional has the model of its source."""
+    if "source" in header:
+        return _is_modal(header["source"])
+    return header["alpha"] is None and len(header["shape"]) > 1 and header["scale"] != "pooled"
 
 
 def _marks_from(dim: int, locations: Any, masses: Any, rest: Any) -> np.ndarray:
@@ -152,7 +155,8 @@ def _marks_from(dim: int, locations: Any, masses: Any, rest: Any) -> np.ndarray:
 # From each version to the next.
 _MIGRATIONS: dict[int, Callable[[Header, Arrays], tuple[Header, Arrays]]] = {
     1: _from_1,
-    2: _from_2,
+    # It had no frames or clusters.
+    2: lambda header, arrays: (header, arrays),
     3: _from_3,
     # It had no delayed entry, base, pool, lines or cyclic solver.
     4: lambda header, arrays: (header, arrays),
@@ -203,22 +207,6 @@ def _unprefixed(prefix: str, arrays: Arrays) -> Arrays:
     return {key.removeprefix(prefix): x for key, x in arrays.items() if key.startswith(prefix)}
 
 
-def frame_record(frame: Frame) -> tuple[Header, Arrays]:
-    """What a frame adds to the record of its grid."""
-    inner = _prefixed(_INNER, Grid(frame.inner, frame.middle))
-    del inner[_INNER + "origin"]
-    own = dict(zip(_FRAME_KEYS, (frame.sheared, frame.slopes, frame.middle, frame.warped)))
-    return {"inner_warps": [axis.warp for axis in frame.inner]}, inner | own
-
-
-def frame_from(header: Header, arrays: Arrays) -> Frame:
-    warps = ["none" if warp == "none" else "auto" for warp in header["warps"]]
-    warps = header.get("inner_warps", warps)
-    own = header | {"warps": warps, "periodic": [False] * len(warps)}
-    inner = grid_from(own, _unprefixed(_INNER, arrays) | {"origin": None})
-    return Frame(grid_from(header, arrays).axes, inner.axes, *(arrays[key] for key in _FRAME_KEYS))
-
-
 def to_record(estimate: Estimate) -> tuple[Header, Arrays]:
     histogram, findings, result, model = parts_of(estimate)
     header, arrays = grid_record(histogram.grid)
@@ -230,8 +218,7 @@ def to_record(estimate: Estimate) -> tuple[Header, Arrays]:
         for keys, lines in zip(_LINE_KEYS, (findings.atoms.counts, findings.atoms.curves)):
             arrays |= dict(zip(keys, lines or ()))
     if histogram.frame is not None:
-        added, inner = frame_record(histogram.frame)
-        header, arrays = header | added, arrays | inner | {"frame_counts": histogram.framed}
+        arrays |= frame_arrays(histogram.frame) | {"frame_counts": histogram.framed}
     arrays |= observed_arrays(histogram.observed)
     arrays = dict(zip(_RESULT_KEYS, result[:-2], strict=True)) | arrays
     arrays |= dict(zip(_CLUSTER_KEYS, result.clusters or ()))
@@ -261,7 +248,7 @@ def to_record(estimate: Estimate) -> tuple[Header, Arrays]:
         header["labels"] = labels_entry(labels)
     # Some entries are optional, so their number shows whether one was lost.
     header |= {"names": estimate.names, "units": estimate.units, "entries": len(arrays)}
-    return header | model._asdict(), arrays
+    return header | {key: getattr(model, key) for key in _MODEL_KEYS}, arrays
 
 
 def from_record(header: Header, arrays: Arrays) -> Estimate:
@@ -270,10 +257,10 @@ def from_record(header: Header, arrays: Arrays) -> Estimate:
     )
     if "frame_counts" in arrays:
         histogram = histogram._replace(
-            frame=frame_from(header, arrays), framed=arrays["frame_counts"]
+            frame=frame_from(histogram.grid.axes, arrays), framed=arrays["frame_counts"]
         )
     histogram = histogram._replace(observed=observed_from(arrays), log_base=arrays.get("log_base"))
-    model = Model(*(header[key] for key in Model._fields))
+    model = Model(**{key: header[key] for key in _MODEL_KEYS}, modal=_is_modal(header))
     atoms = None
     if _ATOM_KEYS[0] in arrays:
         outer = grid_from(header, _unprefixed(_OUTER, arrays))
@@ -335,8 +322,6 @@ def check_record(header: Header, arrays: Arrays) -> None:
     if cyclic and (plan.model.solver != "cyclic" or header["blurred"]):
         raise ValueError("`solver` does not fit the model")
     one_of("scale", header["scale"], "chosen", "fixed", "tuned", "pooled")
-    if header["local"] not in (False, header["alpha"] is None):
-        raise ValueError("`local` does not fit the model")
     shapes = dict.fromkeys(("log_mass", "density", "counts", "frame_counts", "log_base"), shape)
     shapes |= {"length_scale": (dim,) * (dim > 1), "correlation": (dim, dim), "origin": (2, dim)}
     shapes |= dict.fromkeys(("hard_edges", "spikes", "stated_ends"), (dim, 2)) | {"misfit": (3,)}
@@ -344,7 +329,7 @@ def check_record(header: Header, arrays: Arrays) -> None:
     slots = arrays["marks"].shape[-1]
     shapes |= {"rounding": (dim, 4), "marks": (dim, 2, slots), "outside": (dim, 2, 2)}
     shapes |= _atom_shapes(arrays, shape)
-    shapes |= dict(zip(_FRAME_KEYS, [(dim,), (dim, dim), (dim,)]))
+    shapes |= frame_shapes(dim)
     shapes |= dict(zip(_CLUSTER_KEYS, [(CLUSTERS,), (CLUSTERS, dim), (CLUSTERS, dim, dim)]))
     shapes |= observed_shapes(arrays, shape, len(batch))
     if header["blurred"] is not (observed_from(arrays).blur is not None):

@@ -1,15 +1,16 @@
 """Linear binning, which is differentiable in the points and their masses."""
 
+import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._jax import clip
+from .._jax import clip, pick
 
 # Points are summed in blocks of at least this many, since a float32 count stops growing at 2²⁴
 # and rounds badly long before.
@@ -37,6 +38,23 @@ def split(position: Array, last: Array | int, periodic: bool) -> list[Share]:
     return [Share(lower, 1 - fraction), Share(jnp.minimum(lower + 1, last), fraction)]
 
 
+def _corners(shape: tuple[int, ...], shares: list[list[Share]]) -> Iterator[Share]:
+    """The flat slots around each point."""
+    for corner in itertools.product(*shares):
+        index = corner[0].slot
+        for length, share in zip(shape[1:], corner[1:]):
+            index = index * length + share.slot
+        yield Share(index, functools.reduce(jnp.multiply, (share.weight for share in corner)))
+
+
+def interpolated(
+    tables: Float[Array, "k *shape"], shares: list[list[Share]]
+) -> Float[Array, "k n"]:
+    """The transpose of counting."""
+    slots, weights = map(jnp.stack, zip(*_corners(tables.shape[1:], shares)))
+    return jnp.sum(pick(tables.reshape(len(tables), -1), slots, 1) * weights, axis=1)
+
+
 def accumulate(
     shape: tuple[int, ...],
     locate: Callable[[int, Array], list[Share]],
@@ -48,12 +66,8 @@ def accumulate(
 
     def count(points: Array, mass: Array) -> Array:
         counts = jnp.zeros(cells, mass.dtype)
-        for corner in itertools.product(*(locate(a, points[:, a]) for a in range(len(shape)))):
-            index = corner[0].slot
-            for length, share in zip(shape[1:], corner[1:]):
-                index = index * length + share.slot
-            weight = math.prod((s.weight for s in corner), start=mass)
-            counts = counts.at[index].add(weight, mode="clip", wrap_negative_indices=False)
+        for index, weight in _corners(shape, [locate(a, points[:, a]) for a in range(len(shape))]):
+            counts = counts.at[index].add(weight * mass, mode="clip", wrap_negative_indices=False)
         return counts
 
     size, block = mass.size, max(_BLOCK, cells)

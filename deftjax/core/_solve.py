@@ -13,23 +13,21 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from .._jax import Scalar, log_sum, map_batch, own_rules
+from .._jax import Scalar, log_sum, own_rules
 from ._grid import Box, is_box, on_cells, pose
 from ._likelihood import Likelihood, Traced, traced
 from ._operator import Operator
 from ._prior import Prior
 from ._solvers import Exact
 from ._theory import (
-    CHAINS,
     RUNGS,
     Counts,
     Optimum,
     Problem,
     at_peak,
     at_time,
-    effective_share,
+    by_chains,
     general,
-    hamiltonian,
     rungs_of,
 )
 
@@ -204,10 +202,10 @@ def _draw(key: PRNGKeyArray, inputs: tuple, n: int) -> Draws:
     best, length = _best(*inputs), inputs[2]
     rungs = (RUNGS, best.length) if length is None else (1, lambda _: length)
     ladder = rungs_of(best.problem, best.found, jnp.zeros_like(best.shift)[None], *rungs)
-    values, lengths = hamiltonian(ladder._replace(problem=best.problem), key, -(-n // CHAINS))
-    fields = map_batch(best.normalised, 2)(values)
-    drawn = (
-        x.reshape(-1, *x.shape[2:])[:n] for x in (jnp.exp(-fields) / best.cells.volume, lengths)
-    )
-    drawn = *drawn, n * effective_share(-fields)
+
+    def report(rung: Any, z: Array) -> tuple[Values, Scalar]:
+        return -best.normalised(rung.reported(rung.perturb(z))), rung.lengths
+
+    logs, lengths, worth = by_chains(ladder._replace(problem=best.problem), key, n, report, None)
+    drawn = jnp.exp(logs) / best.cells.volume, lengths, worth
     return Draws._make(jnp.where(best.converged, x, jnp.nan) for x in drawn)

@@ -79,26 +79,39 @@ def test_plain_plane(x64):
     check(plane(**ITERATIVE), {"x": two_blobs()}, step=1e-5)
 
 
-@pytest.mark.slow
 def test_default_plane(x64):
-    """Through the clusters and their share, a frame that a bound cuts, and the local smoothness."""
+    """Through the clusters and their share, and frames that are straight, curved or cut."""
 
     @jax.jit
     @jax.value_and_grad
     def loss(p):
-        fit = deftjax.fit(p["x"], ((-np.inf, np.inf), (p["low"], np.inf)), **PLANE)
+        fit = deftjax.fit(p["x"], ((-np.inf, np.inf), (p["low"], np.inf)), atoms=False, **PLANE)
         return mixed(fit, jnp.zeros(2)) + fit.mean()[1]
 
     r = np.random.default_rng(0)
     towns = r.normal(size=(900, 2)) * np.repeat([1, 0.2, 0.3], 300)[:, None]
     towns += np.repeat([[0, 0], [3, 1], [-2, 3]], 300, axis=0)
-    for x in (two_blobs(900), two_blobs(900) @ [[1, 1], [0, 0.1]], towns):
+    (u, v) = r.normal(size=(2, 900))
+    for x in (two_blobs(900), two_blobs(900) @ [[1, 1], [0, 0.1]], towns, np.c_[u, u * u + v / 5]):
         check(loss, {"x": x, "low": np.quantile(x[:, 1], 0.02) + 1e-3}, step=1e-6)
     towns[10:] = np.nan
     few, failed = (
         loss({"x": x, "low": np.array(-9.0)})[1]["x"] for x in (towns, np.ones((900, 2)))
     )
     assert np.isfinite(few).all() and few[:10].all() and not few[10:].any() and not failed.any()
+
+
+def test_default_cube(x64):
+    """With more rows than frames are compared on."""
+    u, v, w = np.random.default_rng(0).normal(size=(3, 1100))
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(p):
+        fit = deftjax.fit(p["x"], weights=p["weights"], grid_size=8, rounding=0, warp=None)
+        return fit.logpdf(np.zeros(3), tails=False) + fit.log_evidence / 100
+
+    check(loss, {"x": np.c_[u, u * u + v / 3, u + w], "weights": 1 + np.tanh(v) / 2}, step=1e-8)
 
 
 def test_counts_bounds_and_given_length_scale(x64):

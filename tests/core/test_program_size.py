@@ -12,22 +12,24 @@ MOST = {
     "core 1D": (2_120, 3_510),
     "plain 1D": (2_580, 4_530),
     "plain 32²": (3_500, 6_440),
-    "entropy 1D": (2_230, 3_550),
-    "entropy 2D": (3_100, 5_400),
+    "entropy 1D": (1_750, 3_380),
+    "entropy 2D": (2_860, 6_600),
     "like 1D": (2_780, 5_000),
     "default 1D": (7_500, 13_150),
-    "default 2D": (28_400, 63_700),
+    "like 2D": (1_940, 4_450),
+    "default 2D": (20_100, 44_000),
 }
 # The oldest JAX traces the same programs into more operations.
 MOST_ON_0_10_0 = {
     "core 1D": (2_150, 3_680),
     "plain 1D": (2_630, 4_830),
     "plain 32²": (3_510, 6_720),
-    "entropy 1D": (2_230, 3_900),
-    "entropy 2D": (3_100, 5_900),
+    "entropy 1D": (1_650, 3_760),
+    "entropy 2D": (2_760, 7_250),
     "like 1D": (2_840, 5_720),
     "default 1D": (7_740, 13_900),
-    "default 2D": (28_600, 67_900),
+    "like 2D": (1_950, 5_190),
+    "default 2D": (20_100, 48_300),
 }
 
 

@@ -54,6 +54,65 @@ def test_information(name, r):
     assert found == approx(truth, abs=0.004 + 0.06 * min(truth, 0.8))
 
 
+@pytest.mark.parametrize("swapped", [False, True])
+@pytest.mark.parametrize("kind", ["a fast wave", "heavy tails", "shuffled codes", "a rare class"])
+def test_information_in_fine_detail(kind, swapped, r):
+    (x, y), codes = r.normal(size=(2, 2000)), r.integers(26, size=2000)
+    pair, least, most = {
+        "a fast wave": ((x, np.sin(6 * x) + 0.1 * y), 0.9, 1.65),
+        "heavy tails": ((np.exp(3 * x), np.exp(3 * (x + y))), 0.31, 0.39),
+        "shuffled codes": ((r.permutation(26)[codes], codes + 2 * y), 1.2, 1.33),
+        "a rare class": ((x > np.quantile(x, 0.995), x), 0.02, 0.04),
+    }[kind]
+    assert least < mutual_information(*pair[:: -1 if swapped else 1]) < most
+
+
+def test_labels_within_one_side_tell_nothing_of_the_other(r):
+    (x, y), codes = r.normal(size=(2, ROWS)), r.integers(26, size=ROWS)
+    pair = np.c_[r.permutation(26)[codes], codes + 2 * y]
+    assert mutual_information(x, pair) == approx(0, abs=0.05)
+
+
+def test_entropy_of_far_clusters(r):
+    x = r.normal(size=2000)
+    truth = np.log(10) - stats.norm.logpdf(x).mean()
+    assert entropy(x + 100 * (np.arange(2000) % 10)) == approx(truth, abs=0.08)
+
+
+def test_weights_give_the_weighted_density(r):
+    """Wide normals, weighted to be standard ones with a correlation of 0.6."""
+    x, truth = 1.5 * r.normal(size=(4000, 2)), stats.multivariate_normal(cov=[[1, 0.6], [0.6, 1]])
+    weights = 1e-50 * truth.pdf(x) / stats.norm.pdf(x, 0, 1.5).prod(axis=1)
+    assert entropy(x[:, 0], weights=weights) == approx(stats.norm.entropy(), abs=0.03)
+    assert mutual_information(*x.T, weights=weights) == approx(-np.log(0.8), abs=0.03)
+    assert divergence(x[:, 0], norm.logpdf, weights=weights) < 0.002
+    z = stats.norm.ppf((np.arange(ROWS) + 0.5) / ROWS)
+    assert divergence(z, x[:, 0], "js", weights=(None, weights)) < 0.001
+    moved = divergence(x[:, 0], z + 1, "wasserstein", weights=weights)
+    assert moved == approx(stats.wasserstein_distance(x[:, 0], z + 1, weights), rel=1e-3)
+
+
+def test_gradients_reach_the_weights(r):
+    x = r.normal(size=(3, ROWS))
+
+    def narrowed(x, power):
+        return entropy(x, weights=jnp.exp(-power * x * x / 2))
+
+    slopes = jax.jit(jax.vmap(jax.grad(narrowed, 1), (0, None)))(x, 1.0)
+    np.testing.assert_allclose(slopes, -0.25, rtol=0.1)
+
+
+def test_odd_weights(r):
+    x, half = r.normal(size=ROWS), np.arange(ROWS) % 2
+    assert entropy(x + 9 * (1 - half), weights=half) == approx(entropy(x[1::2]), abs=1e-4)
+    with pytest.warns(FitWarning, match="512 samples were dropped"):
+        assert entropy(x, weights=np.where(half, 3, np.nan)) == approx(entropy(x[1::2]), abs=1e-4)
+    with pytest.raises(DataError, match="negative"):
+        entropy(x, weights=x)
+    with pytest.raises(ValueError, match="one per sample"):
+        entropy(x, weights=half[1:])
+
+
 def test_information_of_one_column_and_two(r):
     x = r.normal(size=(ROWS, 2))
     y = x[:, 0] + x[:, 1] + r.normal(size=ROWS)

@@ -33,12 +33,12 @@ def test_local_smoothness_helps_sharp_densities(name):
 
 
 @pytest.mark.filterwarnings("ignore:The grid is too coarse")
-def test_local_smoothness_helps_a_histogram_of_towns():
+def test_clusters_help_a_histogram_of_towns():
     truth = next(t for t in densities.TWO if t.name == "unequal clusters")
     points, mass = truth.mesh()
     counts = np.histogram2d(*truth.sample(np.random.default_rng(0), 1000).T, 64, truth.bounds)[0]
-    local, even = (deftjax.fit_counts(counts, truth.bounds, alpha=a) for a in (None, 3))
-    assert distance(local.pdf(points), mass) < 0.85 * distance(even.pdf(points), mass)
+    default, plain = (deftjax.fit_counts(counts, truth.bounds, alpha=a) for a in (None, 3))
+    assert distance(default.pdf(points), mass) < 0.85 * distance(plain.pdf(points), mass)
 
 
 def test_default_in_2d_beats_scipy():

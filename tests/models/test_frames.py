@@ -62,6 +62,16 @@ def test_repeats_are_repeated_rows_and_order_does_not_matter(r):
     assert distance(eager(x, repeats=repeats, **PLANE).density, rows.density) < 5e-3
 
 
+@pytest.mark.parametrize("turned", [False, True])
+def test_a_curved_cloud_of_many_rows_is_followed_in_any_order(r, turned):
+    u, v = r.normal(size=(2, 4000))
+    x = np.c_[u, np.sin(2 * u) + 0.05 * v][:, :: -1 if turned else 1]
+    estimate, truth = eager(x[:3000], **PLANE), stats.norm.logpdf([u, v]).sum(0) - np.log(0.05)
+    assert "curved" in repr(estimate)
+    assert estimate.logpdf(x[3000:]).mean() > truth[3000:].mean() - 0.04
+    assert distance(eager(r.permutation(x[:3000]), **PLANE).density, estimate.density) < 5e-3
+
+
 def test_rounding_makes_no_comb(r):
     covariance = np.array([[25, 24], [24, 25]])
     estimate = eager(r.multivariate_normal([0, 0], covariance, 1000).round(), **PLANE)

@@ -34,7 +34,7 @@ def with_share(estimate, share):
 def meshed(request):
     """An estimate whose bounds cut its frame, the points of a mesh, and the mass at each."""
     estimate = eager(ridge_and_town(), SQUARE, **PLANE)
-    assert "sheared" in repr(estimate) and "clusters" in repr(estimate)
+    assert "frame" in repr(estimate) and "clusters" in repr(estimate)
     if request.param is not None:
         estimate = with_share(estimate, request.param)
     steps = np.arange(16 * FINE + 1) / FINE

@@ -1,6 +1,7 @@
 """Saving and loading. Each file in `formats/` was written by the release that defined it."""
 
 import json
+import pickle
 import zipfile
 
 import jax
@@ -163,6 +164,25 @@ def test_format_5_of_a_comparison():
     result = deftjax.load(FORMATS / "5-comparison.npz")
     np.testing.assert_allclose(result.log_ratio([-1, 1]), [-0.625, 0.375], atol=0.08)
     assert result.p_value < 1e-4 and len(result.regions()) == 2
+
+
+@pytest.mark.parametrize("name", ["5-plane.npz", "5-plane.pickle"])
+def test_format_5_of_a_thin_cloud_keeps_its_answers_and_its_band(name):
+    """It has a frame whose cells are warped, and clusters. The answers are that release's."""
+    path, old = FORMATS / name, json.loads((FORMATS / "5-plane-answers.json").read_text())
+    if path.suffix == ".npz":
+        fit = deftjax.load(path)
+    else:
+        fit, posterior, marginal = pickle.loads(path.read_bytes()).values()
+        np.testing.assert_allclose(posterior.mean().mean, fit.mean(), atol=0.1)
+        assert marginal.mean() == approx(fit.mean()[1], abs=0.01)
+    np.testing.assert_allclose(fit.logpdf(old["points"]), old["logpdf"], atol=1e-3)
+    assert fit.entropy() == approx(old["entropy"], abs=1e-3)
+    lower, density, upper = np.reshape([*fit.band(KEY), fit.density], (3, -1))[[0, 2, 1]][
+        :, old["cells"]
+    ]
+    assert np.all((lower < density) & (density < upper))
+    assert np.median((upper - lower) / old["width"]) == approx(1, abs=0.25)
 
 
 def test_format_6():

@@ -75,7 +75,7 @@ def planned(plan: Plan) -> Plan:
             f"A pool's grid has a limit of {_MAX_CELLS:,} cells; got {cells:,}. Lower `grid_size`: "
             "a member that is too narrow for the shared cells gets its own."
         )
-    model = plan.model._replace(scale="pooled", local=False)
+    model = plan.model._replace(scale="pooled", modal=False)
     slots = plan.layout.atoms * (len(plan.layout.shape) == 1)
     return plan._replace(layout=plan.layout._replace(frame=False, atoms=slots), model=model)
 

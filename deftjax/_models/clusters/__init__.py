@@ -3,8 +3,18 @@
 They are fitted to the rows themselves, and are cut off at the box one by one.
 """
 
-from .boxed import Boxed
-from .fit import Candidate, Clusters, draw_clusters, find_clusters
-from .gaussians import SLOTS, Gaussians
+from .boxed import Boxed, Clusters
+from .draws import draw_clusters
+from .fit import Candidate, find_clusters
+from .gaussians import SLOTS, UNUSED, Gaussians
 
-__all__ = ["Boxed", "Candidate", "Clusters", "Gaussians", "SLOTS", "draw_clusters", "find_clusters"]
+__all__ = [
+    "Boxed",
+    "Candidate",
+    "Clusters",
+    "Gaussians",
+    "SLOTS",
+    "UNUSED",
+    "draw_clusters",
+    "find_clusters",
+]

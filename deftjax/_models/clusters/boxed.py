@@ -5,7 +5,7 @@ Along an axis that wraps, each is cut off half a period from its own mean instea
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax.scipy.special import erfc
 from jaxtyping import Array, Bool, Float
 
 from ..._columns import Axis, Ruler
-from ..._jax import clip, if_needed, select
+from ..._jax import Scalar, clip, if_needed, select, triangular
 from .gaussians import UNUSED, Gaussians, log_sum
 
 # Quadratures reach this many standard deviations.
@@ -204,18 +204,28 @@ class Boxed:
 
     def project(self, keep: Sequence[int]) -> "Boxed":
         """The marginal of some axes, as if the box cut nothing off along the others."""
-
-        def root_of(root: Array) -> Array:
-            # Gram and Schmidt, since a covariance would lose the width of a thin cluster.
-            units, rows = [], []
-            for a in keep:
-                parts = [jnp.sum(root[a] * unit) for unit in units]
-                rest = root[a] - sum(p * unit for p, unit in zip(parts, units))
-                length = jnp.linalg.norm(rest)
-                units.append(rest / length)
-                rows.append(jnp.pad(jnp.stack([*parts, length]), (0, len(keep) - len(units))))
-            return jnp.stack(rows)
-
         log_weight, mean, root = self.gaussians
-        kept = Gaussians(log_weight, mean[:, np.array(keep)], jax.vmap(root_of)(root))
+        kept = Gaussians(
+            log_weight,
+            mean[:, np.array(keep)],
+            jax.vmap(triangular.of_rows)(root[:, np.array(keep)]),
+        )
         return Boxed(kept, tuple(self.axes[a] for a in keep), self.warped)
+
+
+class Clusters(NamedTuple):
+    """The fields of `Gaussians`, in base coordinates, and their part in the estimate."""
+
+    log_weight: Float[Array, " slots"]
+    mean: Float[Array, "slots dim"]
+    root: Float[Array, "slots dim dim"]
+    warped: Bool[Array, ""]
+    share: Scalar  # of the mass; the field has the rest
+    size: Scalar  # the effective samples that they were fitted to
+
+    @property
+    def gaussians(self) -> Gaussians:
+        return Gaussians(self.log_weight, self.mean, self.root)
+
+    def within(self, axes: tuple[Axis, ...]) -> Boxed:
+        return Boxed(self.gaussians, axes, self.warped)

@@ -5,22 +5,31 @@ import functools
 from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._columns import Axis, Chart, Frame, Grid, Outline, aligned, along, bin_points
+from ..._columns import (
+    Axis,
+    Chart,
+    Frame,
+    Grid,
+    Outline,
+    Shear,
+    aligned,
+    along,
+    bin_points,
+    inner_of,
+)
 from ..._intake import Model
 from ..._jax import clip, if_needed, select
 from ..._models import to_log_mass
 from ..._observed import coverage, is_inside
-from .cells import moved
-from .interpolate import Curve, by_cell
+from .interpolate import Curve
 from .protocol import Component, Nodes, until_inside
+from .unshear import coarsened, on_the_grid
 
 # Beyond the frame, where no sample is, the density falls as this power of the distance in cells.
 _FALL = 4
-# By dimension: each point of the quadrature is this many along the first axis when masses are
-# moved to the grid, since a thin cloud crosses a cell within a step.
-_REPEATS = {2: 4, 3: 2}
 # A pair of axes gets a sheared frame of its own from this correlation on.
 _CORRELATED = 0.8
 
@@ -39,7 +48,7 @@ class Framed(Component):
         self.parts = self.curve.masses.shape[0] // log_mass.shape[0]
         positions = [along(self.curve.positions(a), a, self.dim) for a in range(self.dim)]
         self.spot = self.chart.at_cells(positions)
-        self.coverage = self.chart.coverage(self.spot, 0.5 / self.parts)
+        self.coverage = self.chart.coverage(self.spot, 0.5)
         self.outline, self.confined = outline, self.curve.masses
         if outline is not None:
             inside = coverage(outline, log_mass.shape, self.parts)
@@ -52,47 +61,32 @@ class Framed(Component):
         held = [clip(u, 0, axis.size) for axis, u in zip(self.frame.outer, spot.cells)]
         beyond = sum(sheared[b] * jnp.abs(u - held[b]) for b, u in enumerate(spot.cells))
         value = self.curve.log_density(jnp.broadcast_arrays(*held)) - _FALL * jnp.log1p(beyond)
-        return value - self.chart.log_volume(spot) - jnp.log(self.total)
+        return value - spot.log_volume - jnp.log(self.total)
 
     def nodes(self, fine: bool = False) -> Nodes:
-        log_density = self.curve.log_values - self.chart.log_volume(self.spot) - jnp.log(self.total)
+        log_density = self.curve.log_values - self.spot.log_volume - jnp.log(self.total)
         return Nodes(self.spot.x, self.curve.masses * self.coverage / self.total, log_density)
 
-    def cells(self) -> Float[Array, "*grid"]:
-        """The mass in each cell of the grid."""
+    def cells(self, halved: int | None = None) -> Float[Array, "*grid"]:
+        """The mass in each cell of the grid, or in each half of one along an axis."""
+        shape = tuple(size * (1 + (a == halved)) for a, size in enumerate(self.log_mass.shape))
         # A draw makes its curve anew, so that one that is the clusters' skips that work too.
         own = Framed(self.frame, self.log_mass, self.outline, True) if self.drawn else self
-        masses = if_needed(jnp.any(self.frame.sheared), own.unsheared, own.by_cell)
+        in_place = functools.partial(coarsened, own.confined, shape)
+        if self.frame.shear is None:
+            return in_place() / jnp.sum(own.confined)
+        moved = functools.partial(on_the_grid, own.chart, own.confined, shape, own.drawn)
+        masses = if_needed(jnp.any(self.frame.sheared), moved, in_place)
         return masses / jnp.sum(masses)
 
-    def by_cell(self) -> Float[Array, "*grid"]:
-        """The mass in each cell of the frame."""
-        cells = by_cell(self.confined, self.log_mass.shape)
-        return jnp.sum(cells, tuple(range(1, 2 * self.dim, 2)))
-
-    def unsheared(self) -> Float[Array, "*grid"]:
-        """The same in each cell of the grid, moved there one axis at a time."""
-        frame, chart = self.frame, self.chart
-        masses = jnp.repeat(self.confined, _REPEATS[self.dim], axis=0)
-        u = [
-            along((jnp.arange(n, dtype=masses.dtype) + 0.5) * (axis.size / n), a, self.dim)
-            for a, (axis, n) in enumerate(zip(frame.outer, masses.shape))
-        ]
-        base = chart.at_cells(u[:-1]).base
-        for b in range(self.dim - 1, 0, -1):
-            cuts = along(jnp.arange(frame.outer[b].size + 1, dtype=masses.dtype), b, self.dim)
-            edges = chart.across(b, chart.outer[b].at_cells(cuts), base).cells
-            masses = moved(masses, b, jnp.where(frame.sheared[b], edges, cuts) * self.parts)
-        return jnp.sum(masses.reshape(frame.outer[0].size, -1, *masses.shape[1:]), axis=1)
-
     def draw(self, key: PRNGKeyArray, n: int) -> list[Array]:
-        allowed = self.coverage > 1e-3
+        allowed = jnp.asarray(self.coverage) > 1e-3
         u = until_inside(lambda key: self.curve.draw(key, n, allowed), self._is_inside, key)
         return self.chart.at_cells(u).x
 
     def _is_inside(self, u: Sequence[Array]) -> Array:
         spot = self.chart.at_cells(u)
-        inside = [margin >= 0 for margin in self.chart.margins(spot)]
+        inside = [self.chart.is_inside(spot)]
         if self.outline is not None:
             inside.append(is_inside(self.outline, self.frame.outer, spot.x, edges=False))
         return functools.reduce(jnp.logical_and, inside)
@@ -112,19 +106,28 @@ class Framed(Component):
             bin_points(axes, chart.unsheared(x.T), masses.ravel(), "linear"),
             chart.log_exposure("linear"),
         )
+        assert exposure is not None
         grid, model = Grid(axes, jnp.zeros((2, 2))), Model(None, "spectral", "chosen", "linear")
         return to_log_mass(exposure - jnp.log(counts + 1e-18), grid, model, exposure)
 
     def marginal_on(self, frame: Frame, keep: Sequence[int]) -> Array:
         """The log masses of one or two axes, in that order, on the cells of a frame."""
         log_mass = jnp.log(summed(self.cells(), keep) + 1e-18)
-        if len(keep) == 1 or any(axis.periodic for axis in frame.outer):
+        if frame.shear is None:
             return log_mass
         return select(frame.sheared[1], self._moved_to(frame, keep), log_mass)
 
+    def line(self, a: int) -> Float[Array, " cells"]:
+        """The log masses along one axis. A curved frame sees more than its cells, so in halves."""
+        curved = self.frame.shear is not None and self.frame.shear.bends is not None
+        return jnp.log(summed(self.cells(a if curved else None), [a]) + 1e-18)
+
     def project(self, keep: Sequence[int]) -> "Framed":
-        frame = self.pair_frame(*keep) if len(keep) == 2 else aligned((self.frame.outer[keep[0]],))
-        return Framed(frame, self.marginal_on(frame, keep))
+        if len(keep) == 2:
+            return Framed(frame := self.pair_frame(*keep), self.marginal_on(frame, keep))
+        log_mass = self.line(*keep)
+        axis = dataclasses.replace(self.frame.outer[keep[0]], size=log_mass.size)
+        return Framed(aligned((axis,)), log_mass)
 
 
 def summed(cells: Float[Array, "*grid"], keep: Sequence[int]) -> Array:
@@ -135,9 +138,8 @@ def summed(cells: Float[Array, "*grid"], keep: Sequence[int]) -> Array:
 
 def frame_for(axes: tuple[Axis, ...], base: list[Array], masses: Array, warped: Array) -> Frame:
     """A frame for two axes, from the regression of masses at these base coordinates."""
-    frame = dataclasses.replace(aligned(axes), warped=warped)
     if any(axis.periodic for axis in axes):
-        return frame
+        return aligned(axes)
     points = jnp.stack([jnp.broadcast_to(one, masses.shape).ravel() for one in base])
     masses = masses.ravel()
     middle = jnp.sum(masses * points, axis=1)
@@ -147,11 +149,6 @@ def frame_for(axes: tuple[Axis, ...], base: list[Array], masses: Array, warped: 
     thin = jnp.sum(masses * residual**2) < (1 - _CORRELATED**2) * jnp.sum(masses * second**2)
     scale = 2 * jnp.sum(masses * jnp.abs(residual)) + 1e-7
     reach = jnp.maximum(jnp.max(jnp.where(masses > 1e-8, jnp.abs(residual), 0)), 3 * scale)
-    inner = Axis(-reach, reach, 0 * scale, scale, jnp.array(False), axes[1].size, False, "auto")
-    return dataclasses.replace(
-        frame,
-        inner=(frame.inner[0], inner),
-        sheared=frame.sheared.at[1].set(thin),
-        slopes=frame.slopes.at[1, 0].set(slope * thin),
-        middle=middle,
-    )
+    inner = jnp.stack([inner_of(-reach, reach, 0 * scale, scale)] * 2)
+    slopes = slope * thin * np.tri(2, k=-1, dtype=slope.dtype)
+    return Frame(axes, warped, Shear(thin & np.array([False, True]), slopes, middle, inner))

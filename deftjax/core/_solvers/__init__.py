@@ -6,18 +6,17 @@ all else. All are lineax solvers.
 
 from .banded import Banded
 from .base import FINE, ROUGH, Field, Solver, Symmetric, final_tolerance, forcing
-from .cosines import Cosines
+from .basis import Basis, Pairs, Spectrum, along_axes, basis_for, bell
 from .coupled import Coupled, Factor, Iterative
 from .cyclic import Cyclic
 from .dense import cholesky, contract, product, solve_factored, solve_lower, steady_cholesky
 from .exact import Exact
 from .spectral import Spectral
 from .tree import OPEN_SOLVERS
-from .varying import Varying
 
 __all__ = [
     "Banded",
-    "Cosines",
+    "Basis",
     "Coupled",
     "Cyclic",
     "Exact",
@@ -26,11 +25,15 @@ __all__ = [
     "Field",
     "Iterative",
     "OPEN_SOLVERS",
+    "Pairs",
     "ROUGH",
     "Solver",
     "Spectral",
+    "Spectrum",
     "Symmetric",
-    "Varying",
+    "along_axes",
+    "basis_for",
+    "bell",
     "cholesky",
     "contract",
     "final_tolerance",

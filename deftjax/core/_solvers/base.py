@@ -62,15 +62,6 @@ class Field:
         """The prior's precision between the lowest amplitudes."""
         return self.amplitudes[:count] * jnp.eye(count, dtype=self.amplitudes.dtype)
 
-    def coupling_log_det(self, count: int) -> Float[Array, ""] | float:
-        """What `block` has beyond the determinant of its `amplitudes`."""
-        return 0.0
-
-    @property
-    def stiffening(self) -> Float[Array, "*padded"]:
-        """The factor by which the prior varies in space."""
-        return jnp.ones((1,) * self.values.ndim, self.values.dtype)
-
     def scale(self, factor: ArrayLike) -> "Field":
         factor = jnp.asarray(factor, self.values.dtype)
         return Field(self.values * factor, self.amplitudes * factor)

@@ -31,7 +31,10 @@ _LONGEST = 30.0
 class Coupled(Field, abc.ABC):
     """`values` and `amplitudes` are those of H₀."""
 
-    direct: Field  # H₀, whose prior may vary in space
+    @property
+    def direct(self) -> Field:
+        """H₀."""
+        return Field(self.values, self.amplitudes)
 
     @abc.abstractmethod
     def push(self, values: Values) -> Values:
@@ -47,9 +50,6 @@ class Coupled(Field, abc.ABC):
 
     def __mul__(self, other: Field) -> Field:
         return Field(self.push(other.values), self.pull(other.amplitudes))
-
-    def pull(self, amplitudes: Float[Array, " modes"]) -> Float[Array, " modes"]:
-        return self.direct.pull(amplitudes)
 
 
 class Factor(NamedTuple):

@@ -50,7 +50,6 @@ class Spectral(Modes, Solver):
         else:
             # The block is all of H, and off by its jitter alone.
             softest = jnp.min(state.hessian.amplitudes[len(self.terms) + 1 :])
-            softest *= jnp.min(state.hessian.stiffening)
             off = (block.jitter(state.hessian.values) > softest / 10) & (tolerance < ROUGH)
             white, converged = if_needed(off, iterate, lambda: (white, jnp.array(True)))
         result = lx.RESULTS.where(converged, lx.RESULTS.successful, lx.RESULTS.max_steps_reached)
@@ -70,21 +69,17 @@ class Spectral(Modes, Solver):
         low = solve_lower(factor.upper.T, low)
         return jnp.concatenate([low, high * factor.widths])
 
-    def _block_log_det(self, factor: _Factor) -> Float[Array, ""]:
-        even = block.log_det(self, factor.hessian, factor.upper)
-        return even - factor.hessian.coupling_log_det(self.block_size)
-
     def log_det(self, factor: _Factor) -> Float[Array, ""]:
-        low = self._block_log_det(factor)
+        low = block.log_det(self, factor.hessian, factor.upper)
         if self.whole:
             return low
         m, high = factor.hessian.values, factor.hessian.amplitudes[self.block_size :]
-        m = m / factor.hessian.stiffening[tuple(slice(n) for n in self.shape)]
         return low + _high_mode_log_det(m, high) / self.basis.size
 
     def root_log_det(self, factor: _Factor) -> Float[Array, ""]:
         high = factor.hessian.amplitudes[self.block_size :]
-        return self._block_log_det(factor) - 2 * jnp.sum(jnp.log(factor.widths * jnp.sqrt(high)))
+        low = block.log_det(self, factor.hessian, factor.upper)
+        return low - 2 * jnp.sum(jnp.log(factor.widths * jnp.sqrt(high)))
 
     def start(self, counts: Float[Array, "*grid"]) -> Field:
         amplitudes = jnp.zeros(len(self.terms) + self.basis.size, counts.dtype)
@@ -93,7 +88,6 @@ class Spectral(Modes, Solver):
 
 def _with_block(solver: Spectral, hessian: Field, upper: block.Block) -> _Factor:
     m, high = hessian.values, hessian.amplitudes[solver.block_size :]
-    high *= jnp.mean(hessian.stiffening)
     # On concentrated data the root mean square takes a third of the CG steps that the mean does.
     return _Factor(hessian, upper, lax.rsqrt(high + jnp.sqrt(jnp.sum(m * m) / solver.basis.size)))
 

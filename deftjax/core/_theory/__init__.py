@@ -8,13 +8,12 @@ from . import implicit
 from .general import General, general
 from .likelihood import Counts, Likelihood
 from .newton import Point, reach, stride, walk
-from .peak import Optimum, at_peak, at_time, continued, follow, or_placeholder
+from .peak import Optimum, at_peak, at_time, follow, or_placeholder
 from .prior import (
     BEYOND,
     MARGIN,
     T_START,
     banded_problem,
-    cosine_problem,
     log_length,
     log_softest,
     spectral_problem,
@@ -26,10 +25,9 @@ from .sampler import (
     CHAINS,
     RUNGS,
     Leaning,
+    by_chains,
     draw_laplace,
-    effective_share,
     gaussian_step,
-    hamiltonian,
     resample,
     rungs_of,
 )
@@ -51,14 +49,11 @@ __all__ = [
     "at_peak",
     "at_time",
     "banded_problem",
-    "continued",
-    "cosine_problem",
+    "by_chains",
     "draw_laplace",
-    "effective_share",
     "follow",
     "gaussian_step",
     "general",
-    "hamiltonian",
     "implicit",
     "log_length",
     "log_softest",

@@ -114,7 +114,7 @@ class GeneralProblem(CoupledProblem):
     def hessian(self, t: Scalar, field: Field) -> Dense:
         direct = super().hessian(t, field)
         matrix = _curvature(self.likelihood, field.values)
-        return Dense(direct.values, direct.amplitudes, direct, matrix)
+        return Dense(direct.values, direct.amplitudes, matrix)
 
     def beyond_linear(self, hessian: Field, field: Field, step: Field) -> tuple[Array, Array]:
         data, both = self.likelihood, (field.values, field.values + step.values)

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -10,8 +11,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._jax import Scalar, pytree, total
+from .._solvers import Basis, Pairs
 
 Values = Float[Array, "*grid"]
+
+# Expected counts below e to this power add nothing to H but denormal numbers, which are slow.
+_LOG_NONE = -40.0
 
 
 @jax.jit
@@ -124,6 +129,19 @@ class Counts(Likelihood):
         revived = jnp.exp(self.log_curvature(field) - step) - curvature
         growth = jnp.where(step > -1, curvature * jnp.expm1(-step), revived)
         return growth + curvature * step, growth
+
+    def remainder(self, field: Values, step: Values) -> Scalar:
+        """What `step` adds to the action beyond its linear term, in a form with a derivative."""
+        log_m, near = self.log_curvature(field), jnp.abs(step) < 0.1
+        m, short = jnp.exp(log_m), jnp.where(near, step, 0)
+        series = m * short * short * (0.5 - short * (1 / 6 - short * (1 / 24 - short / 120)))
+        return jnp.sum(jnp.where(near, series, jnp.exp(log_m - step) + m * (step - 1)))
+
+    def information(
+        self, basis: Basis, pairs: Pairs, log_m: Values
+    ) -> tuple[Float[Array, "modes modes"], Callable[[Values], Values] | None]:
+        """Fisher's, between the modes. If that is only near it, also how it acts on values."""
+        return pairs.gram(jnp.exp(jnp.where(log_m > _LOG_NONE, log_m, _LOG_NONE))), None
 
     def _perfect(self, seen: Values) -> Scalar:
         reference, log_reference = self._reference()

@@ -98,10 +98,6 @@ def _reach(problem: Problem, t: Scalar) -> Optimum:
     return or_placeholder(problem, Optimum(t, field, converged, jnp.stack([t, t]), t))
 
 
-def _onward(problem: Problem, start: Scalar, field: Field, t: Scalar) -> tuple[Field, Array]:
-    return reach(problem, start, field, t, 0)
-
-
 def _run(search: Callable[..., T], problem: Problem, *args: Any) -> T:
     fuse = problem.solver.fusable and problem.counts.size <= SHORT
     return in_lanes_on_cpu(problem.solver.lanes, search, problem, *args, fuse=fuse)
@@ -124,15 +120,6 @@ def at_time(problem: Problem, t: Scalar) -> tuple[Optimum, Scalar]:
     t = jnp.clip(t, T_START - BEYOND, problem.t_end + BEYOND)
     found = _run(_reach, problem, t)
     return follow(problem, found, t, lax.stop_gradient(problem).factor(found.t, found.field))
-
-
-def continued(
-    problem: Problem, start: Scalar, field: Field, t: Scalar
-) -> tuple[Field, Bool[Array, ""]]:
-    """The best field at t, from one near that at `start`, and its success. It needs no evidence."""
-    field, converged = _run(_onward, problem, start, field, t)
-    factor = lax.stop_gradient(problem).factor(lax.stop_gradient(t), field)
-    return implicit.best_field(problem, t, field, factor), converged
 
 
 def follow(problem: Problem, found: Optimum, t: Scalar, factor: Any) -> tuple[Optimum, Scalar]:

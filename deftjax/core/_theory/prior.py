@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._jax import Scalar
-from .._solvers import OPEN_SOLVERS, Banded, Cosines, Cyclic, Solver, Spectral
+from .._solvers import OPEN_SOLVERS, Banded, Cyclic, Solver, Spectral
 from .likelihood import Likelihood
 from .problem import Problem
 
@@ -116,17 +116,3 @@ def spectral_problem(
     pinned = (jnp.arange(log_stiffness.size) < terms) * (trend_size**-2 / solver.basis.size)
     t_end = alpha * math.log(np.sum(4.0 * sizes**2)) - softest + MARGIN
     return Problem(likelihood, solver, log_stiffness, pinned.astype(dtype), t_end, alpha).posed()
-
-
-def cosine_problem(likelihood: Likelihood, waves: int, alpha: int) -> Problem:
-    """Penalise (−∇²)^α on a cube, for a field that is level at its faces and has few modes."""
-    counts = likelihood.counts
-    solver = Cosines(counts.ndim, len(counts), waves)
-    with np.errstate(divide="ignore"):
-        log_stiffness = alpha * np.log(solver.laplacian)
-    pinned = jnp.where(solver.laplacian > 0, _LEAST_PRECISION * jnp.mean(counts), 0)
-    t_end = np.max(log_stiffness) - math.log(_LEAST_PRECISION)
-    log_stiffness, t_end, order = (
-        jnp.asarray(x, counts.dtype) for x in (log_stiffness, t_end, alpha)
-    )
-    return Problem(likelihood, solver, log_stiffness, pinned, t_end, order)

@@ -8,7 +8,6 @@ t is the paper's ln(N/β), shifted so that at t = 0 the prior's softest mode is 
 spread evenly over the box.
 """
 
-import dataclasses
 from typing import Any, ClassVar
 
 import jax
@@ -17,7 +16,7 @@ from jax.scipy.special import xlogy
 from jaxtyping import Array, Float
 
 from ..._jax import Scalar, pytree, total
-from .._solvers import Field, Solver, Spectral, Varying
+from .._solvers import Field, Solver
 from .likelihood import Likelihood
 
 # Precisions are held within exp(±this), inside float32's range and far outside what matters.
@@ -41,7 +40,6 @@ class Problem:
     pinned: Float[Array, "#modes"]  # precision that does not change with t
     t_end: Scalar  # where the Nyquist modes have saturated
     alpha: Scalar
-    profile: Float[Array, "*padded"] | None = None  # of a spectral prior's stiffness, if it varies
     laxity: ClassVar[float] = 1.0  # a factor on Newton's tolerance, twice over near the peak
     convex: ClassVar[bool] = True  # whether the action is, which it is where no datum couples cells
 
@@ -60,14 +58,7 @@ class Problem:
 
     def hessian(self, t: Scalar, field: Field) -> Field:
         curvature = jnp.exp(self.likelihood.log_curvature(field.values))
-        return self._operator(curvature, self.stiffness(t) + self.pinned)
-
-    def _operator(self, curvature: Array, precision: Array) -> Field:
-        if self.profile is None:
-            return Field(curvature, precision)
-        solver = self.solver.direct
-        assert isinstance(solver, Spectral)
-        return Varying(curvature, precision, self.profile, len(solver.terms))
+        return Field(curvature, self.stiffness(t) + self.pinned)
 
     def force(self, hessian: Field, field: Field) -> Field:
         """−∂S/∂φ, which the field equation sets to zero."""
@@ -76,7 +67,7 @@ class Problem:
     def drive(self, t: Scalar, field: Field) -> Field:
         """The right-hand side of the flow equation H dφ/dt = βΔφ, which is m − n on the path."""
         zeros = jnp.zeros_like(field.values)
-        return Field(zeros, self._operator(zeros, self.stiffness(t)).pull(field.amplitudes))
+        return Field(zeros, self.stiffness(t) * field.amplitudes)
 
     def action(self, t: Scalar, field: Field) -> Scalar:
         """S, above what a perfect and unpenalised fit would have."""
@@ -98,16 +89,6 @@ class Problem:
         """d evidence / dt along the path, from dH/dt. S is stationary in φ, but H is not."""
         energy = total(drive.amplitudes * field.amplitudes)
         return (energy - self.solver.growth(factor, change)) / 2
-
-    def variance(self, t: Scalar, field: Field) -> Float[Array, "*grid"]:
-        """Of φ in each cell, in Laplace's approximation: the diagonal of H⁻¹ is ∂ ln det H / ∂m."""
-        factor = self.factor(t, field)
-
-        def log_det(m: Array) -> Scalar:
-            hessian = dataclasses.replace(factor.hessian, values=m)
-            return self.solver.log_det(factor._replace(hessian=hessian))
-
-        return jax.grad(log_det)(factor.hessian.values)
 
     def remaining(self, t: Scalar, field: Field, action: Scalar) -> Scalar:
         """Of the `action`, what a rougher field could still take away."""

@@ -11,7 +11,7 @@ the remainder. Metropolis jumps between rungs, at fixed z, correct the Laplace e
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -33,11 +33,31 @@ _RUNG_TOLERANCE = 1e-2
 # Gaussian proposals per draw. They are resampled if they are worth as many draws as were asked for.
 _POOL = 8
 CHAINS = 8
+# The chains make so many draws each, even if fewer are used, to tell how well they mix.
+_FEWEST_ROUNDS = 6
 # Trajectories before the first draw, and from each draw to the next.
 _WARM_UP, _THINNING = 24, 2
 # A quarter turn gives an independent draw under the Gaussian. Hard posteriors get less.
 _TURN, _MAX_LEAPS = 1.57, 32
 _TARGET_ACCEPTANCE = 0.7
+
+
+class Ladder(Protocol):
+    """What the chains need: posteriors in a white noise z, each at one length scale."""
+
+    @property
+    def log_weight(self) -> Any: ...
+
+    @property
+    def white_shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def batches_well(self) -> bool:
+        """Whether a CPU does well to move all chains at once."""
+        ...
+
+    def at(self, index: Any, /) -> Any:
+        """One rung, which has an `energy`, and a `correction` if there are others."""
 
 
 class _Rung(NamedTuple):
@@ -55,6 +75,16 @@ class _Rung(NamedTuple):
         if self.problem.t_end.ndim:
             return take(self, index)
         return take(self._replace(problem=None), index)._replace(problem=self.problem)
+
+    @property
+    def white_shape(self) -> tuple[int, ...]:
+        first = self.at(0)
+        return jax.eval_shape(first.problem.solver.root_transpose, first.factor, first.field).shape
+
+    @property
+    def batches_well(self) -> bool:
+        """Not if each has the dense factor of its own rung, which would be copied at every leap."""
+        return self.problem.solver.direct.fusable
 
     def perturb(self, z: Array) -> Field:
         return self.problem.solver.root(self.factor, z)
@@ -124,7 +154,7 @@ def rungs_of(
     return jax.vmap(rung)(ts, points.field, points.factor, weights)
 
 
-def _pick(ladder: _Rung, u: Array) -> Int[Array, "*n"]:
+def _pick(ladder: Ladder, u: Array) -> Int[Array, "*n"]:
     table = jnp.cumsum(jax.nn.softmax(ladder.log_weight))
     return jnp.sum(table[:-1] <= u[..., None] * table[-1], axis=-1)
 
@@ -152,15 +182,10 @@ def draw_laplace(ladder: _Rung, key: PRNGKeyArray) -> tuple[Array, Array]:
     return rung.reported(step), rung.lengths
 
 
-def _white_shape(ladder: _Rung) -> tuple[int, ...]:
-    first = ladder.at(0)
-    return jax.eval_shape(first.problem.solver.root_transpose, first.factor, first.field).shape
-
-
 def resample(ladder: _Rung, key: PRNGKeyArray, n: int) -> tuple[Array, Array, Scalar, Array]:
     """Importance resampling: values, length scales, their worth, and whether weights collapsed."""
     for_pool, for_rungs, for_comb = jax.random.split(key, 3)
-    size, shape = _POOL * max(n, 64), _white_shape(ladder)
+    size, shape = _POOL * max(n, 64), ladder.white_shape
     # Each perturbation is proposed with both signs, which halves the cost.
     keys = jax.random.split(for_pool, size // 2)
     rungs = _pick(ladder, jax.random.uniform(for_rungs, (size // 2,)))
@@ -195,7 +220,7 @@ class _Chain(NamedTuple):
 
 
 def _transition(
-    ladder: _Rung, angle: Scalar, leaps: Int[Array, ""], chain: _Chain, before: Array, u: Array
+    ladder: Ladder, angle: Scalar, leaps: Int[Array, ""], chain: _Chain, before: Array, u: Array
 ) -> tuple[_Chain, Scalar]:
     """One trajectory from the momentum `before`, and one jump. Also the trajectory's chance."""
     here = ladder.at(chain.rung)
@@ -236,21 +261,23 @@ def _noise(key: PRNGKeyArray, size: int) -> tuple[Float[Array, "chains white"], 
     return momenta, jax.random.uniform(for_choices, (CHAINS, 4))
 
 
-def hamiltonian(
-    ladder: _Rung, key: PRNGKeyArray, rounds: int, needed: Any = None
+Report = Callable[[Any, Array], tuple[Array, Array]]
+
+
+def _hamiltonian(
+    ladder: Ladder, key: PRNGKeyArray, rounds: int, report: Report, needed: Any
 ) -> tuple[Array, Array]:
-    """Field values and length scales, with leading axes (rounds, chains).
+    """The reports, with leading axes (rounds, chains).
 
     The chains stand still after the rounds that are `needed`.
     """
     for_start, for_steps = jax.random.split(key)
     rungs = _pick(ladder, (jnp.arange(CHAINS) + jax.random.uniform(for_start)) / CHAINS)
-    zeros = jnp.zeros((CHAINS, *_white_shape(ladder)))
+    zeros = jnp.zeros((CHAINS, *ladder.white_shape))
 
     def each(function: Callable[[Any], Any], chains: Any) -> Any:
-        if ladder.problem.solver.direct.fusable:
+        if ladder.batches_well:
             return jax.vmap(function)(chains)
-        # Each chain has the dense factor of its own rung, which a CPU would copy at every leap.
         return by_platform(functools.partial(lax.map, function), jax.vmap(function), chains)
 
     def step(i: Array, state: tuple[_Chain, Scalar]) -> tuple[_Chain, Scalar]:
@@ -262,21 +289,17 @@ def hamiltonian(
         angle = angle * jnp.exp(rate * (jnp.mean(chances) - _TARGET_ACCEPTANCE))
         return chains, jnp.minimum(angle, _TURN / 1.5)
 
-    def report(chain: _Chain) -> tuple[Array, Array]:
-        here = ladder.at(chain.rung)
-        return here.reported(here.perturb(chain.z)), here.lengths
-
     def record(state: tuple[_Chain, Scalar], i: Array) -> Any:
         end = _WARM_UP + (i + 1) * _THINNING
         last = end if needed is None else jnp.where(i < needed, end, 0)
         state = lax.fori_loop(jnp.where(i == 0, 0, end - _THINNING), last, step, state)
-        return state, each(report, state[0])
+        return state, each(lambda chain: report(ladder.at(chain.rung), chain.z), state[0])
 
     start = _Chain(rungs, zeros, zeros[:, 0], zeros), jnp.asarray(0.4, zeros.dtype)
     return lax.scan(record, start, jnp.arange(rounds))[1]
 
 
-def effective_share(log_mass: Float[Array, "rounds chains *grid"], needed: Any = None) -> Scalar:
+def _effective_share(log_mass: Float[Array, "rounds chains *grid"], needed: Any) -> Scalar:
     """From how much more the chains' means of √Q differ than independent draws' would."""
     root = jnp.exp(log_mass / 2).reshape(*log_mass.shape[:2], -1)
     rounds = len(root) if needed is None else needed
@@ -284,3 +307,22 @@ def effective_share(log_mass: Float[Array, "rounds chains *grid"], needed: Any =
     overall = jnp.sum(jnp.var(root, axis=(0, 1), ddof=1, where=moving))
     between = jnp.sum(jnp.var(jnp.mean(root, axis=0, where=moving), axis=0, ddof=1))
     return jnp.minimum(overall / (rounds * between), 1)
+
+
+def by_chains(
+    ladder: Ladder, key: PRNGKeyArray, n: int, report: Report, others: Float[Array, " n"] | None
+) -> tuple[Array, Array, Scalar]:
+    """n log masses and length scales, as `report` makes them of a rung and z, and their worth.
+
+    `others` is 1 for each draw that will not be used, and so need not be a new one.
+    """
+    rounds, needed, places, count = -(-n // CHAINS), None, slice(n), n
+    if others is not None:
+        count = jnp.sum(others < 1)
+        needed = jnp.clip(-(-count // CHAINS), min(rounds, _FEWEST_ROUNDS), rounds)
+        places = jnp.where(
+            others < 1, jnp.cumsum(others < 1) - 1, jnp.arange(n) % (needed * CHAINS)
+        )
+    found = _hamiltonian(ladder, key, rounds, report, needed)
+    log_mass, lengths = (x.reshape(-1, *x.shape[2:])[places] for x in found)
+    return log_mass, lengths, count * _effective_share(found[0], needed) + (n - count)
