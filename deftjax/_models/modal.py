@@ -21,7 +21,7 @@ from .mixture import DOUBT, in_data_units
 Values = Float[Array, "*grid"]
 
 # By dimension: the cells that a grid usually has, and the modes on those.
-_USUAL = {1: (192, 32), 2: (64**2, 380), 3: (32**3, 480)}
+_USUAL = {1: (192, 32), 2: (64**2, 400), 3: (32**3, 480)}
 # Other grids have more or fewer, as the root of their cells. H has the square of this in numbers.
 _MOST_MODES = 1200
 # For direct data, and for blurred ones.

@@ -39,7 +39,7 @@ def spectrum_of(shape: tuple[int, ...], periodic: tuple[bool, ...], most: int) -
     dim = len(shape)
     waves = np.indices([min(size, most) for size in shape]).reshape(dim, -1).T
     # A plane can afford modes that reach further along one axis. H costs the square of each reach.
-    radii = np.sum(waves ** (1 if dim < 3 else 2), axis=1)
+    radii = np.sum(waves ** (1.5 if dim < 3 else 2), axis=1)
     waves = waves[radii < np.append(np.sort(radii), np.inf)[min(most, len(radii))]]
     numbers = np.where(periodic, waves + waves % 2, np.maximum(waves - 1, 0.5 * (waves > 0)))
     # Both functions of a periodic axis are of the first degree.
