@@ -26,7 +26,9 @@ _USUAL = {1: (192, 32), 2: (64**2, 400), 3: (32**3, 480)}
 _MOST_MODES = 1200
 # For direct data, and for blurred ones.
 _TURNS = {False: 13, True: 18}
-# The usual prior of a field that may well be flat: about a base, or inside a support.
+# The usual prior of a line. Its trend is all but free, so that it keeps its samples' moments.
+_LINE = 2.0, 2.0, 0.0, -22.0, 5.0
+# That of a field that may well be flat: about a base, or inside a support.
 _FLAT = 12.0, 12.0, 0.0, 14.0, 4.0
 
 
@@ -61,7 +63,8 @@ def _fit(likelihood: Counts, grid: Grid, model: Model, level: Scalar | float) ->
     """`level` is 1 if the field may well be flat, and otherwise 0."""
     basis = basis_for(likelihood.counts, grid.periodic, _modes(grid.shape))
     dtype = likelihood.counts.dtype
-    usual, flat = parameters(grid.ndim, dtype), parameters(grid.ndim, dtype, _FLAT)
+    usual = parameters(1, dtype, _LINE) if grid.ndim == 1 else parameters(grid.ndim, dtype)
+    flat = parameters(grid.ndim, dtype, _FLAT)
     search = Search(usual + level * (flat - usual), _TURNS[model.blurred])
     field = fit_modes(likelihood, basis, search, 1 - level)
     variance, detail = field.variance, None
