@@ -33,8 +33,8 @@ _SIZES = {1: (192, 50, 4), 2: (48, 100, 3), 3: (24, 150, 3)}
 _FINE_CELLS = _SIZES[1][0]
 # The waves' pace is this power of the normal density.
 _POWER = {1: 0.4, 2: 0.2, 3: 0.2}
-# By dimension, the usual prior: rough enough to see what the map has left.
-_USUAL = {1: (13, -4, 0, 3, 1.2), 2: (6, 0, 2, 3, 3), 3: (5, 0, 2, 3, 3)}
+# By dimension, the prior at the start: rough enough to see what the map has left.
+_FIRST = {1: (13, -4, 0, 3, 1.2), 2: (6, 0, 2, 3, 3), 3: (5, 0, 2, 3, 3)}
 # With so few turns, each may change ln of a precision by this much.
 _LONGEST = 4.0
 # What a spline is worth in free parameters, as measured on normal samples.
@@ -115,7 +115,8 @@ def _fit_field(counts: Float[Array, "*grid"], log_masses: Array) -> tuple[Array,
     with jax.ensure_compile_time_eval():
         basis = basis_for(jnp.asarray(normal), (False,) * dim, modes, _POWER[dim])
     likelihood = Counts(counts, log_base=log_masses + dim * math.log(size))
-    search = Search(parameters(dim, counts.dtype, _USUAL[dim]), turns, _LONGEST)
+    first = parameters(dim, counts.dtype, _FIRST[dim])
+    search = Search(parameters(dim, counts.dtype), turns, _LONGEST, first)
     field = fit_modes(likelihood, basis, search, None)
     return -levelled(likelihood, field.values), field.freedom
 

@@ -102,9 +102,10 @@ def shortened(step: Array, lengths: Array) -> Array:
 class Search(NamedTuple):
     """How a prior is sought."""
 
-    usual: Float[Array, " 2*dim+3"]  # the parameters that it starts at, and is drawn to
+    usual: Float[Array, " 2*dim+3"]  # the parameters that it is drawn to
     turns: int
     longest: float = 2.0  # the most that a turn changes ln of a precision by
+    first: Float[Array, " 2*dim+3"] | None = None  # where it starts, if not at the usual ones
 
 
 def parameters(dim: int, dtype: np.dtype, values: tuple[float, ...] = _USUAL) -> Array:
