@@ -53,7 +53,7 @@ from .screening import TOO_FEW, Extent, Samples, Screened, screen
 from .shared import Common, Joint, Tally, joint_of_blocks, joint_of_samples, tally
 from .shear import KNOTS, STRAIGHT, Bends, Shear, inner_of, on_curve
 from .source import Cells
-from .spacing import Glance, Spacing, before_gaps, glance, has_ties
+from .spacing import TIED_BY_CHANCE, Glance, Spacing, before_gaps, glance, has_ties
 from .survey import SampleCdf, Survey, no_sample_cdf, sift, survey
 from .ties import distinct, fewest_ties, locate, matches, noise
 from .untie import Ties
@@ -83,6 +83,7 @@ __all__ = [
     "Extent",
     "Findings",
     "Frame",
+    "TIED_BY_CHANCE",
     "Glance",
     "Grid",
     "Groups",

@@ -30,7 +30,7 @@ _CROWDED = 4.0
 # The map rises across that room within this many units on either side.
 _RAMP = 1e-3
 # Rounding to float32 makes a few of some thousand rows equal. Up to this share, ties are ignored.
-_BY_CHANCE = 2e-3
+TIED_BY_CHANCE = 2e-3
 
 
 class Spacing(NamedTuple):
@@ -126,7 +126,7 @@ def before_gaps(ranks: Ranks, far: float = _FAR) -> Float[Array, "2"]:
 
 
 def has_ties(ranks: Ranks) -> Bool[Array, ""]:
-    return jnp.sum(_is_last(ranks)) < (1 - _BY_CHANCE) * ranks.rows
+    return jnp.sum(_is_last(ranks)) < (1 - TIED_BY_CHANCE) * ranks.rows
 
 
 def glance(ranks: Ranks) -> Glance:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._columns import TIED_BY_CHANCE
 from .._jax import Scalar, clip, pick, ratio
 
 Column = Float[Array, " n"]
@@ -22,8 +23,6 @@ _BESIDE = 24
 _SLOWER = 8.0
 # Equal values get this many units of room for their share, and are then like a normal's peak.
 _ROOM = 1.8
-# Rounding to float32 makes a few of some thousand rows equal. Up to this share, ties are ignored.
-_BY_CHANCE = 2e-3
 
 
 class Evened(NamedTuple):
@@ -79,7 +78,7 @@ def even_out(x: Column, mass: Column, stride: Array, opens: bool) -> Evened:
     places = jnp.cumsum(before * (rows > middle)) - below
     quartiles = (np.array([0, 3], np.int32) + last * np.array([1, 3], np.int32)) >> 2
     unit = jnp.diff(pick(places, quartiles))[0]
-    tied = last + 1 < (1 - _BY_CHANCE) * jnp.sum(kept)
+    tied = last + 1 < (1 - TIED_BY_CHANCE) * jnp.sum(kept)
     widths = nearer * (counts > 1)
     if opens:
         room = _ROOM * unit * (tied & (counts > 1)) * ratio(_sums(levels, mass), jnp.sum(mass))

@@ -121,10 +121,8 @@ def fit_modes(likelihood: Counts, basis: Basis, search: Search, bell: Any = 1.0)
         better = prior.improved(search, slopes, precision, amplitudes, root)
         return (amplitudes, better, prior, root), None
 
-    prior, count = (
-        Prior(search.usual if search.first is None else search.first),
-        len(spectrum.trend),
-    )
+    prior = Prior(search.usual if search.first is None else search.first)
+    count = len(spectrum.trend)
     first = jnp.zeros(count, dtype) if bell is None else bell * _gaussian(likelihood.counts, basis)
     start = first, prior, prior, jnp.zeros((count, count), dtype)
     amplitudes, _, prior, root = lax.scan(turn, start, length=search.turns)[0]
