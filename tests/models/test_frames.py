@@ -72,6 +72,17 @@ def test_a_curved_cloud_of_many_rows_is_followed_in_any_order(r, turned):
     assert distance(eager(r.permutation(x[:3000]), **PLANE).density, estimate.density) < 5e-3
 
 
+def test_the_cells_and_the_band_of_a_leaning_frame_agree_with_its_density():
+    estimate = deftjax.fit(TRUTHS["fan"].sample(np.random.default_rng(11), 1000))
+    assert np.all(estimate._histogram.frame.sheared)
+    volumes = estimate.grid.volumes
+    points = np.asarray(estimate.sample(jax.random.key(0), 400_000))
+    masses = np.histogram2d(*points.T, estimate.grid.edges)[0] / len(points)
+    assert np.sum(np.abs(estimate.density * volumes - masses)) < 0.035
+    lower, upper = estimate.band(key=jax.random.key(0))
+    assert np.sum(masses * ((lower * volumes < masses) & (masses < upper * volumes))) > 0.98
+
+
 def test_rounding_makes_no_comb(r):
     covariance = np.array([[25, 24], [24, 25]])
     estimate = eager(r.multivariate_normal([0, 0], covariance, 1000).round(), **PLANE)

@@ -13,6 +13,9 @@ from .cells import moved
 Masses = Float[Array, "*finer"]
 Shape = tuple[int, ...]
 
+# By dimension, the parts that cells are cut into beside an axis that leans.
+_FINER = {2: 6, 3: 2}
+
 
 def _in_order(
     chart: Chart, shape: Shape, offsets: int, finer: int, first: int, masses: Masses
@@ -38,7 +41,7 @@ def _in_order(
         edges = rulers[b].at_cells(cuts).base - shear.middle[b]
         centres[b] = along(edges[1:] + edges[:-1], b, dim) / 2
         cuts, edges = (along(x, b, dim) for x in (cuts, edges))
-        edges = edges if i else edges + shear.lean(b, centres)
+        edges = edges if i or finer == 1 else edges + shear.lean(b, centres)
         place, log_scale = shear.line(b, v, order[:i])
         unit, _ = shear.to_unit(b, (edges - place) * jnp.exp(-log_scale), log_scale)
         cuts = jnp.where(shear.sheared[b], unit * rulers[b].size, cuts) * parts
@@ -57,10 +60,12 @@ def on_the_grid(chart: Chart, masses: Masses, shape: Shape, roughly: bool) -> Fl
     The `shape` is the grid's, or has its cells halved along some axes.
     """
     assert chart.shear is not None
-    offsets, finer = (4, 2) if masses.ndim == 2 and not roughly else (2, 1)
-    if chart.shear.bends is None:
-        return _in_order(chart, shape, offsets, 1, 0, masses)
-    orders = [
-        functools.partial(_in_order, chart, shape, offsets, finer, a) for a in range(masses.ndim)
-    ]
-    return lax.switch(chart.shear.bends.first, orders, masses)
+    dim, bends = masses.ndim, chart.shear.bends
+    upright = functools.partial(_in_order, chart, shape, 4 if dim == 2 and not roughly else 2, 1)
+    if bends is None:
+        return upright(0, masses)
+    # Only the first open axis leans. Offsets would blur what the finer cells keep apart.
+    first = [ruler.axis.periodic for ruler in chart.outer].index(False)
+    leaning = functools.partial(_in_order, chart, shape, 1, _FINER[dim], first)
+    ways = [*(functools.partial(upright, a) for a in range(dim)), leaning]
+    return lax.switch(jnp.where(chart.shear.sheared[bends.first], dim, bends.first), ways, masses)
