@@ -12,7 +12,17 @@ from jaxtyping import Array, Float
 from .._columns import Grid, Histogram, along, best
 from .._intake import Model
 from .._jax import Scalar, log_sum, pick
-from ..core._modal import Detail, Field, Prior, Search, detail_of, fit_modes, levelled, parameters
+from ..core._modal import (
+    USUAL,
+    Detail,
+    Field,
+    Prior,
+    Search,
+    detail_of,
+    fit_modes,
+    levelled,
+    parameters,
+)
 from ..core._solvers import basis_for
 from ..core._theory import Counts
 from .masses import to_log_mass
@@ -21,13 +31,15 @@ from .mixture import DOUBT, in_data_units
 Values = Float[Array, "*grid"]
 
 # By dimension: the cells that a grid usually has, and the modes on those.
-_USUAL = {1: (192, 32), 2: (64**2, 400), 3: (32**3, 480)}
+_CELLS_AND_MODES = {1: (192, 32), 2: (64**2, 400), 3: (32**3, 480)}
 # Other grids have more or fewer, as the root of their cells. H has the square of this in numbers.
 _MOST_MODES = 1200
 # For direct data, and for blurred ones.
 _TURNS = {False: 13, True: 18}
 # The usual prior of a line. Its trend is all but free, so that it keeps its samples' moments.
 _LINE = 2.0, 2.0, 0.0, -22.0, 5.0
+# That of blurred data, which leave the short waves and the trend less decided.
+_BLURRED = 2.0, -3.0, 0.0, -12.0, 7.0
 # That of a field that may well be flat: about a base, or inside a support.
 _FLAT = 12.0, 12.0, 0.0, 14.0, 4.0
 
@@ -55,7 +67,7 @@ class Modal(NamedTuple):
 
 
 def _modes(shape: tuple[int, ...]) -> int:
-    cells, modes = _USUAL[len(shape)]
+    cells, modes = _CELLS_AND_MODES[len(shape)]
     return int(np.clip(modes * math.sqrt(math.prod(shape) / cells), modes / 2, _MOST_MODES))
 
 
@@ -63,7 +75,8 @@ def _fit(likelihood: Counts, grid: Grid, model: Model, level: Scalar | float) ->
     """`level` is 1 if the field may well be flat, and otherwise 0."""
     basis = basis_for(likelihood.counts, grid.periodic, _modes(grid.shape))
     dtype = likelihood.counts.dtype
-    usual = parameters(1, dtype, _LINE) if grid.ndim == 1 else parameters(grid.ndim, dtype)
+    kind = _LINE if grid.ndim == 1 else _BLURRED if model.blurred else USUAL
+    usual = parameters(grid.ndim, dtype, kind)
     flat = parameters(grid.ndim, dtype, _FLAT)
     search = Search(usual + level * (flat - usual), _TURNS[model.blurred])
     field = fit_modes(likelihood, basis, search, 1 - level)

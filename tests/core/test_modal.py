@@ -89,6 +89,15 @@ def test_the_slopes_of_the_precisions(x64):
     np.testing.assert_allclose(Prior(x).log_precision(spectrum)[1], by_jax, atol=1e-12)
 
 
+def test_faint_stripes_all_over_a_plane_are_detail(r):
+    expected = np.full((64, 64), 0.5, "f")
+    truth = expected * (1 + 0.6 * np.cos(2 * np.pi * np.arange(64) / 5))
+    detail = jax.jit(lambda counts: detail_of(counts, expected, (False, False)).log_factor)
+    found = expected * np.exp(detail(r.poisson(truth).astype("f")))
+    assert np.std(found - truth) < 0.75 * np.std(truth)
+    assert np.std(detail(r.poisson(expected).astype("f"))) < 0.02
+
+
 def test_detail_is_taken_only_beyond_doubt(r):
     expected = np.full((32, 32), 50.0, "f")
     counts = r.poisson(expected).astype("f")

@@ -6,9 +6,10 @@ Every loop has a fixed length, so the derivative is plain reverse mode. Everythi
 from .detail import Detail, detail_of, draw_detail
 from .field import Field, fit_modes, levelled, refit, root_of
 from .posterior import Departures, departures_of
-from .prior import Prior, Search, parameters, shortened
+from .prior import USUAL, Prior, Search, parameters, shortened
 
 __all__ = [
+    "USUAL",
     "Departures",
     "Detail",
     "Field",

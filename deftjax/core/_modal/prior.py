@@ -17,7 +17,7 @@ Amplitudes = Float[Array, " modes"]
 
 # The means and the widths of normal priors on the parameters: 3 ln w for each axis; 3 ln c; for
 # each, ln of the factor on its own modes; ln of the trend's precision; and α.
-_USUAL = 2.0, 2.0, 0.0, -1.0, 5.0
+USUAL = 2.0, 2.0, 0.0, -1.0, 5.0
 _WIDTHS = 3.0, 5.0, 2.0, 4.0, 1.5
 # The axes have this much more width in common.
 _SHARED = 5.0
@@ -108,6 +108,6 @@ class Search(NamedTuple):
     first: Float[Array, " 2*dim+3"] | None = None  # where it starts, if not at the usual ones
 
 
-def parameters(dim: int, dtype: np.dtype, values: tuple[float, ...] = _USUAL) -> Array:
+def parameters(dim: int, dtype: np.dtype, values: tuple[float, ...] = USUAL) -> Array:
     """From one value of each kind."""
     return jnp.asarray(_for_each(values, dim), dtype)
