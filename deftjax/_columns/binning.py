@@ -14,9 +14,12 @@ from .heaps import Heaps, spread_heaps
 from .rounding import Lattice, capacity, spread
 from .ties import locate
 
+# Positions along one axis, and after them their places in its cells, if a frame has moved those.
+Places = Float[Array, "n *both"]
 
-def cell_shares(axis: Axis, x: Float[Array, " n"], binning: str) -> list[Share]:
-    u = axis.to_cells(x)
+
+def cell_shares(axis: Axis, x: Places, binning: str) -> list[Share]:
+    u = axis.to_cells(x) if x.ndim == 1 else x[:, 1]
     if binning == "linear":
         return split(u - 0.5, axis.size - 1, axis.periodic)
     return [Share(jnp.clip(u, 0, axis.size - 1).astype(jnp.int32), jnp.ones_like(u))]
@@ -44,12 +47,13 @@ def tally_size(axis: Axis, slots: ValueSlots, dim: int) -> int:
     return axis.size + capacity(axis, dim) + (0 if slots.heaps is None else slots.heaps.values.size)
 
 
-def slot_shares(axis: Axis, slots: ValueSlots, dim: int, x: Float[Array, " n"]) -> list[Share]:
+def slot_shares(axis: Axis, slots: ValueSlots, dim: int, places: Places) -> list[Share]:
     """As `cell_shares`, with the lattice's points and then the heaps as further slots."""
     (lattice, heaps), points = slots, capacity(axis, dim)
+    x = places if places.ndim == 1 else places[:, 0]
     position = lattice.position(x)
     covered = lattice.active & (axis.periodic | (position > -1) & (position < lattice.last + 1))
-    pairs = zip(cell_shares(axis, x, "linear"), split(position, lattice.last, axis.periodic))
+    pairs = zip(cell_shares(axis, places, "linear"), split(position, lattice.last, axis.periodic))
     shares = [select(covered, p._replace(slot=axis.size + p.slot), cell) for cell, p in pairs]
     if heaps is None:
         return shares
@@ -67,7 +71,7 @@ def slot_shares(axis: Axis, slots: ValueSlots, dim: int, x: Float[Array, " n"]) 
 
 def tally(
     axes: tuple[Axis, ...],
-    points: Float[Array, "n dim"],
+    points: Float[Array, "n dim *both"],
     mass: Float[Array, " n"],
     value_slots: list[ValueSlots],
 ) -> Float[Array, "*slots"]:
@@ -112,7 +116,7 @@ def spread_tally(
 
 def bin_points(
     axes: tuple[Axis, ...],
-    points: Float[Array, "n dim"],
+    points: Float[Array, "n dim *both"],
     mass: Float[Array, " n"],
     binning: str,
     value_slots: list[ValueSlots] | None = None,

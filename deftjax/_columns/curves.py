@@ -8,9 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._jax import Scalar, clip, select, stacked
+from .._jax import Scalar, clip, product, select, stacked
 from ..core._modal import root_of, shortened
-from ..core._solvers import product
 from .shear import KNOTS
 
 # The degrees of freedom of Student's t, under which an outlier moves nothing.

@@ -130,13 +130,9 @@ class Chart:
         width = (6 if binning == "linear" else 12) ** -0.5
         return jnp.log(self.coverage(self.middles(), width) + _UNSEEN)
 
-    def unsheared(self, points: Float[Array, "n dim"]) -> Float[Array, "n dim"]:
-        """Points that the grid's own cells would count as the frame counts the given ones."""
-        if self.shear is None:
-            return points
-        u = self.at_x(list(points.T)).cells
-        moved = [ruler.at_cells(clip(one, 0, ruler.size)).x for ruler, one in zip(self.outer, u)]
-        return jnp.where(self.shear.sheared, jnp.stack(moved, axis=1), points)
+    def located(self, points: Float[Array, "n dim"]) -> Float[Array, "n dim 2"]:
+        """Beside each coordinate, its place in the cells."""
+        return jnp.stack([points, jnp.stack(self.at_x(list(points.T)).cells, axis=1)], axis=2)
 
 
 def _on_grid(places: list[Place]) -> Spot:

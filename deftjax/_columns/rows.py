@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax import Scalar, clip, count_below, pick, triangular
+from .._jax import Scalar, clip, count_below, pick, product, triangular
 from .grid import Axis
 from .ruler import Place
 from .screening import Extent, Screened
@@ -106,21 +106,20 @@ def scatter(rows: Rows) -> tuple[Float[Array, " dim"], Float[Array, "dim dim"]]:
     shares, dim = rows.mass / jnp.sum(rows.mass), len(rows.points)
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def improve(state: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], None]:
+    def improve(state: tuple[Array, Array], later: Array) -> tuple[tuple[Array, Array], None]:
         middle, root = state
-        white = jnp.stack(triangular.solve(root, list(rows.points - middle[:, None])))
-        distance = jnp.where(first, 0, jnp.sum(white**2, axis=0))
-        weights = shares / (_FREEDOM + distance)
+        inverse = triangular.inverse(root)
+        white = product(inverse, rows.points - middle[:, None])
+        weights = shares / (_FREEDOM + later * jnp.sum(white * white, axis=0))
         weights = weights / jnp.sum(weights)
-        shift = jnp.sum(weights * white, axis=1)
-        white = white - shift[:, None]
-        floor = FINEST * triangular.inverse(root)
-        spread = jnp.sum(weights * white * white[:, None], axis=2)
-        spread = triangular.cholesky(spread + triangular.product(floor, floor.T))
-        return (middle + jnp.sum(root * shift, axis=1), triangular.product(root, spread)), None
+        shift = product(white, weights)
+        white, floor = white - shift[:, None], FINEST * inverse
+        spread = product(weights * white, white.T) + product(floor, floor.T)
+        middle += product(root, shift)
+        return (middle, product(root, triangular.cholesky(spread))), None
 
     start = jnp.zeros(dim, shares.dtype), jnp.eye(dim, dtype=shares.dtype)
-    return lax.scan(improve, start, jnp.arange(_STEPS) == 0)[0]
+    return lax.scan(improve, start, np.arange(_STEPS) > 0)[0]
 
 
 def left_out_rise(variance: Array) -> Array:

@@ -35,8 +35,8 @@ class Ruler:
         self.low, self.high = jnp.where(warped, y, ends) / self.length
 
     def _place(self, x: Array, y: Array) -> Place:
-        # The barrier keeps XLA from repeating the warp in each of its uses.
-        x, y, stretch = lax.optimization_barrier((x, y, self.axis.log_stretch(y)))
+        # Barriers keep XLA from repeating the warp in each use. One each lets JAX drop the unused.
+        x, y, stretch = map(lax.optimization_barrier, (x, y, self.axis.log_stretch(y)))
         return Place(
             x,
             (y - self.start) / self.length * self.size,

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import Scalar, clip, pick, triangular
+from .._jax import Scalar, clip, pick, product
 
 # The points at which a curve is tabulated.
 KNOTS = 129
@@ -105,6 +105,6 @@ class Shear(NamedTuple):
         """The frame's edges as columns, were it straight."""
         eye = jnp.eye(len(self.middle), dtype=self.middle.dtype)
         # The slopes are triangular in some order, so this series ends.
-        back = eye + triangular.product(self.slopes, eye + self.slopes)
-        back = triangular.product(eye - self.bends.lean, back) if self.bends else back
+        back = eye + product(self.slopes, eye + self.slopes)
+        back = product(eye - self.bends.lean, back) if self.bends else back
         return back * jnp.where(self.sheared, self.inner[:, 1] * self.inner[:, 3], 1)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import Scalar, clip, pick, triangular
+from .._jax import Scalar, clip, pick, product, triangular
 from .box import margin_share
 from .curves import BEYOND, fit_curves
 from .grid import Axis
@@ -67,18 +67,18 @@ def fit_shear(rows: Rows, axes: tuple[Axis, ...], size: Scalar, way: Way) -> tup
     if not opened.all():
         spare = jnp.asarray(np.eye(dim)[:, opened], dtype)
         middle = jnp.sum(spare * middle, axis=1)
-        root = triangular.product(triangular.product(spare, root), spare.T) + np.diag(~opened)
+        root = product(product(spare, root), spare.T) + np.diag(~opened)
     v, blur, root, opened = pick((data.points - middle[:, None], data.blur, root, opened), order)
 
     later, is_first = np.arange(dim) > 0, np.arange(dim) == 0
     spreads = jnp.sqrt(jnp.sum(root * root, axis=1))
     lean = way.lean * jnp.where(jnp.sum(root * root[0], axis=1) < 0, -1, 1) * (opened & later)
     lean = is_first[:, None] * (lean * spreads[0] / spreads)
-    v, root = (x + triangular.product(lean, x) for x in (v, root))
+    v, root = (x + product(lean, x) for x in (v, root))
     root = triangular.of_rows(root)
     widths, spreads = jnp.diagonal(root)[:, None], jnp.sqrt(jnp.sum(root * root, axis=1))
     slopes = np.tri(dim, k=-1, dtype=dtype) * -widths * triangular.inverse(root)
-    residuals = (v + triangular.product(-slopes, v)) / widths
+    residuals = (v + product(-slopes, v)) / widths
 
     low, high = clip(_ends(v), -_FURTHEST * spreads, _FURTHEST * spreads)
     span = high - low + FINEST

@@ -30,11 +30,11 @@ class Cells(NamedTuple):
     value_slots: list[ValueSlots] | None
     frame: Frame | None = None
 
-    def points(self, data: Screened) -> Float[Array, "n dim"]:
+    def points(self, data: Screened) -> Float[Array, "n dim *both"]:
         """Those that do not count lie in a corner."""
         corner = lax.stop_gradient(jnp.stack([axis.low for axis in self.axes]))
         points = jnp.where(data.kept[:, None], data.points, corner)
-        return points if self.frame is None else Chart(self.frame).unsheared(points)
+        return points if self.frame is None else Chart(self.frame).located(points)
 
 
 class Source(abc.ABC):

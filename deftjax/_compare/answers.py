@@ -9,8 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._columns import Spacing
-from .._jax import Scalar
-from ..core._solvers import product
+from .._jax import Scalar, product
 from .fit import DRAWS, Fitted
 from .logistic import Cells, Labels
 from .priors import features

@@ -9,10 +9,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._columns import copies_in_two, has_ties, rank
-from .._jax import Scalar, select, total, zeros_unless
+from .._jax import Scalar, product, select, total, zeros_unless
 from .._runtime import always, kernel
 from .._status import Status, first_of
-from ..core._solvers import product, solve_lower
+from ..core._solvers import solve_lower
 from .logistic import Cells, Labels, held_back, regress
 from .noise import chain_times, least_p_value, local_weight, p_value
 from .priors import features, priors

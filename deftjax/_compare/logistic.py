@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._jax import Scalar, in_float32, total
-from ..core._solvers import product, solve_lower, steady_cholesky
+from .._jax import Scalar, in_float32, product, total
+from ..core._solvers import solve_lower, steady_cholesky
 
 Cells = Float[Array, " cells"]
 Square = Float[Array, "features features"]

@@ -8,8 +8,8 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from .._columns import long_run_variance
-from .._jax import Scalar, count_below, total
-from ..core._solvers import contract, product, solve_lower
+from .._jax import Scalar, count_below, product, total
+from ..core._solvers import contract, solve_lower
 from .logistic import Cells, Square, factor, log_det
 
 # A chain's autocorrelation is taken over this many stretches.

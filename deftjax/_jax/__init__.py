@@ -1,6 +1,6 @@
 """Helpers that need nothing but JAX: pytrees, platforms, mapping, and hints to XLA."""
 
-from .arithmetic import clip, log_sum, ratio, steady_log, total
+from .arithmetic import clip, log_sum, product, ratio, steady_log, total
 from .deferred import deferred
 from .fusion import SHORT, fused_scan, short_array_options
 from .mapping import distribute, in_lanes_on_cpu, is_spread, unsplittable
@@ -29,6 +29,7 @@ from .tree import (
 )
 
 __all__ = [
+    "product",
     "SHORT",
     "Scalar",
     "are_alike",

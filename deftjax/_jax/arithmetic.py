@@ -14,6 +14,9 @@ from jaxtyping import Array
 from .rules import own_rules
 from .tree import Scalar
 
+# At full precision on every platform.
+product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
 
 def ratio(x: Array, y: Array) -> Array:
     """x / y. Its derivatives form no power of y, which might not fit float32."""

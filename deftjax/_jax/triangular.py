@@ -55,10 +55,5 @@ def inverse(lower: Matrix) -> Matrix:
     return jnp.stack(solve(lower, list(jnp.eye(len(lower), dtype=lower.dtype))))
 
 
-def product(first: Array, second: Array) -> Array:
-    """Of any two small matrices, at full precision on every platform."""
-    return jnp.sum(first[:, :, None] * second, axis=1)
-
-
 def log_det(lower: Float[Array, "*batch dim dim"]) -> Float[Array, "*batch"]:
     return jnp.asarray(sum(jnp.log(lower[..., a, a]) for a in range(lower.shape[-1])))

@@ -18,12 +18,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax import Scalar, clip, take, total
+from .._jax import Scalar, clip, product, take, total
 from ..core._modal import Search, fit_modes, levelled, parameters
-from ..core._solvers import along_axes, basis_for, product
+from ..core._solvers import along_axes, basis_for
 from ..core._theory import Counts
 from .dependence import straighten, straightened
-from .normalising import Normaliser, normalise
+from .normalising import Normaliser, log_normal, normalise
 from .rows import Column, Columns, Kept, Rows
 
 # The box, in normal scores. It holds all but 3 in 10,000 along each axis.
@@ -50,7 +50,7 @@ class Density(NamedTuple):
     dependence: Float[Array, "*grid"] | None
 
     def at_scores(self, scores: Columns, log_slope: Column) -> Column:
-        each = jax.vmap(_interpolate)(self.margins, scores[:, None]) + _log_normal(scores)
+        each = jax.vmap(_interpolate)(self.margins, scores[:, None]) + log_normal(scores)
         fields = jnp.sum(each, axis=0)
         if self.dependence is not None:
             fields += _interpolate(self.dependence, scores)
@@ -62,10 +62,6 @@ class Density(NamedTuple):
             return self.at_scores(mapped.scores, mapped.log_slope)
         scores, log_slope = straightened(mapped.scores, self.curves)
         return self.at_scores(scores, mapped.log_slope + log_slope)
-
-
-def _log_normal(scores: Columns) -> Columns:
-    return -(scores**2 + math.log(2 * math.pi)) / 2
 
 
 @functools.partial(jax.jit, static_argnums=1)

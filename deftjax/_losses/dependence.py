@@ -7,8 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._columns import BEYOND, Curves, fit_curves, on_curve
-from .._jax import Scalar, pick
-from ..core._solvers import product
+from .._jax import Scalar, pick, product
 from .rows import Column, Columns
 
 # A curve spans so many normal scores on either side, with so many cosines, fitted in so many turns.

@@ -14,8 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax import Scalar, clip, ratio, select, steady_log, take
-from ..core._solvers import product
+from .._jax import Scalar, clip, product, ratio, select, steady_log, take
 from .dependence import label_means
 from .rows import Column, Columns, Kept, Rows
 
@@ -121,6 +120,10 @@ def _fit_shear(columns: Columns, shares: Column) -> Float[Array, "dim dim"]:
     return shear
 
 
+def log_normal(scores: Array) -> Array:
+    return (scores**2 + math.log(2 * math.pi)) / -2
+
+
 class Mapped(NamedTuple):
     scores: Float[Array, "*ways dim n"]
     slopes: Float[Array, "*ways dim n"]  # of each score in its own column
@@ -132,7 +135,7 @@ class Mapped(NamedTuple):
     @property
     def log_density(self) -> Float[Array, "*ways n"]:
         """That the rows would have, in standard units, if their scores were standard normal."""
-        return self.log_slope - jnp.sum(self.scores**2 + math.log(2 * math.pi), axis=-2) / 2
+        return self.log_slope + jnp.sum(log_normal(self.scores), axis=-2)
 
 
 class _Stage(NamedTuple):

@@ -15,8 +15,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._intake import Model
-from .._jax import Scalar, in_float32, in_lanes_on_cpu, select, take
-from ..core._solvers import Field, Spectral, cholesky, forcing, product, solve_lower
+from .._jax import Scalar, in_float32, in_lanes_on_cpu, product, select, take
+from ..core._solvers import Field, Spectral, cholesky, forcing, solve_lower
 from ..core._theory import (
     Likelihood,
     Optimum,

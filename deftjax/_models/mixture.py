@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._columns import Grid, Histogram, along, best
-from .._jax import Scalar, log_sum, pick, take, triangular
+from .._jax import Scalar, log_sum, pick, product, take
 from ..core._theory import Optimum, Problem
 
 # The chance beforehand that a base is no help.
@@ -54,7 +54,7 @@ def box_lengths(grid: Grid) -> Float[Array, " dim"]:
 def in_data_units(metric: Float[Array, "dim dim"], histogram: Histogram) -> tuple[Array, Array]:
     """A prior's metric along the grid's axes: a length for each, and their correlations."""
     if histogram.frame is not None and (shear := histogram.frame.shear) is not None:
-        metric = triangular.product(triangular.product(shear.sides, metric), shear.sides.T)
+        metric = product(product(shear.sides, metric), shear.sides.T)
     widths = jnp.sqrt(jnp.diagonal(metric))
     return box_lengths(histogram.grid) * widths, metric / (widths * widths[:, None])
 

@@ -44,6 +44,11 @@ _BLURRED = 2.0, -3.0, 0.0, -12.0, 7.0
 _FLAT = 12.0, 12.0, 0.0, 14.0, 4.0
 
 
+def _masses(data: Counts, field: Field, detail: Detail | None, grid: Grid, model: Model) -> Values:
+    values = field.values if detail is None else field.values + detail.log_factor
+    return to_log_mass(data.with_base(-values), grid, model, data.log_exposure)
+
+
 class Modal(NamedTuple):
     likelihood: Counts
     field: Field
@@ -54,9 +59,7 @@ class Modal(NamedTuple):
 
     def masses(self, field: Field, grid: Grid, model: Model) -> Values:
         """The log masses, had the modes been those of this `field`."""
-        values = field.values if self.detail is None else field.values + self.detail.log_factor
-        data = self.likelihood
-        return to_log_mass(data.with_base(-values), grid, model, data.log_exposure)
+        return _masses(self.likelihood, field, self.detail, grid, model)
 
     def scale(self, prior: Prior, histogram: Histogram) -> tuple[Array, Array]:
         """ℓ along each of the data's axes, and how it leans between them."""
@@ -85,8 +88,8 @@ def _fit(likelihood: Counts, grid: Grid, model: Model, level: Scalar | float) ->
         expected = jnp.exp(likelihood.log_curvature(levelled(likelihood, field.values)))
         detail = detail_of(likelihood.counts, expected, grid.periodic)
         variance += detail.leverage
-    found = Modal(likelihood, field, detail, variance, field.evidence(likelihood), variance)
-    return found._replace(log_mass=found.masses(field, grid, model))
+    log_mass = _masses(likelihood, field, detail, grid, model)
+    return Modal(likelihood, field, detail, log_mass, field.evidence(likelihood), variance)
 
 
 def fit_modal(likelihood: Counts, grid: Grid, model: Model, confined: bool) -> Modal:

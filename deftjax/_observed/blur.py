@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax import pytree
-from ..core._solvers import Exact, Solver, Spectral, product
+from .._jax import product, pytree
+from ..core._solvers import Exact, Solver, Spectral
 from .filtered import Filtered
 from .origins import Origins, Table
 

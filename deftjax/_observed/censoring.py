@@ -4,7 +4,6 @@ Turnbull's estimate on a few bins says where those rows lie. Beyond the outermos
 nothing, and the stand-ins thin out as the estimate did before, so that the box has room for them.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._columns import Axis, Screened, interpolate, rank, thinned
-from .._jax import Scalar
+from .._jax import Scalar, product
 
 Column = Float[Array, " n"]
 
@@ -22,8 +21,6 @@ _BINS, _STEPS, _POINTS, _MOST_ROWS = 48, 30, 384, 2**13
 _FURTHEST = 1.5
 # There is room for mass that thins out within this many ranges, and too little from twice that.
 _AT_EASE = 0.6
-
-_product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
 class _Bins:
@@ -64,7 +61,7 @@ def _turnbull(start: Column, end: Column, mass: Column, vague: Column) -> tuple[
     overlap = jnp.clip(end[:, None] - bins, 0, 1) - jnp.clip(start[:, None] - bins, 0, 1)
 
     def shared_out(shares: Array, mass: Column) -> Array:
-        found = shares * _product(mass / (_product(overlap, shares) + 1e-9), overlap) + 1e-12
+        found = shares * product(mass / (product(overlap, shares) + 1e-9), overlap) + 1e-12
         return found / jnp.sum(found)
 
     # Mass leaves the outer bins in a few steps, but would take hundreds to get there.

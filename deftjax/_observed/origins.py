@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._jax import Scalar, pytree
-from ..core._solvers import Coupled, product
+from .._jax import Scalar, product, pytree
+from ..core._solvers import Coupled
 
 Values = Float[Array, "*grid"]
 Data = Float[Array, "*data"]

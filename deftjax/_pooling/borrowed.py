@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._jax import Scalar
-from ..core._solvers import product, solve_lower, steady_cholesky
+from .._jax import Scalar, product
+from ..core._solvers import solve_lower, steady_cholesky
 from .member import Cells, Laplace, Member, posed, settle
 from .modes import Basis, Square, Vector
 from .population import Enrolled, Population, visit

@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._jax import Scalar, if_needed
-from ..core._solvers import product, solve_lower
+from .._jax import Scalar, if_needed, product
+from ..core._solvers import solve_lower
 from .borrowed import Borrowed
 from .member import Cells, Laplace, Member
 from .modes import Basis, Vector

@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._jax import Scalar, in_float32, own_rules
-from ..core._solvers import product, solve_factored, steady_cholesky
+from .._jax import Scalar, in_float32, own_rules, product
+from ..core._solvers import solve_factored, steady_cholesky
 from .modes import Basis, Square, Vector, log_room
 
 Cells = Float[Array, " cells"]

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._jax import Scalar, pytree, static
-from ..core._solvers import product
+from .._jax import Scalar, product, pytree, static
 
 Vector = Float[Array, " modes"]
 Line = Float[Array, " cells"]

@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax import Scalar
-from ..core._solvers import product, solve_lower, steady_cholesky
+from .._jax import Scalar, product
+from ..core._solvers import solve_lower, steady_cholesky
 from .member import Alone, Cells, Laplace, posed, settle
 from .modes import Basis, Square, Vector
 from .spread import Scores, Sizes, Spread, resized, variances

@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax import Scalar, select
-from ..core._solvers import product, solve_factored, solve_lower, steady_cholesky
+from .._jax import Scalar, product, select
+from ..core._solvers import solve_factored, solve_lower, steady_cholesky
 from .modes import Square, Vector
 
 Sizes = Float[Array, " spectra"]

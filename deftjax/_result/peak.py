@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._columns import Axis
-from .._jax import Scalar, triangular
+from .._jax import Scalar, product, triangular
 from .components import Blend, Nodes
 from .distribution import Distribution, discrete_parts
 
@@ -41,7 +41,7 @@ def mode(d: Distribution) -> Float[Array, "*dim"]:
         free = (u > 0) & (u < sizes) & (jnp.diagonal(bend) > 1e-8)
         lower = triangular.cholesky(jnp.where(free & free[:, None], bend, jnp.eye(dim)))
         inverse = triangular.inverse(lower)
-        step = jnp.sum(triangular.product(inverse.T, inverse) * (slope * free), axis=1)
+        step = jnp.sum(product(inverse.T, inverse) * (slope * free), axis=1)
         return step, jnp.sign(slope) / 2
 
     def climb(_: int, u: Point) -> Point:

@@ -1,20 +1,43 @@
 """A whole distribution in 2D or 3D: what lies in the box, its tails, and values between lines."""
 
 import functools
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._columns import Grid
-from .._jax import if_needed
-from . import marginals
-from .atoms import as_log_mass
+from .._columns import Axis, Grid, PointMasses
+from .._jax import each_of, if_needed
+from .atoms import as_log_mass, swapped_atoms
 from .components import NOWHERE, Blend, held, log_of, summed
 from .distribution import Distribution, discrete_parts, strokes_of
 from .lines import Line
 from .rays import Points, Rays
-from .tails import UNSEEN
+from .tails import UNSEEN, Ends
+
+
+class _View(NamedTuple):
+    """A plane with point masses, with one of its axes first."""
+
+    atoms: PointMasses
+    axes: tuple[Axis, ...]  # the field's
+    smooth: Float[Array, " cells"]  # the masses of the field and the clusters along that axis
+    ends: Ends
+
+    def marginal(self) -> Line:
+        atoms, axis, origin = self.atoms, self.axes[0], self.atoms.grid.origin[:, :1]
+        lines = strokes_of(atoms, self.axes, 1)
+        along = jnp.sum(lines.table.reshape(len(lines.table), axis.size, -1), axis=(0, 2))
+        log_mass = as_log_mass(atoms.rest * self.smooth + lines.share * along)
+        own = PointMasses(*atoms.along(0), Grid(atoms.grid.axes[:1], origin))
+        return Line(Distribution(Grid((axis,), origin), log_mass, own, ends=self.ends))
+
+    def log_densities(self, x: Array, inside: Sequence[Array]) -> tuple[Array, Array]:
+        """Of the lines at the axis's point masses, `inside` the box, and of its marginal at x."""
+        lines = Blend(discrete_parts(self.atoms, self.axes)[0])
+        return lines.log_density(inside), self.marginal().log_density(x)
 
 
 class Plane:
@@ -35,15 +58,14 @@ class Plane:
             self.unseen = jnp.any(d.atoms.masses > 0) * UNSEEN / (d.ends.size + 1)
         self.total = 1 + self.in_tails + self.unseen
 
-    def _marginal(self, a: int) -> Line:
-        d, axis = self.d, self.d.grid.axes[a]
+    def _views(self) -> list[_View]:
+        d, cells = self.d, self.rays.cells
         assert d.ends is not None and d.atoms is not None
-        atoms = marginals.atoms_of(d, (a,), (axis,))
-        lines = strokes_of(d.atoms, d.grid.axes, 1 - a)
-        along = jnp.sum(lines.table.reshape(len(lines.table), axis.size, -1), axis=(0, 2))
-        log_mass = as_log_mass(self.rest * summed(self.rays.cells, [a]) + lines.share * along)
-        grid = Grid((axis,), d.grid.origin[:, a : a + 1])
-        return Line(Distribution(grid, log_mass, atoms, ends=d.ends.along(a)))
+        swapped = swapped_atoms(d.atoms, d.grid.origin[:, ::-1])
+        return [
+            _View(d.atoms, d.grid.axes, summed(cells, [0]), d.ends.along(0)),
+            _View(swapped, d.grid.axes[::-1], summed(cells, [1]), d.ends.along(1)),
+        ]
 
     def log_density(self, points: Points) -> Float[Array, "*shape"]:
         """For finite points, and continued past any outline."""
@@ -62,16 +84,19 @@ class Plane:
 
             def with_lines() -> Array:
                 places, inside = zip(*map(held, d.shown.axes, x))
-                lines = Blend(*discrete_parts(atoms, d.grid.axes)).log_density(places)
+                each = zip(self._views(), x, (places, places[::-1]))
+                (first, one), (second, other) = each_of(_View.log_densities, list(each))
+                crossings = Blend(discrete_parts(atoms, d.grid.axes)[-1]).log_density(places)
+                lines = functools.reduce(jnp.logaddexp, (first, second, crossings))
                 lines = jnp.where(functools.reduce(jnp.logical_and, inside), lines, NOWHERE)
-                unseen = sum(self._marginal(a).log_density(one) for a, one in enumerate(x))
-                return jnp.logaddexp(jnp.logaddexp(field, lines), unseen + log_of(self.unseen))
+                return jnp.logaddexp(jnp.logaddexp(field, lines), one + other + log_of(self.unseen))
 
             value = if_needed(self.unseen > 0, with_lines, lambda: field)
         return value - jnp.log(self.total)
 
     def place_unseen(self, levels: Float[Array, "n 2"]) -> Points:
-        return jnp.stack([self._marginal(a).quantiles(levels[:, a]) for a in (0, 1)], axis=1)
+        each = list(zip(self._views(), levels.T))
+        return jnp.stack(each_of(lambda view, q: view.marginal().quantiles(q), each), axis=1)
 
     def draw(self, key: PRNGKeyArray, n: int) -> Points:
         d, dim = self.d, self.d.grid.ndim

@@ -19,7 +19,7 @@ from .._columns import (
     density_of,
     left_out_rise,
 )
-from .._jax import Scalar, clip, log_sum
+from .._jax import Scalar, clip, log_sum, product
 from .._models import Result, misfit, neighbours
 from .._models.clusters import Boxed, Candidate
 from .._runtime import always, kernel
@@ -64,9 +64,7 @@ def _mean_share(lead: Float[Array, " n"], mass: Float[Array, " n"], head_start: 
     """
     shares = jnp.sin((jnp.arange(_SHARES, dtype=lead.dtype) + 0.5) * (jnp.pi / 2 / _SHARES)) ** 2
     each = jnp.log1p(shares[:, None] * jnp.expm1(clip(lead, -15, 15)))
-    score = jnp.matmul(each, mass, precision=lax.Precision.HIGHEST) + head_start * jnp.log1p(
-        -shares
-    )
+    score = product(each, mass) + head_start * jnp.log1p(-shares)
     return jnp.sum(shares * jax.nn.softmax(score))
 
 

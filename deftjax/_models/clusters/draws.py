@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._jax import Scalar, triangular
+from ..._jax import Scalar, product, triangular
 from .boxed import Clusters
 from .gaussians import UNUSED, Gaussians, log_sum
 
@@ -44,7 +44,7 @@ def draw_clusters(clusters: Clusters, key: PRNGKeyArray) -> Clusters:
         factor = (jnp.tril(normal[1:], -1) + jnp.diag(jnp.sqrt(2 * gamma[1:]))) / jnp.sqrt(
             n + dim + 1
         )
-        root = triangular.product(one.root, triangular.inverse(factor))
+        root = product(one.root, triangular.inverse(factor))
         mean = one.mean + jnp.sum(root * normal[0], axis=1) / jnp.sqrt(n)
         return Gaussians(
             jnp.where(one.used, one.log_weight + jnp.log(gamma[0] / n + 1e-30), UNUSED), mean, root

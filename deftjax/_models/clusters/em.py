@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._jax import Scalar, clip, triangular
+from ..._jax import Scalar, clip, product, triangular
 
 Each = Float[Array, "slots n"]
 
@@ -79,7 +79,7 @@ def distances(cloud: Cloud, parts: Parts) -> tuple[Each, Float[Array, " slots"]]
         root = triangular.cholesky(one.covariance)
         rows = jnp.column_stack([-one.mean, np.eye(cloud.dim, dtype=root.dtype)])
         white = jnp.stack(triangular.solve(root, list(rows)))
-        return triangular.product(white.T, white), triangular.log_det(root)
+        return product(white.T, white), triangular.log_det(root)
 
     forms, log_widths = jax.vmap(of_one)(parts)
     log_shares = jnp.log(parts.size / jnp.sum(parts.size) + 1e-30)

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._columns import LEAST_SIZE, Axis, Rows, Ruler, along, in_base, scatter, summary
-from ..._jax import Scalar, clip, log_sum, pick, triangular
+from ..._jax import Scalar, clip, log_sum, pick, product, triangular
 from ..._runtime import always, kernel
 from .boxed import Boxed, Clusters
 from .em import Cloud, Each, Parts, cloud_of, distances, iterate
@@ -64,19 +64,17 @@ def _based(rows: Rows, axes: tuple[Axis, ...], warped: Array) -> tuple[Rows, Flo
 
 def _whitened(root: Array, gaps: Float[Array, "dim *shape"], blur: Array) -> tuple[Array, Array]:
     """Also the covariance of each row that rounding hides."""
-    white, inverse = (
-        jnp.stack(triangular.solve(root, list(gaps)), axis=-2),
-        triangular.inverse(root),
-    )
-    hidden = jnp.matmul(inverse[:, None] * inverse, blur * blur, precision="highest")
+    inverse = triangular.inverse(root)
+    white = jnp.einsum("ab,b...n->...an", inverse, gaps, precision="highest")
+    hidden = product(inverse[:, None] * inverse, blur * blur)
     return clip(white, -_FURTHEST, _FURTHEST), hidden
 
 
 def _placed(parts: Parts, alive: Array, centres: Array, root: Array) -> Gaussians:
     """In base coordinates."""
-    roots = jax.vmap(lambda x: triangular.product(root, triangular.cholesky(x)))(parts.covariance)
+    roots = jax.vmap(lambda x: product(root, triangular.cholesky(x)))(parts.covariance)
     log_weight = jnp.where(alive, jnp.log(parts.size / jnp.sum(parts.size) + 1e-30), UNUSED)
-    return Gaussians(log_weight, centres + jnp.sum(root * parts.mean[:, None], axis=2), roots)
+    return Gaussians(log_weight, centres + product(parts.mean, root.T), roots)
 
 
 class _Ways(NamedTuple):

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._columns import best, true_first
-from ..._jax import Scalar, pick, select, triangular, zeros_from, zeros_unless
+from ..._jax import Scalar, pick, product, select, triangular, zeros_from, zeros_unless
 from ..._runtime import kernel
 from .em import Cloud, Each, Parts, cloud_of, distances, iterate
 from .gaussians import SLOTS
@@ -99,7 +99,7 @@ def _search(
         state = _settled(cloud, members, alive, _STEPS)
         better = (state.score > leader.score) & (jnp.sum(alive) <= SLOTS)
         leader, (handed, left) = select(better, state, leader), _merged(state.parts, alive)
-        merged = jnp.matmul(handed, state.members, precision="highest"), left, tried
+        merged = product(handed, state.members), left, tried
         # A halo takes two stages to settle.
         onward = lax.switch(
             halo,

@@ -103,7 +103,7 @@ class Framed(Component):
         x = jnp.stack([jnp.broadcast_to(x[c], masses.shape).ravel() for c in keep])
         chart, axes = Chart(frame), frame.outer
         counts, exposure = (
-            bin_points(axes, chart.unsheared(x.T), masses.ravel(), "linear"),
+            bin_points(axes, chart.located(x.T), masses.ravel(), "linear"),
             chart.log_exposure("linear"),
         )
         assert exposure is not None

@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._jax import Scalar, log_sum, triangular
-from .._solvers import Basis, Pairs, cholesky, product, solve_lower
+from ..._jax import Scalar, log_sum, product, triangular
+from .._solvers import Basis, Pairs, cholesky, solve_lower
 from .._theory import Counts
 from .prior import Amplitudes, Prior, Search, shortened
 
@@ -106,7 +106,7 @@ def _gaussian(counts: Values, basis: Basis) -> Amplitudes:
     both = both.reshape(len(both), -1).astype(counts.dtype)
     moments = product(basis.project(counts) / jnp.sum(counts), both).reshape(eye.shape)
     inverse = triangular.inverse(triangular.cholesky(moments * (0.99 - 0.99 * eye) + eye))
-    return product(both, triangular.product(inverse.T, inverse).ravel()) / -2
+    return product(both, product(inverse.T, inverse).ravel()) / -2
 
 
 def fit_modes(likelihood: Counts, basis: Basis, search: Search, bell: Any = 1.0) -> Field:

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._jax import Scalar
-from .._solvers import product
+from ..._jax import Scalar, product
 from .._theory import Counts
 from .field import Field, levelled, root_of
 from .prior import Amplitudes

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._jax import Scalar, triangular
-from .._solvers import Basis, Spectrum, cholesky, product, solve_factored
+from ..._jax import Scalar, product
+from .._solvers import Basis, Spectrum, cholesky, solve_factored
 
 Amplitudes = Float[Array, " modes"]
 
@@ -74,7 +74,7 @@ class Prior(NamedTuple):
         rise -= product(firmness.astype(away.dtype), away)
         moved = slopes * amplitudes[:, None]
         pull = precision[:, None] * moved
-        information = triangular.product(pull.T, moved - product(root.T, product(root, pull))) / 2
+        information = product(pull.T, moved - product(root.T, product(root, pull))) / 2
         information += (firmness + _DAMPING * np.eye(away.size)).astype(away.dtype)
         change = solve_factored(cholesky(information), rise)
         lengths = jnp.abs(product(slopes, change)) / search.longest

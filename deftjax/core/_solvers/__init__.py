@@ -9,7 +9,7 @@ from .base import FINE, ROUGH, Field, Solver, Symmetric, final_tolerance, forcin
 from .basis import Basis, Pairs, Spectrum, along_axes, basis_for, bell
 from .coupled import Coupled, Factor, Iterative
 from .cyclic import Cyclic
-from .dense import cholesky, contract, product, solve_factored, solve_lower, steady_cholesky
+from .dense import cholesky, contract, solve_factored, solve_lower, steady_cholesky
 from .exact import Exact
 from .spectral import Spectral
 from .tree import OPEN_SOLVERS
@@ -38,7 +38,6 @@ __all__ = [
     "contract",
     "final_tolerance",
     "forcing",
-    "product",
     "solve_factored",
     "solve_lower",
     "steady_cholesky",

@@ -14,8 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._jax import Scalar, each_of, pick, pytree, static
-from .dense import product
+from ..._jax import Scalar, each_of, pick, product, pytree, static
 
 Values = Float[Array, "*grid"]
 Square = Float[Array, "modes modes"]

@@ -12,9 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._jax import Scalar, if_needed, in_float32, own_rules, steady_log, unsplittable
+from ..._jax import Scalar, if_needed, in_float32, own_rules, product, steady_log, unsplittable
 from .base import Field
-from .dense import cholesky, product, qr, solve_lower
+from .dense import cholesky, qr, solve_lower
 from .modes import Modes
 
 Block = Float[Array, "block block"]

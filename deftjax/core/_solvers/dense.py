@@ -16,11 +16,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
-from ..._jax import is_spread, own_rules
+from ..._jax import is_spread, own_rules, product
 
 Square = Float[Array, "n n"]
-
-product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
 def contract(x: Array, matrix: np.ndarray) -> Array:

@@ -9,10 +9,10 @@ import lineax as lx
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._jax import Scalar, in_float32, own_rules, total
+from ..._jax import Scalar, in_float32, own_rules, product, total
 from .base import Field
 from .coupled import Coupled, Factor, Iterative, White
-from .dense import cholesky, product, solve_lower
+from .dense import cholesky, solve_lower
 from .spectral import Spectral
 
 Square = Float[Array, "white white"]

@@ -14,10 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._jax import clip, if_needed
+from ..._jax import clip, if_needed, product
 from . import block
 from .base import ROUGH, Field, Solver, final_tolerance
-from .dense import product, solve_lower
+from .dense import solve_lower
 from .modes import Modes
 
 # Steps of CG. Cut short, it still points downhill, so the searches, which iterate, get fewer.

@@ -16,8 +16,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._jax import Scalar, log_sum, pytree, total
-from .._solvers import Coupled, Exact, Field, product
+from ..._jax import Scalar, log_sum, product, pytree, total
+from .._solvers import Coupled, Exact, Field
 from .likelihood import Counts, Values
 from .problem import CoupledProblem, Problem
 
