@@ -141,6 +141,14 @@ def test_gradients_are_those_of_the_value(dim, r, x64):
     assert np.sum(with_gradient(x)[1] * push) == approx((above - below) / 2e-7, rel=1e-3)
 
 
+def test_each_row_is_pulled_by_about_its_true_score(r):
+    errors = []
+    for x in r.normal(r.choice([-2, 2], (60, ROWS)), 0.6):
+        score = (x - 2 * np.tanh(2 * x / 0.36)) / 0.36
+        errors.append(np.linalg.norm(ROWS * with_gradient(x)[1] - score) / np.linalg.norm(score))
+    assert np.median(errors) < 0.6 and max(errors) < 1
+
+
 def test_entropy_follows_place_and_scale(r):
     x = r.gamma(2, size=ROWS)
     value, gradient = with_gradient(x)

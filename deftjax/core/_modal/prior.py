@@ -18,7 +18,7 @@ Amplitudes = Float[Array, " modes"]
 # The means and the widths of normal priors on the parameters: 3 ln w for each axis; 3 ln c; for
 # each, ln of the factor on its own modes; ln of the trend's precision; and α.
 USUAL = 2.0, 2.0, 0.0, -1.0, 5.0
-_WIDTHS = 3.0, 5.0, 2.0, 4.0, 1.5
+_WIDTHS = 3.0, 5.0, 2.0, 4.0  # α's is the search's own
 # The axes have this much more width in common.
 _SHARED = 5.0
 # Added to the information, so that a step stays short where the evidence is flat.
@@ -31,10 +31,11 @@ def _for_each(values: tuple[float, ...], dim: int) -> np.ndarray:
     return np.repeat(values, [dim, 1, dim, 1, 1])
 
 
-def _firmness(dim: int) -> np.ndarray:
+def _firmness(dim: int, alpha_width: float) -> np.ndarray:
     """The inverse of the parameters' prior covariance."""
     shared = _for_each((_SHARED, _SHARED, 0, 0, 0), dim)
-    return np.linalg.inv(np.diag(_for_each(_WIDTHS, dim) ** 2) + np.outer(shared, shared))
+    widths = _for_each((*_WIDTHS, alpha_width), dim)
+    return np.linalg.inv(np.diag(widths**2) + np.outer(shared, shared))
 
 
 class Prior(NamedTuple):
@@ -68,7 +69,7 @@ class Prior(NamedTuple):
         root: Array,
     ) -> "Prior":
         """A scoring step by the average information, as in REML. rootᵀ root is H⁻¹."""
-        firmness = _firmness(len(self.parameters) // 2 - 1)
+        firmness = _firmness(len(self.parameters) // 2 - 1, search.alpha_width)
         squares, away = amplitudes**2 + jnp.sum(root * root, axis=0), self.parameters - search.usual
         rise = product(1 - precision * squares, slopes) / 2
         rise -= product(firmness.astype(away.dtype), away)
@@ -106,6 +107,7 @@ class Search(NamedTuple):
     turns: int
     longest: float = 2.0  # the most that a turn changes ln of a precision by
     first: Float[Array, " 2*dim+3"] | None = None  # where it starts, if not at the usual ones
+    alpha_width: float = 1.5  # of the normal prior on α
 
 
 def parameters(dim: int, dtype: np.dtype, values: tuple[float, ...] = USUAL) -> Array:
