@@ -13,11 +13,11 @@ MOST = {
     "plain 1D": (2_580, 4_530),
     "plain 32²": (3_500, 6_440),
     "entropy 1D": (1_750, 3_380),
-    "entropy 2D": (2_860, 6_600),
+    "entropy 2D": (2_850, 6_500),
     "like 1D": (2_780, 5_000),
     "default 1D": (7_500, 13_150),
     "like 2D": (1_940, 4_450),
-    "default 2D": (20_100, 44_000),
+    "default 2D": (19_500, 42_000),
 }
 # The oldest JAX traces the same programs into more operations.
 MOST_ON_0_10_0 = {
@@ -25,11 +25,11 @@ MOST_ON_0_10_0 = {
     "plain 1D": (2_630, 4_830),
     "plain 32²": (3_510, 6_720),
     "entropy 1D": (1_650, 3_760),
-    "entropy 2D": (2_760, 7_250),
+    "entropy 2D": (2_750, 7_150),
     "like 1D": (2_840, 5_720),
     "default 1D": (7_740, 13_900),
     "like 2D": (1_950, 5_190),
-    "default 2D": (20_100, 48_300),
+    "default 2D": (19_500, 46_500),
 }
 
 

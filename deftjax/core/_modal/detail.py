@@ -59,7 +59,7 @@ def _shared_gain(seen: Values, fitted: Values, variance: Values, widths: Array) 
     """The share of the differences that is more than chance, less two standard errors."""
     found = jnp.sum(clip((seen - fitted) ** 2 / fitted, None, _MOST))
     chance, window = jnp.sum(variance / fitted), math.prod(widths * (2 * math.pi) ** 0.5)
-    return clip(1 - (chance + 2 * jnp.sqrt(2 * chance * window) + 2 * window) / (found + 1e-9), 0)
+    return clip(1 - (jnp.sqrt(chance) + jnp.sqrt(2 * window)) ** 2 / (found + 1e-9), 0)
 
 
 def detail_of(counts: Values, expected: Values, periodic: tuple[bool, ...]) -> Detail:
