@@ -19,6 +19,7 @@ Values = Float[Array, "*grid"]
 
 # Steps of CG on the padding. A 64² grid at α = 3 takes some hundreds in float64.
 _MAX_STEPS = 20_000
+_TAGS = lx.symmetric_tag, lx.positive_semidefinite_tag
 
 
 def _by_fft(solver: Spectral, eigenvalues: Array, padded: Array) -> Array:
@@ -75,7 +76,8 @@ class Operator(lx.AbstractLinearOperator):
     def as_matrix(self) -> Float[Array, "cells cells"]:
         size = self.density.size
         units = jnp.eye(size, dtype=self.density.dtype).reshape(size, *self.density.shape)
-        return jax.vmap(self.mv)(units).reshape(size, size)
+        # Under `vmap`, jax 0.10 gives the FFT the layout that LAPACK wants, and then refuses it.
+        return lax.map(self.mv, units).reshape(size, size)
 
     def transpose(self) -> "Operator":
         return self
@@ -102,8 +104,12 @@ def _penalty(operator: Operator, values: Values) -> Values:
 
 
 def _as_function(operator: Operator) -> lx.AbstractLinearOperator:
-    tags = lx.symmetric_tag, lx.positive_semidefinite_tag
-    return lx.FunctionLinearOperator(operator.mv, operator.in_structure(), tags)
+    return lx.FunctionLinearOperator(operator.mv, operator.in_structure(), _TAGS)
+
+
+def _materialised(operator: Operator) -> lx.AbstractLinearOperator:
+    matrix = operator.as_matrix().reshape(2 * operator.density.shape)
+    return lx.PyTreeLinearOperator(matrix, operator.out_structure(), _TAGS)
 
 
 for _question, _answer in [
@@ -119,7 +125,7 @@ for _question, _answer in [
     _question.register(Operator, lambda _, answer=_answer: answer)
 for _same in (lx.linearise, lx.conj):
     _same.register(Operator, lambda operator: operator)
-lx.materialise.register(Operator, lambda operator: lx.materialise(_as_function(operator)))
+lx.materialise.register(Operator, _materialised)
 lx.diagonal.register(Operator, lambda operator: lx.diagonal(_as_function(operator)))
 lx.tridiagonal.register(Operator, lambda operator: lx.tridiagonal(_as_function(operator)))
 

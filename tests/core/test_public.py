@@ -73,6 +73,35 @@ def test_linear_solve_under_vmap_and_grad(x64, r, name):
     np.testing.assert_allclose(by_t[:, 0], np.sum(x @ penalty * x, axis=1), rtol=1e-5)
 
 
+STOCK = {
+    "LU": lx.LU(),
+    "QR": lx.QR(),
+    "SVD": lx.SVD(),
+    "Cholesky": lx.Cholesky(),
+    "automatic": lx.AutoLinearSolver(well_posed=None),
+    "CG": lx.CG(1e-10, 1e-10),
+    "GMRES": lx.GMRES(1e-10, 1e-10),
+    "BiCGStab": lx.BiCGStab(1e-10, 1e-10),
+    "LSMR": lx.LSMR(1e-12, 1e-12),
+}
+
+
+@pytest.mark.parametrize("name", STOCK)
+def test_every_stock_solver_on_a_ring_alone_and_under_vmap_and_grad(x64, r, name):
+    prior, t = core.Prior(48, (0, 1), 2, periodic=True), 14.0
+    difference = 48 * (np.roll(np.eye(48), 1, axis=0) - np.eye(48))
+    penalty = np.exp(-t) * np.linalg.matrix_power(difference.T @ difference, 2)
+    densities, b = r.random((3, 48)) + 0.5, r.normal(size=48)
+    expected = np.array([np.linalg.solve(penalty + np.diag(q), b) for q in densities])
+
+    def solved(density):
+        return lx.linear_solve(prior.operator(t, density), b, STOCK[name]).value
+
+    np.testing.assert_allclose(solved(densities[0]), expected[0], atol=1e-7)
+    slopes = jax.jit(jax.vmap(jax.grad(lambda density: b @ solved(density))))(densities)
+    np.testing.assert_allclose(slopes, -(expected**2), atol=1e-7)
+
+
 def test_lineax_can_ask_about_the_operator(x64, r):
     prior, _, dense = case("ring")
     matrix, density, t = dense_operator(dense, LENGTH)
