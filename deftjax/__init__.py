@@ -1,6 +1,7 @@
 """Bayesian density estimation by field theory (DEFT), in JAX."""
 
 import importlib
+import os
 import types
 
 from . import core
@@ -23,6 +24,9 @@ from ._result import Atoms, Estimate, Path, Posterior, Summary
 from ._runtime import one_blas_thread, use_cache
 from ._status import DataError, FitWarning, Status
 from ._storage import FormatError, load, save
+
+# Stored pickles name modules that have since moved.
+__path__.append(os.path.join(__path__[0], "_old_pickles"))
 
 
 def __getattr__(name: str) -> types.ModuleType:

@@ -115,11 +115,6 @@ class Stored(Queries):
         return self._result.correlation
 
     @property
-    def correlation(self) -> Float[Array, "*batch dim dim"]:
-        """`smoothness_tilt`. It is not the data's correlation: see `covariance` for that."""
-        return self.smoothness_tilt
-
-    @property
     def alpha(self) -> Float[Array, "*batch"]:
         """The order of the penalised derivative. The default's is learned, and not whole."""
         return self._result.alpha

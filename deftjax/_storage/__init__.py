@@ -3,8 +3,9 @@
 Files and pickles hold one versioned record. Importing this registers the classes for the rest.
 """
 
-from . import export, old_pickles, pickles  # noqa: F401
+from . import export  # noqa: F401
 from .files import load, save
-from .record import FormatError
+from .pickles import off_device, restore
+from .record import FormatError, grid_record
 
-__all__ = ["FormatError", "load", "save"]
+__all__ = ["FormatError", "grid_record", "load", "off_device", "restore", "save"]

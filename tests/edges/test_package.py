@@ -31,5 +31,6 @@ def test_every_import_is_a_dependency_of_the_core_or_of_its_own_extra():
         declared = project["dependencies"] + extras.get(part, [])
         source = ast.parse(path.read_text("utf-8"))
         modules = {name.split(".")[0] for name in imported(source)} - sys.stdlib_module_names
+        modules -= {"deftjax"}
         needed = {NAMES.get(name, name.replace("_", "-")) for name in modules}
         assert needed <= {re.match(r"[\w-]+", one)[0] for one in declared}, path

@@ -55,11 +55,11 @@ def test_tuning_finds_a_peak_of_the_evidence_that_fit_reproduces():
     def refit(stretch=1, tilt=0):
         scale = {
             "length_scale": tuned.length_scale * stretch,
-            "correlation": tuned.correlation[0, 1] + tilt,
+            "correlation": tuned.smoothness_tilt[0, 1] + tilt,
         }
         return deftjax.fit(x, alpha=3, **scale, **PLANE)
 
-    assert tuned.correlation[0, 1] > 0.3
+    assert tuned.smoothness_tilt[0, 1] > 0.3
     assert tuned.log_evidence > deftjax.fit(x, alpha=3, **PLANE).log_evidence + 3
     assert distance(refit().density, tuned.density) < 1e-3
     for other in (

@@ -53,7 +53,7 @@ def test_lengths_and_evidence_are_in_the_units_of_the_data():
     wide, thin = (eager(x @ m.T, **PLANE) for m in (np.array([[1, 0], [2, 0.1]]), matrix))
     assert thin.log_evidence - wide.log_evidence == approx(len(x) * np.log(10), abs=5)
     assert thin.length_scale[1] == approx(2 * thin.length_scale[0], rel=0.02)
-    assert thin.correlation[0, 1] > 0.999
+    assert thin.smoothness_tilt[0, 1] > 0.999
 
 
 def test_repeats_are_repeated_rows_and_order_does_not_matter(r):

@@ -144,4 +144,3 @@ def test_the_plane_by_name(r):
     shown = float(repr(estimate).split("correlation")[1].split()[0])
     assert shown == approx(np.corrcoef(x.T)[0, 1], abs=0.015)
     assert "&lt;b&gt;" in estimate._repr_html_() and "a, <b>" not in estimate._repr_html_()
-    np.testing.assert_array_equal(estimate.smoothness_tilt, estimate.correlation)

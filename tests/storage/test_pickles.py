@@ -79,7 +79,15 @@ def test_new_pickles_name_no_private_class(protocol):
 
 @pytest.mark.parametrize(
     ("module", "name"),
-    [("_fit", "tune"), ("_batch.many", "fit_many"), ("_streaming", "Accumulator")],
+    [
+        ("_fit", "tune"),
+        ("_batch.many", "fit_many"),
+        ("_streaming", "Accumulator"),
+        ("_distance", "geodesic_distance"),
+        ("_counting.grid", "Grid"),
+        ("_eager.cache", "use_cache"),
+        ("_eager.threads", "one_blas_thread"),
+    ],
 )
 def test_public_names_open_under_the_modules_of_earlier_releases(module, name):
     assert pickle.loads(f"cdeftjax.{module}\n{name}\n.".encode()) is getattr(deftjax, name)

@@ -1,0 +1,1 @@
+from deftjax import geodesic_distance

@@ -1,0 +1,1 @@
+from deftjax import fit, fit_counts, fit_intervals, tune

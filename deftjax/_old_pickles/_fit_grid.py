@@ -1,0 +1,1 @@
+from deftjax._old_pickles import State as Result

@@ -1,0 +1,1 @@
+from deftjax import Accumulator
