@@ -79,12 +79,17 @@ def fit(request):
     return getattr(helpers, request.param)
 
 
-@pytest.fixture
-def programs_kept(monkeypatch):
-    """Earlier tests fill the memory maps. Room for more is made after this one, not during it."""
-    from deftjax._runtime import memory_maps
+@pytest.fixture(autouse=True)
+def _room_for_programs():
+    """Earlier tests fill the memory maps. Room for more is made before a test, not during it."""
+    import jax
 
-    monkeypatch.setattr(memory_maps, "_FULL", 0.85)
+    from deftjax._runtime import dispatch, memory_maps
+
+    if memory_maps._in_use() > 0.4:
+        dispatch._forget()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

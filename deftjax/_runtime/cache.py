@@ -10,7 +10,6 @@ import os
 import pickle
 import platform
 import sys
-import warnings
 from importlib import metadata
 from pathlib import Path
 from typing import Any, cast
@@ -35,13 +34,18 @@ def _pickle_layout_by_name() -> None:
         copyreg.pickle(type(layout), lambda _: "AutoLayout")
 
 
-def keep_in(directory: str | os.PathLike | None) -> Store:
-    """Cache deftjax's own kernels, and change no setting of JAX's."""
+def _default_folder() -> str | Path:
+    if folder := os.environ.get("DEFTJAX_CACHE"):
+        return folder
     from platformdirs import user_cache_path
 
+    return user_cache_path("deftjax", appauthor=False)
+
+
+def keep_in(directory: str | os.PathLike | None) -> Store:
+    """Cache deftjax's own kernels, and change no setting of JAX's."""
     global _store
-    default = os.environ.get("DEFTJAX_CACHE") or user_cache_path("deftjax", appauthor=False)
-    folder = os.path.expanduser(default if directory is None else directory)
+    folder = os.path.expanduser(_default_folder() if directory is None else directory)
     # A user with no home gets a cache that holds nothing.
     wanted = Store(Path(os.devnull if folder.startswith("~") else folder).absolute())
     # The programs in memory are keyed by their store.
@@ -68,7 +72,6 @@ def use_cache(directory: str | os.PathLike | None = None) -> None:
     kept.trim()
     theirs = config.jax_compilation_cache_dir
     if kept.writable and (not theirs or Path(theirs).parent.name == kept.folder.name):
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         folder = kept.folder / f"jax-{_installation()[:16]}"
         with contextlib.suppress(OSError):
             folder.mkdir(0o700, exist_ok=True)

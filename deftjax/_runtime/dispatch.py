@@ -7,7 +7,6 @@ so the same call always gives the same bits.
 import contextlib
 import dataclasses
 import functools
-import gc
 import inspect
 import os
 import pickle
@@ -24,7 +23,7 @@ from .._jax import for_cpu, is_cpu, own_rules
 from . import cache
 from .forks import check_threads, note_start
 from .host import Unsupported
-from .memory_maps import making_room
+from .memory_maps import make_room
 from .notice import waiting
 from .runners import OnHost, Stored, ToDevice
 from .threads import one_blas_thread
@@ -37,6 +36,7 @@ _TESTED = ((0, 10), (0, 12))
 # Signatures whose programs are kept.
 _MOST_RUNS = 512
 _runs: dict[Any, Run] = {}
+_jitted: list[Any] = []
 _config: Any = jax.config
 _one_at_a_time = threading.RLock()
 with eval_context():
@@ -69,16 +69,10 @@ def _placement(leaves: Sequence[Any]) -> Any:
     return home
 
 
-@contextlib.contextmanager
-def _tracing() -> Iterator[None]:
-    """Tracing makes millions of objects and next to no garbage, so collecting only slows it."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collecting:
-            gc.enable()
+def _forget() -> None:
+    _runs.clear()
+    for jitted in _jitted:
+        jitted.clear_cache()
 
 
 def _label(value: Any) -> str:
@@ -98,21 +92,25 @@ class Dispatcher:
     passed_on: bool
 
     def __post_init__(self) -> None:
+        # The name keys the cache on disk, so no two kernels may share one.
+        self.name = _label(self.function)
+        _jitted.append(self.jit())
+        self.by_jit = own_rules(_jitted[-1])
+
+    def jit(self, compiler_options: dict[str, Any] | None = None) -> Any:
+        """Of a new function each time, since JAX keeps a program for as long as that lives."""
+
         @functools.wraps(self.function)
         def traced(*args: Any) -> Any:
             # This Python runs only when something is about to be compiled.
-            with making_room(_runs.clear):
-                return self.function(*args)
+            make_room(_forget)
+            return self.function(*args)
 
-        # The name keys the cache on disk, so no two kernels may share one.
-        self.name = _label(self.function)
-        self.jit = functools.partial(jax.jit, traced, static_argnums=self.static)
-        self.by_jit = own_rules(self.jit())
+        return jax.jit(traced, static_argnums=self.static, compiler_options=compiler_options)
 
     def __call__(self, *args: Any) -> Any:
         if is_staging() or _config.jax_disable_jit or not jax.sharding.get_abstract_mesh().empty:
-            with _tracing():
-                return self.by_jit(*args)
+            return self.by_jit(*args)
         arrays = list(args)
         for i in self.static:
             arrays[i] = None
@@ -136,7 +134,7 @@ class Dispatcher:
         )
         if (run := _runs.get(key)) is not None:
             return run(leaves)
-        with _one_at_a_time, _tracing(), making_room(_runs.clear), waiting():
+        with _one_at_a_time, waiting():
             if (run := _runs.get(key)) is not None:
                 return run(leaves)
             if len(_runs) >= _MOST_RUNS:
@@ -157,7 +155,7 @@ class _Route:
         self.on_cpu = is_cpu(home or _config.jax_default_device or jax.local_devices()[0])
         self.blas = self.on_cpu and kernel.blas and kernel.blas(*args)
         options = kernel.options(*args) if kernel.options and self.on_cpu else None
-        self.jitted = kernel.jit(compiler_options=options)
+        self.jitted = kernel.jit(options)
 
     def first_run(self, args: tuple, leaves: list[Any]) -> tuple[Run, Any]:
         """How to run calls like this one, and its result."""

@@ -2,30 +2,22 @@
 
 import os
 
-_started = _orphaned = False
-
-
-def _after_fork() -> None:
-    global _orphaned
-    _orphaned = _started
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+# The process in which deftjax first ran.
+_started: int | None = None
 
 
 def note_start() -> None:
     global _started
-    _started = True
+    _started = _started or os.getpid()
 
 
 def is_orphaned() -> bool:
-    return _orphaned
+    return _started not in (None, os.getpid())
 
 
 def check_threads() -> None:
     """Before anything compiled runs."""
-    if _orphaned:
+    if is_orphaned():
         raise RuntimeError(
             "This process was forked after deftjax had run, so compiled code cannot run in it. "
             "Start workers by `multiprocessing.get_context('spawn')`, or use `fit_many`."

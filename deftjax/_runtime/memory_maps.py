@@ -3,40 +3,26 @@
 Every compiled CPU kernel takes a few maps, and a fit has hundreds of kernels.
 """
 
-import contextlib
-import gc
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
-import jax
-
-# The share of the limit at which compiled code is dropped. The rest must hold the next compilation.
+# The share of the free maps that may fill. The rest must hold the next compilation.
 _FULL = 0.6
-_state = threading.local()
+# The share of the limit that was still in use after the last time: the user's own.
+_others = 0.0
 
 
-def _is_full() -> bool:
+def _in_use() -> float:
     try:
         limit = int(Path("/proc/sys/vm/max_map_count").read_text())
-        return Path("/proc/self/maps").read_bytes().count(b"\n") > _FULL * limit
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
     except OSError:
-        return False
+        return 0.0
 
 
-@contextlib.contextmanager
-def making_room(forget: Callable[[], None]) -> Iterator[None]:
-    """If few maps are left, clear JAX's caches, and `forget` the code that is held elsewhere.
-
-    Only the outermost of nested uses looks.
-    """
-    nested = getattr(_state, "inside", False)
-    if not nested and _is_full():
+def make_room(forget: Callable[[], None]) -> None:
+    """If few maps are left, `forget` deftjax's own programs."""
+    global _others
+    if _in_use() > _others + _FULL * (1 - _others):
         forget()
-        jax.clear_caches()
-        gc.collect()
-    _state.inside = True
-    try:
-        yield
-    finally:
-        _state.inside = nested
+        _others = _in_use()

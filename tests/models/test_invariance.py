@@ -53,7 +53,7 @@ def test_eager_equals_jit_of_vmap():
         assert eager.status == mapped.status
 
 
-def test_new_lengths_seldom_compile(caplog, programs_kept):
+def test_new_lengths_seldom_compile(caplog):
     with jax.log_compiles():
         for n in range(50, 4050, 40):
             assert deftjax.fit(two_peaks(n, n), alpha=2, grid_size=39).ok

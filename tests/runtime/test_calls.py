@@ -48,7 +48,7 @@ def test_the_last_call_to_end_restores_them_even_after_an_error():
         assert blas_threads() == before
 
 
-def test_rounded_data_a_plane_and_small_questions_compile_nothing(caplog, programs_kept):
+def test_rounded_data_a_plane_and_small_questions_compile_nothing(caplog):
     x = two_peaks(5000)
     eager(x[:300])
     with jax.log_compiles():

@@ -14,11 +14,15 @@ x = numpy.random.default_rng(0).normal(size=300)
 
 NEAR_THE_LIMIT = """
 from deftjax._runtime import memory_maps
-before = maps()
+before, traces = maps(), []
+theirs = jax.jit(lambda x: traces.append(0) or x + 1)
+theirs(x)
 fit = deftjax.fit(x, alpha=3, grid_size=40)
+jax.vmap(lambda x: deftjax.fit(x, alpha=3, grid_size=40).ok)(x[None])
 full, memory_maps._FULL = maps(), 0
 assert abs({call}(fit) - x.mean()) < 0.01
-assert maps() - before < 0.7 * (full - before), (before, full, maps())
+assert maps() - before < 0.3 * (full - before), (before, full, maps())
+assert theirs(x)[0] == x.astype("f")[0] + 1 and len(traces) == 1
 """
 
 LONG_NOTEBOOK = """
@@ -43,7 +47,7 @@ def run(code):
         "jax.jit(deftjax.Estimate.mean)",
     ],
 )
-def test_compiled_code_is_dropped_near_the_limit(call):
+def test_our_programs_are_dropped_near_the_limit_and_the_users_are_not(call):
     run(NEAR_THE_LIMIT.format(call=call))
 
 

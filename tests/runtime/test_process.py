@@ -1,6 +1,5 @@
 """Everyday calls share their programs, and leave the process as they found it."""
 
-import gc
 import os
 import subprocess
 import sys
@@ -17,7 +16,7 @@ import deftjax
 from deftjax._runtime import cache, dispatch, pieces
 
 
-def test_a_query_of_a_new_length_needs_no_new_program(r, programs_kept):
+def test_a_query_of_a_new_length_needs_no_new_program(r):
     line, plane = deftjax.fit(two_peaks(), **LINE), deftjax.fit(two_blobs(), alpha=3, **PLANE)
     queries = [(plane.pdf, (2,)), *((f, ()) for f in (line.logpdf, line.cdf, line.sf, line.ppf))]
     for query, point in queries:
@@ -30,7 +29,7 @@ def test_a_query_of_a_new_length_needs_no_new_program(r, programs_kept):
 
 
 @pytest.mark.parametrize("crowd", [pieces._CROWD, 0])
-def test_a_large_batch_is_summarised_in_pieces_of_one_size(crowd, monkeypatch, programs_kept):
+def test_a_large_batch_is_summarised_in_pieces_of_one_size(crowd, monkeypatch):
     monkeypatch.setattr(pieces, "_CROWD", crowd)
     few = deftjax.fit_many([two_peaks(seed=i) for i in range(3)], **LINE)
     columns = few.to_frame().drop(columns=["ok", "status"]).to_numpy(float)
@@ -56,7 +55,7 @@ def limits():
     return {one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas"}
 
 
-def test_fits_in_several_threads_leave_blas_and_the_collector_as_they_were():
+def test_fits_in_several_threads_leave_blas_as_it_was():
     def fit(seed):
         together.wait()
         return deftjax.fit(two_blobs(seed=seed), alpha=3, **PLANE).ok
@@ -69,8 +68,24 @@ def test_fits_in_several_threads_leave_blas_and_the_collector_as_they_were():
     before, together = limits(), threading.Barrier(3)
     with ThreadPoolExecutor(3) as pool:
         assert all(pool.map(fit, range(9)))
-        assert limits() == before and gc.isenabled()
+        assert limits() == before
         assert limited() == pool.submit(limited).result() == {3}
+
+
+def test_nothing_of_the_process_is_touched(tmp_path):
+    code = """
+import gc, os, sys, warnings, diffrax, jax, lineax, numpy as np, optax, scipy.linalg, scipy.special
+def refuse(*args, **kwargs):
+    caller = sys._getframe(1).f_globals["__name__"]
+    assert not caller.startswith("deftjax"), caller
+gc.disable = gc.collect = os.register_at_fork = jax.clear_caches = warnings.filterwarnings = refuse
+import deftjax
+deftjax.use_cache(sys.argv[1])
+assert deftjax.fit(np.linspace(0, 1, 50), alpha=1, grid_size=12).ok
+assert all(m.__spec__ for name, m in sys.modules.items() if name.startswith("deftjax"))
+"""
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
+    subprocess.run([sys.executable, "-c", code, tmp_path], env=environment, check=True)
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="There is no fork.")
