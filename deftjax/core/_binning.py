@@ -63,23 +63,13 @@ def accumulate(
 ) -> Float[Array, "*shape"]:
     """The mass in each slot. `locate` gives the shares of the points along one axis."""
     cells = math.prod(shape)
-
-    def count(points: Array, mass: Array) -> Array:
-        counts = jnp.zeros(cells, mass.dtype)
-        for index, weight in _corners(shape, [locate(a, points[:, a]) for a in range(len(shape))]):
-            counts = counts.at[index].add(weight * mass, mode="clip", wrap_negative_indices=False)
-        return counts
-
-    size, block = mass.size, max(_BLOCK, cells)
-    if size <= block:
-        return count(points, mass).reshape(shape)
-    # The last block is filled with copies of a point, which weigh nothing.
-    points = jnp.pad(points, [(0, -size % block)] + [(0, 0)] * (points.ndim - 1), mode="edge")
-    blocks = points.reshape(-1, block, *points.shape[1:]), jnp.pad(mass, (0, -size % block))
-    # Without the barrier, XLA would add each point straight to the total.
-    counts, _ = lax.scan(
-        lambda total, one: (total + lax.optimization_barrier(count(*one)), None),
-        jnp.zeros(cells, mass.dtype),
-        (blocks[0], blocks[1].reshape(-1, block)),
-    )
-    return counts.reshape(shape)
+    block = max(_BLOCK, cells)
+    blocks = -(-mass.size // block) or 1
+    counts = jnp.zeros(blocks * cells, mass.dtype)
+    for index, weight in _corners(shape, [locate(a, points[:, a]) for a in range(len(shape))]):
+        if blocks > 1:
+            index = (
+                jnp.clip(index, 0, cells - 1) + lax.iota(index.dtype, mass.size) // block * cells
+            )
+        counts = counts.at[index].add(weight * mass, mode="clip", wrap_negative_indices=False)
+    return counts.reshape(shape) if blocks == 1 else jnp.sum(counts.reshape(blocks, *shape), 0)

@@ -8,7 +8,8 @@ import pytest
 from helpers import LINE, PLANE, distance, eager, two_blobs, two_peaks
 
 import deftjax
-from bench.gpu import compare, sweeps
+from bench.gpu import Row, compare, kde_on_line, sweeps
+from deftjax._api.batch import together
 from deftjax._jax.platform import for_cpu
 from deftjax._runtime import is_staging
 from deftjax._runtime.host import Program, program
@@ -32,6 +33,16 @@ def test_vectorised_searches_find_what_those_in_turn_do(draw, options):
     for x, fit in zip(datasets, fits):
         alone = eager(x, **options)
         assert fit.status == alone.status and distance(fit.density, alone.density) < 2e-3
+
+
+@pytest.mark.parametrize(("count", "size"), [(2, 2), (33, 64), (4096, 4096)])
+def test_a_batch_is_padded_to_the_next_power_of_two(count, size, monkeypatch):
+    def stop(batch, size):
+        raise LookupError(size)
+
+    monkeypatch.setattr(together, "filled", stop)
+    with for_cpu(False), pytest.raises(LookupError, match=f"^{size}$"):
+        deftjax.fit_many(np.tile(two_peaks(50), (count, 1)), **LINE)
 
 
 def test_a_single_fit_and_its_answers():
@@ -135,8 +146,8 @@ def test_a_default_fit_takes_a_twentieth_of_the_sequential_steps(monkeypatch):
 
 def test_the_benchmark_tells_agreement_from_disagreement(capsys):
     cpu, noise = jax.devices("cpu")[0], np.random.default_rng(0)
-    assert compare(cpu, cpu, [("twice", lambda x: 2 * x, np.ones(3))])
-    assert not compare(cpu, cpu, [("noisy", lambda x: x + noise.normal(), np.ones(3))])
+    assert compare(cpu, cpu, Row("twice", lambda x: 2 * x, two_peaks, kde_on_line))
+    assert not compare(cpu, cpu, Row("noisy", lambda x: x + noise.normal(), two_peaks))
     assert "| twice | 0.0e+00 |" in capsys.readouterr().out
 
 
@@ -155,6 +166,13 @@ def test_the_solver_follows_the_platform_that_is_lowered_for(solver, platform, l
     )
     assert set(sweeps(text)) == {length}
     assert platform == "cpu" or not re.search("xla_cpu|inlineable", text)
+
+
+def test_ten_million_rows_are_counted_in_no_loop_and_to_full_precision():
+    prior = deftjax.core.Prior(8, (0, 1))
+    assert "stablehlo.while" not in lowered(lambda x: prior.count(x), (10**7,), "cuda")
+    counts = prior.count(np.full(10**7, 0.275, "f"))
+    np.testing.assert_allclose(counts, [0, 3e6, 7e6, 0, 0, 0, 0, 0], rtol=1e-4)
 
 
 @pytest.mark.parametrize(("shape", "alpha"), [((4, 100), None), ((4, 100, 2), 3)])

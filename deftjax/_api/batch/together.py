@@ -132,9 +132,9 @@ def _on_mesh(
     budget = CPU_CHUNK if on_cpu else ACCELERATOR_CHUNK
     for length, members in data.groups().items():
         most = -(-chunk_size // mesh.size) if chunk_size else most_at_once(length, layout, budget)
-        # Few datasets get a smaller chunk, from few sizes so that it seldom compiles anew.
+        # Few datasets get a smaller chunk: a power of two, so that it seldom compiles anew.
         share = -(-len(members) // mesh.size)
-        size = mesh.size * min(most, 32 ** -(-(share - 1).bit_length() // 5))
+        size = mesh.size * min(most, 1 << (share - 1).bit_length())
         yield from ((one, partial(fit_chunk, one, size)) for one in cut(members, size))
 
 
