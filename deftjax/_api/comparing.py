@@ -18,7 +18,7 @@ from .._intake import (
     units_of,
     unwrap,
 )
-from .._jax import is_traced, own_rules
+from .._jax import is_traced, with_default_checks
 from .._runtime import shows_progress
 from .._status import DataError, Status, warn
 from .losses import as_rows
@@ -41,7 +41,7 @@ def _inside(rows: Any, bounds: Any) -> Any:
 
 
 @shows_progress("comparing")
-@own_rules
+@with_default_checks
 def compare(
     a: Any,
     b: Any,

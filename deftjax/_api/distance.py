@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._columns import from_origin
 from .._intake import array_module, as_floats, cast, fetched
-from .._jax import own_rules
+from .._jax import with_default_checks
 from .._result import Estimate, distribution_of, matching_axes, quadrature
 from .._runtime import keeps_precision, kernel
 
@@ -72,7 +72,7 @@ def _root(x: Array) -> Array:
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
-@own_rules
+@with_default_checks
 @keeps_precision
 def geodesic_distance(first: Any, second: Any) -> Float[Array, "*batch"]:
     """D_geo = 2 arccos ∫ √(Q₁ Q₂): 0 for equal densities, and π for disjoint ones.

@@ -31,7 +31,7 @@ from .._intake import (
     unwrap,
     values_at,
 )
-from .._jax import Scalar, is_traced, own_rules, stacked, take
+from .._jax import Scalar, is_traced, stacked, take, with_default_checks
 from .._losses import Code, Target, area_between, as_masses, discretise, screen, verdict
 from .._result import Estimate, distribution_of, in_numbers, level_at, opened
 from .._runtime import always, kernel, to_host
@@ -130,7 +130,7 @@ def _at_rows(log_density: Callable[[Any], Any], points: Any, length: int) -> Any
     return array_module(values).pad(values, (0, length - len(points)))
 
 
-@own_rules
+@with_default_checks
 def entropy(x: Any, *, weights: Any = None) -> Scalar:
     """The differential entropy of samples of shape (N,) or (N, D) with D ≤ 3, in nats.
 
@@ -143,7 +143,7 @@ def entropy(x: Any, *, weights: Any = None) -> Scalar:
     return _reported(*_entropy(*_packed((as_rows("x", x), weights))[0]))
 
 
-@own_rules
+@with_default_checks
 def mutual_information(x: Any, y: Any, *, weights: Any = None) -> Scalar:
     """Between paired samples, in nats. They may have three columns in all.
 
@@ -216,7 +216,7 @@ def _from_function(
     return _from_masses(points, discretise(log_density, screen(jnp.asarray(points[0]))))
 
 
-@own_rules
+@with_default_checks
 def divergence(x: Any, target: Any, kind: Kind = "kl", *, weights: Any = None) -> Scalar:
     """How far the density of the samples `x` is from a target. It is never negative.
 

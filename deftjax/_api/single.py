@@ -57,7 +57,7 @@ from .._intake import (
     units_of_box,
     with_entry,
 )
-from .._jax import is_resident, is_traced, own_rules
+from .._jax import is_resident, is_traced, with_default_checks
 from .._models import Mixture, Modal, Result, fit_histogram, has_left_the_box
 from .._models.clusters import find_clusters
 from .._observed import centred, count_observed, count_smeared, exposed, folded, with_kept
@@ -235,7 +235,7 @@ def _fit_rows(
 
 
 @shows_progress("fitting")
-@own_rules
+@with_default_checks
 def _fit_samples(arguments: dict[str, Any], *, tuned: bool = False) -> Estimate:
     samples, names, taken = split_columns(arguments["samples"], arguments)
     units = units_of(samples)
@@ -310,7 +310,7 @@ def tune(
 
 
 @shows_progress("fitting")
-@own_rules
+@with_default_checks
 def _fit_intervals(arguments: dict[str, Any]) -> Estimate:
     lower, upper = arguments["lower"], arguments["upper"]
     units = units_of(lower) or units_of(upper)
@@ -359,7 +359,7 @@ def fit_intervals(
 
 
 @shows_progress("fitting")
-@own_rules
+@with_default_checks
 def _fit_counts(arguments: dict[str, Any]) -> Estimate:
     counts = as_floats("counts", arguments["counts"], stay=arguments["response"] is None)
     if not 1 <= counts.ndim <= MAX_DIMENSIONS:

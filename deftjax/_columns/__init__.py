@@ -4,7 +4,8 @@ It takes out point masses, chooses the box and the warp, undoes rounding, and di
 rows. Unusable data get a status, never an error.
 """
 
-from .atoms import LEAST_SPIKE, LEVELS, LINES, SLOTS, SPARE, Marked
+from .atoms import LEAST_SPIKE, LEVELS, LINES, SLOTS, SPARE, Removals
+from .axis_map import AxisMap
 from .binning import ValueSlots, bin_points
 from .blocks import selection
 from .chain import chain_sums, long_run_variance
@@ -15,7 +16,7 @@ from .counting import from_blocks, from_samples
 from .curves import BEYOND, Curves, fit_curves
 from .edges import infer as infer_edges
 from .frame import Chart, Frame, aligned
-from .framing import FLATTERY
+from .framing import OPTIMISM
 from .grid import (
     BRANCHES,
     Axis,
@@ -46,61 +47,56 @@ from .observed import Groups, Levels, Noise, Observed, Outline, Response
 from .outside import Outside, tail_cost
 from .parting import Discrete
 from .ranks import MAX_ROWS, Ranks, best, interpolate, rank, thinned, true_first
+from .reader import Cells
 from .rounding import Lattice
 from .rows import LEAST_SIZE, Rows, blur_of, in_base, left_out_rise, scatter, summary
-from .ruler import Ruler
 from .screening import TOO_FEW, Extent, Samples, Screened, screen
-from .shared import Common, Joint, Tally, joint_of_blocks, joint_of_samples, tally
+from .shared import Joint, SharedCounting, Tally, joint_of_blocks, joint_of_samples, tally
 from .shear import KNOTS, STRAIGHT, Bends, Shear, inner_of, on_curve
-from .source import Cells
 from .spacing import TIED_BY_CHANCE, Glance, Spacing, before_gaps, glance, has_ties
-from .survey import SampleCdf, Survey, no_sample_cdf, sift, survey
+from .survey import SampleCdf, Survey, find_ties, no_sample_cdf, survey
 from .ties import distinct, fewest_ties, locate, matches, noise
 from .untie import Ties
 
 __all__ = [
-    "summary",
     "BEYOND",
-    "Curves",
-    "fit_curves",
-    "on_curve",
-    "Axis",
     "BRANCHES",
+    "KNOTS",
+    "LEAST_OF_A_PART",
+    "LEAST_SIZE",
+    "LEAST_SPIKE",
+    "LEVELS",
+    "LINES",
+    "MAX_ROWS",
+    "OPTIMISM",
+    "SLOTS",
+    "SPARE",
+    "STRAIGHT",
+    "TIED_BY_CHANCE",
+    "TOO_FEW",
+    "Axis",
+    "AxisMap",
+    "Bends",
     "Branch",
     "Cells",
-    "Bends",
-    "FLATTERY",
-    "KNOTS",
-    "STRAIGHT",
-    "Shear",
-    "inner_of",
-    "left_out_rise",
     "Chart",
     "Choices",
-    "Common",
     "Counted",
+    "Curves",
     "Discrete",
     "Extent",
     "Findings",
     "Frame",
-    "TIED_BY_CHANCE",
     "Glance",
     "Grid",
     "Groups",
     "Heaps",
     "Histogram",
     "Joint",
-    "LEAST_OF_A_PART",
-    "LEAST_SIZE",
-    "LEAST_SPIKE",
-    "LEVELS",
-    "LINES",
     "Lattice",
     "Layout",
     "Levels",
     "Lines",
-    "MAX_ROWS",
-    "Marked",
     "Noise",
     "Observed",
     "Outline",
@@ -108,25 +104,23 @@ __all__ = [
     "PointMasses",
     "Ranks",
     "Recording",
-    "Rounding",
+    "Removals",
     "Response",
+    "Rounding",
     "Rows",
-    "Ruler",
-    "SLOTS",
-    "SPARE",
     "SampleCdf",
     "Samples",
     "Screened",
+    "SharedCounting",
+    "Shear",
     "Spacing",
     "Survey",
     "Surveyed",
-    "TOO_FEW",
     "Tally",
     "Ties",
     "ValueSlots",
     "aligned",
     "along",
-    "true_first",
     "before_gaps",
     "best",
     "bin_points",
@@ -139,7 +133,9 @@ __all__ = [
     "density_of",
     "distinct",
     "fewest_ties",
+    "find_ties",
     "finish",
+    "fit_curves",
     "from_blocks",
     "from_counts",
     "from_origin",
@@ -148,9 +144,11 @@ __all__ = [
     "has_ties",
     "in_base",
     "infer_edges",
+    "inner_of",
     "interpolate",
     "joint_of_blocks",
     "joint_of_samples",
+    "left_out_rise",
     "line_axis",
     "line_size",
     "locate",
@@ -159,17 +157,19 @@ __all__ = [
     "matches",
     "no_sample_cdf",
     "noise",
+    "on_curve",
     "point_masses",
     "rank",
     "scatter",
     "screen",
     "selection",
-    "sift",
     "spread_chunks",
+    "summary",
     "survey",
-    "tally",
     "tail_cost",
+    "tally",
     "thinned",
     "to_origin",
+    "true_first",
     "usable",
 ]

@@ -34,7 +34,7 @@ _OUTLIERS, _TAIL = 3, 10
 _FOLDS, _RANGES = 7, 2
 
 
-class Marked(NamedTuple):
+class Removals(NamedTuple):
     """Values to take out, and the share of each one's rows that goes: 0 in an unused slot.
 
     Rows are parted by those that are `ascending`, with unused slots last and infinite.
@@ -45,9 +45,9 @@ class Marked(NamedTuple):
     slack: Scalar  # of `distinct`
 
 
-def unmarked(slots: int, like: Scalar) -> Marked:
+def unmarked(slots: int, like: Scalar) -> Removals:
     none = jnp.zeros(slots, like.dtype)
-    return Marked(none + jnp.inf, none, jnp.zeros_like(like))
+    return Removals(none + jnp.inf, none, jnp.zeros_like(like))
 
 
 def find_spikes(table: Ranks, layers: Layers, dispersion: Scalar, habit: Array) -> Values:
@@ -110,22 +110,22 @@ def is_discrete(table: Ranks, rest: Values, heaped: Scalar, slots: int) -> Bool[
     return repeated & (few | coarse | rough) & fitting
 
 
-def mark(table: Ranks, taken: Values, stated: Array | None, slots: int, slack: Scalar) -> Marked:
+def mark(table: Ranks, taken: Values, stated: Array | None, slots: int, slack: Scalar) -> Removals:
     """A stated value is marked even if the table, which may be of a selection, has none of it."""
     if stated is None:
         places = highest(taken, slots)
         values, taken = pick((jnp.where(taken > 0, table.values, 0), taken), places)
-        return Marked(values, taken, slack)
+        return Removals(values, taken, slack)
     place, there = locate(stated, table.values, slack)
     again = jnp.any(jnp.tril(stated == stated[:, None], -1), axis=1) | ~jnp.isfinite(stated)
     share = jnp.where(again, 0, jnp.where(there, taken[place], 1))
     others = taken.at[jnp.where(there, place, taken.size)].set(0, mode="drop")
     values, taken, _ = mark(table, others, None, SPARE, slack)
     values, taken = jnp.append(stated, values), jnp.append(share, taken)
-    return Marked(jnp.where(taken > 0, values, 0), taken, slack)
+    return Removals(jnp.where(taken > 0, values, 0), taken, slack)
 
 
-def ascending(marked: Marked) -> Marked:
+def ascending(marked: Removals) -> Removals:
     values = jnp.where(marked.taken > 0, marked.values, jnp.inf)
     values, taken = pick((values, marked.taken), highest(-values, values.size))
-    return Marked(values, taken, marked.slack)
+    return Removals(values, taken, marked.slack)

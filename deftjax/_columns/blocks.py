@@ -18,12 +18,12 @@ from .binning import any_taken, bin_points, spread_tally, tally
 from .chain import ChainSums, chain_sums
 from .grid import Axis
 from .layout import Layout
-from .lines import Across
+from .lines import LineAxes
 from .outside import Outside, outside_of
-from .parting import Discrete, Marks, Taken, discrete_of, spanning, without
+from .parting import Discrete, RemovalsByAxis, Taken, discrete_of, spanning, without
 from .ranks import MAX_ROWS, thinned
+from .reader import Cells, RowReader
 from .screening import Extent, Samples, Screened, screen, verdict
-from .source import Cells, Source
 
 # NumPy runs the short blocks. From `_MANY` rows on, the long ones are worth compiling for.
 _SHORT, _LONG, _MANY = 2**15, 2**18, 2**22
@@ -32,10 +32,10 @@ _SHORT, _LONG, _MANY = 2**15, 2**18, 2**22
 Reader = Callable[[Any, int], Samples]
 
 
-class _Left(NamedTuple):
+class _KeptRows(NamedTuple):
     """Which rows count."""
 
-    marks: Marks | None
+    marks: RemovalsByAxis | None
     extent: Extent
 
     def of(self, block: Samples, layout: Layout) -> Screened:
@@ -49,13 +49,13 @@ def _extent(block: Samples, layout: Layout) -> Extent:
 
 
 @kernel("layout")
-def _taken(block: Samples, marks: Marks, layout: Layout) -> tuple[Extent, Taken]:
+def _taken(block: Samples, marks: RemovalsByAxis, layout: Layout) -> tuple[Extent, Taken]:
     rest, taken = without(marks, screen(block, layout))
     return rest.extent, taken
 
 
 @kernel("layout")
-def _on_lines(block: Samples, both: list[Across], whole: Extent, layout: Layout) -> list[Array]:
+def _on_lines(block: Samples, both: list[LineAxes], whole: Extent, layout: Layout) -> list[Array]:
     data = screen(block, layout)
     points = data.within(whole)
     each = zip(both, (points, points[:, ::-1]))
@@ -63,7 +63,9 @@ def _on_lines(block: Samples, both: list[Across], whole: Extent, layout: Layout)
 
 
 @kernel("layout")
-def _counts(block: Samples, left: _Left, cells: Cells, layout: Layout) -> Float[Array, "*slots"]:
+def _counts(
+    block: Samples, left: _KeptRows, cells: Cells, layout: Layout
+) -> Float[Array, "*slots"]:
     data = left.of(block, layout)
     points = cells.points(data)
     if cells.value_slots is None:
@@ -85,8 +87,8 @@ def _chain(
 
 _outside_of = kernel("layout")(outside_of)
 _thinned: Any = kernel("size", "most")(thinned)
-_left, _verdict = kernel("layout", host=always)(_Left.of), kernel("layout")(verdict)
-_spread_line = kernel(host=always, blas=always)(Across.spread)
+_left, _verdict = kernel("layout", host=always)(_KeptRows.of), kernel("layout")(verdict)
+_spread_line = kernel(host=always, blas=always)(LineAxes.spread)
 _spanning, _ascending = kernel(passed_on=True)(spanning), kernel(passed_on=True)(ascending)
 _spread_tally = kernel(host=always, blas=always)(spread_tally)
 _any_taken, _discrete_of = kernel()(any_taken), kernel()(discrete_of)
@@ -111,13 +113,13 @@ def _merge(extents: Any) -> Extent:
     return Extent._make((_widest(span), *sums, np.sum(dropped, dtype=np.int32), np.any(bad)))
 
 
-class InBlocks(Source):
+class InBlocks(RowReader):
     def __init__(self, read: Reader, length: int, layout: Layout):
         self.read, self.length, self.layout = read, length, layout
         self.parts = list(self._each(_extent))
         self.samples, self.extent = self._chosen(MAX_ROWS), _merge(self.parts)
         self.code = _verdict(self.extent, self.samples, layout)
-        self.marks: Marks | None = None
+        self.marks: RemovalsByAxis | None = None
 
     def _each(self, function: Callable[..., Any], *args: Any) -> Iterator[Any]:
         size = _SHORT if self.length < _MANY else _LONG
@@ -130,9 +132,9 @@ class InBlocks(Source):
 
     def thinned(self, most: int) -> Screened:
         block = self.samples if most == MAX_ROWS else self._chosen(most)
-        return _left(_Left(self.marks, self.extent), block, self.layout)
+        return _left(_KeptRows(self.marks, self.extent), block, self.layout)
 
-    def without(self, marks: Marks) -> tuple[Source, Discrete | None, Marks]:
+    def without(self, marks: RemovalsByAxis) -> tuple[RowReader, Discrete | None, RemovalsByAxis]:
         if not any(to_host(marked.taken).any() for marked in marks):
             return self, None, marks
         extents, parts = zip(*jax.device_get(list(self._each(_taken, marks))))
@@ -146,7 +148,7 @@ class InBlocks(Source):
         rest.extent = _spanning(left if left.mass > 0 else self.extent, taken, self.extent)
         return rest, _discrete_of(marks, taken, left.mass, self.extent.mass), marks
 
-    def _with_missed(self, marks: Marks, span: Any) -> Marks | None:
+    def _with_missed(self, marks: RemovalsByAxis, span: Any) -> RemovalsByAxis | None:
         """Of a discrete column, with the outermost of the rare values that the selection missed."""
         seen = to_host(_taken(self.samples, marks, self.layout)[1].span)
         for a in np.flatnonzero(np.isfinite(span[:, 0]) & np.isinf(seen[:, 0])).tolist():
@@ -158,12 +160,12 @@ class InBlocks(Source):
                 return [*marks[:a], more, *marks[a + 1 :]]
         return None
 
-    def on_lines(self, both: list[Across]) -> list[Array]:
+    def on_lines(self, both: list[LineAxes]) -> list[Array]:
         tallies = zip(*self._each(_on_lines, both, self.extent))
         return [_spread_line(across, _sum(parts)) for across, parts in zip(both, tallies)]
 
     def binned(self, cells: Cells) -> Float[Array, "*grid"]:
-        slots, left = cells.value_slots, _Left(self.marks, self.extent)
+        slots, left = cells.value_slots, _KeptRows(self.marks, self.extent)
         if slots is None or self.layout.binning != "linear" or not to_host(_any_taken(slots)):
             return _sum(self._each(_counts, left, cells._replace(value_slots=None)))
         return _spread_tally(cells.axes, _sum(self._each(_counts, left, cells)), slots)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._jax import Scalar
-from .atoms import Marked
+from .atoms import Removals
 from .frame import Frame
 from .grid import Grid
 from .ties import locate
@@ -28,13 +28,13 @@ class Recording(NamedTuple):
     marks: Float[Array, "dim 2 slots"]  # the `values` and the `taken` of each `Marked`
 
     @property
-    def marked(self) -> list[Marked]:
+    def marked(self) -> list[Removals]:
         return [
-            Marked(x[0], x[1], Rounding(*row).slack) for x, row in zip(self.marks, self.rounding)
+            Removals(x[0], x[1], Rounding(*row).slack) for x, row in zip(self.marks, self.rounding)
         ]
 
 
-def recording_of(lattices: Float[Array, "dim 3"], marks: list[Marked] | None) -> Recording:
+def recording_of(lattices: Float[Array, "dim 3"], marks: list[Removals] | None) -> Recording:
     if not marks:
         return Recording(jnp.pad(lattices, ((0, 0), (0, 1))), lattices[:, :2, None][..., :0])
     slacks = jnp.stack([marked.slack for marked in marks])

@@ -13,38 +13,38 @@ from .frame import Frame
 from .framing import choose_frame
 from .histogram import Counted, Findings, Scaling, Surveyed, finish_with_scaling, usable
 from .layout import Layout
-from .lines import Across
-from .parting import Marks
+from .lines import LineAxes
+from .parting import RemovalsByAxis
 from .ranks import MAX_ROWS
+from .reader import AtOnce, Cells, RowReader
 from .rows import MOST_ROWS
 from .screening import Samples
-from .source import AtOnce, Cells, Source
-from .survey import as_chosen, no_survey, sift, survey
+from .survey import as_chosen, find_ties, no_survey, survey
 
-_sift = kernel("layout", host=always, blas=always)(sift)
+_find_ties = kernel("layout", host=always, blas=always)(find_ties)
 _survey = kernel("layout", host=always, blas=always)(survey)
 _as_chosen = kernel("layout", host=always)(as_chosen)
 
 
 @kernel(passed_on=True)
-def _marks_of(like: Choices) -> Marks:
+def _marks_of(like: Choices) -> RemovalsByAxis:
     return like.recording.marked
 
 
-class Left(NamedTuple):
+class FieldRows(NamedTuple):
     """The field's rows, and how they were counted."""
 
-    rows: Source
+    rows: RowReader
     cells: Cells
     scaling: Scaling
 
 
-def on_grid(rows: Source, layout: Layout) -> tuple[Counted, Left, Marks | None]:
+def on_grid(rows: RowReader, layout: Layout) -> tuple[Counted, FieldRows, RemovalsByAxis | None]:
     """Also the values that were taken out."""
     samples, whole, rest, discrete, marks = rows.samples, rows.extent, rows, None, None
     like, ties, few, lines = samples.like, None, None, None
     if layout.survey and like is None:
-        ties = _sift(rows.thinned(MAX_ROWS), whole, samples, layout)
+        ties = _find_ties(rows.thinned(MAX_ROWS), whole, samples, layout)
     if layout.survey and layout.parts:
         chosen = _marks_of(like) if like else [one.marked for one in ties or () if one.marked]
         rest, discrete, marks = rows.without(chosen)
@@ -57,21 +57,23 @@ def on_grid(rows: Source, layout: Layout) -> tuple[Counted, Left, Marks | None]:
     else:
         found = no_survey(whole, samples, layout)
     if marks and discrete and found.lines:
-        lines = rows.on_lines([Across(marks[a], marks[1 - a], *found.lines[1 - a]) for a in (0, 1)])
+        lines = rows.on_lines(
+            [LineAxes(marks[a], marks[1 - a], *found.lines[1 - a]) for a in (0, 1)]
+        )
     cells = Cells(found.axes, found.value_slots)
     counts = rest.binned(cells)
     chain = rows.chain_sums(found.axes, counts) if layout.chain else None
     surveyed = Surveyed(samples, rows.code, found, few, lines, rows.outside(found.axes, layout))
     counted, scaling = finish_with_scaling(surveyed, counts, chain, layout)
-    return counted, Left(rest, cells, scaling), marks
+    return counted, FieldRows(rest, cells, scaling), marks
 
 
-def _before_frame(rows: Source, layout: Layout) -> tuple[Counted, Left | None]:
+def _before_frame(rows: RowReader, layout: Layout) -> tuple[Counted, FieldRows | None]:
     counted, left, _ = on_grid(rows, layout)
     return counted, left if layout.frame else None
 
 
-def at_once(samples: Samples, layout: Layout) -> Source:
+def at_once(samples: Samples, layout: Layout) -> RowReader:
     data, samples, code = usable(samples, layout)
     return AtOnce(samples, code, data.extent, data, layout.binning)
 
@@ -94,7 +96,7 @@ def _of_field(findings: Findings) -> Scalar:
     return findings.size * findings.atoms.rest
 
 
-def _in_frame(counted: Counted, left: Left | None) -> Counted:
+def _in_frame(counted: Counted, left: FieldRows | None) -> Counted:
     """An eager call bins a second time only if it finds a shear."""
     histogram, findings, cdf, table = counted
     if left is None or table is None:
@@ -118,7 +120,7 @@ def _in_frame(counted: Counted, left: Left | None) -> Counted:
 
 
 @kernel("layout", host=always, blas=lambda _, layout: layout.tied, passed_on=True)
-def _count(samples: Samples, layout: Layout) -> tuple[Counted, Left | None]:
+def _count(samples: Samples, layout: Layout) -> tuple[Counted, FieldRows | None]:
     return _before_frame(at_once(samples, layout), layout)
 
 

@@ -28,8 +28,8 @@ _ROWS = 1024
 _COARSE = {2: (24, 80, 6), 3: (16, 110, 6)}
 # Nats by which a frame must beat the grid's own cells: if it is straight, curved, or leans too.
 _STRAIGHT, _CURVED, _LEANING = 1.0, 3.0, 6.0
-# Nats by which a frame is flattered, as it was fitted to the same rows: for each of its parameters.
-FLATTERY = 1.25
+# Nats by which each parameter of a frame raises its score, as it was fitted to the same rows.
+OPTIMISM = 1.25
 # Where a bound cuts through cells, their exposure is only roughly known. So much of it is doubted.
 _CUT = 0.3
 
@@ -51,11 +51,11 @@ def _score(rows: Rows, frame: Frame) -> Scalar:
     cells, modes, turns = _COARSE[len(frame.outer)]
     axes = tuple(dataclasses.replace(axis, size=min(axis.size, cells)) for axis in frame.outer)
     chart, periodic = Chart(dataclasses.replace(frame, outer=axes)), tuple(a.periodic for a in axes)
-    spot = chart.at_x(list(rows.points))
+    points = chart.at_x(list(rows.points))
     counts = accumulate(
         tuple(axis.size for axis in axes),
         lambda a, u: split(u - 0.5, axes[a].size - 1, periodic[a]),
-        jnp.stack(spot.cells, axis=1),
+        jnp.stack(points.cells, axis=1),
         rows.mass,
     )
     exposure = chart.log_exposure("linear")
@@ -66,7 +66,7 @@ def _score(rows: Rows, frame: Frame) -> Scalar:
     )
     log_mass = field.values - log_sum(field.values + exposure)
     score = jnp.sum(counts * (log_mass - left_out_rise(field.variance) + _CUT * exposure))
-    return score - jnp.sum(rows.mass * spot.log_volume) - FLATTERY * frame.shear.bends.freedom
+    return score - jnp.sum(rows.mass * points.log_volume) - OPTIMISM * frame.shear.bends.freedom
 
 
 @kernel(host=always, blas=always)

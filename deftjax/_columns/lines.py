@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from .._jax import clip, select
 from ..core._binning import Share, accumulate
-from .atoms import Marked
+from .atoms import Removals
 from .binning import ValueSlots, cell_shares, slot_shares, spread_tally, tally_size
 from .grid import Axis
 from .parting import places_of
@@ -28,11 +28,11 @@ def line_axis(axis: Axis) -> Axis:
     return dataclasses.replace(axis, size=line_size(axis.size))
 
 
-class Across(NamedTuple):
+class LineAxes(NamedTuple):
     """The point masses of one axis, and the other axis, along which their lines run."""
 
-    marked: Marked
-    other: Marked
+    marked: Removals
+    other: Removals
     axis: Axis
     slots: ValueSlots | None
 

@@ -15,13 +15,13 @@ from jaxtyping import Array, Float
 
 from .._jax import Scalar, if_needed, pick, select, zeros_from
 from ..core._binning import Share, accumulate
-from .atoms import Marked
+from .atoms import Removals
 from .ranks import true_first
 from .screening import Extent, Screened
 from .ties import locate
 
 # For each axis.
-Marks = Sequence[Marked]
+RemovalsByAxis = Sequence[Removals]
 
 
 class Discrete(NamedTuple):
@@ -56,18 +56,18 @@ def no_atoms(slots: int, dim: int, dtype: Any) -> Discrete:
     return Discrete(locations, jnp.zeros((slots + 1) ** dim - 1, dtype), jnp.ones((), dtype))
 
 
-def any_marked(marks: Marks) -> Array:
+def any_marked(marks: RemovalsByAxis) -> Array:
     return jnp.any(jnp.stack([marked.taken for marked in marks]) > 0)
 
 
-def places_of(marked: Marked, x: Float[Array, " n"]) -> list[Share]:
+def places_of(marked: Removals, x: Float[Array, " n"]) -> list[Share]:
     """The share of each row at its point mass, and that in the table's last place."""
     slot, there = locate(lax.stop_gradient(x), marked.values, marked.slack)
     share = jnp.where(there, pick(marked.taken, slot), 0)
     return [Share(slot, share), Share(jnp.full_like(slot, marked.taken.size), 1 - share)]
 
 
-def without(marks: Marks, data: Screened) -> tuple[Screened, Taken]:
+def without(marks: RemovalsByAxis, data: Screened) -> tuple[Screened, Taken]:
     """The field's share of the rows, and what was taken."""
     slots, mass = marks[0].taken.size, data.mass
 
@@ -99,7 +99,7 @@ def without(marks: Marks, data: Screened) -> tuple[Screened, Taken]:
     return rest, Taken(held, motion, span)
 
 
-def discrete_of(marks: Marks, taken: Taken, rest: Scalar, whole: Scalar) -> Discrete:
+def discrete_of(marks: RemovalsByAxis, taken: Taken, rest: Scalar, whole: Scalar) -> Discrete:
     """From the sums of `without`, and the masses of the field and of the whole."""
     held, masses = by_axis(taken.held)[:, :-1], taken.held.ravel()[:-1] / whole
     values = jnp.where(held > 0, jnp.stack([marked.values for marked in marks]), 0)
@@ -117,7 +117,7 @@ def spanning(field: Extent, taken: Taken, whole: Extent) -> Extent:
     return field._replace(span=jnp.where(jnp.isfinite(taken.span), taken.span, whole.span))
 
 
-def take_out(marks: Marks, data: Screened) -> tuple[Screened, Extent, Discrete]:
+def take_out(marks: RemovalsByAxis, data: Screened) -> tuple[Screened, Extent, Discrete]:
     """The field's rows, or all if it has none, their extent, and what was taken."""
     rest, taken = without(marks, data)
     discrete = discrete_of(marks, taken, jnp.sum(rest.mass), jnp.sum(data.mass))

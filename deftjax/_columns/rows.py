@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._jax import Scalar, clip, count_below, pick, product, triangular
+from .axis_map import Place
 from .grid import Axis
-from .ruler import Place
 from .screening import Extent, Screened
 from .ties import gap, locate
 from .untie import Ties

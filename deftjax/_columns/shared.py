@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._jax import Scalar, is_traced, zeros_unless
 from .._runtime import always, kernel, to_host
 from .._status import Status
-from .atoms import Marked, ascending
+from .atoms import Removals, ascending
 from .binning import bin_points
 from .blocks import InBlocks, Reader
 from .counting import at_once, on_grid
@@ -19,15 +19,15 @@ from .histogram import Findings, Histogram
 from .layout import Layout
 from .outside import outside_of
 from .parting import without
+from .reader import Cells, RowReader
 from .screening import Samples, screen
-from .source import Cells, Source
 
 
-class Common(NamedTuple):
+class SharedCounting(NamedTuple):
     """How the rows of any member are counted."""
 
     cells: Cells
-    marked: Marked | None  # in the order of the point masses
+    marked: Removals | None  # in the order of the point masses
     bounds: Float[Array, "dim 2"]  # as given
     dispersion: Scalar
     has_density: Bool[Array, ""]
@@ -57,22 +57,24 @@ class Joint(NamedTuple):
 
     histogram: Histogram
     findings: Findings
-    common: Common
+    common: SharedCounting
 
 
 @kernel(host=always)
-def _common(findings: Findings, cells: Cells, marked: Marked | None, bounds: Array) -> Common:
+def _common(
+    findings: Findings, cells: Cells, marked: Removals | None, bounds: Array
+) -> SharedCounting:
     atoms, has_density = findings.atoms, jnp.array(True)
     if atoms is not None and marked is not None:
         values = lax.stop_gradient(atoms.locations)
         apart = jnp.where(marked.taken > 0, jnp.abs(marked.values - values[:, None]), jnp.inf)
         has_density = atoms.rest > 0
         taken = jnp.where(has_density, marked.taken[jnp.argmin(apart, axis=1)], 1)
-        marked = Marked(values, taken * (atoms.masses > 0), marked.slack)
-    return Common(cells, marked, bounds, findings.dispersion, has_density)
+        marked = Removals(values, taken * (atoms.masses > 0), marked.slack)
+    return SharedCounting(cells, marked, bounds, findings.dispersion, has_density)
 
 
-def _joint(rows: Source, layout: Layout) -> Joint:
+def _joint(rows: RowReader, layout: Layout) -> Joint:
     (histogram, findings, *_), left, marks = on_grid(rows, layout)
     marked = marks[0] if marks else None
     return Joint(histogram, findings, _common(findings, left.cells, marked, rows.samples.bounds))
@@ -91,7 +93,7 @@ def joint_of_blocks(read: Reader, length: int, layout: Layout) -> Joint:
     return joint._replace(histogram=joint.histogram._replace(code=rows.code))
 
 
-def tally(samples: Samples, common: Common, layout: Layout) -> Tally:
+def tally(samples: Samples, common: SharedCounting, layout: Layout) -> Tally:
     """Rows that the cells do not hold are dropped. Only a later member can have any."""
     samples = samples._replace(bounds=common.bounds)
     data, held = screen(samples, layout), None

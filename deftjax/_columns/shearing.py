@@ -11,11 +11,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax import Scalar, clip, pick, product, triangular
+from .axis_map import AxisMap
 from .box import margin_share
 from .curves import BEYOND, fit_curves
 from .grid import Axis
 from .rows import FINEST, Rows, in_base, scatter
-from .ruler import Ruler
 from .shear import STRAIGHT, Bends, Shear, inner_of
 
 # An axis is sheared only if its residual is wider than this many boxes, below which float32 leaves
@@ -57,7 +57,7 @@ def _inner(residuals: Float[Array, "dim n"], widths: Float[Array, "dim 1"], size
 def fit_shear(rows: Rows, axes: tuple[Axis, ...], size: Scalar, way: Way) -> tuple[Shear, Array]:
     """Also whether it can serve. Until the end, the axes are in the order that the way has them."""
     dim, dtype = len(axes), size.dtype
-    data = in_base(rows, [Ruler(axis, way.warped).at_x(x) for axis, x in zip(axes, rows.points)])
+    data = in_base(rows, [AxisMap(axis, way.warped).at_x(x) for axis, x in zip(axes, rows.points)])
     opened = np.array([not axis.periodic for axis in axes])
     order, places = (
         lax.rem(jnp.arange(dim, dtype=jnp.int32) + x, np.int32(dim))

@@ -229,7 +229,7 @@ def as_chosen(
     )
 
 
-def sift(chosen: Screened, whole: Extent, samples: Samples, layout: Layout) -> list[Ties]:
+def find_ties(chosen: Screened, whole: Extent, samples: Samples, layout: Layout) -> list[Ties]:
     """The ties along each axis, from a selection of the rows."""
     mass = None if samples.weights is samples.repeats is None else chosen.mass
     repeats = None if samples.repeats is None else chosen.repeats

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._jax import Scalar, if_needed, pick, put, select, zeros_from, zeros_unless
 from . import atoms, dispersion
-from .atoms import LEAST_SHARE, SPARE, Marked
+from .atoms import LEAST_SHARE, SPARE, Removals
 from .heaps import Heaps, find_heaps
 from .layers import LAYERS, Layers, explain, find_habit
 from .layout import Layout
@@ -33,7 +33,7 @@ class Ties(NamedTuple):
     heaped: Scalar  # the largest share of the rows that a habit of rounding has put on one value
     spike: Float[Array, "2"]  # the value seen most, and its share if it towers over the others
     lattice: Float[Array, "2"]  # two neighbouring points of it, or zeros
-    marked: Marked | None = None
+    marked: Removals | None = None
     heaps: Heaps | None = None
     too_coarse: Any = False  # whether the precision in use has tied the bulk of the rows
 

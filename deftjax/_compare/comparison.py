@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._intake import Names, Units, as_given, as_query, cast, check_level, fetched, one_of
-from .._jax import holds_values, is_traced, map_batch, own_rules, pytree, static
+from .._jax import holds_values, is_traced, map_batch, pytree, static, with_default_checks
 from .._result import Summary
 from .._runtime import always, kernel, to_host
 from .._status import Status
@@ -93,7 +93,7 @@ class Comparison:
         return values + origin.sum(-1).reshape(self.batch_shape + spare)
 
     @property
-    @own_rules
+    @with_default_checks
     def points(self) -> tuple[Any, ...]:
         """Where `band` is given: one array per axis, dense where the rows are."""
         places = self._fitted.places if is_traced(self) else to_host(self._fitted.places)
@@ -102,7 +102,7 @@ class Comparison:
             for a in range(self.ndim)
         )
 
-    @own_rules
+    @with_default_checks
     def log_ratio(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
         """ln(b/a) at points of shape (..., D), or of any shape in 1D."""
         points = as_query(x, self.ndim, self.names, self.units)
@@ -110,18 +110,18 @@ class Comparison:
         origin = origin.reshape(self.batch_shape + (1,) * (points.ndim - 1) + origin.shape[-2:])
         return self._ask(answers.log_ratio, cast(points - origin[..., 0, :] - origin[..., 1, :]))
 
-    @own_rules
+    @with_default_checks
     def band(self, level: float = 0.9) -> tuple[Array, Array]:
         """The (lower, upper) that hold the whole log ratio with this chance, on `points`."""
         curves = Summary(self._ask(answers.curves), len(self.batch_shape))
         return curves.interval(check_level("level", level), simultaneous=True)
 
-    @own_rules
+    @with_default_checks
     def signs(self, level: float = 0.9) -> Int[Array, "*batch_places"]:
         """On `points`: 1 where `band` says that b has more, −1 where it has less, and else 0."""
         return _signs(*self.band(level), self._ask(answers.among_rows))
 
-    @own_rules
+    @with_default_checks
     def regions(self, level: float = 0.9) -> Any:
         """Where they differ. In 1D as ascending intervals of shape (k, 2), and in 2D as a mask.
 
@@ -136,7 +136,7 @@ class Comparison:
         most = np.max(np.sum(~np.isnan(ends[..., 0]), axis=-1), initial=0)
         return as_given(ends[..., :most, :], self.units)
 
-    @own_rules
+    @with_default_checks
     def divergence(self, kind: str = "js") -> Summary:
         """Of a from b, as `deftjax.divergence` defines it, with error bars that can reach zero."""
         one_of("kind", kind, "kl", "js", "hellinger", "wasserstein")

@@ -1,11 +1,11 @@
 """Helpers that need nothing but JAX: pytrees, platforms, mapping, and hints to XLA."""
 
 from .arithmetic import clip, log_sum, product, ratio, steady_log, total
+from .checks import with_default_checks
 from .deferred import deferred
 from .fusion import SHORT, fused_scan, short_array_options
 from .mapping import distribute, in_lanes_on_cpu, is_spread, unsplittable
 from .platform import by_platform, for_cpu, is_cpu, is_resident
-from .rules import own_rules
 from .search import count_below, count_up_to
 from .tree import (
     Scalar,
@@ -29,7 +29,6 @@ from .tree import (
 )
 
 __all__ = [
-    "product",
     "SHORT",
     "Scalar",
     "are_alike",
@@ -52,8 +51,8 @@ __all__ = [
     "is_traced",
     "log_sum",
     "map_batch",
-    "own_rules",
     "pick",
+    "product",
     "put",
     "pytree",
     "ratio",
@@ -66,6 +65,7 @@ __all__ = [
     "total",
     "transient",
     "unsplittable",
+    "with_default_checks",
     "zeros_from",
     "zeros_unless",
 ]

@@ -11,7 +11,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from .rules import own_rules
+from .checks import with_default_checks
 from .tree import Scalar
 
 # At full precision on every platform.
@@ -60,7 +60,7 @@ def steady_log(x: Array) -> Array:
 
 
 @steady_log.defjvp
-@own_rules
+@with_default_checks
 def _steady_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (x,), (dx,) = primals, tangents
     return steady_log(x), ratio(dx, x)
@@ -72,7 +72,7 @@ def _held(x: Array, low: Any, high: Any) -> Array:
 
 
 @functools.partial(_held.defjvp, symbolic_zeros=True)
-@own_rules
+@with_default_checks
 def _held_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (x, low, high), value = primals, _held(*primals)
     dx, dlow, dhigh = (0 if isinstance(t, SymbolicZero) else t for t in tangents)

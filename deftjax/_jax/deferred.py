@@ -14,8 +14,8 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import get_abstract_mesh, use_abstract_mesh
 from jaxtyping import Array
 
+from .checks import with_default_checks
 from .platform import by_platform, for_cpu
-from .rules import own_rules
 
 F = TypeVar("F", bound=Callable[..., Any])
 # Of one function, whose traces are kept.
@@ -30,7 +30,7 @@ class _Body:
     x64: bool
     mesh: Any
 
-    @own_rules
+    @with_default_checks
     def __call__(self, cpu: bool, *args: Array) -> list[Array]:
         with for_cpu(cpu), jax.enable_x64(self.x64), use_abstract_mesh(self.mesh):
             return self.function(*args)

@@ -17,10 +17,10 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from .checks import with_default_checks
 from .deferred import deferred
 from .fusion import one_kernel
 from .platform import by_platform
-from .rules import own_rules
 
 T = TypeVar("T")
 
@@ -97,7 +97,7 @@ def in_lanes_on_cpu(lanes: int, function: Callable[..., T], *args: Any, fuse: bo
         return by_platform(on_cpu, jax.vmap(function), *args)
 
     @mapped.def_vmap
-    @own_rules
+    @with_default_checks
     def rule(size: int, batched: Any, *args: Any) -> Any:
         args = jax.tree.map(
             lambda b, x: x if b else lax.broadcast(x, (size,)), tuple(batched), args
@@ -133,12 +133,12 @@ _local = Primitive("deftjax_local")
 _local.multiple_results = True
 
 
-@own_rules
+@with_default_checks
 def _apply(*args: Array, function: Any, depth: int) -> list[Array]:
     return _by_shares(function, *args) if depth else function(*args)
 
 
-@own_rules
+@with_default_checks
 def _abstract(*args: Any, function: Any, depth: int) -> Any:
     likes = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding) for x in args]
     return jax.make_jaxpr(function)(*likes).out_avals

@@ -142,7 +142,7 @@ class Fit(NamedTuple):
 
     density: Density
     log_density: Column
-    optimism: Scalar  # by how much that flatters the rows, on average, in nats for each
+    optimism: Scalar  # by how much that overrates the rows, on average, in nats for each
     apart: Scalar  # the sum of the entropies of the columns that were asked for
 
 

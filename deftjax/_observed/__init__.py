@@ -29,7 +29,6 @@ __all__ = [
     "depth_past_rows",
     "exposed",
     "folded",
-    "with_kept",
     "is_inside",
     "likelihood_of",
     "past_censoring_of",
@@ -37,4 +36,5 @@ __all__ = [
     "respread",
     "swapped",
     "to_compare",
+    "with_kept",
 ]

@@ -18,9 +18,9 @@ from .._columns import (
     Surveyed,
     bin_points,
     distinct,
+    find_ties,
     infer_edges,
     rank,
-    sift,
     survey,
     thinned,
     usable,
@@ -92,7 +92,9 @@ def _survey_intervals(
     enough = jnp.sum(exact * data.repeats) >= _LEAST_EXACT
     chosen = jnp.where(enough, exact, data.kept)
     values = data._replace(kept=chosen, repeats=data.repeats * chosen)
-    (ties,) = sift(values.only(thinned(len(lower), samples.rows)), values.extent, samples, layout)
+    (ties,) = find_ties(
+        values.only(thinned(len(lower), samples.rows)), values.extent, samples, layout
+    )
     stated = samples.rounding[0]
     step = ties.step(jnp.where(enough, stated, jnp.nan_to_num(stated)))[0]
     known = jnp.where(enough, stated, 0)

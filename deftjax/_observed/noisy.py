@@ -14,7 +14,7 @@ from .._columns import (
     Samples,
     Surveyed,
     bin_points,
-    sift,
+    find_ties,
     survey,
     thinned,
     usable,
@@ -38,7 +38,7 @@ def count_noisy(samples: Samples, noise: Noise, layout: Layout) -> Counted:
     widths = jnp.where(counting if len(widths) > 1 else code == Status.OK, widths, 0)
 
     whole, line = data.extent, len(layout.shape) == 1
-    ties = sift(data.only(thinned(len(seen), samples.rows)), whole, samples, layout)
+    ties = find_ties(data.only(thinned(len(seen), samples.rows)), whole, samples, layout)
     found = survey(ties, whole, whole, None, data if line else None, samples, layout)
     low, high = (jnp.stack(ends) for ends in zip(*((a.low, a.high) for a in found.axes)))
     held = jnp.clip(seen, low, high)

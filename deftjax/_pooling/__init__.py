@@ -2,11 +2,11 @@
 
 from .along import OVERHANG, TRENDS, designs_at, knots_of
 from .borrowed import Borrowed
-from .crews import Eager, OnMesh, Traced
 from .draws import draw_exactly, draw_laplace
 from .modes import Modes, Shares, modes_for
 from .population import Population
-from .rounds import ROUNDS, Answer, Crew, learn, welcome
+from .rounds import ROUNDS, Answer, MemberRunner, learn, welcome
+from .runners import Eager, OnMesh, Traced
 
 __all__ = [
     "OVERHANG",
@@ -14,12 +14,12 @@ __all__ = [
     "TRENDS",
     "Answer",
     "Borrowed",
-    "Crew",
     "Eager",
-    "Shares",
+    "MemberRunner",
     "Modes",
     "OnMesh",
     "Population",
+    "Shares",
     "Traced",
     "designs_at",
     "draw_exactly",

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._jax import Scalar, in_float32, own_rules, product
+from .._jax import Scalar, in_float32, product, with_default_checks
 from ..core._solvers import solve_factored, steady_cholesky
 from .modes import Basis, Square, Vector, log_room
 
@@ -77,7 +77,7 @@ def _climb(member: Member, start: Vector, tolerance: Scalar) -> tuple[Vector, Sq
 
 
 @_climb.defjvp
-@own_rules
+@with_default_checks
 def _climb_jvp(primals: Any, tangents: Any) -> Any:
     member, (z, lower, decrement) = primals[0], _climb(*primals)
     push = jax.jvp(lambda moved: moved.slope(z), (member,), tangents[:1])[1]

@@ -32,7 +32,7 @@ def _options(shared: Any, *_: Any) -> Any:
 _compiled = kernel(host=None, blas=always, options=_options)
 
 
-class Crew(Protocol):
+class MemberRunner(Protocol):
     """Whatever runs a step on all members, a chunk at a time."""
 
     def deal(self, members: Any) -> Any:
@@ -91,28 +91,28 @@ _begin, _relearn = kernel("trends", blas=always)(begin), _compiled(relearn)
 
 
 def _rounds(
-    crew: Crew, basis: Basis, counts: Float[Array, "members cells"], designs: Design
+    runner: MemberRunner, basis: Basis, counts: Float[Array, "members cells"], designs: Design
 ) -> tuple[Population, Answer]:
     def one_round(state: tuple[Learning, Any], count: Array) -> tuple[Learning, Any]:
-        members, sums = crew.each(_poll, (basis, state[0].population), state[1])
+        members, sums = runner.each(_poll, (basis, state[0].population), state[1])
         return _relearn(basis, state[0], sums, count), members
 
-    members = crew.each(_enrol, basis, crew.deal((counts, designs)))[0]
-    learned, members = crew.repeat(ROUNDS, one_round, (_begin(basis, designs.shape[1]), members))
-    answers = crew.each(_answers, (basis, learned.population, np.True_), members)[0]
-    return learned.population, crew.gather(answers)
+    members = runner.each(_enrol, basis, runner.deal((counts, designs)))[0]
+    learned, members = runner.repeat(ROUNDS, one_round, (_begin(basis, designs.shape[1]), members))
+    answers = runner.each(_answers, (basis, learned.population, np.True_), members)[0]
+    return learned.population, runner.gather(answers)
 
 
 def welcome(
-    crew: Crew,
+    runner: MemberRunner,
     basis: Basis,
     population: Population,
     counts: Float[Array, "members cells"],
     designs: Design,
 ) -> Answer:
     """Members that the population has not seen."""
-    members = crew.each(_enrol, basis, crew.deal((counts, designs)))[0]
-    return crew.gather(crew.each(_answers, (basis, population, np.False_), members)[0])
+    members = runner.each(_enrol, basis, runner.deal((counts, designs)))[0]
+    return runner.gather(runner.each(_answers, (basis, population, np.False_), members)[0])
 
 
 @kernel(blas=always)
@@ -141,13 +141,13 @@ class Learned(NamedTuple):
 
 
 def learn(
-    crews: Callable[[int], Crew],
+    runners: Callable[[int], MemberRunner],
     basis: Basis,
     counts: Float[Array, "members cells"],
     designs: Design,
 ) -> Learned:
     """`crews` gives one for any number of members."""
-    population, members = _rounds(crews(len(counts)), basis, counts, designs)
+    population, members = _rounds(runners(len(counts)), basis, counts, designs)
     wide, mean = _anywhere(population, designs)
-    new = welcome(crews(1), basis, wide, np.zeros((1, counts.shape[1]), counts.dtype), mean)  # pyright: ignore
+    new = welcome(runners(1), basis, wide, np.zeros((1, counts.shape[1]), counts.dtype), mean)  # pyright: ignore
     return Learned(population, members, _among(new, members, counts))

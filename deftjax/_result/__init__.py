@@ -7,7 +7,7 @@ from .advice import numbers
 from .alone import are_narrow, fitted_alone
 from .atoms import Atoms, in_use
 from .confined import confine
-from .derived import Source, View
+from .derived import Derivation, View
 from .estimate import (
     Estimate,
     continuous_part,
@@ -34,12 +34,12 @@ from .surface import support_pixels, surface
 __all__ = [
     "AT_ONCE",
     "Atoms",
+    "Derivation",
     "Estimate",
     "Path",
     "Pool",
     "Pooled",
     "Posterior",
-    "Source",
     "Summary",
     "View",
     "are_narrow",

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._columns import Findings, Histogram
 from .._intake import Model
-from .._pooling import Answer, Crew, Modes, Population, welcome
+from .._pooling import Answer, MemberRunner, Modes, Population, welcome
 from .._runtime import always, kernel
 from .mixing import mix
 from .pooled import Parts, Pooled, result_of
@@ -60,8 +60,8 @@ def _members(own: tuple[Histogram, Findings], modes: Modes, answers: Answer, mod
 
 
 def fitted_alone(
-    crew: Crew, own: Any, modes: Modes, population: Population, designs: Any, model: Model
+    runner: MemberRunner, own: Any, modes: Modes, population: Population, designs: Any, model: Model
 ) -> Parts:
     """`own` holds the histograms and the findings of their own surveys."""
     counts = own[0].counts.reshape(len(designs), -1)
-    return _members(own, modes, welcome(crew, modes, _unlike(population), counts, designs), model)
+    return _members(own, modes, welcome(runner, modes, _unlike(population), counts, designs), model)

@@ -76,8 +76,8 @@ def _coverage(cut: Cut, axis: Axis) -> Float[Array, " cells"] | None:
 
 def _log_mass(cut: Cut, frame: Frame) -> tuple[Float[Array, "*grid"], Scalar]:
     """Normalised, and ln of their sum before that."""
-    spot = Chart(frame).middles()
-    value = cut.log_density(spot.x) + spot.log_volume
+    points = Chart(frame).middles()
+    value = cut.log_density(points.x) + points.log_volume
     if (share := _coverage(cut, frame.outer[0])) is not None:
         value = jnp.where(share > 0, value + jnp.log(jnp.where(share > 0, share, 1)), NOWHERE)
     top = lax.stop_gradient(jnp.max(value))

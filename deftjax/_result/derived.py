@@ -41,7 +41,7 @@ class View(NamedTuple):
 
 
 @pytree
-class Source:
+class Derivation:
     parent: Any  # an `Estimate`
     values: Float[Array, "*batch fixed"]  # from the parent's origin
     view: View = static()

@@ -20,8 +20,8 @@ from .._status import is_usable
 from .components import (
     NOWHERE,
     Aligned,
-    Bells,
     Blend,
+    ClusterDensity,
     Curve,
     Framed,
     Inset,
@@ -77,7 +77,7 @@ class Distribution(NamedTuple):
             return Blend(Part(field, atoms.rest), *discrete_parts(atoms, axes))
         parts = [Part(Aligned(axes, self.log_mass) if self.on_cells else self.framed)]
         if (clusters := self.clusters) is not None:
-            bells = Part(Bells(clusters.within(axes)), clusters.share)
+            bells = Part(ClusterDensity(clusters.within(axes)), clusters.share)
             parts = [parts[0]._replace(share=1 - clusters.share), bells]
         if atoms is not None:
             wider = atoms.grid.axes

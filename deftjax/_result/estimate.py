@@ -12,7 +12,7 @@ from .._intake import (
     as_grid_size,
     axis_numbers,
 )
-from .._jax import is_resident, is_traced, own_rules, pytree, transient
+from .._jax import is_resident, is_traced, pytree, transient, with_default_checks
 from .._runtime import (
     keeps_precision,
     kernel,
@@ -24,7 +24,7 @@ from .._runtime import (
 from .._status import DataError, Status, is_usable, warn
 from .atoms import in_use
 from .conditionals import GRID_SIZE
-from .derived import Source, View, as_conditions, derive, repeated, report_conditions
+from .derived import Derivation, View, as_conditions, derive, repeated, report_conditions
 from .distribution import Distribution
 from .marginals import finer_around
 from .members import as_positions, labels_at, members_at
@@ -113,7 +113,7 @@ class Estimate(Uncertain):
         batch = Estimate(*parts, self._model, self.names, self.units, _pooled=pooled)  # pyright: ignore
         return _reshaped(batch, shape)
 
-    @own_rules
+    @with_default_checks
     def update(
         self, samples: Any, *, along: Any = None, weights: Any = None, repeats: Any = None
     ) -> "Estimate":
@@ -126,7 +126,7 @@ class Estimate(Uncertain):
         member = self._joined(later_member, (), *inputs)
         return reported(member, BEYOND_THE_POOL)
 
-    @own_rules
+    @with_default_checks
     def at(self, value: Any) -> "Estimate":
         """Of a batch pooled `along` a covariate: a new member there. An array gives a batch."""
         places = places_in(self._learned, value)
@@ -150,14 +150,14 @@ class Estimate(Uncertain):
         )
 
     @shows_progress("integrating")
-    @own_rules
+    @with_default_checks
     def _derived(self, view: View, values: Any, shape: tuple[int, ...] | None) -> "Estimate":
         rank, parts = len(self.batch_shape), parts_of(self)[:3]
         parts = derive(self._distribution, parts, values, view, shape)
         names, units = (x and tuple(x[a] for a in view.keep) for x in (self.names, self.units))
         own = values.shape[rank:-1]
-        source = Source(repeated(self, rank, own) if own else self, values, view)
-        tags: tuple[Any, Any, Source] = names, units if any(units or ()) else None, source
+        source = Derivation(repeated(self, rank, own) if own else self, values, view)
+        tags: tuple[Any, Any, Derivation] = names, units if any(units or ()) else None, source
         kept = {"_parent": self, "_labels": self._labels}
         return Estimate(*parts, self._model._replace(blurred=False), *tags, **kept)
 
@@ -215,7 +215,7 @@ class Estimate(Uncertain):
 methods_keep_precision(Estimate)
 
 
-def ties_of(estimate: Estimate) -> tuple[Source | None, Labels | None]:
+def ties_of(estimate: Estimate) -> tuple[Derivation | None, Labels | None]:
     """What ties an estimate to another that it is derived from, and a batch to its datasets."""
     return estimate._source, estimate._labels  # noqa: SLF001
 

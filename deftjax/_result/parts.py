@@ -32,14 +32,14 @@ from .._status import Status, first_of, is_usable
 from . import distribution
 from .advice import advise
 from .atoms import Atoms, all_counts, in_use, mass_errors
-from .derived import Source
+from .derived import Derivation
 from .pooled import Pooled
 from .queries import Queries, blank_failures
 from .tails import Ends
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Stored(Queries):
+class EstimateArrays(Queries):
     _histogram: Histogram
     _findings: Findings
     _result: Result
@@ -48,7 +48,7 @@ class Stored(Queries):
     """The columns' names, if the samples had any."""
     units: Units = static(default=None)
     """The columns' units, if the samples had any. All numbers are in them."""
-    _source: Source | None = None  # of a marginal or a conditional
+    _source: Derivation | None = None  # of a marginal or a conditional
     _pooled: Pooled | None = None  # of a member of a pool
     # The fitted fields, which draws and paths start from. They would make the pytree ten times
     # larger, so no transform keeps them. The estimate then finds them again from its counts.
@@ -169,16 +169,16 @@ class Stored(Queries):
         return self._histogram.grid._too_fine  # noqa: SLF001
 
 
-def parts_of(estimate: Stored) -> tuple[Histogram, Findings, Result, Model]:
+def parts_of(estimate: EstimateArrays) -> tuple[Histogram, Findings, Result, Model]:
     """What an estimate is made of, for the modules that store or rebuild one."""
     return estimate._histogram, estimate._findings, estimate._result, estimate._model  # noqa: SLF001
 
 
-def distribution_of(estimate: Stored) -> distribution.Distribution:
+def distribution_of(estimate: EstimateArrays) -> distribution.Distribution:
     return estimate._distribution  # noqa: SLF001
 
 
-def worth_of(estimate: Stored) -> Float[Array, "*batch"]:
+def worth_of(estimate: EstimateArrays) -> Float[Array, "*batch"]:
     """The size of the sample that its point masses are as good as."""
     pooled = estimate._pooled  # noqa: SLF001
     return parts_of(estimate)[1].size if pooled is None else pooled.worth

@@ -9,7 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._columns import Common, Findings, Layout, PointMasses, Samples, Tally, from_samples, tally
+from .._columns import (
+    Findings,
+    Layout,
+    PointMasses,
+    Samples,
+    SharedCounting,
+    Tally,
+    from_samples,
+    tally,
+)
 from .._intake import (
     Along,
     as_factors,
@@ -24,8 +33,8 @@ from .._intake import (
 from .._jax import is_traced, select, stacked, zeros_unless
 from .._pooling import (
     OVERHANG,
-    Crew,
     Eager,
+    MemberRunner,
     Modes,
     Population,
     Shares,
@@ -55,7 +64,7 @@ class Pool(NamedTuple):
     typical: Any  # an `Estimate`, which also holds the grid and the point masses' places
     layout: Layout
     origin: np.ndarray  # the grid's, on the host
-    common: Common
+    common: SharedCounting
     modes: Modes
     fields: Population
     shares: Population | None  # of the point masses
@@ -64,7 +73,7 @@ class Pool(NamedTuple):
 
 
 @kernel("layout", host=always, blas=always, passed_on=True)
-def tally_each(samples: Samples, common: Common, layout: Layout) -> Tally:
+def tally_each(samples: Samples, common: SharedCounting, layout: Layout) -> Tally:
     return jax.vmap(lambda one: tally(one, common, layout))(samples)
 
 
@@ -167,8 +176,8 @@ def later_member(pool: Pool, parts: tuple, rows: tuple, tally: Tally, places: An
         own = from_samples(pack(points, factors, bounds, detected, layout), layout)[:2]
         designs = placed(tally, places, pool.knots, len(pool.fields.trends))[1]
         learned = pool.modes, pool.fields, designs, parts[3]
-        crew = _crew(pool, (tally, designs), 1)
-        return to_device(fitted_alone(crew, stacked([fetched(own)]), *learned))
+        runner = _runner(pool, (tally, designs), 1)
+        return to_device(fitted_alone(runner, stacked([fetched(own)]), *learned))
 
     among = partial(newcomers, pool, parts, tally, places)
     if is_traced(apart):
@@ -176,7 +185,7 @@ def later_member(pool: Pool, parts: tuple, rows: tuple, tally: Tally, places: An
     return alone() if apart else among()
 
 
-def _crew(pool: Pool, inputs: Any, count: int) -> Crew:
+def _runner(pool: Pool, inputs: Any, count: int) -> MemberRunner:
     traced = is_staging() or is_traced((pool.fields, inputs))
     return (Traced if traced else Eager)(count, AT_ONCE[len(pool.layout.shape)])
 
@@ -185,10 +194,10 @@ def newcomers(pool: Pool, parts: tuple, tallies: Tally, places: Any) -> Parts:
     """`parts` are those of the typical member."""
     histogram, findings, _, model = parts
     tallies, designs = placed(tallies, places, pool.knots, len(pool.fields.trends))
-    crew = _crew(pool, (tallies, designs), len(designs))
+    runner = _runner(pool, (tallies, designs), len(designs))
     field = welcome(
-        crew, pool.modes, pool.fields, tallies.counts.reshape(len(designs), -1), designs
+        runner, pool.modes, pool.fields, tallies.counts.reshape(len(designs), -1), designs
     )
     learned: Any = pool.shares, tallies.levels, designs
-    answers = field, pool.shares and for_shares(findings, lambda x: welcome(crew, x, *learned))
+    answers = field, pool.shares and for_shares(findings, lambda x: welcome(runner, x, *learned))
     return to_device(members_of((histogram, findings), pool.modes, tallies, answers, model))

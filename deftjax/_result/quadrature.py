@@ -22,15 +22,15 @@ def _flat(x: list[Array], volumes: Array) -> Float[Array, "n dim+1"]:
 def quadrature(d: Distribution) -> tuple[Float[Array, "n dim"], Float[Array, " n"]]:
     """The frame's nodes, the clusters' where they are dense, and even points beyond."""
     field, clusters = d.framed, d.clusters and d.clusters.within(d.grid.axes)
-    chart, x = field.chart, field.spot.x
+    chart, x = field.chart, field.points.x
     counts = _BEYOND[field.dim]
     steps = [(jnp.arange(n, dtype=d.log_mass.dtype) + 0.5) / n for n in counts]
     even = Chart(aligned(d.shown.axes))
-    spot = even.at_cells([along(u * d.grid.shape[a], a, field.dim) for a, u in enumerate(steps)])
-    beyond = sum((u < 0) | (u > n) for u, n in zip(chart.at_x(spot.x).cells, d.grid.shape))
-    sizes = jnp.exp(spot.log_volume) * (d.log_mass.size / math.prod(counts))
-    parts = [_flat(spot.x, jnp.where(beyond, sizes, 0))]
-    volumes = jnp.exp(field.spot.log_volume) * field.coverage / field.parts**field.dim
+    points = even.at_cells([along(u * d.grid.shape[a], a, field.dim) for a, u in enumerate(steps)])
+    beyond = sum((u < 0) | (u > n) for u, n in zip(chart.at_x(points.x).cells, d.grid.shape))
+    sizes = jnp.exp(points.log_volume) * (d.log_mass.size / math.prod(counts))
+    parts = [_flat(points.x, jnp.where(beyond, sizes, 0))]
+    volumes = jnp.exp(field.points.log_volume) * field.coverage / field.parts**field.dim
     if clusters is not None:
 
         def log_even(x: list[Array]) -> Array:

@@ -7,13 +7,13 @@ from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, Float
 
 from .._columns import (
-    FLATTERY,
+    OPTIMISM,
+    AxisMap,
     Chart,
     Frame,
     Grid,
     Histogram,
     Rows,
-    Ruler,
     SampleCdf,
     bin_points,
     density_of,
@@ -25,11 +25,11 @@ from .._models.clusters import Boxed, Candidate
 from .._runtime import always, kernel
 from .._status import Status, first_of, is_usable
 from ..core._binning import interpolated, split
-from .components import Bells, Blend, Framed, Part
+from .components import Blend, ClusterDensity, Framed, Part
 from .distribution import NOTHING
 from .marginals import fine_axis
 
-# Nats that the field's score is flattered by, since its smoothness saw the rows that are left out.
+# The optimism of the field's score, in nats, since its smoothness saw the rows that are left out.
 _SEEN_ROWS_GAIN = 4.0
 # Points of the quadrature over the share.
 _SHARES = 64
@@ -41,7 +41,7 @@ def _field_held_out(
     frame: Frame, log_mass: Array, variance: Array, log_exposure: Array | None, rows: Rows
 ) -> Float[Array, " n"]:
     """The field's log density at each row, had that been left out."""
-    spot, axes = Chart(frame).at_x(list(rows.points)), frame.outer
+    points, axes = Chart(frame).at_x(list(rows.points)), frame.outer
     log_mass -= log_sum(log_mass if log_exposure is None else log_mass + log_exposure)
     # Interpolation adds a twelfth of the second differences, on average.
     bend = sum(
@@ -49,12 +49,12 @@ def _field_held_out(
         for a, axis in enumerate(axes)
     )
     both = jnp.stack([log_mass - clip(bend, -3, 3) / 12, variance])
-    shares = [split(u - 0.5, axis.size - 1, axis.periodic) for u, axis in zip(spot.cells, axes)]
+    shares = [split(u - 0.5, axis.size - 1, axis.periodic) for u, axis in zip(points.cells, axes)]
     value, variance = interpolated(both, shares)
     bends = frame.shear and frame.shear.bends
-    flattered = _SEEN_ROWS_GAIN + (FLATTERY * bends.freedom if bends else 0)
-    value += (rows.own - flattered) / jnp.sum(rows.mass)
-    return value - left_out_rise(rows.own * variance) - spot.log_volume
+    optimism = _SEEN_ROWS_GAIN + (OPTIMISM * bends.freedom if bends else 0)
+    value += (rows.own - optimism) / jnp.sum(rows.mass)
+    return value - left_out_rise(rows.own * variance) - points.log_volume
 
 
 def _mean_share(lead: Float[Array, " n"], mass: Float[Array, " n"], head_start: Scalar) -> Scalar:
@@ -81,7 +81,7 @@ def unselected(rows: Rows, grid: Grid, log_selection: Float[Array, "*grid"]) -> 
 def _seen(histogram: Histogram, rows: Rows) -> Float[Array, "*grid"]:
     """The counts to check against. Linear binning would smear what is thinner than a cell."""
     axes = histogram.grid.axes
-    cells = jnp.stack([jnp.exp(Ruler(a).at_x(x).log_cell) for a, x in zip(axes, rows.points)])
+    cells = jnp.stack([jnp.exp(AxisMap(a).at_x(x).log_cell) for a, x in zip(axes, rows.points)])
     rounded = jnp.sum(rows.mass * jnp.any(rows.blur > cells / 12, axis=0)) > jnp.sum(rows.mass) / 10
     return jnp.where(
         rounded, histogram.counts, bin_points(axes, rows.points.T, rows.mass, "nearest")
@@ -122,7 +122,7 @@ def stack(
         if odds is not None:
             share = share / (share + (1 - share) * jnp.where(usable, odds, 1))
         clusters = candidate.clusters._replace(share=share)
-        whole = Blend(Part(field, 1 - share), Part(Bells(boxed), share))
+        whole = Blend(Part(field, 1 - share), Part(ClusterDensity(boxed), share))
         fine = [
             share * Boxed(boxed.project([a]).gaussians, (fine_axis(axis),), boxed.warped).cells()
             for a, axis in enumerate(frame.outer)

@@ -24,7 +24,7 @@ from .._intake import (
     one_of,
     whole_number,
 )
-from .._jax import is_traced, map_batch, own_rules, transient
+from .._jax import is_traced, map_batch, transient, with_default_checks
 from .._models import Mixture, Modal, Result, fit_histogram
 from .._runtime import (
     one_blas_thread,
@@ -32,11 +32,11 @@ from .._runtime import (
     working_dtype,
 )
 from .atoms import draw_masses, in_use
-from .derived import Source, derive_draws
+from .derived import Derivation, derive_draws
 from .drawn import Draws
 from .draws import draw_all_clusters, draw_fields, draw_lines
 from .keys import Key, keys_for
-from .parts import Stored, worth_of
+from .parts import EstimateArrays, worth_of
 from .path import Path, maxent_log_ratio, modal_path, trace_path
 from .pooled import draw_pooled
 from .posterior import Posterior, draws_of, seed_of
@@ -47,11 +47,11 @@ Method = Literal["exact", "laplace"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Uncertain(Stored):
+class Uncertain(EstimateArrays):
     # The source as it was, with its fields, and not repeated for each value that was given.
     _parent: "Uncertain | None" = transient(default=None)
 
-    @own_rules
+    @with_default_checks
     def _from_fields(
         self, function: Callable[..., Any], *per_member: Any, smooth: bool = False
     ) -> Any:
@@ -135,7 +135,7 @@ class Uncertain(Stored):
         seed = Seed(key or 0, self._result.log_mass) if isinstance(key, int | None) else None
         return Posterior(self.grid, *drawn, *beside, self.names, self.units, self._ends, seed)
 
-    def _derived_posterior(self, source: Source, whole: Posterior) -> Posterior:
+    def _derived_posterior(self, source: Derivation, whole: Posterior) -> Posterior:
         own = self._histogram
         drawn = draws_of(whole), whole.length_scales, whole.effective_sample_size
         *drawn, clusters, varying = derive_draws(*drawn, own, source.values, source.view)

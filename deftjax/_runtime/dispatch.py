@@ -19,13 +19,13 @@ import numpy as np
 from jax.core import Tracer, eval_context
 from jax.extend.core import get_opaque_trace_state
 
-from .._jax import for_cpu, is_cpu, own_rules
+from .._jax import for_cpu, is_cpu, with_default_checks
 from . import cache
 from .forks import check_threads, note_start
 from .host import Unsupported
 from .memory_maps import make_room
 from .notice import waiting
-from .runners import OnHost, Stored, ToDevice
+from .runners import OnHost, SerializedExecutable, ToDevice
 from .threads import one_blas_thread
 
 Run = Callable[[Sequence[Any]], Any]
@@ -95,7 +95,7 @@ class Dispatcher:
         # The name keys the cache on disk, so no two kernels may share one.
         self.name = _label(self.function)
         _jitted.append(self.jit())
-        self.by_jit = own_rules(_jitted[-1])
+        self.by_jit = with_default_checks(_jitted[-1])
 
     def jit(self, compiler_options: dict[str, Any] | None = None) -> Any:
         """Of a new function each time, since JAX keeps a program for as long as that lives."""
@@ -178,11 +178,11 @@ class _Route:
             with one_blas_thread():
                 return jax.block_until_ready(run(leaves))
 
-        return own_rules(with_one_blas_thread if self.blas else run)
+        return with_default_checks(with_one_blas_thread if self.blas else run)
 
     def _trace(self, args: tuple) -> Any:
         with for_cpu(self.on_cpu):
-            return own_rules(self.jitted.trace)(*args)
+            return with_default_checks(self.jitted.trace)(*args)
 
     def _by_jit(self, leaves: Sequence[Any]) -> Any:
         check_threads()
@@ -206,7 +206,7 @@ class _Route:
         if cache.is_writable():
             compiled = self._trace(args).lower().compile()
             with contextlib.suppress(Exception):
-                cache.save(self.label, Stored(compiled))
+                cache.save(self.label, SerializedExecutable(compiled))
             yield compiled
 
     def _in_numpy(self, args: tuple) -> Run:

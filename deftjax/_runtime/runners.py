@@ -57,7 +57,7 @@ class ToDevice:
         return jax.device_put(list(results), self.home)
 
 
-class Stored:
+class SerializedExecutable:
     """An XLA executable in the form that a file holds."""
 
     def __init__(self, compiled: Any):

@@ -24,7 +24,7 @@ from .._columns import (
 from .._intake import Model
 from .._models import Result
 from .._models.clusters import Clusters
-from .._result import Atoms, Estimate, Path, Posterior, Source, Summary, View
+from .._result import Atoms, Derivation, Estimate, Path, Posterior, Summary, View
 
 
 def _tuples(value: Any) -> Any:
@@ -40,11 +40,13 @@ def _estimate_fields(data: bytes) -> Any:
     return Model(*model), *labels
 
 
-_READERS = {Estimate: _estimate_fields, Source: lambda data: (View(*_static_fields(data)[0]),)}
-for _class in (Estimate, Grid, Axis, Frame, Posterior, Summary, Source):
+# Exported functions hold these names, so a class that is renamed keeps its old one here.
+_STORED_AS: dict[type, str] = {Derivation: "Source"}
+_READERS = {Estimate: _estimate_fields, Derivation: lambda data: (View(*_static_fields(data)[0]),)}
+for _class in (Estimate, Grid, Axis, Frame, Posterior, Summary, Derivation):
     jax.export.register_pytree_node_serialization(
         _class,
-        serialized_name=f"deftjax.{_class.__name__}",
+        serialized_name=f"deftjax.{_STORED_AS.get(_class, _class.__name__)}",
         serialize_auxdata=lambda fields: json.dumps(fields).encode(),
         deserialize_auxdata=_READERS.get(_class, _static_fields),
     )

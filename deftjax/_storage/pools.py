@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._columns import Cells, Common, Grid, Heaps, Lattice, Layout, Marked, ValueSlots
+from .._columns import Cells, Grid, Heaps, Lattice, Layout, Removals, SharedCounting, ValueSlots
 from .._intake import Along
 from .._pooling import Borrowed, Modes, Population
 from .._result import Estimate, Pool, Pooled, parts_of, pooling_of
@@ -66,8 +66,10 @@ def pool_from(header: Entries, arrays: Entries, typical: Estimate) -> Pool:
         ValueSlots(_read(Lattice, f"lattice_{a}", arrays), _read(Heaps, f"heaps_{a}", arrays))
         for a in range(len(axes))
     ]
-    counting = Cells(axes, slots if slots[0].lattice else None), _read(Marked, "marked", arrays)
-    common = Common(*counting, *(arrays[key] for key in ("bounds", "dispersion", "has_density")))
+    counting = Cells(axes, slots if slots[0].lattice else None), _read(Removals, "marked", arrays)
+    common = SharedCounting(
+        *counting, *(arrays[key] for key in ("bounds", "dispersion", "has_density"))
+    )
     along = header["along"] and Along(
         header["along"][0], header["along"][1] and tuple(header["along"][1])
     )

@@ -24,7 +24,7 @@ from .._intake import Model, cast, make_plan, one_of
 from .._models import Result
 from .._models.clusters import SLOTS as CLUSTERS
 from .._models.clusters import Clusters
-from .._result import Estimate, Source, View, parts_of, pooling_of, ties_of
+from .._result import Derivation, Estimate, View, parts_of, pooling_of, ties_of
 from .._runtime import is_too_fine
 from .._status import Status
 from .frames import frame_arrays, frame_from, frame_from_5, frame_shapes
@@ -278,7 +278,7 @@ def from_record(header: Header, arrays: Arrays) -> Estimate:
     source = None
     if "source" in header:
         parent = from_record(header["source"], _unprefixed(_SOURCE, arrays))
-        source = Source(parent, arrays["given"], View(*map(tuple, header["view"])))
+        source = Derivation(parent, arrays["given"], View(*map(tuple, header["view"])))
     own = model.scale == "pooled" and source is None
     pooled, pool = member_from(arrays, histogram.grid) if own else None, None
     if "pool" in header:

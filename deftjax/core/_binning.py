@@ -68,8 +68,7 @@ def accumulate(
     counts = jnp.zeros(blocks * cells, mass.dtype)
     for index, weight in _corners(shape, [locate(a, points[:, a]) for a in range(len(shape))]):
         if blocks > 1:
-            index = (
-                jnp.clip(index, 0, cells - 1) + lax.iota(index.dtype, mass.size) // block * cells
-            )
+            start = lax.iota(index.dtype, mass.size) // block * cells
+            index = start + jnp.clip(index, 0, cells - 1)
         counts = counts.at[index].add(weight * mass, mode="clip", wrap_negative_indices=False)
     return counts.reshape(shape) if blocks == 1 else jnp.sum(counts.reshape(blocks, *shape), 0)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._jax import Scalar, own_rules
+from .._jax import Scalar, with_default_checks
 from ._theory import (
     MARGIN,
     Counts,
@@ -82,12 +82,12 @@ class Box(eqx.Module):
         return jnp.prod(self.lengths, axis=-1)
 
     @property
-    @own_rules
+    @with_default_checks
     def cell_volume(self) -> Scalar:
         return self.volume / math.prod(self.grid_size)
 
     @property
-    @own_rules
+    @with_default_checks
     def centers(self) -> tuple[Float[Array, " cells"], ...]:
         """The middle of each cell: one array per axis."""
         return tuple(

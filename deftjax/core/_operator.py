@@ -10,7 +10,7 @@ import lineax as lx
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax import Scalar, own_rules
+from .._jax import Scalar, with_default_checks
 from ._grid import Box, pose, pose_spectral
 from ._solvers import Field, Solver, Spectral, Symmetric
 from ._theory import Counts, implicit
@@ -62,11 +62,11 @@ class Operator(lx.AbstractLinearOperator):
             self.density * self.cells.volume, problem.stiffness(self.t - shift)
         )
 
-    @own_rules
+    @with_default_checks
     def mv(self, vector: Values) -> Values:
         return _penalty(self, vector) + self.density * vector
 
-    @own_rules
+    @with_default_checks
     def solve(self, vector: Values) -> Values:
         """The inverse, with derivatives that never apply Δ to cell values. NaN if it fails."""
         solver, hessian = self.in_cell_units()
@@ -133,7 +133,7 @@ lx.tridiagonal.register(Operator, lambda operator: lx.tridiagonal(_as_function(o
 class OperatorSolver(Symmetric):
     """Factors an `Operator` by the solver that a fit on its grid uses."""
 
-    @own_rules
+    @with_default_checks
     def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> Any:
         if not isinstance(operator, Operator):
             raise ValueError(
@@ -143,7 +143,7 @@ class OperatorSolver(Symmetric):
         solver, hessian = operator.in_cell_units()
         return solver, solver.factor(hessian), operator.cells.volume
 
-    @own_rules
+    @with_default_checks
     def compute(self, state: Any, vector: Values, options: dict[str, Any]) -> Any:
         solver, factor, volume = state
         rhs = Field(vector * volume, jnp.zeros_like(factor.hessian.amplitudes))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, ArrayLike, Float
 
-from .._jax import own_rules
+from .._jax import with_default_checks
 from ._binning import Share, accumulate, split
 from ._grid import Box, on_cells
 from ._operator import Operator, OperatorSolver
@@ -26,7 +26,7 @@ class Prior(Box):
         periodic: one flag, or one per axis.
     """
 
-    @own_rules
+    @with_default_checks
     def count(self, samples: ArrayLike, weights: ArrayLike | None = None) -> Float[Array, "*grid"]:
         """Share each sample, or its weight, linearly between the nearest centres.
 
@@ -52,7 +52,7 @@ class Prior(Box):
         """How many standard normals `log_density` takes."""
         return white_size(self)
 
-    @own_rules
+    @with_default_checks
     def log_density(self, white: ArrayLike, length_scale: ArrayLike) -> Float[Array, "*grid"]:
         """ln Q on the cells: a draw from a proper form of the prior, if `white` is standard normal.
 

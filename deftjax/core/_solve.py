@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from .._jax import Scalar, log_sum, own_rules
+from .._jax import Scalar, log_sum, with_default_checks
 from ._grid import Box, is_box, on_cells, pose
 from ._likelihood import Likelihood, Traced, traced
 from ._operator import Operator
@@ -65,7 +65,7 @@ class _Velocity(eqx.Module):
     cells: Box
     counts: Values
 
-    @own_rules
+    @with_default_checks
     def __call__(self, t: ArrayLike, field: Values, args: Any = None) -> Values:
         density = jnp.exp(-on_cells(self.cells, "y0", field)) / self.cells.volume
         raw = self.counts / (jnp.sum(self.counts) * self.cells.cell_volume)
@@ -97,7 +97,7 @@ def _checked(prior: Prior, data: Data, length_scale: ArrayLike | None, base: Bas
     return prior, seen, length_scale, None if base is None else on_cells(prior, "base", base)
 
 
-@own_rules
+@with_default_checks
 def solve(
     prior: Prior, data: Data, length_scale: ArrayLike | None = None, base: Base = None
 ) -> Solution:
@@ -114,7 +114,7 @@ def solve(
     return _solve(*_checked(prior, data, length_scale, base))
 
 
-@own_rules
+@with_default_checks
 def draw(
     key: PRNGKeyArray,
     prior: Prior,

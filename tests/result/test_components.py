@@ -6,7 +6,7 @@ import pytest
 from helpers import PLANE, eager, two_blobs, two_peaks
 
 from deftjax._result import distribution_of
-from deftjax._result.components import Aligned, Bells, Framed, Inset, Spikes, Strokes
+from deftjax._result.components import Aligned, ClusterDensity, Framed, Inset, Spikes, Strokes
 
 KEY = jax.random.key(0)
 
@@ -22,7 +22,7 @@ def of_kind(kind):
     return distribution_of(fit), fit.grid
 
 
-@pytest.mark.parametrize("kind", [Aligned, Framed, Bells, Spikes, Inset, Strokes])
+@pytest.mark.parametrize("kind", [Aligned, Framed, ClusterDensity, Spikes, Inset, Strokes])
 def test_density_cells_nodes_draws_and_marginal_agree(kind):
     whole, grid = of_kind(kind)
     edges = [np.asarray(e, float) for e in grid.edges]

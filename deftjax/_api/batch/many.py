@@ -24,7 +24,7 @@ from ..._intake import (
     underflows,
     whole_number,
 )
-from ..._jax import is_traced, own_rules
+from ..._jax import is_traced, with_default_checks
 from ..._result import Estimate
 from ..._runtime import is_staging, widened
 from ..._status import Status, warn
@@ -42,7 +42,7 @@ def _is_recorded() -> bool:
 
 
 @documents_options
-@own_rules
+@with_default_checks
 def fit_many(
     datasets: Any,
     bounds: Any = None,

@@ -15,8 +15,8 @@ from ..._jax import is_cpu, is_traced, select, take, zeros_unless
 from ..._pooling import (
     ROUNDS,
     TRENDS,
-    Crew,
     Eager,
+    MemberRunner,
     OnMesh,
     Traced,
     knots_of,
@@ -83,8 +83,8 @@ def planned(plan: Plan) -> Plan:
 @contextlib.contextmanager
 def _crews(
     data: Datasets, devices: Sequence[Any] | None, chunk_size: int | None, progress: bool | None
-) -> Iterator[tuple[Callable[[int], Crew], Any]]:
-    """A crew for any number of members, and the bar that shows its passes over them."""
+) -> Iterator[tuple[Callable[[int], MemberRunner], Any]]:
+    """A runner for any number of members, and the bar that shows its passes over them."""
     on_cpu = is_cpu((devices or jax.devices())[0])
     size = chunk_size or AT_ONCE[data.dim] * (1 if on_cpu else _WIDER) * len(devices or [None])
     if devices is None:
@@ -135,20 +135,20 @@ def fit(
     modes = _modes_for(histogram.counts, layout.periodic)
     model = data.plan.model
 
-    with _crews(data, devices, chunk_size, progress) as (crews, bar):
+    with _crews(data, devices, chunk_size, progress) as (runners, bar):
         shares, levels = None, tallies.levels
         if levels is not None and in_use(findings.atoms) is not None:
             if bar is not None:
                 bar.total *= 2
-            shares = for_shares(findings, lambda basis: learn(crews, basis, levels, designs))
-        fields = learn(crews, modes, tallies.counts.reshape(len(data), -1), designs)
+            shares = for_shares(findings, lambda basis: learn(runners, basis, levels, designs))
+        fields = learn(runners, modes, tallies.counts.reshape(len(data), -1), designs)
         answers = fields.members, shares and shares.members
         members = members_of((histogram, findings), modes, tallies, answers, model)
 
         def alone(indices: np.ndarray | None) -> Any:
             own = counted_apart(data, indices)[:2]
             chosen = designs if indices is None else fetched(designs)[indices]
-            return fitted_alone(crews(len(chosen)), own, modes, fields.population, chosen, model)
+            return fitted_alone(runners(len(chosen)), own, modes, fields.population, chosen, model)
 
         narrow = fetched(are_narrow(tallies.counts, histogram.counts, along is not None))
         apart = (straying | narrow) & (fetched(tallies.code) == Status.OK)

@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..._columns import MAX_ROWS, Counted, Layout, SampleCdf, Samples, from_samples
 from ..._intake import Datasets, Model, Plan, Scale, pared_down
-from ..._jax import distribute, for_cpu, is_cpu, own_rules, stacked
+from ..._jax import distribute, for_cpu, is_cpu, stacked, with_default_checks
 from ..._models import field_kernel
 from ..._result import Estimate, in_use, parts_of, with_point_masses
 from ..._runtime import cores, kernel, one_blas_thread
@@ -114,7 +114,7 @@ def _sharded(layout: Layout, model: Model, mesh: Mesh) -> Callable[..., Estimate
             function, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
         )
     sharding = NamedSharding(mesh, whole if mesh.is_multi_process else split)
-    return own_rules(jax.jit(function, out_shardings=sharding))
+    return with_default_checks(jax.jit(function, out_shardings=sharding))
 
 
 def _on_mesh(

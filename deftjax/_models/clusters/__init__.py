@@ -9,12 +9,12 @@ from .fit import Candidate, find_clusters
 from .gaussians import SLOTS, UNUSED, Gaussians
 
 __all__ = [
+    "SLOTS",
+    "UNUSED",
     "Boxed",
     "Candidate",
     "Clusters",
     "Gaussians",
-    "SLOTS",
-    "UNUSED",
     "draw_clusters",
     "find_clusters",
 ]

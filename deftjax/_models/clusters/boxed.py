@@ -14,7 +14,7 @@ from jax import lax
 from jax.scipy.special import erfc
 from jaxtyping import Array, Bool, Float
 
-from ..._columns import Axis, Ruler
+from ..._columns import Axis, AxisMap
 from ..._jax import Scalar, clip, if_needed, select, triangular
 from .gaussians import UNUSED, Gaussians, log_sum
 
@@ -60,13 +60,13 @@ class Boxed:
             axes,
             warped,
         )
-        self.rulers = [Ruler(axis, warped) for axis in axes]
+        self.axis_maps = [AxisMap(axis, warped) for axis in axes]
         # ln of the share of each Gaussian that lies in the box.
         self.log_kept = jnp.log(jax.vmap(self._kept)(self.gaussians) + 1e-9)
 
     def ends(self, one: Gaussians, a: int) -> tuple[Array, Array]:
         """In base coordinates, in which a period is 1."""
-        axis, box = self.axes[a], (self.rulers[a].low, self.rulers[a].high)
+        axis, box = self.axes[a], (self.axis_maps[a].low, self.axis_maps[a].high)
         middle = one.mean[..., a]
         return select(axis.wraps, (middle - 0.5, middle + 0.5), box) if axis.periodic else box
 
@@ -102,7 +102,7 @@ class Boxed:
             cuts = self._limits(one, white)
             if self.axes[b].periodic:
                 # The data's coordinate jumps at the seam, so each side of it gets its own points.
-                seam = self._from(self.ends(one, b)[0], b, self.rulers[b].low)
+                seam = self._from(self.ends(one, b)[0], b, self.axis_maps[b].low)
                 line = one.mean[b] + sum(one.root[b, a] * e for a, e in enumerate(white))
                 cuts.insert(1, clip((seam - line) / one.root[b, b], *cuts))
             cuts = jnp.stack(cuts, axis=-1)[..., None]
@@ -121,7 +121,7 @@ class Boxed:
 
     def log_density(self, x: Sequence[Array]) -> Array:
         """At points inside the box."""
-        places = [ruler.at_x(one) for ruler, one in zip(self.rulers, x)]
+        places = [axis_map.at_x(one) for axis_map, one in zip(self.axis_maps, x)]
         points, unit = [place.base for place in places], sum(place.log_unit for place in places)
         raised = self.gaussians._replace(log_weight=self.gaussians.log_weight - self.log_kept)
 
@@ -133,8 +133,8 @@ class Boxed:
         return log_sum(term, raised) - unit
 
     def to_data(self, base: Sequence[Array]) -> list[Array]:
-        each = enumerate(zip(self.rulers, base))
-        return [ruler.at_base(self._from(ruler.low, a, v)).x for a, (ruler, v) in each]
+        each = enumerate(zip(self.axis_maps, base))
+        return [axis_map.at_base(self._from(axis_map.low, a, v)).x for a, (axis_map, v) in each]
 
     def nodes(self, fine: bool = False) -> tuple[list[Array], Array]:
         """Points and masses over which a sum is an expectation: if `fine`, even of a step."""
@@ -149,7 +149,7 @@ class Boxed:
 
     def _turn(self, one: Gaussians, a: int) -> Array:
         """How many cells its own period lies past the box."""
-        return jnp.round((self.ends(one, a)[0] - self.rulers[a].low) * self.axes[a].size)
+        return jnp.round((self.ends(one, a)[0] - self.axis_maps[a].low) * self.axes[a].size)
 
     def _in_cells(self, one: Gaussians, edges: list[Array]) -> Float[Array, "*grid"]:
         """One axis at a time. What a slab leaves of the other axes is taken for a Gaussian."""
@@ -191,7 +191,7 @@ class Boxed:
         for a, axis in enumerate(self.axes):
             parts = _PARTS[dim] if a < dim - 1 else 1
             u = jnp.arange(axis.size * parts + 1, dtype=dtype) / parts
-            edges.append(self.rulers[a].at_cells(u).base)
+            edges.append(self.axis_maps[a].at_cells(u).base)
 
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def add(total: Array, one: Gaussians) -> tuple[Array, None]:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._columns import LEAST_SIZE, Axis, Rows, Ruler, along, in_base, scatter, summary
+from ..._columns import LEAST_SIZE, Axis, AxisMap, Rows, along, in_base, scatter, summary
 from ..._jax import Scalar, clip, log_sum, pick, product, triangular
 from ..._runtime import always, kernel
 from .boxed import Boxed, Clusters
@@ -21,7 +21,7 @@ _PLAINER = 2.0
 # A cluster has collapsed on tied or collinear rows if they fill less than this share of its
 # squared volume.
 _COLLAPSED = 1e-3
-# Nats that each further one flatters the held-out score by, since it was chosen on all the rows.
+# Nats by which each further one raises the held-out score, since it was chosen on all the rows.
 _CHOICE = 3.0
 # The rows that stand for all in the search, and for a table of over twice as many.
 _ROWS, _MORE_ROWS = 2048, 8192
@@ -54,7 +54,7 @@ def _unrolled(axis: Axis, v: Float[Array, " n"], mass: Float[Array, " n"]) -> Fl
 
 def _based(rows: Rows, axes: tuple[Axis, ...], warped: Array) -> tuple[Rows, Float[Array, " n"]]:
     """Also ln of the data's volume for each unit of base coordinates, at each row."""
-    places = [Ruler(axis, warped).at_x(x) for axis, x in zip(axes, rows.points)]
+    places = [AxisMap(axis, warped).at_x(x) for axis, x in zip(axes, rows.points)]
     based = in_base(rows, places)
     if any(axis.periodic for axis in axes):
         unrolled = [_unrolled(axis, v, rows.mass) for axis, v in zip(axes, based.points)]

@@ -1,9 +1,9 @@
 """The kinds of density that an estimate is a mixture of. Each is a `Component`."""
 
 from .aligned import Aligned
-from .bells import Bells
 from .blend import Blend, Part, expect
 from .cells import cell_of, held, is_in, log_of, onto, within
+from .clusters import ClusterDensity
 from .framed import Framed, frame_for, summed
 from .inset import Inset
 from .interpolate import Cumulative, Curve
@@ -12,15 +12,15 @@ from .spikes import Spikes
 from .strokes import Strokes
 
 __all__ = [
+    "NOWHERE",
     "Aligned",
-    "Bells",
     "Blend",
+    "ClusterDensity",
     "Component",
     "Cumulative",
     "Curve",
     "Framed",
     "Inset",
-    "NOWHERE",
     "Nodes",
     "Part",
     "Spikes",

@@ -47,8 +47,8 @@ class Framed(Component):
         self.log_mass, self.drawn = log_mass, drawn
         self.parts = self.curve.masses.shape[0] // log_mass.shape[0]
         positions = [along(self.curve.positions(a), a, self.dim) for a in range(self.dim)]
-        self.spot = self.chart.at_cells(positions)
-        self.coverage = self.chart.coverage(self.spot, 0.5)
+        self.points = self.chart.at_cells(positions)
+        self.coverage = self.chart.coverage(self.points, 0.5)
         self.outline, self.confined = outline, self.curve.masses
         if outline is not None:
             inside = coverage(outline, log_mass.shape, self.parts)
@@ -57,15 +57,15 @@ class Framed(Component):
 
     def log_density(self, x: Sequence[Array]) -> Array:
         """At points inside the box, and continued past any outline."""
-        spot, sheared = self.chart.at_x(x), self.frame.sheared
-        held = [clip(u, 0, axis.size) for axis, u in zip(self.frame.outer, spot.cells)]
-        beyond = sum(sheared[b] * jnp.abs(u - held[b]) for b, u in enumerate(spot.cells))
+        points, sheared = self.chart.at_x(x), self.frame.sheared
+        held = [clip(u, 0, axis.size) for axis, u in zip(self.frame.outer, points.cells)]
+        beyond = sum(sheared[b] * jnp.abs(u - held[b]) for b, u in enumerate(points.cells))
         value = self.curve.log_density(jnp.broadcast_arrays(*held)) - _FALL * jnp.log1p(beyond)
-        return value - spot.log_volume - jnp.log(self.total)
+        return value - points.log_volume - jnp.log(self.total)
 
     def nodes(self, fine: bool = False) -> Nodes:
-        log_density = self.curve.log_values - self.spot.log_volume - jnp.log(self.total)
-        return Nodes(self.spot.x, self.curve.masses * self.coverage / self.total, log_density)
+        log_density = self.curve.log_values - self.points.log_volume - jnp.log(self.total)
+        return Nodes(self.points.x, self.curve.masses * self.coverage / self.total, log_density)
 
     def cells(self, halved: int | None = None) -> Float[Array, "*grid"]:
         """The mass in each cell of the grid, or in each half of one along an axis."""
@@ -85,16 +85,16 @@ class Framed(Component):
         return self.chart.at_cells(u).x
 
     def _is_inside(self, u: Sequence[Array]) -> Array:
-        spot = self.chart.at_cells(u)
-        inside = [self.chart.is_inside(spot)]
+        points = self.chart.at_cells(u)
+        inside = [self.chart.is_inside(points)]
         if self.outline is not None:
-            inside.append(is_inside(self.outline, self.frame.outer, spot.x, edges=False))
+            inside.append(is_inside(self.outline, self.frame.outer, points.x, edges=False))
         return functools.reduce(jnp.logical_and, inside)
 
     def pair_frame(self, a: int, b: int) -> Frame:
         """The cells for the marginal of two axes."""
         axes = self.frame.outer[a], self.frame.outer[b]
-        base = self.spot.base
+        base = self.points.base
         return frame_for(axes, [base[a], base[b]], self.nodes().mass, self.frame.warped)
 
     def _moved_to(self, frame: Frame, keep: Sequence[int]) -> Array:

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._columns import along
-from ..._jax import clip, count_below, log_sum, own_rules, pick, ratio, take
+from ..._jax import clip, count_below, log_sum, pick, ratio, take, with_default_checks
 
 LogMass = Float[Array, "*grid"]
 
@@ -42,7 +42,7 @@ def _onset(x: Array, start: float) -> Array:
 
 
 @_onset.defjvp
-@own_rules
+@with_default_checks
 def _onset_jvp(start: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     u = _past(primals[0], start)
     return _smoothstep(u), (u - u * u) * jnp.sign(primals[0]) * (6 / start) * tangents[0]

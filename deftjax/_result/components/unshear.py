@@ -25,26 +25,26 @@ def _in_order(
     A thin cloud crosses a cell between two such lines, so each is taken at several `offsets`. If
     the first axis leans, the others have `finer` cells until it has been moved.
     """
-    shear, rulers, dim, dtype = chart.shear, chart.outer, masses.ndim, masses.dtype
+    shear, axis_maps, dim, dtype = chart.shear, chart.outer, masses.ndim, masses.dtype
     assert shear is not None
-    order, parts, v = np.roll(range(dim), -first).tolist(), len(masses) // rulers[0].size, {}
+    order, parts, v = np.roll(range(dim), -first).tolist(), len(masses) // axis_maps[0].size, {}
     for i, b in enumerate(order[:-1]):
         within = (np.arange(offsets) + 0.5) / offsets if b == first else np.array([0.5])
         u = (along(np.arange(masses.shape[b]), b, dim) + along(within, 0, dim + 1)) / parts
-        plain = rulers[b].at_cells(jnp.asarray(u, dtype))
+        plain = axis_maps[b].at_cells(jnp.asarray(u, dtype))
         v[b], _ = chart.leaned(b, plain, shear.line(b, v, order[:i]))
 
     centres = {}
     for i, b in list(enumerate(order))[::-1]:
-        steps = max(shape[b] // rulers[b].size, finer if i else 1)
-        cuts = jnp.asarray(np.arange(rulers[b].size * steps + 1) / steps, dtype)
-        edges = rulers[b].at_cells(cuts).base - shear.middle[b]
+        steps = max(shape[b] // axis_maps[b].size, finer if i else 1)
+        cuts = jnp.asarray(np.arange(axis_maps[b].size * steps + 1) / steps, dtype)
+        edges = axis_maps[b].at_cells(cuts).base - shear.middle[b]
         centres[b] = along(edges[1:] + edges[:-1], b, dim) / 2
         cuts, edges = (along(x, b, dim) for x in (cuts, edges))
         edges = edges if i or finer == 1 else edges + shear.lean(b, centres)
         place, log_scale = shear.line(b, v, order[:i])
         unit, _ = shear.to_unit(b, (edges - place) * jnp.exp(-log_scale), log_scale)
-        cuts = jnp.where(shear.sheared[b], unit * rulers[b].size, cuts) * parts
+        cuts = jnp.where(shear.sheared[b], unit * axis_maps[b].size, cuts) * parts
         masses = jnp.mean(moved(masses[None], b + 1, cuts[(None,) * (dim + 1 - cuts.ndim)]), axis=0)
     return coarsened(masses, shape)
 
@@ -65,7 +65,7 @@ def on_the_grid(chart: Chart, masses: Masses, shape: Shape, roughly: bool) -> Fl
     if bends is None:
         return upright(0, masses)
     # Only the first open axis leans. Offsets would blur what the finer cells keep apart.
-    first = [ruler.axis.periodic for ruler in chart.outer].index(False)
+    first = [axis_map.axis.periodic for axis_map in chart.outer].index(False)
     leaning = functools.partial(_in_order, chart, shape, 1, _FINER[dim], first)
     ways = [*(functools.partial(upright, a) for a in range(dim)), leaning]
     return lax.switch(jnp.where(chart.shear.sheared[bends.first], dim, bends.first), ways, masses)

@@ -15,18 +15,18 @@ from .spectral import Spectral
 from .tree import OPEN_SOLVERS
 
 __all__ = [
+    "FINE",
+    "OPEN_SOLVERS",
+    "ROUGH",
     "Banded",
     "Basis",
     "Coupled",
     "Cyclic",
     "Exact",
-    "FINE",
     "Factor",
     "Field",
     "Iterative",
-    "OPEN_SOLVERS",
     "Pairs",
-    "ROUGH",
     "Solver",
     "Spectral",
     "Spectrum",

@@ -22,7 +22,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._jax import deferred, fused_scan, own_rules, ratio, steady_log, total
+from ..._jax import deferred, fused_scan, ratio, steady_log, total, with_default_checks
 from .base import Field, Solver
 
 # The pivots before any cell is seen: zero, but safe to divide by in float32.
@@ -259,7 +259,7 @@ def _log_det(solver: Banded, factor: Factor) -> Float[Array, ""]:
 
 
 @_log_det.defjvp
-@own_rules
+@with_default_checks
 def _log_det_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     solver, factor = primals
     return _log_det(*primals), _variances(solver, factor.hessian).dot(tangents[1].hessian)
@@ -274,7 +274,7 @@ def _growth(solver: Banded, hessian: Field, change: Field) -> Float[Array, ""]:
 # The growth is variances·change. The variances are a gradient, so their Jacobian is symmetric, and
 # their derivative along `change` is the growth's gradient in H.
 @_growth.defjvp
-@own_rules
+@with_default_checks
 def _growth_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     variances, moved = _variances_along(*primals)
     return variances.dot(primals[2]), moved.dot(tangents[1]) + variances.dot(tangents[2])

@@ -53,7 +53,7 @@ class Field:
         """The prior's part of H, applied to amplitudes."""
         return self.amplitudes * amplitudes
 
-    def shake(self, noise: Float[Array, " modes"]) -> Float[Array, " modes"]:
+    def prior_noise(self, noise: Float[Array, " modes"]) -> Float[Array, " modes"]:
         """White noise, given the prior's part of H as its covariance."""
         held = self.amplitudes > 0
         return jnp.where(held, jnp.sqrt(jnp.where(held, self.amplitudes, 1)), 0) * noise

@@ -12,7 +12,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._jax import Scalar, if_needed, in_float32, own_rules, product, steady_log, unsplittable
+from ..._jax import (
+    Scalar,
+    if_needed,
+    in_float32,
+    product,
+    steady_log,
+    unsplittable,
+    with_default_checks,
+)
 from .base import Field
 from .dense import cholesky, qr, solve_lower
 from .modes import Modes
@@ -100,7 +108,7 @@ def _root(modes: Modes, hessian: Field, upper: Block) -> Block:
 
 # d(B⁻¹) = −B⁻¹ dB B⁻¹, which dR = −½ R (Rᵀ dB R) satisfies.
 @_root.defjvp
-@own_rules
+@with_default_checks
 def _root_jvp(primals: Any, tangents: Any) -> tuple[Block, Block]:
     root = _root(*primals)
     rest, rows, weights = _apart(primals[0], primals[1], tangents[1])
@@ -126,7 +134,7 @@ def log_det(modes: Modes, hessian: Field, upper: Block) -> Scalar:
 
 # d ln det B = tr(B⁻¹ dB).
 @log_det.defjvp
-@own_rules
+@with_default_checks
 def _log_det_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     modes, hessian, _ = primals
     root = _root(*primals)

@@ -16,7 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
-from ..._jax import is_spread, own_rules, product
+from ..._jax import is_spread, product, with_default_checks
 
 Square = Float[Array, "n n"]
 
@@ -30,10 +30,10 @@ def contract(x: Array, matrix: np.ndarray) -> Array:
 
 def _primitive(name: str, native: Callable[..., Any], shapes: Callable[..., Any]) -> Primitive:
     """`native`, on matrices with any leading axes. It gets no derivative here."""
-    primitive, native = Primitive(f"deftjax_{name}"), own_rules(native)
+    primitive, native = Primitive(f"deftjax_{name}"), with_default_checks(native)
     primitive.multiple_results = True
 
-    @own_rules
+    @with_default_checks
     def in_turn(*args: Array, **options: Any) -> Any:
         if args[0].ndim == 2:
             return native(*args, **options)
@@ -78,7 +78,7 @@ _solve = _primitive(
 
 
 # dx = L⁻¹ (db − dL x)
-@own_rules
+@with_default_checks
 def _solve_jvp(primals: Any, tangents: Any, *, transposed: bool) -> tuple[list[Array], list[Array]]:
     (lower, _), (moved, push) = primals, tangents
     (x,) = _solve.bind(*primals, transposed=transposed)
@@ -112,7 +112,7 @@ def cholesky(a: Square) -> Square:
 
 # L⁻¹ dA L⁻ᵀ is the sum of L⁻¹ dL, which is lower triangular, and its transpose.
 @cholesky.defjvp
-@own_rules
+@with_default_checks
 def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     lower = cholesky(*primals)
     both = solve_lower(lower, solve_lower(lower, tangents[0]).T).T

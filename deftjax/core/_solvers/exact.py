@@ -9,7 +9,7 @@ import lineax as lx
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._jax import Scalar, in_float32, own_rules, product, total
+from ..._jax import Scalar, in_float32, product, total, with_default_checks
 from .base import Field
 from .coupled import Coupled, Factor, Iterative, White
 from .dense import cholesky, solve_lower
@@ -129,7 +129,7 @@ def _whiten(solver: Exact, factor: Factor) -> Square:
 
 
 @_whiten.defjvp
-@own_rules
+@with_default_checks
 def _whiten_jvp(primals: Any, tangents: Any) -> tuple[Square, Square]:
     solver, factor = lax.stop_gradient(primals[0]), primals[1]
     _, moved = jax.jvp(
@@ -148,7 +148,7 @@ def _log_det(solver: Exact, factor: Factor) -> Scalar:
 
 # d ln det H = tr(H⁻¹ dH) = Σ v·dH v, over the columns v of a root of H⁻¹.
 @_log_det.defjvp
-@own_rules
+@with_default_checks
 def _log_det_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     solver, factor = lax.stop_gradient(primals[0]), primals[1]
     matrix = _whiten(solver, factor)

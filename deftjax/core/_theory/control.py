@@ -52,7 +52,7 @@ class Secant(NamedTuple):
     found: Bool[Array, ""]
 
 
-class Course(NamedTuple):
+class ControllerState(NamedTuple):
     track: Track
     secant: Secant
     length: Scalar  # of the flow's next step
@@ -94,8 +94,8 @@ def _aim(
 
 @functools.partial(jax.jit, static_argnames="coarse")
 def _steer(
-    problem: Problem, t0: Scalar, t: Scalar, report: Report, old: Course, coarse: bool
-) -> tuple[Scalar, Scalar, Course]:
+    problem: Problem, t0: Scalar, t: Scalar, report: Report, old: ControllerState, coarse: bool
+) -> tuple[Scalar, Scalar, ControllerState]:
     """The next step's start and end."""
     settled, passed, probed, failed = (report.outcome == one for one in list(Outcome)[1:])
     # The first turn at a t moves the field by this much, which goes as the step's length.
@@ -112,7 +112,7 @@ def _steer(
     after = jnp.where(settled, onward, after)
     over = failed | probed & arrived | jnp.isnan(after)
     start, end = (jnp.where(over, T_STOP, x) for x in (t, after))
-    return start, end, Course(track, secant, length)
+    return start, end, ControllerState(track, secant, length)
 
 
 class Controller(diffrax.AbstractStepSizeController):
@@ -125,12 +125,12 @@ class Controller(diffrax.AbstractStepSizeController):
 
     def init(  # pyright: ignore[reportIncompatibleMethodOverride]
         self, terms: Any, t0: Scalar, t1: Any, y0: Any, dt0: Any, args: Problem, *_: Any
-    ) -> tuple[Scalar, Course]:
+    ) -> tuple[Scalar, ControllerState]:
         zero, none, longest = jnp.zeros_like(t0), jnp.int32(0), stride(args)
         unused = jnp.full(_SLOTS, jnp.inf, t0.dtype)
         track = Track(unused, -unused, none, t0, zero, zero, zero, zero - jnp.inf, t0, zero)
         secant = Secant(t0, zero, longest / 2, zero, none, jnp.array(False))
-        return t0, Course(track, secant, longest)
+        return t0, ControllerState(track, secant, longest)
 
     def adapt_step_size(
         self,

@@ -69,7 +69,7 @@ class Progress(NamedTuple):
     t: Scalar
     newton: Iterate  # without its field, which diffrax holds
     tolerance: Scalar  # of Newton's decrement at this t
-    laxity: Scalar  # which scales that
+    tolerance_scale: Scalar  # which scales that
     flowing: Bool[Array, ""]
     ready: Bool[Array, ""]  # to probe, or to stop
     seen: _Seen
@@ -81,15 +81,15 @@ def velocity(t: Any, field: Field, problem: Problem) -> Field:
     return problem.solver.solve(problem.factor(t, field), problem.drive(t, field), FINE)[0]
 
 
-def _laxity(problem: Problem) -> Scalar:
+def _tolerance_scale(problem: Problem) -> Scalar:
     """At high α or with few samples, nearly empty cells weigh heavily in the evidence."""
     scarcity = jnp.minimum(jnp.sum(problem.counts) / 100, 1) ** 2
-    return problem.laxity * scarcity * 0.15 ** jnp.maximum(problem.alpha - 3, 0)
+    return problem.tolerance_scale * scarcity * 0.15 ** jnp.maximum(problem.alpha - 3, 0)
 
 
-def _near_peak(laxity: Scalar, step: ArrayLike) -> Scalar:
+def _near_peak(tolerance_scale: Scalar, step: ArrayLike) -> Scalar:
     """Newton's tolerance before a probe. The slope's error goes as it, and must be below `step`."""
-    return laxity**2 * jnp.minimum(3 * step * step, USABLE)
+    return tolerance_scale**2 * jnp.minimum(3 * step * step, USABLE)
 
 
 def _levels(problem: Problem, t: Scalar, field: Field, factor: Any) -> _Levels:
@@ -129,7 +129,7 @@ def _move(
 
 
 def _take_stock(
-    laxity: Scalar, old: _Seen, field: Field, levels: _Levels
+    tolerance_scale: Scalar, old: _Seen, field: Field, levels: _Levels
 ) -> tuple[_Seen, Scalar, Bool[Array, ""]]:
     """Where the flow has settled. Also the next tolerance, and whether every peak is behind."""
     evidence, remaining, ceiling = levels
@@ -138,7 +138,7 @@ def _take_stock(
     # Away from a peak, where the evidence is steep or low, a rough field will do.
     steepness = jnp.where(old.last > -jnp.inf, jnp.abs(evidence - old.last), 0)
     remoteness = jnp.minimum(steepness, 0.3 * remaining) + 0.4 * (highest - evidence)
-    return seen, laxity * (1 + remoteness), ceiling < highest
+    return seen, tolerance_scale * (1 + remoteness), ceiling < highest
 
 
 @jax.jit
@@ -147,7 +147,9 @@ def _turn(
 ) -> tuple[Field, Progress, Report]:
     moved, zero = t0 != t1, jnp.zeros_like(old.t)
     t, ready = jnp.where(moved, t1, old.t), old.ready & ~moved | (t0 == T_STOP)
-    tolerance = jnp.where(moved & ~old.flowing, _near_peak(old.laxity, t1 - t0), old.tolerance)
+    tolerance = jnp.where(
+        moved & ~old.flowing, _near_peak(old.tolerance_scale, t1 - t0), old.tolerance
+    )
     # A probe costs a batch as much for one member as for all, so they wait for each other.
     probing = ready & ~eqxi.unvmap_any(~ready)
     here = old._replace(t=t, ready=ready, tolerance=tolerance)
@@ -168,7 +170,7 @@ def _turn(
     )
     lost = newton.done & ~newton.converged | settled & ~jnp.isfinite(levels[0])
     settled &= ~lost
-    seen, loose, beyond = _take_stock(old.laxity, old.seen, newton.field, levels)
+    seen, loose, beyond = _take_stock(old.tolerance_scale, old.seen, newton.field, levels)
     seen, tolerance = select(settled, (seen, loose), (old.seen, tolerance))
     last, best = select(probing, (levels[0], field), (seen.last, seen.best))
     seen = seen._replace(last=last, best=best)
@@ -179,9 +181,9 @@ def _turn(
     evidence = jnp.where(settled, levels[0], -jnp.inf)
     report = Report(outcome + zero, newton.decrement, evidence, slope, solved + zero)
     flowing, ready = old.flowing & ~passed & ~lost, newton.done & (~old.flowing | lost & ~passed)
-    tolerance = jnp.where(passed, _near_peak(old.laxity, 1.0), tolerance)
+    tolerance = jnp.where(passed, _near_peak(old.tolerance_scale, 1.0), tolerance)
     new = Progress(
-        t, newton._replace(field=None), tolerance, old.laxity, flowing, ready, seen, speed
+        t, newton._replace(field=None), tolerance, old.tolerance_scale, flowing, ready, seen, speed
     )
     return select(passed, seen.best, newton.field), new, report
 
@@ -196,8 +198,8 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
     def init(self, terms: Any, t0: Any, t1: Any, y0: Field, args: Problem) -> Progress:
         start, lowest = (jnp.asarray(x, y0.values.dtype) for x in (T_START, -jnp.inf))
         newton, yes, no = first_iterate(y0)._replace(field=None), jnp.array(True), jnp.array(False)
-        seen, laxity = _Seen(lowest, lowest, y0, no), _laxity(args)
-        return Progress(start, newton, laxity, laxity, yes, no, seen, y0.scale(0))
+        seen, tolerance_scale = _Seen(lowest, lowest, y0, no), _tolerance_scale(args)
+        return Progress(start, newton, tolerance_scale, tolerance_scale, yes, no, seen, y0.scale(0))
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Field, args: Any, solver_state: Any, made_jump: Any

@@ -16,7 +16,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from ..._jax import Scalar, own_rules, zeros_from
+from ..._jax import Scalar, with_default_checks, zeros_from
 from .._solvers import Field, Solver
 from .problem import Problem
 
@@ -30,7 +30,7 @@ def solve(solver: Solver, factor: Any, hessian: Field, rhs: Field) -> Field:
     def apply(x: Array) -> Array:
         return ravel_pytree(hessian * unflatten(x))[0]
 
-    @own_rules
+    @with_default_checks
     def inverse(_: Any, b: Array) -> Array:
         x, solved = solver.solve(factor, unflatten(b))
         return jnp.where(solved, ravel_pytree(x)[0], jnp.nan)
@@ -46,7 +46,7 @@ def perturbation(solver: Solver, factor: Any, hessian: Field, step: Field) -> Fi
 
 # d(H⁻¹) = −H⁻¹ dH H⁻¹, which the covariance follows if d step = −½ H⁻¹ dH step.
 @perturbation.defjvp
-@own_rules
+@with_default_checks
 def _perturbation_jvp(primals: Any, tangents: Any) -> tuple[Field, Field]:
     solver, factor, hessian, _ = primals
     step = perturbation(*primals)
@@ -81,7 +81,7 @@ def best_field(problem: Problem, t: Scalar, field: Field, factor: Any) -> Field:
 
 
 @best_field.defjvp
-@own_rules
+@with_default_checks
 def _best_field_jvp(primals: Any, tangents: Any) -> tuple[Field, Field]:
     problem, t, _, factor = primals
     field = best_field(*primals)
@@ -103,7 +103,7 @@ def peak(
 # so (∂s/∂θ) dθ + (∂s/∂φ) δφ + (∂s/∂t + (∂s/∂φ) v) dt = 0. The evidence does not feel dt, nor does
 # its action feel δφ. Its gradient in H is that of s in dH/dt, which therefore comes at no cost.
 @peak.defjvp
-@own_rules
+@with_default_checks
 def _peak_jvp(primals: Any, tangents: Any) -> Any:
     problem, *_, free = primals
     t, field, evidence = peak(*primals)
@@ -146,7 +146,7 @@ def root(
 # condition(θ, x) = 0, so dx = −(∂condition/∂x)⁻¹ (∂condition/∂θ) dθ. There are few conditions, so
 # reverse mode gives both Jacobians at once. An entry held at an end of its range does not move.
 @root.defjvp
-@own_rules
+@with_default_checks
 def _root_jvp(condition: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
     inputs, _, known, free = primals
     x = root(condition, *primals)

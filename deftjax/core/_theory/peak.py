@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from ..._jax import SHORT, Scalar, in_float32, in_lanes_on_cpu, pytree, select
 from .._solvers import Field
 from . import implicit
-from .control import Controller, Course, Track
+from .control import Controller, ControllerState, Track
 from .flow import T_STOP, Progress, Stepper, velocity
 from .newton import reach, stride
 from .prior import BEYOND, T_START
@@ -76,7 +76,7 @@ def _search(coarse: bool, problem: Problem) -> tuple[tuple[Scalar, Field, Scalar
         throw=False,
     )
     progress: Progress = flow.solver_state
-    course: Course = flow.controller_state
+    course: ControllerState = flow.controller_state
     field, secant = progress.seen.best, course.secant
     speed = progress.velocity
     # Where the evidence has a corner rather than a peak, the velocity is too large to trust.

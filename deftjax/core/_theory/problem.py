@@ -40,7 +40,7 @@ class Problem:
     pinned: Float[Array, "#modes"]  # precision that does not change with t
     t_end: Scalar  # where the Nyquist modes have saturated
     alpha: Scalar
-    laxity: ClassVar[float] = 1.0  # a factor on Newton's tolerance, twice over near the peak
+    tolerance_scale: ClassVar[float] = 1.0  # Newton's, which is squared near the peak
     convex: ClassVar[bool] = True  # whether the action is, which it is where no datum couples cells
 
     def posed(self) -> "Problem":
@@ -120,7 +120,7 @@ class CoupledProblem(Problem):
     """For data that couple the cells."""
 
     # Away from the best field, the determinant is much further off than that of direct data.
-    laxity: ClassVar[float] = 0.1
+    tolerance_scale: ClassVar[float] = 0.1
     convex: ClassVar[bool] = False
 
     def remaining(self, t: Scalar, field: Field, action: Scalar) -> Scalar:

@@ -170,7 +170,7 @@ def gaussian_step(
     if problem.convex:
         root = jnp.exp(problem.likelihood.log_curvature(field.values) / 2)
         noise = jax.random.normal(keys[2], field.amplitudes.shape)
-        noise = Field(root * jax.random.normal(keys[1], root.shape), hessian.shake(noise))
+        noise = Field(root * jax.random.normal(keys[1], root.shape), hessian.prior_noise(noise))
         return implicit.solve(solver, factor, hessian, noise)
     z = jax.random.normal(keys[1], jax.eval_shape(solver.root_transpose, factor, field).shape)
     return implicit.perturbation(solver, factor, hessian, lax.stop_gradient(solver).root(factor, z))

@@ -24,7 +24,7 @@ class Place(NamedTuple):
     log_unit: Array  # ln dx/d(base)
 
 
-class Ruler:
+class AxisMap:
     """An axis whose ends are worked out once. Without that, warps are most of what is compiled."""
 
     def __init__(self, axis: Axis, warped: Bool[Array, ""] | bool = False):

@@ -16,9 +16,9 @@ from .chain import ChainSums, chain_sums
 from .frame import Chart, Frame
 from .grid import Axis
 from .layout import Layout
-from .lines import Across
+from .lines import LineAxes
 from .outside import Outside, outside_of
-from .parting import Discrete, Marks, any_marked, take_out
+from .parting import Discrete, RemovalsByAxis, any_marked, take_out
 from .ranks import thinned
 from .screening import Extent, Samples, Screened
 
@@ -37,7 +37,7 @@ class Cells(NamedTuple):
         return points if self.frame is None else Chart(self.frame).located(points)
 
 
-class Source(abc.ABC):
+class RowReader(abc.ABC):
     samples: Samples  # the arguments, with some or all of the rows
     code: Int[Array, ""]
     extent: Extent  # of the rows that count
@@ -47,14 +47,14 @@ class Source(abc.ABC):
         """Up to so many rows, from all over."""
 
     @abc.abstractmethod
-    def without(self, marks: Marks) -> tuple["Source", Discrete | None, Marks]:
+    def without(self, marks: RemovalsByAxis) -> tuple["RowReader", Discrete | None, RemovalsByAxis]:
         """The field's rows, or all if it has none, what was taken, and the marks that took it."""
 
     @abc.abstractmethod
     def binned(self, cells: Cells) -> Float[Array, "*grid"]: ...
 
     @abc.abstractmethod
-    def on_lines(self, both: list[Across]) -> list[Float[Array, "slots+1 cells"]]: ...
+    def on_lines(self, both: list[LineAxes]) -> list[Float[Array, "slots+1 cells"]]: ...
 
     @abc.abstractmethod
     def chain_sums(self, axes: tuple[Axis, ...], counts: Array) -> ChainSums: ...
@@ -64,7 +64,7 @@ class Source(abc.ABC):
 
 
 @pytree
-class AtOnce(Source):
+class AtOnce(RowReader):
     """All rows in one array."""
 
     samples: Samples
@@ -76,12 +76,12 @@ class AtOnce(Source):
     def thinned(self, most: int) -> Screened:
         return self.data.only(thinned(len(self.data.points), self.samples.rows, most))
 
-    def without(self, marks: Marks) -> tuple[Source, Discrete, Marks]:
+    def without(self, marks: RemovalsByAxis) -> tuple[RowReader, Discrete, RemovalsByAxis]:
         rest, extent, discrete = take_out(marks, self.data)
         return AtOnce(self.samples, self.code, extent, rest, self.binning), discrete, marks
 
-    def on_lines(self, both: list[Across]) -> list[Array]:
-        def count(across: Across, points: Array) -> Array:
+    def on_lines(self, both: list[LineAxes]) -> list[Array]:
+        def count(across: LineAxes, points: Array) -> Array:
             return across.spread(across.tally(points, self.data.mass, self.binning))
 
         points = self.data.within(self.extent)

@@ -22,7 +22,7 @@ def _are_default() -> bool:
     )
 
 
-def own_rules(function: Callable[P, R]) -> Callable[P, R]:
+def with_default_checks(function: Callable[P, R]) -> Callable[P, R]:
     """Run `function` under JAX's default checks.
 
     Derivative and batching rules need this too, since JAX calls them after the fit has returned.

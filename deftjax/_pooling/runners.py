@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._jax import distribute, for_cpu, is_cpu, own_rules, take, zeros_from
+from .._jax import distribute, for_cpu, is_cpu, take, with_default_checks, zeros_from
 from .._runtime import one_blas_thread
 from .rounds import Step
 
@@ -85,7 +85,9 @@ def _over(mesh: Mesh, step: Step) -> Step:
         return own, lax.psum(sums, "datasets")
 
     specs: Any = {"in_specs": (_WHOLE, _SPLIT), "out_specs": (_SPLIT, _WHOLE)}
-    mapped = own_rules(jax.jit(jax.shard_map(shared_out, mesh=mesh, check_vma=False, **specs)))
+    mapped = with_default_checks(
+        jax.jit(jax.shard_map(shared_out, mesh=mesh, check_vma=False, **specs))
+    )
 
     def run(shared: Any, *chunk: Any) -> tuple[Any, Any]:
         with for_cpu(is_cpu(mesh.devices[0])), one_blas_thread():

@@ -11,7 +11,7 @@ from ..._models.clusters import Boxed, Gaussians
 from .protocol import Component, Nodes, until_inside
 
 
-class Bells(Component):
+class ClusterDensity(Component):
     def __init__(self, boxed: Boxed):
         self.boxed = boxed
 
@@ -44,5 +44,5 @@ class Bells(Component):
 
         return self.boxed.to_data(base(until_inside(propose, is_inside, for_places)))
 
-    def project(self, keep: Sequence[int]) -> "Bells":
-        return Bells(self.boxed.project(keep))
+    def project(self, keep: Sequence[int]) -> "ClusterDensity":
+        return ClusterDensity(self.boxed.project(keep))
