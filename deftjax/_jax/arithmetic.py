@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from .checks import with_default_checks
@@ -18,39 +16,27 @@ from .tree import Scalar
 product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
+@jax.custom_jvp
 def ratio(x: Array, y: Array) -> Array:
     """x / y. Its derivatives form no power of y, which might not fit float32."""
-    return _ratio.bind(*((x, y) if jnp.shape(x) == jnp.shape(y) else jnp.broadcast_arrays(x, y)))
+    return x / y
+
+
+@functools.partial(jax.jit, inline=True)
+def _over(tangent: Array, y: Array) -> Array:
+    """The same as the solution of y z = tangent. Reverse mode would forget a rule of our own."""
+    tangent, y = jnp.broadcast_arrays(tangent, y)
+    return lax.custom_linear_solve(lambda z: y * z, tangent, lambda _, b: b / y, symmetric=True)
 
 
 # d(x/y) = (dx − (x/y) dy)/y.
+@functools.partial(ratio.defjvp, symbolic_zeros=True)
+@with_default_checks
 def _ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (x, y), (dx, dy) = primals, tangents
-    value = ratio(x, y)
-    if not isinstance(dy, ad.Zero):
-        pull = lax.mul(value, dy)
-        dx = lax.neg(pull) if isinstance(dx, ad.Zero) else lax.sub(dx, pull)
-    return value, ratio(dx, y)
-
-
-def _ratio_batch(args: Any, axes: Any) -> tuple[Array, int]:
-    like, axis = next(pair for pair in zip(args, axes) if pair[1] is not None)
-    others = [a for a in range(like.ndim) if a != axis]
-    x, y = (
-        lax.broadcast_in_dim(x, like.shape, others) if a is None else jnp.moveaxis(x, a, axis)
-        for x, a in zip(args, axes)
-    )
-    return ratio(x, y), axis
-
-
-# A primitive, because the derivative of a `scan` forgets a `custom_jvp` inside it.
-_ratio = Primitive("deftjax_ratio")
-_ratio.def_impl(lax.div)
-_ratio.def_effectful_abstract_eval(lax.div_p.abstract_eval)
-ad.primitive_jvps[_ratio] = _ratio_jvp
-ad.primitive_transposes[_ratio] = lambda ct, _, y: [ratio(ad.instantiate_zeros(ct), y), None]
-batching.primitive_batchers[_ratio] = _ratio_batch
-mlir.register_lowering(_ratio, mlir.lower_fun(lax.div, multiple_results=False))
+    value, (dx, dy) = ratio(*primals), tangents
+    if not isinstance(dy, SymbolicZero):
+        dx = -(value * dy) if isinstance(dx, SymbolicZero) else dx - value * dy
+    return value, _over(dx, primals[1])
 
 
 @jax.custom_jvp
@@ -63,7 +49,7 @@ def steady_log(x: Array) -> Array:
 @with_default_checks
 def _steady_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (x,), (dx,) = primals, tangents
-    return steady_log(x), ratio(dx, x)
+    return steady_log(x), _over(dx, x)
 
 
 @jax.custom_jvp

@@ -101,14 +101,14 @@ def test_data_on_the_device_stay_there(reads, r, dim):
 def test_batched_factors_are_those_made_in_turn(r):
     a = r.normal(size=(3, 7, 4)).astype("f")
     square = a.swapaxes(1, 2) @ a
-    for primitive, args, options in [
-        (dense._factor, [square], {}),
-        (dense._rotate, [a, np.triu(square)], {}),
-        (dense._solve, [square, a[:, :4]], {"transposed": True}),
+    for function, args in [
+        (dense.cholesky, [square]),
+        (dense.qr, [a, np.triu(square)]),
+        (lambda lower, b: dense.solve_lower(lower, b, transposed=True), [square, a[:, :4]]),
     ]:
-        in_turn = jax.jit(lambda *args, p=primitive, o=options: p.bind(*args, **o))(*args)
-        for ours, theirs in zip(primitive.impl(*args, **options), in_turn, strict=True):
-            np.testing.assert_allclose(ours, theirs, atol=1e-5)
+        with for_cpu(False):
+            at_once = jax.jit(jax.vmap(function))(*args)
+        np.testing.assert_allclose(at_once, jax.jit(jax.vmap(function))(*args), atol=1e-5)
 
 
 class Counted:

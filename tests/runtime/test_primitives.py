@@ -10,7 +10,6 @@ import pytest
 from jax import lax
 from jax.extend.core import jaxprs_in_params
 
-from deftjax._jax import ratio
 from deftjax._runtime import dispatch, kernel
 from deftjax._runtime.host import Program, Unsupported, elementwise, program
 
@@ -66,7 +65,6 @@ CASES = {
         for name, kinds in REDUCTIONS.items()
     },
     "clamp": (lax.clamp, "fff iii"),
-    "deftjax_ratio": (ratio, "ff"),
     "not": (lax.bitwise_not, "b i"),
     "lgamma": (lambda x: lax.lgamma(abs(x) + 3), "n"),
     "nextafter": (lax.nextafter, "nf"),
@@ -119,7 +117,7 @@ CASES = {
 }
 # Control flow, calls and the dense factors, which `test_program.py` covers, and mere markers.
 ELSEWHERE = {"cond", "while", "scan", "platform_index", "call_hi_primitive", "empty", "empty2"}
-ELSEWHERE |= {"deftjax_cholesky", "deftjax_qr", "deftjax_solve", "nonbatchable", "select_if_vmap"}
+ELSEWHERE |= {"custom_linear_solve", "nonbatchable", "select_if_vmap"}
 # What stands for a primitive that jax 0.10.0 lacks.
 OLDER_FORMS = {} if hasattr(lax, "stack") else {"stack": "concatenate", "unstack": "split"}
 

@@ -184,7 +184,6 @@ RULES: dict[str, Callable[..., Any]] = {
     "erfc": _special("erfc"),
     "lgamma": _special("gammaln"),
     "div": _divide,
-    "deftjax_ratio": _divide,
     "integer_pow": _integer_power,
     "round": _round,
     "convert_element_type": _convert,

@@ -1,4 +1,4 @@
-"""The core's dense primitives on NumPy arrays. Each returns a list, and NaN where XLA would."""
+"""The core's dense factors and solves on NumPy arrays, with NaN where XLA would give it."""
 
 import functools
 from collections.abc import Callable
@@ -18,35 +18,27 @@ def _routine(name: str, dtype: np.dtype) -> Any:
     return getattr(blas, name, None) or getattr(lapack, name)
 
 
-def _each(function: Callable[..., list]) -> Callable[..., list]:
-    """For matrices with any leading axes."""
-
-    @functools.wraps(function)
-    def call(*args: Any) -> list[np.ndarray]:
-        if args[0].ndim == 2:
-            return function(*args)
-        members = ([x[i] if np.ndim(x) else x for x in args] for i in range(len(args[0])))
-        return [np.stack(parts) for parts in zip(*(call(*one) for one in members))]
-
-    return call
-
-
-@_each
-def cholesky(a: np.ndarray) -> list[np.ndarray]:
+def _cholesky(a: np.ndarray) -> np.ndarray:
     lower, failed = _routine("potrf", a.dtype)(a, lower=True)
-    return [np.full_like(a, np.nan) if failed else lower]
+    return np.full_like(a, np.nan) if failed else lower
 
 
-@_each
-def qr(rows: np.ndarray, upper: np.ndarray) -> list[np.ndarray]:
-    return [_routine("tpqrt", rows.dtype)(0, min(len(upper), _PANEL), upper, rows)[0]]
+def _qr(rows: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    return _routine("tpqrt", rows.dtype)(0, min(len(upper), _PANEL), upper, rows)[0]
 
 
-@_each
-def solve_lower(a: np.ndarray, b: np.ndarray, transposed: bool) -> list[np.ndarray]:
+def _solve_lower(a: np.ndarray, b: np.ndarray, transposed: bool = False) -> np.ndarray:
     # A matrix that is stored by rows is its own transpose stored by columns.
     lower = a.flags.f_contiguous
     a, transposed = (a, transposed) if lower else (a.T, not transposed)
     if b.shape[1] == 1:
-        return [_routine("trsv", a.dtype)(a, b[:, 0], lower=lower, trans=transposed)[:, None]]
-    return [_routine("trsm", a.dtype)(1, a, b, lower=lower, trans_a=transposed)]
+        return _routine("trsv", a.dtype)(a, b[:, 0], lower=lower, trans=transposed)[:, None]
+    return _routine("trsm", a.dtype)(1, a, b, lower=lower, trans_a=transposed)
+
+
+BY_NAME: dict[Any, Callable[..., np.ndarray]] = {
+    "_lower_factor": _cholesky,
+    "_upper_factor": _qr,
+    "_substitute_down": _solve_lower,
+    "_substitute_up": functools.partial(_solve_lower, transposed=True),
+}

@@ -28,16 +28,6 @@ _SEARCHES = {"count_below": "left", "count_up_to": "right"}
 _UNROLLED = 2
 
 
-def _by_lapack(function: Callable[..., Sequence[Any]]) -> Callable[..., Any]:
-    """The rule for one of the core's primitives. `function` takes operands, then options."""
-
-    def rule(w: Writer, eqn: Any, *args: Any) -> Any:
-        whole = w.call((), function, *args, *eqn.params.values())
-        return w.parts([var.aval.shape for var in eqn.outvars], whole)
-
-    return rule
-
-
 def _constant(value: Any, aval: Any) -> Any:
     return np.asarray(value, aval.dtype)[()]
 
@@ -51,6 +41,10 @@ def _call(w: Writer, eqn: Any, args: list[Any]) -> list[Any]:
     shapes = [var.aval.shape for var in (*eqn.invars, *eqn.outvars)]
     if side and len(shapes) == 3 and len(shapes[0]) == 1 and shapes[1] == shapes[2]:
         return [w.call(args[1].shape, _search, w.spread(args[0], shapes[0]), args[1], side)]
+    if routine := lapack.BY_NAME.get(eqn.params.get("name")):
+        if len(shapes[-1]) != 2:
+            raise Unsupported("a batch of matrices at once")
+        return [w.call(shapes[-1], routine, *map(w.spread, args, shapes))]
     return _inline(w, called, args)
 
 
@@ -174,6 +168,13 @@ def _scan(w: Writer, eqn: Any, *args: Any) -> Any:
     return _results(w, eqn, _sweep, body, turns, fixed, carried, likes, *args)
 
 
+def _linear_solve(w: Writer, eqn: Any, *args: Any) -> Any:
+    lengths = eqn.params["const_lengths"]
+    start = lengths.matvec + lengths.vecmat
+    own = args[start : start + lengths.solve]
+    return _inline(w, eqn.params["jaxprs"].solve, [*own, *args[sum(lengths) :]])
+
+
 def _platform(w: Writer, eqn: Any) -> Any:
     choices = enumerate(eqn.params["platforms"])
     return np.int32(next(i for i, names in choices if names is None or "cpu" in names))
@@ -187,9 +188,7 @@ def _expand(w: Writer, eqn: Any, *args: Any) -> Any:
 
 
 _RULES |= {
-    "deftjax_cholesky": _by_lapack(lapack.cholesky),
-    "deftjax_qr": _by_lapack(lapack.qr),
-    "deftjax_solve": _by_lapack(lapack.solve_lower),
+    "custom_linear_solve": _linear_solve,
     "cond": _cond,
     "while": _while,
     "scan": _scan,

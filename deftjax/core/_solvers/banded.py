@@ -248,11 +248,6 @@ def _by_sweep(solver: Banded, hessian: Field) -> Float[Array, ""]:
 _variances = deferred(jax.grad(_by_sweep, 1))
 
 
-@deferred
-def _variances_along(solver: Banded, hessian: Field, change: Field) -> tuple[Field, Field]:
-    return jax.jvp(lambda h: _variances(solver, h), (hessian,), (change,))
-
-
 @jax.custom_jvp
 def _log_det(solver: Banded, factor: Factor) -> Float[Array, ""]:
     return solver.determinant(factor)
@@ -265,18 +260,19 @@ def _log_det_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _log_det(*primals), _variances(solver, factor.hessian).dot(tangents[1].hessian)
 
 
-@jax.custom_jvp
-@deferred
-def _growth(solver: Banded, hessian: Field, change: Field) -> Float[Array, ""]:
+def _along(solver: Banded, hessian: Field, change: Field) -> Float[Array, ""]:
     return jax.jvp(lambda h: _by_sweep(solver, h), (hessian,), (change,))[1]
 
 
-# The growth is variances·change. The variances are a gradient, so their Jacobian is symmetric, and
-# their derivative along `change` is the growth's gradient in H.
+_growth = jax.custom_jvp(deferred(_along))
+_growth_gradient = deferred(jax.grad(_along, (1, 2)))
+
+
+# Its gradient in `change` is the variances, so that the growth itself is variances·change.
 @_growth.defjvp
 @with_default_checks
 def _growth_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    variances, moved = _variances_along(*primals)
+    moved, variances = _growth_gradient(*primals)
     return variances.dot(primals[2]), moved.dot(tangents[1]) + variances.dot(tangents[2])
 
 

@@ -12,11 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
-from ..._jax import is_spread, product, with_default_checks
+from ..._jax import by_platform, is_spread, product, with_default_checks
 
 Square = Float[Array, "n n"]
 
@@ -28,86 +27,68 @@ def contract(x: Array, matrix: np.ndarray) -> Array:
     )
 
 
-def _primitive(name: str, native: Callable[..., Any], shapes: Callable[..., Any]) -> Primitive:
-    """`native`, on matrices with any leading axes. It gets no derivative here."""
-    primitive, native = Primitive(f"deftjax_{name}"), with_default_checks(native)
-    primitive.multiple_results = True
+def _in_turn(native: Callable[..., Array], columns: bool = False) -> Callable[..., Array]:
+    """`native`, with a rule for `vmap`. A batch of its second argument may be further `columns`."""
+    native = jax.jit(with_default_checks(native))
+    mapped = custom_vmap(native)
 
+    @mapped.def_vmap
     @with_default_checks
-    def in_turn(*args: Array, **options: Any) -> Any:
-        if args[0].ndim == 2:
-            return native(*args, **options)
-        return lax.map(lambda one: in_turn(*one, **options), args)
+    def rule(_: int, batched: list[bool], *args: Array) -> tuple[Array, bool]:
+        at_once = jax.vmap(native, [0 if one else None for one in batched])
 
-    def batch(args: Any, axes: Any, **options: Any) -> tuple[Any, list[int]]:
+        def one_by_one(*args: Array) -> Array:
+            members = {i: x for i, x in enumerate(args) if batched[i]}
+            return lax.map(lambda own: mapped(*map(own.get, range(len(args)), args)), members)
+
         if is_spread(args):
-            results = jax.vmap(functools.partial(native, **options), tuple(axes))(*args)
-            return results, [0] * len(results)
-        if axes[0] is None and name == "solve":
-            # Many right-hand sides for one matrix are further columns.
-            many = jnp.moveaxis(args[1], axes[1], -1)
-            (solved,) = primitive.bind(args[0], many.reshape(*many.shape[:-2], -1), **options)
-            return [solved.reshape(many.shape)], [many.ndim - 1]
-        size = next(x.shape[a] for x, a in zip(args, axes) if a is not None)
-        pairs = zip(args, axes)
-        args = [lax.broadcast(x, (size,)) if a is None else jnp.moveaxis(x, a, 0) for x, a in pairs]
-        results = primitive.bind(*args, **options)
-        return results, [0] * len(results)
+            return at_once(*args), True
+        if columns and not batched[0]:
+            many = jnp.moveaxis(args[1], 0, -1)
+            solved = mapped(args[0], many.reshape(len(many), -1))
+            return jnp.moveaxis(solved.reshape(many.shape), -1, 0), True
+        return by_platform(one_by_one, at_once, *args), True
 
-    primitive.def_impl(native)
-    primitive.def_abstract_eval(lambda *args, **_: shapes(*args))
-    batching.primitive_batchers[primitive] = batch
-    mlir.register_lowering(primitive, mlir.lower_fun(native, multiple_results=True))
-    mlir.register_lowering(primitive, mlir.lower_fun(in_turn, multiple_results=True), "cpu")
-    return primitive
+    return mapped
 
 
-_factor = _primitive(
-    "cholesky", lambda a: [lax.linalg.cholesky(a, symmetrize_input=False)], lambda a: [a]
-)
-_rotate = _primitive(
-    "qr", lambda a, b: [jnp.linalg.qr(jnp.concatenate([a, b], -2), mode="r")], lambda a, b: [b]
-)
-_solve = _primitive(
-    "solve",
-    lambda a, b, transposed: [
-        lax.linalg.triangular_solve(a, b, left_side=True, lower=True, transpose_a=transposed)
-    ],
-    lambda a, b: [b],
-)
+# An eager call knows these four by name, and leaves them to SciPy.
+@_in_turn
+def _lower_factor(a: Square) -> Square:
+    return lax.linalg.cholesky(a, symmetrize_input=False)
 
 
-# dx = L⁻¹ (db − dL x)
-@with_default_checks
-def _solve_jvp(primals: Any, tangents: Any, *, transposed: bool) -> tuple[list[Array], list[Array]]:
-    (lower, _), (moved, push) = primals, tangents
-    (x,) = _solve.bind(*primals, transposed=transposed)
-    push = None if isinstance(push, ad.Zero) else push
-    if not isinstance(moved, ad.Zero):
-        moved = jnp.tril(moved)
-        pull = product(jnp.swapaxes(moved, -1, -2) if transposed else moved, x)
-        push = -pull if push is None else push - pull
-    return [x], _solve.bind(lower, push, transposed=transposed)
+@_in_turn
+def _upper_factor(rows: Float[Array, "rows n"], upper: Square) -> Square:
+    return jnp.linalg.qr(jnp.concatenate([rows, upper]), mode="r")
 
 
-def _solve_transpose(cotangents: Any, lower: Array, _: Any, *, transposed: bool) -> list[Any]:
-    push = ad.instantiate_zeros(cotangents[0])
-    return [None, *_solve.bind(lower, push, transposed=not transposed)]
+@functools.partial(_in_turn, columns=True)
+def _substitute_down(lower: Square, b: Float[Array, "n k"]) -> Array:
+    return lax.linalg.triangular_solve(lower, b, left_side=True, lower=True)
 
 
-ad.primitive_jvps[_solve] = _solve_jvp
-ad.primitive_transposes[_solve] = _solve_transpose
+@functools.partial(_in_turn, columns=True)
+def _substitute_up(lower: Square, b: Float[Array, "n k"]) -> Array:
+    return lax.linalg.triangular_solve(lower, b, left_side=True, lower=True, transpose_a=True)
 
 
+@functools.partial(jax.jit, static_argnames="transposed", inline=True)
 def solve_lower(lower: Square, b: Float[Array, " n *k"], transposed: bool = False) -> Array:
-    """L⁻¹ b, or L⁻ᵀ b."""
-    return _solve.bind(lower, b.reshape(len(b), -1), transposed=transposed)[0].reshape(b.shape)
+    """L⁻¹ b, or L⁻ᵀ b. A tangent of L must be triangular too."""
+
+    def apply(x: Array) -> Array:
+        return product(lower.T if transposed else lower, x)
+
+    solves = (lambda _, x: _substitute_down(lower, x)), (lambda _, x: _substitute_up(lower, x))
+    solves = solves[::-1] if transposed else solves
+    return lax.custom_linear_solve(apply, b.reshape(len(b), -1), *solves).reshape(b.shape)
 
 
 @jax.custom_jvp
 def cholesky(a: Square) -> Square:
     """The lower factor."""
-    return _factor.bind(a)[0]
+    return _lower_factor(a)
 
 
 # L⁻¹ dA L⁻ᵀ is the sum of L⁻¹ dL, which is lower triangular, and its transpose.
@@ -132,5 +113,5 @@ def solve_factored(lower: Square, b: Float[Array, " n *k"]) -> Array:
 
 def qr(rows: Float[Array, "rows n"], upper: Square) -> Square:
     """The upper factor of both, stacked, with a positive diagonal and no derivative."""
-    (upper,) = _rotate.bind(rows, upper)
+    upper = _upper_factor(rows, upper)
     return upper * jnp.sign(upper.ravel()[:: len(upper) + 1])[:, None]
