@@ -97,7 +97,8 @@ def cholesky(a: Square) -> Square:
 def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     lower = cholesky(*primals)
     both = solve_lower(lower, solve_lower(lower, tangents[0]).T).T
-    return lower, product(lower, (jnp.tril(both) + jnp.tril(both, -1)) / 2)
+    below = jnp.subtract(*(lax.broadcasted_iota(both.dtype, both.shape, a) for a in (0, 1)))
+    return lower, product(lower, both * ((jnp.sign(below) + 1) / 2))
 
 
 def steady_cholesky(gram: Square, diagonal: Any = 1) -> Square:
