@@ -12,15 +12,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._jax import Scalar, in_float32, product, total
-from ..core._solvers import solve_lower, steady_cholesky
+from ..core._solvers import steady_cholesky
+from ..core._theory import find_mode
 
 Cells = Float[Array, " cells"]
 Square = Float[Array, "features features"]
 White = Float[Array, " features"]
 
-_MAX_STEPS = 60
-# The shares of Newton's step that are tried.
-_SHARES = 0.25 ** np.arange(5)
 # The shares of a draw's step that are tried, and the nats by which it may be less likely than
 # its Gaussian says.
 _HELD, _LEEWAY = np.array([0, 0.25, 0.45, 0.7, 1]), 3.0
@@ -72,40 +70,39 @@ class Regression(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def _newton(labels: Labels, table: Array, widths: White, x: White) -> tuple[White, Square, Scalar]:
-    """The step, the factor of H, and the decrement."""
-    slope, curvature = labels.derivatives(product(table, widths * x))
-    lower = factor(product(table.T * curvature, table), widths)
-    half = solve_lower(lower, widths * product(slope, table) - x)
-    return solve_lower(lower, half, transposed=True), lower, total(half * half)
+class _Posterior(NamedTuple):
+    labels: Labels
+    table: Float[Array, "cells features"]
+    widths: White
 
+    @property
+    def num_samples(self) -> Scalar:
+        return total(self.labels.both)
 
-def _height(labels: Labels, table: Array, widths: White, x: White) -> Scalar:
-    return labels.gain(product(table, widths * x)) - total(x * x) / 2
+    def field(self, z: White) -> Cells:
+        return product(self.table, self.widths * z)
+
+    def height(self, z: White) -> Scalar:
+        return self.labels.gain(self.field(z)) - total(z * z) / 2
+
+    def slope(self, z: White) -> White:
+        return self.widths * product(self.labels.derivatives(self.field(z))[0], self.table) - z
+
+    def factor(self, z: White) -> Square:
+        _, curvature = self.labels.derivatives(self.field(z))
+        return factor(product(self.table.T * curvature, self.table), self.widths)
+
+    def gains(self, z: White, step: White, shares: Float[Array, " k"]) -> Float[Array, " k"]:
+        return jax.vmap(self.height)(z + shares[:, None] * step)
 
 
 def regress(labels: Labels, table: Float[Array, "cells features"], widths: White) -> Regression:
-    """The search runs on constants. One last step of Newton's gives the exact derivative."""
-    fixed, tolerance = (
-        lax.stop_gradient((labels, table, widths)),
-        1e-3 if in_float32(table) else 1e-12,
-    )
-
-    def climb(state: tuple[White, Scalar, Array]) -> tuple[White, Scalar, Array]:
-        step, _, decrement = _newton(*fixed, state[0])
-        tries = state[0] + _SHARES.astype(step.dtype)[:, None] * step
-        heights = jax.vmap(lambda x: _height(*fixed, x))(tries)
-        # Near the top, rounding would decide between them.
-        return tries[jnp.where(decrement < 0.1, 0, jnp.argmax(heights))], decrement, state[2] + 1
-
-    start = jnp.zeros_like(fixed[2]), jnp.asarray(jnp.inf, table.dtype), jnp.int32(0)
-    x, decrement, _ = lax.while_loop(
-        lambda s: (s[1] > tolerance) & (s[2] < _MAX_STEPS), climb, start
-    )
-    x += _newton(labels, table, widths, x)[0]
-    lower = _newton(labels, table, widths, x)[1]
-    evidence = _height(labels, table, widths, x) - log_det(lower) / 2
-    return Regression(x, lower, evidence, decrement < 0.1)
+    posterior = _Posterior(labels, table, widths)
+    # A decrement that rounding lets it reach.
+    least, per_sample = (1e-5, 1e-11) if in_float32(table) else (1e-18, 1e-26)
+    tolerance = least + per_sample * posterior.num_samples
+    best, lower, decrement = find_mode(posterior, jnp.zeros_like(widths), tolerance)
+    return Regression(best, lower, posterior.height(best) - log_det(lower) / 2, decrement < 0.1)
 
 
 def held_back(labels: Labels, table: Array, mode: White, step: White) -> White:

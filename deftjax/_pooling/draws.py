@@ -1,6 +1,7 @@
 """A member's posterior: its mean, and draws from it."""
 
 import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,16 +9,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._jax import Scalar, if_needed, product
+from .._jax import Scalar, if_needed, product, select
 from ..core._solvers import solve_lower
+from ..core._theory import by_chains
 from .borrowed import Borrowed
 from .member import Cells, Laplace, Member
-from .modes import Basis, Vector
+from .modes import Basis, Square, Vector
 
 Many = Float[Array, "n cells"]
 
-# Each draw is the end of its own chain of so many of Hamilton's paths, of so many steps.
-_PATHS, _LEAPS = 10, 4
 # With fewer rows than this, the estimate leans to the mean.
 _FEW = 12
 
@@ -86,60 +86,75 @@ def estimate(
     return if_needed(wanted & (weight > 0), with_mean, lambda: (mode, rows))
 
 
-def draw_laplace(counts: Cells, basis: Basis, prior: Borrowed, key: PRNGKeyArray, n: int) -> Many:
+def draw_laplace(
+    counts: Cells, basis: Basis, prior: Borrowed, key: PRNGKeyArray, n: int
+) -> tuple[Many, Scalar]:
     """The two cases share their noise and are averaged, so nothing jumps."""
     noise = jax.random.normal(key, (n, basis.size), counts.dtype)
-    return _blend(prior.share, _each(*prior.settled(counts, basis), noise))
+    drawn = _blend(prior.share, _each(*prior.settled(counts, basis), noise))
+    return drawn, jnp.asarray(n, noise.dtype)
 
 
-def _chain(member: Member, found: Laplace, key: PRNGKeyArray) -> Cells:
-    """Hamilton's motion is exact for Laplace's Gaussian, and is kicked by what that leaves out."""
+class _Whitened(NamedTuple):
+    """A member's posterior in the white noise of Laplace's Gaussian: a ladder of one rung."""
+
+    member: Member
+    mode: Vector
+    log_mass: Cells  # at the mode
+    inverse: Square  # of the factor of H
+    table: Float[Array, "cells modes"]  # from the noise to the change in ln Q
+
+    @property
+    def log_weight(self) -> np.ndarray:
+        return np.zeros(1, self.mode.dtype)
+
+    @property
+    def white_shape(self) -> tuple[int, ...]:
+        return self.mode.shape
+
+    @property
+    def batches_well(self) -> bool:
+        return True
+
+    def at(self, _: Any) -> "_Whitened":
+        return self
+
+    def _excess(self, y: Vector) -> Scalar:
+        step, change = product(y, self.inverse), product(self.table, y)
+        return -self.member.gain(self.mode, self.log_mass, step, change) - jnp.sum(y * y) / 2
+
+    def energy(self, y: Vector) -> tuple[Scalar, Vector]:
+        return jax.value_and_grad(self._excess)(y)
+
+    def report(self, y: Vector) -> tuple[Cells, Scalar]:
+        """The log masses. There is no length scale."""
+        return jax.nn.log_softmax(self.log_mass + product(self.table, y)), jnp.zeros((), y.dtype)
+
+
+def _whitened(member: Member, found: Laplace) -> _Whitened:
     inverse = solve_lower(found.lower, jnp.eye(len(found.z), dtype=found.z.dtype))
-    log_mass, table = member.log_mass(found.z), product(member.table, inverse.T)
-
-    @jax.value_and_grad
-    def rest(y: Vector) -> Scalar:
-        return (
-            -member.gain(found.z, log_mass, product(y, inverse), product(table, y))
-            - jnp.sum(y * y) / 2
-        )
-
-    def path(y: Vector, key: PRNGKeyArray) -> tuple[Vector, None]:
-        first, second = jax.random.split(key)
-        push, (u, chance) = (
-            jax.random.normal(first, y.shape, y.dtype),
-            jax.random.uniform(second, (2,), y.dtype),
-        )
-        angle, (before, force) = 0.08 + 0.4 * u, rest(y)
-
-        def leap(_: int, state: tuple) -> tuple:
-            x, p = state[0], state[1] - angle / 2 * state[3]
-            x, p = x * jnp.cos(angle) + p * jnp.sin(angle), p * jnp.cos(angle) - x * jnp.sin(angle)
-            value, force = rest(x)
-            return x, p - angle / 2 * force, value, force
-
-        x, p, after, _ = lax.fori_loop(0, _LEAPS, leap, (y, push, before, force))
-        rise = after - before + jnp.sum(x * x + p * p - y * y - push * push) / 2
-        return jnp.where(jnp.log(chance) < -rise, x, y), None
-
-    keys = jax.random.split(key, _PATHS + 1)
-    noise = jax.random.normal(keys[0], found.z.shape, found.z.dtype)
-    y = lax.scan(path, _shortened(member, found, noise)[0] * noise, keys[1:])[0]
-    return jax.nn.log_softmax(log_mass + product(table, y))
+    table = product(member.table, inverse.T)
+    return _Whitened(member, found.z, member.log_mass(found.z), inverse, table)
 
 
-def draw_exactly(counts: Cells, basis: Basis, prior: Borrowed, key: PRNGKeyArray, n: int) -> Many:
-    keys = jax.random.split(key, n + 1)
+def draw_exactly(
+    counts: Cells, basis: Basis, prior: Borrowed, key: PRNGKeyArray, n: int
+) -> tuple[Many, Scalar]:
+    """The log masses, and how many independent draws they are worth."""
+    keys = jax.random.split(key, 3)
     alike = jax.random.uniform(keys[0], (n,), counts.dtype) < prior.share
 
-    def case(drawn: Many, inputs: tuple) -> tuple[Many, None]:
-        member, found, chosen = inputs
+    def case(old: tuple[Many, Scalar], inputs: tuple) -> tuple[tuple[Many, Scalar], None]:
+        member, found, chosen, key = inputs
 
-        def run() -> Many:
-            own = jax.vmap(_chain, (None, None, 0))(member, found, keys[1:])
-            return jnp.where(chosen[:, None], own, drawn)
+        def run() -> tuple[Many, Scalar]:
+            others = (~chosen).astype(counts.dtype)
+            own, _, worth = by_chains(_whitened(member, found), key, n, _Whitened.report, others)
+            new = jnp.where(chosen[:, None], own, old[0]), old[1] + (worth - n)
+            return select(jnp.any(chosen), new, old)
 
-        return if_needed(jnp.any(chosen), run, lambda: drawn), None
+        return if_needed(jnp.any(chosen), run, lambda: old), None
 
-    cases = *prior.settled(counts, basis), jnp.stack([alike, ~alike])
-    return lax.scan(case, jnp.zeros((n, len(counts)), counts.dtype), cases)[0]
+    cases = *prior.settled(counts, basis), jnp.stack([alike, ~alike]), keys[1:]
+    none = jnp.zeros((n, len(counts)), counts.dtype), jnp.asarray(n, counts.dtype)
+    return lax.scan(case, none, cases)[0]

@@ -113,8 +113,8 @@ def draw_pooled(
 ) -> Draws:
     def one(pooled: Pooled, histogram: Histogram, lengths: Array, key: PRNGKeyArray) -> Draws:
         grid, draw = histogram.grid, draw_exactly if method == "exact" else draw_laplace
-        drawn = draw(histogram.counts.ravel(), pooled.modes, pooled.prior, key, n)
+        drawn, worth = draw(histogram.counts.ravel(), pooled.modes, pooled.prior, key, n)
         log_mass = jax.vmap(lambda x: to_log_mass(-x.reshape(grid.shape), grid, model))(drawn)
-        return Draws(log_mass, jax.lax.broadcast(lengths, (n,)), jnp.asarray(n, lengths.dtype))
+        return Draws(log_mass, jax.lax.broadcast(lengths, (n,)), worth)
 
     return map_batch(one, histogram.code.ndim)(pooled, histogram, lengths, keys)

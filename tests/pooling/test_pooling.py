@@ -85,6 +85,11 @@ def test_bands_hold_the_truth(fits):
     assert 0.83 < np.average((lower <= true) & (true <= upper), weights=true) < 0.97
 
 
+def test_draws_say_what_they_are_worth(fits):
+    worth = np.asarray(fits.posterior(0, n=100).effective_sample_size)
+    assert np.all((worth > 20) & (worth <= 100)) and np.median(worth) > 70 and worth.min() < 100
+
+
 def test_bands_hold_the_doubt_about_what_is_shared():
     """Identical members leave no other doubt. Their share below 0 is that of all the rows."""
     spread = pool(drawn([peaks(0.5)] * 40, 20))[0].posterior(0).cdf(0.0).std

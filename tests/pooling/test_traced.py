@@ -33,7 +33,7 @@ def test_one_members_mode_evidence_and_draws(x64, r):
         0 * widths, np.diag(widths), jnp.ones(()), jnp.ones(()), jnp.zeros((2, modes.size))
     )
     drawn = np.exp(
-        jax.jit(draw_exactly, static_argnums=4)(counts, modes, prior, jax.random.key(0), 4000)
+        jax.jit(draw_exactly, static_argnums=4)(counts, modes, prior, jax.random.key(0), 4000)[0]
     )
     mean = np.average(np.exp(before), 0, weights)
     np.testing.assert_allclose(drawn.mean(0), mean, rtol=0.08)

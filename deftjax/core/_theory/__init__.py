@@ -7,6 +7,7 @@ differentiates the result, and draws from the posterior. Everything is in cell u
 from . import implicit
 from .general import General, general
 from .likelihood import Counts, Likelihood
+from .mode import find_mode
 from .newton import Point, reach, stride, walk
 from .peak import Optimum, at_peak, at_time, follow, or_placeholder
 from .prior import (
@@ -51,6 +52,7 @@ __all__ = [
     "banded_problem",
     "by_chains",
     "draw_laplace",
+    "find_mode",
     "follow",
     "gaussian_step",
     "general",
