@@ -153,14 +153,21 @@ HARD = [
         (1, _turned(_student(8), 0, (2, 2))),
     ),
     _law(
+        "tilted arc",
+        True,
+        _turned(Conditional(stats.norm(), lambda x: 0.6 * x * x, lambda x: 0.15 + 0 * x), 35),
+    ),
+    _law(
         "thin Laplace",
         False,
         _turned(Conditional(stats.logistic(), noise=stats.laplace), -60, (1, 0.01)),
     ),
     _law(
-        "tilted arc",
+        "tilted step",
         False,
-        _turned(Conditional(stats.norm(), lambda x: 0.6 * x * x, lambda x: 0.15 + 0 * x), 35),
+        _turned(
+            Conditional(stats.norm(), lambda x: 2 * np.tanh(2 * x), lambda x: 0.25 + 0 * x), 65
+        ),
     ),
     _law("fan", False, Conditional(stats.gamma(3), lambda x: 2 * x, lambda x: 0.2 * np.abs(x))),
     _law(

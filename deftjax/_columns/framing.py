@@ -15,12 +15,13 @@ from ..core._binning import accumulate, split
 from ..core._modal import Search, fit_modes, parameters
 from ..core._solvers import basis_for
 from ..core._theory import Counts
+from .direction import best_directions
 from .frame import Chart, Frame
 from .grid import Axis
 from .ranks import best
 from .rows import LEAST_SIZE, Rows, left_out_rise, summary
 from .shear import Shear
-from .shearing import Way, fit_shear
+from .shearing import Way, fit_shear, scatter_of
 
 # The rows that stand for all as frames are compared.
 _ROWS = 1024
@@ -34,15 +35,20 @@ OPTIMISM = 1.25
 _CUT = 0.3
 
 
-def _ways(axes: tuple[Axis, ...], dtype: np.dtype) -> Way:
-    opened = [a for a, axis in enumerate(axes) if not axis.periodic]
-    ways: list[tuple] = [(False, False, opened[0], False, 0, 0)]
+def _ways(rows: Rows, axes: tuple[Axis, ...]) -> Way:
+    opened, dtype = [a for a, axis in enumerate(axes) if not axis.periodic], rows.mass.dtype
+    ways: list[tuple] = [(False, False, opened[0], False, 0)]
     for warped in (False, True)[: 1 + any(axis.warp != "none" for axis in axes)]:
-        ways.append((True, warped, opened[0], False, 0, _STRAIGHT + warped))
-        ways += [(True, warped, a, True, 0, _CURVED + warped) for a in opened]
-    ways += [(True, False, opened[0], True, lean, _LEANING) for lean in (1, -1)]
-    kinds = bool, bool, np.int32, bool, np.int32, dtype
-    return Way._make(jnp.asarray(np.array(x, kind)) for x, kind in zip(zip(*ways), kinds))
+        ways.append((True, warped, opened[0], False, _STRAIGHT + warped))
+        ways += [(True, warped, a, True, _CURVED + warped) for a in opened]
+    directions = jnp.zeros((len(ways), len(opened)), dtype)
+    if len(opened) > 1:
+        data, middle, root = scatter_of(rows, axes, jnp.array(False))
+        leaning = best_directions(data.points[np.array(opened)] - middle[:, None], rows.mass, root)
+        directions = jnp.vstack([directions, leaning])
+        ways += [(True, False, opened[0], True, _LEANING)] * len(leaning)
+    kinds = bool, bool, np.int32, bool, dtype
+    return Way._make([*(jnp.asarray(np.array(*x)) for x in zip(zip(*ways), kinds)), directions])
 
 
 def _score(rows: Rows, frame: Frame) -> Scalar:
@@ -72,11 +78,12 @@ def _score(rows: Rows, frame: Frame) -> Scalar:
 @kernel(host=always, blas=always)
 def choose_frame(rows: Rows, axes: tuple[Axis, ...], size: Scalar) -> Frame:
     """`size` counts all samples, of which `rows` may be only some."""
-    ways, few = _ways(axes, size.dtype), summary(rows, _ROWS) if rows.mass.size > _ROWS else rows
+    few = summary(rows, _ROWS) if rows.mass.size > _ROWS else rows
+    seen, outer = lax.stop_gradient((few, axes))
+    ways = _ways(seen, outer)
     shears, usable = jax.vmap(functools.partial(fit_shear, few, axes, size))(ways)
     warps = jnp.any(jnp.stack([(axis.scale > 0) | (axis.warp == "log") for axis in axes]))
     usable &= (warps | ~ways.warped) & (size >= LEAST_SIZE)
-    seen, outer = lax.stop_gradient((few, axes))
 
     def score(one: tuple[Shear, Array, Array]) -> Scalar:
         shear, warped, worthwhile = one

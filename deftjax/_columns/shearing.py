@@ -36,8 +36,8 @@ class Way(NamedTuple):
     warped: Bool[Array, ""]
     first: Int[Array, ""]
     curved: Bool[Array, ""]
-    lean: Int[Array, ""]  # ±1 for either diagonal, or 0
     price: Scalar  # in nats
+    direction: Float[Array, " open"]  # whitened, if the first axis leans along one; else zeros
 
 
 def _ends(values: Float[Array, "dim n"]) -> Float[Array, "2 dim"]:
@@ -54,26 +54,33 @@ def _inner(residuals: Float[Array, "dim n"], widths: Float[Array, "dim 1"], size
     return jnp.stack([centre, scale * widths[:, 0], start - margin, length + 2 * margin], axis=1)
 
 
+@jax.jit
+def scatter_of(rows: Rows, axes: tuple[Axis, ...], warped: Array) -> tuple[Rows, Array, Array]:
+    """The rows in base coordinates, and their centre and scatter's root along the open axes."""
+    data = in_base(rows, [AxisMap(axis, warped).at_x(x) for axis, x in zip(axes, rows.points)])
+    opened = np.array([not axis.periodic for axis in axes])
+    return data, *scatter(data._replace(points=data.points[opened]))
+
+
 def fit_shear(rows: Rows, axes: tuple[Axis, ...], size: Scalar, way: Way) -> tuple[Shear, Array]:
     """Also whether it can serve. Until the end, the axes are in the order that the way has them."""
     dim, dtype = len(axes), size.dtype
-    data = in_base(rows, [AxisMap(axis, way.warped).at_x(x) for axis, x in zip(axes, rows.points)])
+    data, middle, root = scatter_of(rows, axes, way.warped)
+    leans, lean = jnp.any(way.direction != 0), product(way.direction, triangular.inverse(root))
+    lean /= jnp.where(leans, lean[0], 1)
     opened = np.array([not axis.periodic for axis in axes])
     order, places = (
         lax.rem(jnp.arange(dim, dtype=jnp.int32) + x, np.int32(dim))
         for x in (way.first, dim - way.first)
     )
-    middle, root = scatter(data._replace(points=data.points[opened]))
     if not opened.all():
         spare = jnp.asarray(np.eye(dim)[:, opened], dtype)
-        middle = jnp.sum(spare * middle, axis=1)
+        middle, lean = (jnp.sum(spare * x, axis=1) for x in (middle, lean))
         root = product(product(spare, root), spare.T) + np.diag(~opened)
     v, blur, root, opened = pick((data.points - middle[:, None], data.blur, root, opened), order)
 
-    later, is_first = np.arange(dim) > 0, np.arange(dim) == 0
-    spreads = jnp.sqrt(jnp.sum(root * root, axis=1))
-    lean = way.lean * jnp.where(jnp.sum(root * root[0], axis=1) < 0, -1, 1) * (opened & later)
-    lean = is_first[:, None] * (lean * spreads[0] / spreads)
+    later = np.arange(dim) > 0
+    lean = pick(lean, order) * (~later[:, None] & later)
     v, root = (x + product(lean, x) for x in (v, root))
     root = triangular.of_rows(root)
     widths, spreads = jnp.diagonal(root)[:, None], jnp.sqrt(jnp.sum(root * root, axis=1))
@@ -93,8 +100,8 @@ def fit_shear(rows: Rows, axes: tuple[Axis, ...], size: Scalar, way: Way) -> tup
     cells = inner[:, 1:2] * inner[:, 3:] / np.array([max(axis.size for axis in axes)], dtype)
     coarse = math.sqrt(12) * (blur - FINEST) > cells * jnp.exp(log_scale)
     fine = jnp.sum(rows.mass * coarse, axis=1) < _COMBED * jnp.sum(rows.mass)
-    sheared = way.sheared & fine & opened & (widths[:, 0] > _NOISE) & (later | (way.lean != 0))
-    usable = ~way.sheared | jnp.any(sheared & later) & (sheared[0] | (way.lean == 0))
+    sheared = way.sheared & fine & opened & (widths[:, 0] > _NOISE) & (later | leans)
+    usable = ~way.sheared | jnp.any(sheared & later) & (sheared[0] | ~leans)
 
     units = jnp.hstack([widths, jnp.ones_like(widths)])
     tables = jnp.pad(curves.tables, ((1, 0), (0, 1), (0, 0), (0, 0))) * units[:, None, None]

@@ -17,7 +17,7 @@ MOST = {
     "like 1D": (2_780, 5_000),
     "default 1D": (7_500, 13_150),
     "like 2D": (1_940, 4_450),
-    "default 2D": (19_500, 42_000),
+    "default 2D": (20_100, 42_900),
 }
 # The oldest JAX traces the same programs into more operations.
 MOST_ON_0_10_0 = {
@@ -29,7 +29,7 @@ MOST_ON_0_10_0 = {
     "like 1D": (2_840, 5_720),
     "default 1D": (7_740, 13_900),
     "like 2D": (1_950, 5_190),
-    "default 2D": (19_500, 46_500),
+    "default 2D": (20_100, 47_600),
 }
 
 

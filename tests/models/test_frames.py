@@ -72,6 +72,24 @@ def test_a_curved_cloud_of_many_rows_is_followed_in_any_order(r, turned):
     assert distance(eager(r.permutation(x[:3000]), **PLANE).density, estimate.density) < 5e-3
 
 
+@pytest.mark.parametrize("degrees", [20, 60, 115])
+def test_a_bend_is_followed_in_any_direction(degrees):
+    # The truth is turned by 35° already.
+    cos, sin = np.cos(np.radians(degrees - 35)), np.sin(np.radians(degrees - 35))
+    turned = mapped(TRUTHS["tilted arc"], np.array([[cos, -sin], [sin, cos]]))
+    assert error(ours, turned) < 0.7 * error(peers.gaussian_mixture, turned)
+
+
+@pytest.mark.parametrize("seed", [1, 4])
+def test_the_cells_of_an_oblique_bend_in_3d_agree_with_its_density(seed, r):
+    x = r.normal(size=(1000, 3))
+    x[:, 1] = 0.15 * x[:, 1] + 0.6 * x[:, 0] ** 2
+    estimate = deftjax.fit(x @ stats.special_ortho_group.rvs(3, random_state=seed).T)
+    points = np.asarray(estimate.sample(jax.random.key(0), 400_000))
+    masses = np.histogramdd(points, estimate.grid.edges)[0] / len(points)
+    assert np.sum(np.abs(estimate.density * estimate.grid.volumes - masses)) < 0.12
+
+
 def test_the_cells_and_the_band_of_a_leaning_frame_agree_with_its_density():
     estimate = deftjax.fit(TRUTHS["fan"].sample(np.random.default_rng(11), 1000))
     assert np.all(estimate._histogram.frame.sheared)
