@@ -28,7 +28,7 @@ _ROWS = 1024
 # By dimension, for the coarse field that judges them: its cells along each axis, modes and turns.
 _COARSE = {2: (24, 80, 6), 3: (16, 110, 6)}
 # Nats by which a frame must beat the grid's own cells: if it is straight, curved, or leans too.
-_STRAIGHT, _CURVED, _LEANING = 1.0, 3.0, 6.0
+_STRAIGHT, _CURVED, _LEANING = 1.0, 3.0, 9.0
 # Nats by which each parameter of a frame raises its score, as it was fitted to the same rows.
 OPTIMISM = 1.25
 # Where a bound cuts through cells, their exposure is only roughly known. So much of it is doubted.

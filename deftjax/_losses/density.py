@@ -37,8 +37,8 @@ _POWER = {1: 0.4, 2: 0.2, 3: 0.2}
 _FIRST = {1: (13, -4, 0, 3, 1.2), 2: (6, 0, 2, 3, 3), 3: (5, 0, 2, 3, 3)}
 # With so few turns, each may change ln of a precision by this much.
 _LONGEST = 4.0
-# α is held nearer its usual value than in a fit: steep steps in it make a noisy gradient.
-_ALPHA_WIDTH = 0.5
+# By dimension, the width of the prior on α. Steep steps in a margin's make a noisy gradient.
+_ALPHA_WIDTH = {1: 0.5, 2: 1.5, 3: 1.5}
 # What a spline is worth in free parameters, as measured on normal samples.
 _SPLINE_PARAMETERS = 7.0
 # The same for each parameter of the curves, which resist outliers and so gain less by chance.
@@ -114,7 +114,7 @@ def _fit_field(counts: Float[Array, "*grid"], log_masses: Array) -> tuple[Array,
         basis = basis_for(jnp.asarray(normal), (False,) * dim, modes, _POWER[dim])
     likelihood = Counts(counts, log_base=log_masses + dim * math.log(size))
     first = parameters(dim, counts.dtype, _FIRST[dim])
-    search = Search(parameters(dim, counts.dtype), turns, _LONGEST, first, _ALPHA_WIDTH)
+    search = Search(parameters(dim, counts.dtype), turns, _LONGEST, first, _ALPHA_WIDTH[dim])
     field = fit_modes(likelihood, basis, search, None)
     return -levelled(likelihood, field.values), field.freedom
 

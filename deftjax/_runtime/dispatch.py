@@ -21,7 +21,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from .._jax import for_cpu, is_cpu, with_default_checks
 from . import cache
-from .forks import check_threads, note_start
+from .forks import check_threads, is_orphaned, note_start
 from .host import Unsupported
 from .memory_maps import make_room
 from .notice import waiting
@@ -32,7 +32,7 @@ Run = Callable[[Sequence[Any]], Any]
 Question = Callable[..., Any]
 
 # The versions of JAX whose primitives `host` is tested against.
-_TESTED = ((0, 10), (0, 12))
+_TESTED = ((0, 10), (0, 11), (0, 12))
 # Signatures whose programs are kept.
 _MOST_RUNS = 512
 _runs: dict[Any, Run] = {}
@@ -154,7 +154,9 @@ class _Route:
         self.fixed = {i: args[i] for i in kernel.static}
         self.on_cpu = is_cpu(home or _config.jax_default_device or jax.local_devices()[0])
         self.blas = self.on_cpu and kernel.blas and kernel.blas(*args)
-        options = kernel.options(*args) if kernel.options and self.on_cpu else None
+        options = None
+        if kernel.options and self.on_cpu and not is_orphaned():  # asking for them compiles
+            options = kernel.options(*args)
         self.jitted = kernel.jit(options)
 
     def first_run(self, args: tuple, leaves: list[Any]) -> tuple[Run, Any]:

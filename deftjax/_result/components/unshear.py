@@ -13,8 +13,9 @@ from .cells import moved
 Masses = Float[Array, "*finer"]
 Shape = tuple[int, ...]
 
-# By dimension, the parts that cells are cut into beside an axis that leans.
-_FINER = {2: 6, 3: 2}
+# By dimension, the parts that cells are cut into along an axis that leans, and beside it. A draw
+# has the second pair.
+_FINER = {2: ((3, 9), (1, 6)), 3: ((1, 2), (1, 2))}
 
 
 def _in_order(
@@ -27,10 +28,11 @@ def _in_order(
     """
     shear, axis_maps, dim, dtype = chart.shear, chart.outer, masses.ndim, masses.dtype
     assert shear is not None
-    order, parts, v = np.roll(range(dim), -first).tolist(), len(masses) // axis_maps[0].size, {}
+    order, v = np.roll(range(dim), -first).tolist(), {}
+    parts = [length // axis_map.size for length, axis_map in zip(masses.shape, axis_maps)]
     for i, b in enumerate(order[:-1]):
         within = (np.arange(offsets) + 0.5) / offsets if b == first else np.array([0.5])
-        u = (along(np.arange(masses.shape[b]), b, dim) + along(within, 0, dim + 1)) / parts
+        u = (along(np.arange(masses.shape[b]), b, dim) + along(within, 0, dim + 1)) / parts[b]
         plain = axis_maps[b].at_cells(jnp.asarray(u, dtype))
         v[b], _ = chart.leaned(b, plain, shear.line(b, v, order[:i]))
 
@@ -44,7 +46,7 @@ def _in_order(
         edges = edges if i or finer == 1 else edges + shear.lean(b, centres)
         place, log_scale = shear.line(b, v, order[:i])
         unit, _ = shear.to_unit(b, (edges - place) * jnp.exp(-log_scale), log_scale)
-        cuts = jnp.where(shear.sheared[b], unit * axis_maps[b].size, cuts) * parts
+        cuts = jnp.where(shear.sheared[b], unit * axis_maps[b].size, cuts) * parts[b]
         masses = jnp.mean(moved(masses[None], b + 1, cuts[(None,) * (dim + 1 - cuts.ndim)]), axis=0)
     return coarsened(masses, shape)
 
@@ -66,6 +68,11 @@ def on_the_grid(chart: Chart, masses: Masses, shape: Shape, roughly: bool) -> Fl
         return upright(0, masses)
     # Only the first open axis leans. Offsets would blur what the finer cells keep apart.
     first = [axis_map.axis.periodic for axis_map in chart.outer].index(False)
-    leaning = functools.partial(_in_order, chart, shape, 1, _FINER[dim], first)
+    lines, finer = _FINER[dim][roughly]
+
+    def leaning(masses: Masses) -> Array:
+        split = masses if lines == 1 else jnp.repeat(masses / lines, lines, axis=first)
+        return _in_order(chart, shape, 1, finer, first, split)
+
     ways = [*(functools.partial(upright, a) for a in range(dim)), leaning]
     return lax.switch(jnp.where(chart.shear.sheared[bends.first], dim, bends.first), ways, masses)

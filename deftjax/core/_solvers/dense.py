@@ -81,8 +81,8 @@ def solve_lower(lower: Square, b: Float[Array, " n *k"], transposed: bool = Fals
         return product(lower.T if transposed else lower, x)
 
     solves = (lambda _, x: _substitute_down(lower, x)), (lambda _, x: _substitute_up(lower, x))
-    solves = solves[::-1] if transposed else solves
-    return lax.custom_linear_solve(apply, b.reshape(len(b), -1), *solves).reshape(b.shape)
+    solve, reverse = solves[::-1] if transposed else solves
+    return lax.custom_linear_solve(apply, b.reshape(len(b), -1), solve, reverse).reshape(b.shape)
 
 
 @jax.custom_jvp
