@@ -65,6 +65,8 @@ def test_gallery(tmp_path):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
 def test_notebook(path, monkeypatch):
     monkeypatch.setenv("DEFTJAX_QUICK", "1")
+    # Beside another worker, BLAS threads that spin make a training loop many times slower.
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
     notebook = nbformat.read(path, as_version=4)
     assert any(
         "image/png" in o.get("data", {}) for c in notebook.cells for o in c.get("outputs", [])

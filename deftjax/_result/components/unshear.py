@@ -14,8 +14,8 @@ Masses = Float[Array, "*finer"]
 Shape = tuple[int, ...]
 
 # By dimension, the parts that cells are cut into along an axis that leans, and beside it. A draw
-# has the second pair.
-_FINER = {2: ((3, 9), (1, 6)), 3: ((1, 2), (1, 2))}
+# has the second pair. The latter number is even, since cells may be wanted in halves.
+_FINER = {2: ((3, 10), (1, 6)), 3: ((1, 2), (1, 2))}
 
 
 def _in_order(
