@@ -13,9 +13,11 @@ from .cells import moved
 Masses = Float[Array, "*finer"]
 Shape = tuple[int, ...]
 
-# By dimension, the parts that cells are cut into along an axis that leans, and beside it. A draw
-# has the second pair. The latter number is even, since cells may be wanted in halves.
-_FINER = {2: ((3, 10), (1, 6)), 3: ((1, 2), (1, 2))}
+# By dimension, the parts that cells are cut into beside an axis that leans. They are even, since
+# cells may be wanted in halves.
+_FINER = {2: 6, 3: 2}
+# In 2D that axis itself is cut into at least so many, though not for a draw.
+_FEWEST = 48
 
 
 def _in_order(
@@ -68,11 +70,11 @@ def on_the_grid(chart: Chart, masses: Masses, shape: Shape, roughly: bool) -> Fl
         return upright(0, masses)
     # Only the first open axis leans. Offsets would blur what the finer cells keep apart.
     first = [axis_map.axis.periodic for axis_map in chart.outer].index(False)
-    lines, finer = _FINER[dim][roughly]
+    lines = -(-_FEWEST // chart.outer[first].size) if dim == 2 and not roughly else 1
 
     def leaning(masses: Masses) -> Array:
         split = masses if lines == 1 else jnp.repeat(masses / lines, lines, axis=first)
-        return _in_order(chart, shape, 1, finer, first, split)
+        return _in_order(chart, shape, 1, _FINER[dim], first, split)
 
     ways = [*(functools.partial(upright, a) for a in range(dim)), leaning]
     return lax.switch(jnp.where(chart.shear.sheared[bends.first], dim, bends.first), ways, masses)
