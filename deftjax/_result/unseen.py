@@ -4,6 +4,8 @@ A new sample falls between two neighbouring ones, or past the last, with a chanc
 That is so here too between the levels of a discrete column, and past the outermost outlier.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -81,7 +83,7 @@ class Levels:
         usual, lattice, anchor = recorded.gap, recorded.step, recorded.anchor
         # Off a lattice it is a cell halved some times, which no small change of a row moves.
         width = spread[1] - spread[0]
-        halvings = jnp.ceil(jnp.log2(lax.stop_gradient(usual / width)))
+        halvings = jnp.ceil(jnp.log(lax.stop_gradient(usual / width)) / math.log(2))
         own = jnp.where(lattice > 0, usual, width * 2 ** jnp.clip(halvings, -_HALVINGS, 0))
         rounded, steps = x + halves * own, lax.stop_gradient((x - anchor) / usual)
         # One that lies between the points of a lattice was not rounded to it.

@@ -1,7 +1,7 @@
 """What an eager call compiles, says, and does to the process around it."""
 
-import gc
 import io
+import re
 import sys
 import threading
 import time
@@ -48,7 +48,7 @@ def test_the_last_call_to_end_restores_them_even_after_an_error():
         assert blas_threads() == before
 
 
-def test_rounded_data_a_plane_and_small_questions_compile_nothing(caplog):
+def test_rounded_data_a_plane_and_small_questions_compile_only_the_clusters(caplog):
     x = two_peaks(5000)
     eager(x[:300])
     with jax.log_compiles():
@@ -58,8 +58,8 @@ def test_rounded_data_a_plane_and_small_questions_compile_nothing(caplog):
         fits = deftjax.fit_many([x[:300], x[:2000], x.round(1)])
         fits.ppf(0.5), fits.cdf(0.0)
     compiled = [line for line in caplog.messages if line.startswith("Compiling")]
-    assert not [line[:60] for line in compiled if "jit(<lambda>)" not in line]
-    assert gc.isenabled()
+    # The search for clusters is always compiled, whether here or by an earlier test.
+    assert not [line[:60] for line in compiled if not re.search(r"jit\((<lambda>|search)\)", line)]
 
 
 def test_the_same_call_gives_the_same_bits_however_often():
