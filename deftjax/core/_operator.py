@@ -19,7 +19,6 @@ Values = Float[Array, "*grid"]
 
 # Steps of CG on the padding. A 64² grid at α = 3 takes some hundreds in float64.
 _MAX_STEPS = 20_000
-_TAGS = lx.symmetric_tag, lx.positive_semidefinite_tag
 
 
 def _by_fft(solver: Spectral, eigenvalues: Array, padded: Array) -> Array:
@@ -103,13 +102,10 @@ def _penalty(operator: Operator, values: Values) -> Values:
     return solver.basis.synthesise(hessian.amplitudes * solver.basis.analyse(values)) / cells.volume
 
 
-def _as_function(operator: Operator) -> lx.AbstractLinearOperator:
-    return lx.FunctionLinearOperator(operator.mv, operator.in_structure(), _TAGS)
-
-
 def _materialised(operator: Operator) -> lx.AbstractLinearOperator:
     matrix = operator.as_matrix().reshape(2 * operator.density.shape)
-    return lx.PyTreeLinearOperator(matrix, operator.out_structure(), _TAGS)
+    tags = lx.symmetric_tag, lx.positive_semidefinite_tag
+    return lx.PyTreeLinearOperator(matrix, operator.out_structure(), tags)
 
 
 for _question, _answer in [
@@ -126,8 +122,8 @@ for _question, _answer in [
 for _same in (lx.linearise, lx.conj):
     _same.register(Operator, lambda operator: operator)
 lx.materialise.register(Operator, _materialised)
-lx.diagonal.register(Operator, lambda operator: lx.diagonal(_as_function(operator)))
-lx.tridiagonal.register(Operator, lambda operator: lx.tridiagonal(_as_function(operator)))
+lx.diagonal.register(Operator, lambda operator: lx.diagonal(_materialised(operator)))
+lx.tridiagonal.register(Operator, lambda operator: lx.tridiagonal(_materialised(operator)))
 
 
 class OperatorSolver(Symmetric):

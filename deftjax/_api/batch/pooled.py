@@ -81,7 +81,7 @@ def planned(plan: Plan) -> Plan:
 
 
 @contextlib.contextmanager
-def _crews(
+def _runners(
     data: Datasets, devices: Sequence[Any] | None, chunk_size: int | None, progress: bool | None
 ) -> Iterator[tuple[Callable[[int], MemberRunner], Any]]:
     """A runner for any number of members, and the bar that shows its passes over them."""
@@ -135,7 +135,7 @@ def fit(
     modes = _modes_for(histogram.counts, layout.periodic)
     model = data.plan.model
 
-    with _crews(data, devices, chunk_size, progress) as (runners, bar):
+    with _runners(data, devices, chunk_size, progress) as (runners, bar):
         shares, levels = None, tallies.levels
         if levels is not None and in_use(findings.atoms) is not None:
             if bar is not None:
