@@ -20,7 +20,7 @@ except ImportError as error:
 from ._intake import array_module, as_floats
 from ._jax import is_traced, map_batch
 from ._result import Estimate, in_numbers, parts_of
-from ._runtime import kernel, to_host, working_dtype
+from ._runtime import compiled, to_host, working_dtype
 from .core import Prior
 from .core._prior import interpolated
 
@@ -101,13 +101,13 @@ class _OntoRange(transforms.Transform):
 transforms.biject_to.register(_Range, _OntoRange)
 
 
-@kernel()
+@compiled()
 def _with_spare_axes(estimate: Estimate) -> Estimate:
     """NumPyro's wrappers take every array for a parameter, which must broadcast with their own."""
     return jax.tree.map(lambda x: x.reshape(x.shape + (1,) * _SPARE_AXES), estimate)
 
 
-@kernel()
+@compiled()
 def _without_spare_axes(padded: Estimate) -> Estimate:
     return jax.tree.map(lambda x: x.reshape(x.shape[:-_SPARE_AXES]), padded)
 

@@ -11,9 +11,9 @@ from .._columns import from_origin
 from .._intake import array_module, as_floats, cast, fetched
 from .._jax import with_default_checks
 from .._result import Estimate, distribution_of, matching_axes, quadrature
-from .._runtime import keeps_precision, kernel
+from .._runtime import compiled, keeps_precision
 
-_exp = kernel()(lax.exp)
+_exp = compiled()(lax.exp)
 
 
 def _in_box(estimate: Estimate, points: Any) -> Array:
@@ -59,7 +59,7 @@ def _mesh(centers: Any) -> Any:
     return module.stack(module.meshgrid(*centers, indexing="ij"), axis=-1)
 
 
-_mesh_on_device = kernel()(_mesh)
+_mesh_on_device = compiled()(_mesh)
 
 
 def _unit_root(mass: Array, axes: tuple[int, ...] | None) -> Array:
@@ -98,7 +98,7 @@ def geodesic_distance(first: Any, second: Any) -> Float[Array, "*batch"]:
     )
 
 
-@kernel("axes")
+@compiled("axes")
 def _angle(p: Array, q: Array, volumes: Any, spills: Any, axes: tuple[int, ...] | None) -> Array:
     p, q = p * volumes, q * volumes
     outside = 0 if spills is None else jnp.maximum(1 - jnp.sum(q, axes), 0) * spills

@@ -12,7 +12,7 @@ from .._intake import OPTIONS, Observing, Plan, array_module, fetched, make_plan
 from .._jax import holds_values, map_batch
 from .._models.clusters import UNUSED
 from .._result import Estimate, parts_of
-from .._runtime import always, is_staging, kernel, to_host
+from .._runtime import compiled, is_staging, to_host
 from .._status import DataError, Status, is_usable
 
 # The options that say what the survey would otherwise choose.
@@ -32,7 +32,7 @@ def as_like(arguments: dict[str, Any]) -> Estimate | None:
     return like
 
 
-@kernel(host=always, passed_on=True)
+@compiled()
 def _choices(parts: tuple) -> Choices:
     def one(histogram: Any, findings: Any, clusters: Any) -> Choices:
         shown = histogram.grid if findings.atoms is None else findings.atoms.grid

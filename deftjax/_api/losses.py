@@ -34,7 +34,7 @@ from .._intake import (
 from .._jax import Scalar, is_traced, stacked, take, with_default_checks
 from .._losses import Code, Target, area_between, as_masses, discretise, screen, verdict
 from .._result import Estimate, distribution_of, in_numbers, level_at, opened
-from .._runtime import always, kernel, to_host
+from .._runtime import compiled, to_host
 from .._status import DataError, Status, is_usable, warn
 from .like import bounds_of
 
@@ -79,17 +79,17 @@ def _reported(value: Scalar, code: Code) -> Scalar:
     return value
 
 
-@kernel(host=None, blas=always)
+@compiled()
 def _entropy(points: Weighed) -> tuple[Scalar, Code]:
     return _losses.entropy(screen(*points))
 
 
-@kernel("split", host=None, blas=always)
+@compiled("split")
 def _information(points: Weighed, split: int) -> tuple[Scalar, Code]:
     return _losses.information(screen(*points), split)
 
 
-@kernel("kind", host=None, blas=always)
+@compiled("kind")
 def _from_samples(first: Weighed, second: Weighed, kind: str) -> tuple[Scalar, Code]:
     both = jax.vmap(screen)(*stacked([first, second]))
     if kind != "wasserstein":
@@ -97,7 +97,7 @@ def _from_samples(first: Weighed, second: Weighed, kind: str) -> tuple[Scalar, C
     return verdict(area_between(*(as_masses(take(both, i)) for i in range(2))), *both.code)
 
 
-@kernel("kind", host=None, blas=always)
+@compiled("kind")
 def _from_values(points: Weighed, target: Target, kind: str) -> tuple[Scalar, Code]:
     return _losses.from_function(screen(*points), target, kind)
 
@@ -113,7 +113,7 @@ def _from_target(points: Weighed, target: Target, kind: str) -> tuple[Scalar, Co
     return _from_values(points, target._replace(ruled_out=zero), kind)
 
 
-@kernel(host=None)
+@compiled()
 def _from_masses(points: Weighed, target: tuple[Array, Array]) -> tuple[Scalar, Code]:
     rows = screen(*points)
     return verdict(area_between(as_masses(rows), target), rows.code)

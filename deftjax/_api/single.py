@@ -72,13 +72,11 @@ from .._result import (
     with_point_masses,
 )
 from .._runtime import (
-    always,
+    compiled,
     home_of,
     is_staging,
-    kernel,
     shows_progress,
     stage,
-    to_device,
     to_host,
     widened,
 )
@@ -86,7 +84,7 @@ from .._status import Status, is_usable
 from .like import as_like, bounds_of, plan_like
 
 
-@kernel(host=always)
+@compiled()
 def _with_the_tails(code: Int[Array, ""], findings: Findings) -> Int[Array, ""]:
     return jnp.where(is_usable(code) & has_left_the_box(findings), Status.POOR_FIT.value, code)
 
@@ -125,8 +123,7 @@ def fit_field(
 
 def assemble(counted: Counted, scale: Scale | None, model: Model) -> Estimate:
     result, mixture = fit_field(counted, scale, model)
-    # A compiled fit is still running, so this costs no time.
-    histogram, findings = to_device(counted[:2])
+    histogram, findings = counted[:2]
     if in_use(findings.atoms) is not None:
         with stage("fitting the point masses"):
             findings, result = with_point_masses(histogram, findings, counted[2], result, model)

@@ -35,12 +35,12 @@ from .._intake import (
 )
 from .._models import Result
 from .._result import Estimate, parts_of
-from .._runtime import kernel, shows_progress, to_host, working_dtype
+from .._runtime import compiled, shows_progress, to_host, working_dtype
 from .._status import DataError, Status
 from .single import fit_counts
 
 
-@kernel()
+@compiled()
 def _charged(findings: Findings, result: Result, sums: Any) -> tuple[Findings, Result]:
     charge = Outside(findings.size, sums[0], sums[1], findings.outside).charge(findings.size)
     return findings._replace(charge=charge), result._replace(

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._runtime import always, kernel, to_host, working_dtype
+from .._runtime import compiled, to_host, working_dtype
 from .atoms import ascending
 from .binning import any_taken, bin_points, spread_tally, tally
 from .chain import ChainSums, chain_sums
@@ -25,8 +25,8 @@ from .ranks import MAX_ROWS, thinned
 from .reader import Cells, RowReader
 from .screening import Extent, Samples, Screened, screen, verdict
 
-# NumPy runs the short blocks. From `_MANY` rows on, the long ones are worth compiling for.
-_SHORT, _LONG, _MANY = 2**15, 2**18, 2**22
+# The rows of a block: a few megabytes.
+_BLOCK = 2**18
 
 # Some rows, by a slice or by their indices, padded to a length.
 Reader = Callable[[Any, int], Samples]
@@ -43,18 +43,18 @@ class _KeptRows(NamedTuple):
         return data if self.marks is None else without(self.marks, data)[0]
 
 
-@kernel("layout")
+@compiled("layout")
 def _extent(block: Samples, layout: Layout) -> Extent:
     return screen(block, layout).extent
 
 
-@kernel("layout")
+@compiled("layout")
 def _taken(block: Samples, marks: RemovalsByAxis, layout: Layout) -> tuple[Extent, Taken]:
     rest, taken = without(marks, screen(block, layout))
     return rest.extent, taken
 
 
-@kernel("layout")
+@compiled("layout")
 def _on_lines(block: Samples, both: list[LineAxes], whole: Extent, layout: Layout) -> list[Array]:
     data = screen(block, layout)
     points = data.within(whole)
@@ -62,7 +62,7 @@ def _on_lines(block: Samples, both: list[LineAxes], whole: Extent, layout: Layou
     return [across.tally(x, data.mass, layout.binning) for across, x in each]
 
 
-@kernel("layout")
+@compiled("layout")
 def _counts(
     block: Samples, left: _KeptRows, cells: Cells, layout: Layout
 ) -> Float[Array, "*slots"]:
@@ -73,7 +73,7 @@ def _counts(
     return tally(cells.axes, points, data.mass, cells.value_slots)
 
 
-@kernel("layout")
+@compiled("layout")
 def _chain(
     block: Samples,
     before: Any,
@@ -85,13 +85,13 @@ def _chain(
     return chain_sums(screen(block, layout), before, whole, axes, counts)
 
 
-_outside_of = kernel("layout")(outside_of)
-_thinned: Any = kernel("size", "most")(thinned)
-_left, _verdict = kernel("layout", host=always)(_KeptRows.of), kernel("layout")(verdict)
-_spread_line = kernel(host=always, blas=always)(LineAxes.spread)
-_spanning, _ascending = kernel(passed_on=True)(spanning), kernel(passed_on=True)(ascending)
-_spread_tally = kernel(host=always, blas=always)(spread_tally)
-_any_taken, _discrete_of = kernel()(any_taken), kernel()(discrete_of)
+_outside_of = compiled("layout")(outside_of)
+_thinned: Any = compiled("size", "most")(thinned)
+_left, _verdict = compiled("layout")(_KeptRows.of), compiled("layout")(verdict)
+_spread_line = compiled()(LineAxes.spread)
+_spanning, _ascending = compiled()(spanning), compiled()(ascending)
+_spread_tally = compiled()(spread_tally)
+_any_taken, _discrete_of = compiled()(any_taken), compiled()(discrete_of)
 
 
 def selection(length: int, most: int = MAX_ROWS) -> np.ndarray:
@@ -122,9 +122,8 @@ class InBlocks(RowReader):
         self.marks: RemovalsByAxis | None = None
 
     def _each(self, function: Callable[..., Any], *args: Any) -> Iterator[Any]:
-        size = _SHORT if self.length < _MANY else _LONG
-        for start in range(0, self.length, size):
-            block = self.read(slice(start, start + size), size)
+        for start in range(0, self.length, _BLOCK):
+            block = self.read(slice(start, start + _BLOCK), _BLOCK)
             yield jax.block_until_ready(function(block, *args, self.layout))
 
     def _chosen(self, most: int) -> Samples:

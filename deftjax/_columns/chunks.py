@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._jax import zeros_unless
-from .._runtime import always, kernel
+from .._runtime import compiled
 from .binning import ValueSlots, bin_points, spread_tally, tally
 from .grid import Axis
 from .histogram import even_grid
@@ -28,7 +28,7 @@ def _lattices(
     ]
 
 
-@kernel("layout", "rounded")
+@compiled("layout", "rounded")
 def count_chunk(
     samples: Samples, anchor: Float[Array, " dim"], layout: Layout, rounded: bool
 ) -> tuple[Array, Array, Array, Array, Array]:
@@ -51,7 +51,7 @@ def count_chunk(
     return counts, anchor, data.num_dropped, data.bad_weights, jnp.stack(outside[1:3])
 
 
-@kernel("layout", blas=always)
+@compiled("layout")
 def spread_chunks(
     total: Float[Array, "*slots"],
     box: Float[Array, "dim 2"],

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jaxtyping import Array
 
 from .._jax import Scalar, is_traced
-from .._runtime import always, kernel, to_host
+from .._runtime import compiled, to_host
 from .._status import Status
 from .blocks import InBlocks, Reader
 from .choices import Choices
@@ -21,12 +21,12 @@ from .rows import MOST_ROWS
 from .screening import Samples
 from .survey import as_chosen, find_ties, no_survey, survey
 
-_find_ties = kernel("layout", host=always, blas=always)(find_ties)
-_survey = kernel("layout", host=always, blas=always)(survey)
-_as_chosen = kernel("layout", host=always)(as_chosen)
+_find_ties = compiled("layout")(find_ties)
+_survey = compiled("layout")(survey)
+_as_chosen = compiled("layout")(as_chosen)
 
 
-@kernel(passed_on=True)
+@compiled()
 def _marks_of(like: Choices) -> RemovalsByAxis:
     return like.recording.marked
 
@@ -78,19 +78,19 @@ def at_once(samples: Samples, layout: Layout) -> RowReader:
     return AtOnce(samples, code, data.extent, data, layout.binning)
 
 
-@kernel(host=always)
+@compiled()
 def _of_frame(frame: Frame, cells: Cells) -> Cells:
     """A sheared axis has no lattice."""
     slots = cells.value_slots
     return Cells(frame.outer, slots and [s.unless(b) for s, b in zip(slots, frame.sheared)], frame)
 
 
-@kernel(host=always)
+@compiled()
 def _scaled(mass: Array, scaling: Scaling) -> Array:
     return scaling.of(mass)
 
 
-@kernel(passed_on=True)
+@compiled()
 def _of_field(findings: Findings) -> Scalar:
     assert findings.atoms is not None
     return findings.size * findings.atoms.rest
@@ -119,7 +119,7 @@ def _in_frame(counted: Counted, left: FieldRows | None) -> Counted:
     return histogram, findings, cdf, table
 
 
-@kernel("layout", host=always, blas=lambda _, layout: layout.tied, passed_on=True)
+@compiled("layout")
 def _count(samples: Samples, layout: Layout) -> tuple[Counted, FieldRows | None]:
     return _before_frame(at_once(samples, layout), layout)
 

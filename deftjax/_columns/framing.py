@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._jax import Scalar, if_needed, log_sum, pick
-from .._runtime import always, kernel
+from .._jax import Scalar, if_needed, is_resident, log_sum, pick
+from .._runtime import compiled, to_host
 from ..core._binning import accumulate, split
 from ..core._modal import Search, fit_modes, parameters
 from ..core._solvers import basis_for
@@ -75,10 +75,8 @@ def _score(rows: Rows, frame: Frame) -> Scalar:
     return score - jnp.sum(rows.mass * points.log_volume) - OPTIMISM * frame.shear.bends.freedom
 
 
-@kernel(host=always, blas=always)
-def choose_frame(rows: Rows, axes: tuple[Axis, ...], size: Scalar) -> Frame:
-    """`size` counts all samples, of which `rows` may be only some."""
-    few = summary(rows, _ROWS) if rows.mass.size > _ROWS else rows
+@compiled()
+def _best_way(few: Rows, axes: tuple[Axis, ...], size: Scalar) -> tuple[Way, Shear]:
     seen, outer = lax.stop_gradient((few, axes))
     ways = _ways(seen, outer)
     shears, usable = jax.vmap(functools.partial(fit_shear, few, axes, size))(ways)
@@ -94,8 +92,22 @@ def choose_frame(rows: Rows, axes: tuple[Axis, ...], size: Scalar) -> Frame:
 
     scores = lax.map(score, (lax.stop_gradient(shears), ways.warped, usable))
     scores -= ways.price + 1e24 * (~usable & ways.sheared)
-    way, shear = pick((ways, shears), best(scores))
-    if few is not rows:
-        # A frame that is not sheared has no use for better curves.
-        shear = if_needed(way.sheared, lambda: fit_shear(rows, axes, size, way)[0], lambda: shear)
+    return pick((ways, shears), best(scores))
+
+
+_summary = compiled("most")(summary)
+
+
+@compiled()
+def _on_all(rows: Rows, axes: tuple[Axis, ...], size: Scalar, way: Way, shear: Shear) -> Shear:
+    return if_needed(way.sheared, lambda: fit_shear(rows, axes, size, way)[0], lambda: shear)
+
+
+def choose_frame(rows: Rows, axes: tuple[Axis, ...], size: Scalar) -> Frame:
+    """`size` counts all samples, of which `rows` may be only some."""
+    few = _summary(rows, _ROWS) if rows.mass.size > _ROWS else rows
+    way, shear = _best_way(few, axes, size)
+    # A frame that is not sheared has no use for better curves.
+    if few is not rows and (is_resident(way) or to_host(way.sheared)):
+        shear = _on_all(rows, axes, size, way, shear)
     return Frame(axes, way.warped, shear)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._jax import if_needed, is_resident, is_traced, map_batch, pick, pytree, static
-from .._runtime import is_too_fine, kernel, methods_keep_precision, to_host, working_dtype
+from .._runtime import compiled, is_too_fine, methods_keep_precision, to_host, working_dtype
 
 Values = Float[Array, "*shape"]
 
@@ -286,9 +286,9 @@ def _by_axis(ends: Any) -> Any:
     return ends.swapaxes(-1, -2)
 
 
-_by_axis_on_device = kernel()(_by_axis)
-_add_on_device = kernel("axis")(_add_origin)
-_subtract_on_device = kernel("dtype")(_subtract_origin)
+_by_axis_on_device = compiled()(_by_axis)
+_add_on_device = compiled("axis")(_add_origin)
+_subtract_on_device = compiled("dtype")(_subtract_origin)
 
 
 def from_origin(grid: Grid, x: Any, axis: int | None = None) -> Any:
@@ -307,22 +307,22 @@ def to_origin(grid: Grid, points: Any) -> Float[Array, "*batch_shape dim"]:
     return _subtract_origin(to_host(grid.origin).astype(np.float64), points, dtype)
 
 
-@kernel()
+@compiled()
 def _warped(grid: Grid) -> Bool[Array, "*batch dim"]:
     return jnp.stack([(a.scale > 0) | (a.warp == "log") for a in grid.axes], axis=-1)
 
 
-@kernel()
+@compiled()
 def _ends(grid: Grid) -> Float[Array, "*batch 2 dim"]:
     return jnp.stack([jnp.stack([a.low, a.high], axis=-1) for a in grid.axes], axis=-1)
 
 
-@kernel()
+@compiled()
 def _volumes(grid: Grid) -> Float[Array, "*batch_grid"]:
     return jnp.exp(map_batch(log_volumes, len(grid.batch_shape))(grid))
 
 
-@kernel("edges")
+@compiled("edges")
 def _positions(axis: Axis, edges: bool) -> Float[Array, "*batch n"]:
     def one(axis: Axis) -> Array:
         if not edges:

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax import Scalar, ratio, select
-from .._runtime import always, kernel
+from .._runtime import compiled
 from .._status import Status, first_of
 from .box import cover
 from .chain import ChainSums, of_chain
@@ -172,7 +172,7 @@ def finish(
     return finish_with_scaling(surveyed, counts, chain, layout)[0]
 
 
-@kernel("layout", host=always)
+@compiled("layout")
 def finish_with_scaling(
     surveyed: Surveyed, counts: Float[Array, "*grid"], chain: ChainSums | None, layout: Layout
 ) -> tuple[Counted, Scaling]:
@@ -215,7 +215,7 @@ def even_grid(bounds: Float[Array, "dim 2"], origin: Float[Array, "2 dim"], layo
     )
 
 
-@kernel("layout")
+@compiled("layout")
 def from_counts(
     counts: Float[Array, "*grid"],
     bounds: Float[Array, "dim 2"],

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._jax import each_of, pytree, static, zeros_unless
-from .._runtime import always, kernel
+from .._runtime import compiled
 from .._status import Status
 from .binning import ValueSlots, bin_points
 from .chain import ChainSums, chain_sums
@@ -101,6 +101,6 @@ class AtOnce(RowReader):
         return zeros_unless(needed, partial(outside_of, layout=layout), self.samples, axes)
 
 
-@kernel("binning", host=always, blas=lambda *args: args[1].value_slots is not None, passed_on=True)
+@compiled("binning")
 def _binned(data: Screened, cells: Cells, binning: str) -> Float[Array, "*grid"]:
     return bin_points(cells.axes, cells.points(data), data.mass, binning, cells.value_slots)

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax import Scalar, is_traced, zeros_unless
-from .._runtime import always, kernel, to_host
+from .._runtime import compiled, to_host
 from .._status import Status
 from .atoms import Removals, ascending
 from .binning import bin_points
@@ -60,7 +60,7 @@ class Joint(NamedTuple):
     common: SharedCounting
 
 
-@kernel(host=always)
+@compiled()
 def _common(
     findings: Findings, cells: Cells, marked: Removals | None, bounds: Array
 ) -> SharedCounting:
@@ -80,7 +80,7 @@ def _joint(rows: RowReader, layout: Layout) -> Joint:
     return Joint(histogram, findings, _common(findings, left.cells, marked, rows.samples.bounds))
 
 
-@kernel("layout", host=always, blas=always, passed_on=True)
+@compiled("layout")
 def joint_of_samples(samples: Samples, layout: Layout) -> Joint:
     return _joint(at_once(samples, layout), layout)
 

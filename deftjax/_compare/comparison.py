@@ -11,19 +11,19 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .._intake import Names, Units, as_given, as_query, cast, check_level, fetched, one_of
 from .._jax import holds_values, is_traced, map_batch, pytree, static, with_default_checks
 from .._result import Summary
-from .._runtime import always, kernel, to_host
+from .._runtime import compiled, to_host
 from .._status import Status
 from . import answers
 from .fit import Fitted
 from .text import describe
 
 
-@kernel("function", "options", host=None, blas=always)
+@compiled("function", "options")
 def _each(fitted: Fitted, function: Callable[..., Any], options: tuple, *arrays: Any) -> Any:
     return map_batch(lambda *args: function(*args, *options), fitted.code.ndim)(fitted, *arrays)
 
 
-@kernel(host=None)
+@compiled()
 def _signs(lower: Array, upper: Array, among_rows: Array) -> Array:
     return jnp.where(among_rows, (lower > 0).astype(jnp.int8) - (upper < 0).astype(jnp.int8), 0)
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from .._columns import copies_in_two, has_ties, rank
 from .._jax import Scalar, product, select, total, zeros_unless
-from .._runtime import always, kernel
+from .._runtime import compiled
 from .._status import Status, first_of
 from ..core._solvers import solve_lower
 from .logistic import Cells, Labels, held_back, regress
@@ -77,7 +77,7 @@ def _screened(first: Sample, second: Sample) -> tuple[list[Sample], Int[Array, "
     return list(map(usable, both)), code
 
 
-@kernel(host=always, passed_on=True)
+@compiled()
 def _counted(
     first: Sample, second: Sample
 ) -> tuple[list[Sample], Float[Array, "2"], Int[Array, ""]]:
@@ -115,7 +115,7 @@ def fit_ratio(first: Sample, second: Sample, chain: bool) -> Fitted:
     return _fit_ratio(*_counted(first, second), chain)
 
 
-@kernel("chain", host=None, blas=always)
+@compiled("chain")
 def _fit_ratio(both: list[Sample], copies: Array, code: Int[Array, ""], chain: bool) -> Fitted:
     points, _, repeats = map(jnp.concatenate, zip(*both))
     dim = points.shape[1]

@@ -23,10 +23,6 @@ class Model(NamedTuple):
     def one_open_axis(self) -> bool:
         return self.solver not in ("spectral", "cyclic")
 
-    @property
-    def uses_lapack(self) -> bool:
-        return self.solver == "spectral" or self.blurred
-
 
 class Scale(NamedTuple):
     """A smoothness that the user fixed."""

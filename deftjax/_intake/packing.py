@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from .._columns import Layout, Samples
 from .._jax import is_resident, is_traced
-from .._runtime import kernel, working_dtype
+from .._runtime import compiled, working_dtype
 from .arrays import array_module, cast, floating
 from .options import Plan
 from .samples import as_bounds
@@ -69,7 +69,7 @@ def padded_length(rows: int) -> int:
     return -(-rows // grain) * grain
 
 
-@kernel("axis", "length")
+@compiled("axis", "length")
 def _pad_on_device(array: Array, axis: int, length: int) -> Array:
     spare = length - array.shape[axis]
     return jnp.pad(cast(array), [(0, spare * (a == axis)) for a in range(array.ndim)])
@@ -86,7 +86,7 @@ def pad(array: Any, axis: int, length: int) -> Any:
     with np.errstate(over="ignore"):
         view[:rows] = array.swapaxes(0, axis)
     view[rows:] = 0
-    # XLA takes denormal numbers for zero, and NumPy must see the same data.
+    # XLA's arithmetic takes denormal numbers for zero, and its sort of their bits would not.
     padded[np.abs(padded) < np.finfo(padded.dtype).tiny] = 0
     return padded
 

@@ -3,7 +3,7 @@
 from .arithmetic import clip, log_sum, product, ratio, steady_log, total
 from .checks import with_default_checks
 from .deferred import deferred
-from .fusion import SHORT, fused_scan, short_array_options
+from .fusion import SHORT, fused_scan
 from .mapping import distribute, in_lanes_on_cpu, is_spread, unsplittable
 from .platform import by_platform, for_cpu, is_cpu, is_resident
 from .search import count_below, count_up_to
@@ -57,7 +57,6 @@ __all__ = [
     "pytree",
     "ratio",
     "select",
-    "short_array_options",
     "stacked",
     "static",
     "steady_log",

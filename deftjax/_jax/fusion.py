@@ -15,33 +15,10 @@ T = TypeVar("T")
 
 # Up to this length XLA leaves a sum to a plain loop, in which float32 loses nothing.
 SHORT = 512
-_SHORT_OPTIONS = {
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
-    "xla_cpu_use_fusion_emitters": False,
-}
 # jax 0.12.2 interprets a loop over any array of 128 KB, 30 times slower. A block has half that.
 _BLOCK = 2**13
 # Whether the code now traced is in a kernel already.
 _inside: Any = jax.make_user_context(False)
-
-
-@functools.cache
-def _is_known(name: str, value: Any) -> bool:
-    """XLA's options come and go, and it refuses one that it does not know."""
-    try:
-        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-def short_array_options(compile_quickly: bool) -> dict[str, Any]:
-    """For a program whose arrays are all short. Sums are left whole, which makes fewer kernels.
-
-    A `compile_quickly` one compiles in a third of the time, and runs a little slower.
-    """
-    options = _SHORT_OPTIONS | ({"xla_backend_optimization_level": 1} if compile_quickly else {})
-    return {name: value for name, value in options.items() if _is_known(name, value)}
 
 
 def one_kernel(function: Callable[..., T], *args: Any) -> T:

@@ -1,7 +1,4 @@
-"""Binary search, in a third of the operations of `jnp.searchsorted`.
-
-An eager call knows these two by name, and leaves them to NumPy.
-"""
+"""Binary search, in a third of the operations of `jnp.searchsorted`."""
 
 from collections.abc import Callable
 

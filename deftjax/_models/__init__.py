@@ -5,7 +5,6 @@ Each returns a `Mixture` of fitted priors or a `Modal`, which `fit_histogram` re
 
 from .check import has_left_the_box, is_grid_limited, misfit
 from .fit import Result, fit_histogram, lengths_at
-from .kernels import field_kernel
 from .lines import for_each_line, to_fit
 from .local import occam
 from .masses import held_down, neighbours, to_log_mass
@@ -16,7 +15,6 @@ __all__ = [
     "Mixture",
     "Modal",
     "Result",
-    "field_kernel",
     "fit_histogram",
     "for_each_line",
     "has_left_the_box",

@@ -10,11 +10,11 @@ from .._columns import Chart, Histogram, SampleCdf, density_of, log_volumes
 from .._intake import Model, Scale
 from .._jax import Scalar, log_sum
 from .._observed import as_observed, likelihood_of, past_censoring_of, respread, to_compare
+from .._runtime import compiled
 from .._status import Status, first_of
 from ..core._theory import Likelihood, log_length
 from .check import Misfit, is_grid_limited, misfit
 from .clusters import Clusters
-from .kernels import field_kernel
 from .local import fit_local, occam
 from .masses import soften, to_log_mass, with_own_spread
 from .metric import fit_metric, fit_metric_about_base
@@ -116,7 +116,7 @@ def _base_log_ratio(
     return ratio + occam(counts, model.alpha) if model.alpha and model.one_open_axis else ratio
 
 
-@field_kernel()
+@compiled("model")
 def fit_histogram(
     histogram: Histogram, cdf: SampleCdf, scale: Scale | None, model: Model, charge: Scalar
 ) -> tuple[Result, Mixture | Modal]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from .._columns import Axis, Chart, Counted, Histogram, aligned
 from .._intake import log_densities_at
 from .._jax import log_sum
-from .._runtime import always, kernel
+from .._runtime import compiled
 from .._status import Status, first_of
 from .exposure import places_of
 
@@ -38,7 +38,7 @@ def _log_collected(values: Array, axes: tuple[Axis, ...], binning: str) -> Float
     return values
 
 
-@kernel("binning", host=always)
+@compiled("binning")
 def _with_base(histogram: Histogram, values: Array, binning: str) -> Histogram:
     axes, positive = histogram.grid.axes, values > -jnp.inf
     code = first_of(

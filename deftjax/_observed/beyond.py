@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from .._columns import Counted, Findings, Histogram, Layout, tail_cost
 from .._intake import array_module, cast
 from .._jax import is_traced
-from .._runtime import always, kernel
+from .._runtime import compiled
 
 _INWARD = np.array([1, -1])
 # If fewer rows than this are inside, those outside make them up, at places that are spread evenly
@@ -52,7 +52,7 @@ def folded(points: Any, factors: tuple, bounds: Any, layout: Layout) -> tuple[An
     return points, factors, xp.stack([1 / xp.maximum(xp.sum(shares * left), 1e-30), charge])
 
 
-@kernel(host=always, passed_on=True)
+@compiled()
 def _floored(histogram: Histogram, findings: Findings, added: Float[Array, "2"]) -> tuple:
     growth, charge = added
     atoms, size = findings.atoms, findings.size * growth

@@ -18,7 +18,7 @@ from .origins import Origins, Table
 Values = Float[Array, "*grid"]
 Data = Float[Array, "*data"]
 
-# Expected counts below e to this power are none, since NumPy is slow on denormal numbers.
+# Expected counts below e to this power are none, so that their products are normal numbers.
 _LOG_NONE = -55.0
 # Added to each μ in 2D and 3D. A datum that the field has left this far behind no longer pulls.
 _LEAST = 1e-22

@@ -24,7 +24,7 @@ from .._intake import (
     values_at,
 )
 from .._jax import is_traced
-from .._runtime import kernel, to_host
+from .._runtime import compiled, to_host
 from .._status import Status, first_of
 from .exposure import places_of, with_outline, with_selection
 from .intervals import count_intervals
@@ -110,7 +110,7 @@ def _one_point(ends: Any) -> Any:
     return xp.where(xp.isfinite(ends[:, :1]), ends[:, :1], ends[:, 1:2])
 
 
-@kernel()
+@compiled()
 def _flagged(histogram: Histogram, selection: Any, support: Any) -> Histogram:
     """Their failures come before that of the data, which they have left with no rows."""
     failures = (support, Status.BAD_SUPPORT), (selection, Status.BAD_SELECTION)

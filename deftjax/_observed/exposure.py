@@ -20,7 +20,7 @@ from .._columns import (
 )
 from .._intake import fetched
 from .._jax import select, steady_log
-from .._runtime import always, kernel
+from .._runtime import compiled
 from .._status import Status, first_of
 from .kernel import matrix_of, separable_of
 from .outline import PARTS, Vertices, collected, filled, is_simple, packed
@@ -35,7 +35,7 @@ _UNSEEN = 1e-7
 _RULED_OUT = 1e-7
 
 
-@kernel("pixels", host=always)
+@compiled("pixels")
 def fine_points(grid: Grid, frame: Frame | None, pixels: bool) -> Float[Array, "*parts dim"]:
     """Where a selection or a base is evaluated, in the cells of any frame; or a support."""
     parts = (PARTS if pixels else _SELECTION_PARTS)[grid.ndim]
@@ -105,7 +105,7 @@ def log_chance(chance: Values, counts: Values) -> Values:
     return jnp.where(visible, jnp.maximum(log, floor), floor)
 
 
-@kernel("binning", "binned", host=always, blas=always)
+@compiled("binning", "binned")
 def with_selection(
     histogram: Histogram, chances: Array, framed: Array | None, binning: str, binned: bool
 ) -> Histogram:
@@ -124,7 +124,7 @@ def with_selection(
     return histogram._replace(observed=observed)
 
 
-@kernel("binning", "binned", host=always, blas=always)
+@compiled("binning", "binned")
 def with_outline(
     histogram: Histogram,
     inside: Array | None,

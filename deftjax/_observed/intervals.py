@@ -26,7 +26,7 @@ from .._columns import (
     usable,
 )
 from .._jax import Scalar
-from .._runtime import always, kernel
+from .._runtime import compiled
 from .._status import Status, first_of
 from .censoring import StandIns, stand_ins
 from .entry import count_entries, starting_at_entry
@@ -135,7 +135,7 @@ def _verdict(lower: Array, upper: Array, data: Screened, code: Int[Array, ""]) -
     return first_of((censored, Status.ALL_CENSORED), (code != Status.OK, code))
 
 
-@kernel("layout", host=always, blas=always)
+@compiled("layout")
 def count_intervals(samples: Samples, noise: Noise | None, layout: Layout) -> Counted:
     """`samples.points` has the lower ends, the upper ends and any entries as its columns."""
     (lower, upper, *entry), (low, high) = samples.points.T, true_limits(samples, layout)

@@ -19,14 +19,14 @@ from .._columns import (
     thinned,
     usable,
 )
-from .._runtime import always, kernel
+from .._runtime import compiled
 from .._status import Status, first_of
 from .groups import Vague
 from .levels import by_level
 from .rows import finished, folded, screen_noise, true_limits, unless, with_blur, with_groups
 
 
-@kernel("layout", host=always, blas=always)
+@compiled("layout")
 def count_noisy(samples: Samples, noise: Noise, layout: Layout) -> Counted:
     widths, correlation, known, bad = screen_noise(noise, samples)
     seen = jnp.where(known[:, None], samples.points, jnp.nan)

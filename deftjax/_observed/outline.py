@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._columns import Axis, Outline
-from .._runtime import always, kernel
+from .._runtime import compiled
 
 Vertices = Float[Array, "vertices 2"]
 
@@ -135,7 +135,7 @@ def is_inside(
     return outline.pixels[pixel // 8] & jnp.array(_BITS, jnp.uint8)[pixel % 8] > 0
 
 
-@kernel(host=always)
+@compiled()
 def is_simple(vertices: Vertices) -> Bool[Array, ""]:
     """Whether a polygon is finite, has an area, and does not cross itself."""
     vertices = lax.stop_gradient(vertices)
@@ -157,6 +157,6 @@ def is_simple(vertices: Vertices) -> Bool[Array, ""]:
     return (jnp.abs(area) > 10 * _ON_EDGE) & ~jnp.any(lax.map(crosses, (starts, ends)))
 
 
-@kernel(host=always)
+@compiled()
 def holds(vertices: Vertices, points: Float[Array, "n 2"]) -> Bool[Array, " n"]:
     return in_polygon(vertices, list(points.T), True)

@@ -5,12 +5,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._columns import TOO_FEW, Counted, Layout, Response, from_counts
-from .._runtime import always, kernel
+from .._runtime import compiled
 from .._status import Status, first_of
 from .rows import with_blur
 
 
-@kernel("layout", host=always)
+@compiled("layout")
 def count_smeared(
     counts: Float[Array, " bins"],
     matrix: Float[Array, "bins cells"],

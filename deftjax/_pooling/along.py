@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._runtime import kernel
+from .._runtime import compiled
 
 Knots = Float[Array, " knots"]
 
@@ -21,7 +21,7 @@ def knots_of(values: Float[Array, " members"]) -> Knots:
     return xp.nan_to_num(xp.nanquantile(values, _LEVELS)).astype(values.dtype)  # pyright: ignore[reportReturnType]
 
 
-@kernel("trends")
+@compiled("trends")
 def designs_at(values: Float[Array, " n"], knots: Knots, trends: int) -> Float[Array, "n trends"]:
     """A constant, a line and cosines, in a place that is halfway between the value and its rank."""
     span = knots[-1] - knots[0]

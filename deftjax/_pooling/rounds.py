@@ -1,6 +1,5 @@
 """The order of steps: each member alone, rounds of all together, and then each under the others."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -10,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._jax import SHORT, Scalar, short_array_options
-from .._runtime import always, kernel
+from .._jax import Scalar
+from .._runtime import compiled
 from .borrowed import Borrowed, borrow
 from .draws import estimate
 from .member import Cells, fit_alone
@@ -21,15 +20,6 @@ from .population import Design, Enrolled, Learning, Population, begin, poll, rel
 ROUNDS = 18
 
 Step = Callable[..., tuple[Any, Any]]
-
-
-def _options(shared: Any, *_: Any) -> Any:
-    basis = shared[0] if type(shared) is tuple else shared
-    short = isinstance(basis, Shares) or math.prod(basis.shape) <= SHORT
-    return short_array_options(compile_quickly=True) if short else None
-
-
-_compiled = kernel(host=None, blas=always, options=_options)
 
 
 class MemberRunner(Protocol):
@@ -69,25 +59,25 @@ def _answer(basis: Basis, population: Population, member: Enrolled, known: Array
     return Answer(prior, log_mass, log_evidence, freedom, worth, converged)
 
 
-@_compiled
+@compiled()
 def _enrol(basis: Basis, given: tuple[Array, Array]) -> tuple[Enrolled, None]:
     counts, designs = given
     starts = lax.broadcast(jnp.asarray(basis.normal, counts.dtype), counts.shape[:1])
     return Enrolled(counts, designs, jax.vmap(fit_alone, (0, None))(counts, basis), starts), None
 
 
-@_compiled
+@compiled()
 def _poll(shared: tuple[Basis, Population], members: Enrolled) -> tuple[Any, Any]:
     return poll(*shared, members)
 
 
-@_compiled
+@compiled()
 def _answers(shared: tuple[Basis, Population, Array], members: Enrolled) -> tuple[Answer, None]:
     basis, population, known = shared
     return jax.vmap(lambda one: _answer(basis, population, one, known))(members), None
 
 
-_begin, _relearn = kernel("trends", blas=always)(begin), _compiled(relearn)
+_begin, _relearn = compiled("trends")(begin), compiled()(relearn)
 
 
 def _rounds(
@@ -115,7 +105,7 @@ def welcome(
     return runner.gather(runner.each(_answers, (basis, population, np.False_), members)[0])
 
 
-@kernel(blas=always)
+@compiled()
 def _anywhere(
     population: Population, designs: Float[Array, "members trends"]
 ) -> tuple[Population, Array]:
@@ -125,7 +115,7 @@ def _anywhere(
     return population.anywhere(jnp.mean(apart[:, :, None] * apart[:, None], axis=0)), mean
 
 
-@kernel(host=always)
+@compiled()
 def _among(new: Answer, members: Answer, counts: Float[Array, "members cells"]) -> Answer:
     """A new member's mean is better told by the members than by a Gaussian fitted to them."""
     present = (jnp.sum(counts, axis=1) > 0) & members.converged

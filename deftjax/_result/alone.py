@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from .._columns import Findings, Histogram
 from .._intake import Model
 from .._pooling import Answer, MemberRunner, Modes, Population, welcome
-from .._runtime import always, kernel
+from .._runtime import compiled
 from .mixing import mix
 from .pooled import Parts, Pooled, result_of
 
@@ -30,7 +30,7 @@ def _variances(counts: Float[Array, "*grid"]) -> Float[Array, " dim"]:
     return jnp.stack([along(*pair) for pair in enumerate(counts.shape)])
 
 
-@kernel("follows", host=always)
+@compiled("follows")
 def are_narrow(
     counts: Float[Array, "members *grid"], whole: Float[Array, "*grid"], follows: bool
 ) -> Bool[Array, " members"]:
@@ -43,12 +43,12 @@ def are_narrow(
     return (ratios < _NARROW[follows] ** 2) & (log_chances < np.log(_CHANCE)) & (sizes > 2.5)
 
 
-@kernel(host=always)
+@compiled()
 def _unlike(population: Population) -> Population:
     return population._replace(log_odds=jnp.full_like(population.log_odds, -1e30))
 
 
-@kernel("model", host=always, passed_on=True)
+@compiled("model")
 def _members(own: tuple[Histogram, Findings], modes: Modes, answers: Answer, model: Model) -> Parts:
     def one(histogram: Histogram, findings: Findings, answer: Answer) -> Parts:
         result = result_of(histogram, findings.charge, answer, model)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._columns import Findings, Grid, Histogram, PointMasses
 from .._jax import holds_values, map_batch
-from .._runtime import kernel, to_host
+from .._runtime import compiled, to_host
 from .components import Blend, onto
 from .distribution import discrete_parts
 
@@ -29,14 +29,14 @@ def in_use(atoms: PointMasses | None) -> PointMasses | None:
     return atoms
 
 
-@kernel()
+@compiled()
 def mass_errors(masses: Float[Array, "*batch slots"], size: Float[Array, "*batch"]) -> Array:
     """Of the beta posterior."""
     variance = masses * (1 - masses) / (size[..., None] + 1)
     return jnp.where(masses > 0, jnp.sqrt(jnp.where(masses > 0, variance, 1)), 0)
 
 
-@kernel("n", "smooth", host=None)
+@compiled("n", "smooth")
 def draw_masses(
     atoms: PointMasses, size: Array, keys: PRNGKeyArray, n: int, smooth: bool
 ) -> tuple[Array, Array]:
@@ -56,7 +56,7 @@ def draw_masses(
     return map_batch(one, size.ndim)(counts if smooth else jax.lax.stop_gradient(counts), keys)
 
 
-@kernel()
+@compiled()
 def all_counts(histogram: Histogram, findings: Findings) -> Float[Array, "*batch_grid"]:
     """The counts on the grid that users see, with those of the point masses."""
 

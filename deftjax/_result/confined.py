@@ -13,12 +13,12 @@ from jaxtyping import Array, Float
 from .._columns import Histogram
 from .._intake import fetched, values_at
 from .._models import Result
-from .._runtime import always, kernel
+from .._runtime import compiled
 from .._status import is_usable
 from .distribution import NOTHING, Distribution
 
 
-@kernel(host=always)
+@compiled()
 def confine(histogram: Histogram, result: Result) -> Result:
     """The field's result, with the cells' means inside the outline as its density."""
     whole = Distribution(histogram.grid, result.log_mass, outline=histogram.observed.outline)
@@ -26,7 +26,7 @@ def confine(histogram: Histogram, result: Result) -> Result:
     return result._replace(density=jnp.where(is_usable(result.code), density, jnp.nan))
 
 
-@kernel("zero")
+@compiled("zero")
 def cut_off(values: Float[Array, "*shape"], beyond: Array, zero: float) -> Float[Array, "*shape"]:
     return jnp.where((beyond > 0) & ~jnp.isnan(values), zero, values)
 
@@ -40,7 +40,7 @@ def with_spares(n: int) -> int:
     return n + n // 8 + 32
 
 
-@kernel("n")
+@compiled("n")
 def first_inside(points: Float[Array, "*batch m dim"], beyond: Array, n: int) -> Array:
     order = jnp.argsort(beyond, axis=-1, stable=True)[..., :n, None]
     return jnp.take_along_axis(points, order, axis=-2)

@@ -18,7 +18,7 @@ from .._intake import Names, Units, array_module, as_floats, axis_numbers, in_un
 from .._jax import map_batch, pytree, static, take
 from .._models import Result
 from .._observed import swapped
-from .._runtime import kernel
+from .._runtime import compiled
 from .._status import DataError, Status, first_of, is_usable, warn
 from . import conditionals, marginals
 from .advice import TOO_SHARP
@@ -77,7 +77,7 @@ def report_conditions(parent: np.ndarray, own: np.ndarray) -> None:
         warn(TOO_SHARP)
 
 
-@kernel("axes")
+@compiled("axes")
 def _columns(array: Array, axes: tuple[int, ...]) -> Array:
     return jnp.stack([array[..., a] for a in axes], axis=-1)
 
@@ -141,7 +141,7 @@ def _one(d: Distribution, blend: Any, parts: Parts, values: Array, view: View, s
     )
 
 
-@kernel("view", "shape")
+@compiled("view", "shape", effort="low")
 def derive(d: Distribution, parts: Parts, values: Any, view: View, shape: Any) -> Parts:
     """`shape` is that of a conditional's grid."""
 
@@ -154,7 +154,7 @@ def derive(d: Distribution, parts: Parts, values: Any, view: View, shape: Any) -
     return map_batch(of_member, parts[2].code.ndim)(d, parts, values)
 
 
-@kernel("rank", "shape")
+@compiled("rank", "shape")
 def repeated(tree: Any, rank: int, shape: tuple[int, ...]) -> Any:
     """With further axes of this `shape` after the first `rank`."""
 
@@ -183,7 +183,7 @@ def _lay(d: Distribution, view: View, grid: Grid, frame: Frame | None, values: A
     return map_batch(one, values.ndim - 1)(grid, frame, values)
 
 
-@kernel("view", host=None)
+@compiled("view")
 def derive_draws(
     draws: Distribution,
     lengths: Array,

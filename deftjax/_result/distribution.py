@@ -15,7 +15,7 @@ from .._columns import Axis, Frame, Grid, Outline, PointMasses, aligned, density
 from .._jax import map_batch
 from .._models.clusters import Clusters
 from .._observed import is_inside
-from .._runtime import by_members, kernel
+from .._runtime import by_members, compiled
 from .._status import is_usable
 from .components import (
     NOWHERE,
@@ -141,7 +141,7 @@ def batched(function: Callable[[Distribution, Any], Array]) -> Callable[..., Arr
         return map_batch(one, code.ndim)(d, code, x)
 
     query.__name__ = query.__qualname__ = function.__name__
-    whole = kernel(constant=2)(query)
+    whole = compiled(effort="low")(query)
     return lambda d, code, x: by_members(whole, code.shape, d, code, x)
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._columns import Histogram, along
 from .._jax import Scalar, select
-from .._runtime import kernel
+from .._runtime import compiled
 
 # The share of the default's draws that get mass where no sample was seen.
 _UNSEEN = 0.2
@@ -35,7 +35,7 @@ def _around(counts: Float[Array, "*grid"], histogram: Histogram) -> Float[Array,
     return log_shape - jax.nn.logsumexp(log_shape) - jnp.log(jnp.sum(counts))
 
 
-@kernel(host=None)
+@compiled()
 def with_unseen(
     draws: Draws, counts: Float[Array, "*grid"], histogram: Histogram, key: PRNGKeyArray
 ) -> Draws:

@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .._columns import Grid, Groups, Histogram, PointMasses
 from .._intake import Model
 from .._jax import if_needed, is_traced, map_batch, select, take
-from .._models import Mixture, Modal, Result, field_kernel, for_each_line, lengths_at, to_log_mass
+from .._models import Mixture, Modal, Result, for_each_line, lengths_at, to_log_mass
 from .._models.clusters import Clusters, draw_clusters
 from .._observed import depth_past_rows, past_censoring_of, respread
-from .._runtime import kernel, to_host
+from .._runtime import compiled, to_host
 from .._status import is_usable
 from ..core._theory import (
     CHAINS,
@@ -41,7 +41,7 @@ _WAVES, _WAVE_SIZE = 6, 2.0
 _WALK_SIZE = 1.0
 
 
-@field_kernel(compile_quickly=True)
+@compiled("model")
 def _ladder(mixture: Mixture, histogram: Histogram, model: Model) -> Any:
     """The rungs of every prior, along one leading axis."""
     count = 1 if model.scale == "fixed" else RUNGS
@@ -69,7 +69,7 @@ def _ladder(mixture: Mixture, histogram: Histogram, model: Model) -> Any:
     return jax.tree.map(lambda x: x.reshape(x.shape[0] * count, *x.shape[2:]), ladder)
 
 
-@kernel(host=None)
+@compiled()
 def _with_any_tails(
     draws: Draws, past_censoring: Float[Array, "2 cells"], key: PRNGKeyArray
 ) -> Draws:
@@ -85,7 +85,7 @@ def _with_any_tails(
     )
 
 
-@kernel(host=None)
+@compiled()
 def _with_any_selected_tails(draws: Draws, histogram: Histogram, key: PRNGKeyArray) -> Draws:
     """Past the last censoring, add a random walk to ln Q, and keep the mass that would be seen.
 
@@ -103,7 +103,7 @@ def _with_any_selected_tails(draws: Draws, histogram: Histogram, key: PRNGKeyArr
     return draws._replace(log_mass=jax.nn.log_softmax(draws.log_mass + moved))
 
 
-@kernel(passed_on=True)
+@compiled()
 def _counts_of(mixture: Mixture) -> Float[Array, "*grid"]:
     return mixture.problem.counts[0]
 
@@ -151,7 +151,7 @@ def draw_fields(
     return with_unseen(draws, _counts_of(mixture), histogram, key)
 
 
-@field_kernel("n", compiled=True)
+@compiled("model", "n")
 def _smooth(
     mixture: Mixture, histogram: Histogram, key: PRNGKeyArray, model: Model, n: int
 ) -> Draws:
@@ -175,7 +175,7 @@ def _smooth(
     return Draws(log_mass, lax.broadcast(lengths, (n,)), jnp.asarray(n, lengths.dtype))
 
 
-@field_kernel("n", "method", compiled=True)
+@compiled("model", "n", "method")
 def draw_lines(
     atoms: PointMasses, keys: PRNGKeyArray, model: Model, n: int, method: str
 ) -> tuple[Float[Array, "*batch n slots cells"], ...]:
@@ -199,7 +199,7 @@ def draw_lines(
     )
 
 
-@kernel("n", "smooth", host=None)
+@compiled("n", "smooth")
 def draw_all_clusters(clusters: Clusters, keys: PRNGKeyArray, n: int, smooth: bool) -> Clusters:
     """n draws for each member of a batch. `smooth` ones keep the share, and have a derivative."""
 
@@ -216,7 +216,7 @@ def _normalise(values: Array, grid: Grid, exposures: Array | None, model: Model)
     return jax.vmap(lambda one: to_log_mass(one, grid, model, take(exposures, 0)))(values)
 
 
-@field_kernel("n", compiled=True)
+@compiled("model", "n")
 def _laplace(
     ladder: Any, grid: Grid, exposures: Array | None, key: PRNGKeyArray, model: Model, n: int
 ) -> Draws:
@@ -225,7 +225,7 @@ def _laplace(
     return Draws(_normalise(values, grid, exposures, model), lengths, jnp.asarray(n, values.dtype))
 
 
-@field_kernel("n", compiled=True)
+@compiled("model", "n")
 def _markov(
     ladder: Any,
     grid: Grid,
@@ -241,7 +241,7 @@ def _markov(
     return Draws(*by_chains(ladder, key, n, report, None))
 
 
-@field_kernel("n", compiled=True)
+@compiled("model", "n")
 def _resampled(
     ladder: Any, grid: Grid, exposures: Array | None, key: PRNGKeyArray, model: Model, n: int
 ) -> tuple[Draws, Bool[Array, ""]]:

@@ -14,8 +14,8 @@ from .._intake import (
 )
 from .._jax import is_resident, is_traced, pytree, transient, with_default_checks
 from .._runtime import (
+    compiled,
     keeps_precision,
-    kernel,
     methods_keep_precision,
     shows_progress,
     to_host,
@@ -243,7 +243,7 @@ def reported(estimate: Estimate, why_dropped: str) -> Estimate:
     return estimate
 
 
-@kernel("shape")
+@compiled("shape")
 def _reshaped(batch: Estimate, shape: tuple[int, ...]) -> Estimate:
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), batch)
 
@@ -253,7 +253,7 @@ def in_numbers(estimate: Estimate) -> Estimate:
     return dataclasses.replace(estimate, units=None)
 
 
-@kernel()
+@compiled()
 def _without(stated: Any, automatic: Any) -> Any:
     return stated & ~automatic
 
@@ -282,4 +282,4 @@ def continuous_part(estimate: Estimate) -> tuple[Estimate, float]:
     return part, float(to_host(findings.atoms.rest))
 
 
-_density = kernel()(Distribution.density)
+_density = compiled()(Distribution.density)

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._runtime import kernel
+from .._runtime import compiled
 
 # A JAX key, an integer seed, a NumPy generator, or None for the seed 0.
 Key = Any
 
-_split = kernel("num", host=None)(jax.random.split)
+_split = compiled("num")(jax.random.split)
 
 
 def as_key(key: Key) -> PRNGKeyArray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._intake import Labels
 from .._jax import is_traced, take
-from .._runtime import kernel
+from .._runtime import compiled
 
 
 def _is_whole(index: Any) -> bool:
@@ -69,6 +69,6 @@ def members_at(batch: Any, shape: tuple[int, ...], index: Any) -> Any:
     return _members(batch, tuple(along[index] for along in np.indices(shape)))
 
 
-@kernel()
+@compiled()
 def _members(batch: Any, index: tuple[Any, ...]) -> Any:
     return take(batch, index)

@@ -16,8 +16,8 @@ from .._columns import (
 )
 from .._intake import Model
 from .._jax import Scalar, if_needed, select, take, zeros_unless
-from .._models import Result, field_kernel, for_each_line, misfit, to_fit
-from .._runtime import always, kernel
+from .._models import Result, for_each_line, misfit, to_fit
+from .._runtime import compiled
 from .._status import Status, first_of, is_usable
 from .atoms import as_log_mass
 from .distribution import NOTHING, Distribution
@@ -27,13 +27,13 @@ from .marginals import continuous
 _TELLING = 0.1
 
 
-@kernel(passed_on=True)
+@compiled()
 def for_the_field(cdf: SampleCdf, atoms: PointMasses) -> SampleCdf:
     """Beside lines, the field has only some of the rows of a column, and cannot be held to all."""
     return cdf._replace(tolerance=jnp.where(atoms.rest < 1, jnp.inf, cdf.tolerance))
 
 
-@field_kernel(compiled=True)
+@compiled("model")
 def _fit_lines(atoms: PointMasses, model: Model) -> list[tuple[Array, Array, Array]]:
     def keep(_: Histogram, result: Result, *_rest: object) -> tuple:
         return result.log_mass, result.log_evidence, result.code
@@ -41,7 +41,7 @@ def _fit_lines(atoms: PointMasses, model: Model) -> list[tuple[Array, Array, Arr
     return for_each_line(keep, atoms, model.binning)
 
 
-@kernel(host=always)
+@compiled()
 def _with_curves(
     histogram: Histogram, atoms: PointMasses, fits: list[tuple[Array, Array, Array]]
 ) -> tuple[PointMasses, Scalar, Scalar]:
@@ -82,7 +82,7 @@ def _worst_marginal(whole: Distribution, cdf: SampleCdf) -> Float[Array, "4"]:
     return jnp.where(found[0][0] > found[1][0], found[0], found[1])
 
 
-@kernel(host=always)
+@compiled()
 def _checked(
     histogram: Histogram, findings: Findings, cdf: SampleCdf, result: Result, lines: list[Scalar]
 ) -> Result:
@@ -101,7 +101,7 @@ def _checked(
     return result._replace(code=code, misfit=worst, log_evidence=result.log_evidence + evidence)
 
 
-@kernel()
+@compiled()
 def mix(histogram: Histogram, findings: Findings, result: Result) -> Result:
     """The field's result, with the point masses in its density and its evidence."""
     atoms = findings.atoms

@@ -8,7 +8,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._columns import Histogram
 from .._intake import Model
 from .._jax import if_needed, log_sum
-from .._models import Modal, field_kernel, held_down
+from .._models import Modal, held_down
+from .._runtime import compiled
 from ..core._modal import departures_of, draw_detail
 from ..core._theory import CHAINS, by_chains
 from .drawn import Draws, with_unseen
@@ -16,7 +17,7 @@ from .drawn import Draws, with_unseen
 Values = Float[Array, "*grid"]
 
 
-@field_kernel("n", "method", compiled=True)
+@compiled("model", "n", "method")
 def draw_modal(
     fit: Modal,
     histogram: Histogram,

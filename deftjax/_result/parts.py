@@ -24,7 +24,7 @@ from .._intake import (
 from .._jax import is_traced, static, transient
 from .._models import Mixture, Modal, Result
 from .._runtime import (
-    kernel,
+    compiled,
     to_host,
     working_dtype,
 )
@@ -184,4 +184,4 @@ def worth_of(estimate: EstimateArrays) -> Float[Array, "*batch"]:
     return parts_of(estimate)[1].size if pooled is None else pooled.worth
 
 
-_is_usable = kernel()(is_usable)
+_is_usable = compiled()(is_usable)

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float
 from .._columns import Histogram
 from .._intake import Model
 from .._jax import take
-from .._models import Mixture, Modal, field_kernel, lengths_at, occam, to_log_mass
+from .._models import Mixture, Modal, lengths_at, occam, to_log_mass
 from .._observed import past_censoring_of, respread
-from .._runtime import kernel
+from .._runtime import compiled
 from ..core._modal import refit
 from ..core._theory import (
     BEYOND,
@@ -39,7 +39,7 @@ class Path(NamedTuple):
     densities: Float[Array, "steps *grid"]
 
 
-@field_kernel("steps", compile_quickly=True)
+@compiled("model", "steps")
 def trace_path(
     mixture: Mixture,
     histogram: Histogram,
@@ -86,7 +86,7 @@ def trace_path(
     return jax.vmap(report)(points)
 
 
-@field_kernel("steps", compiled=True)
+@compiled("model", "steps")
 def modal_path(
     fit: Modal,
     histogram: Histogram,
@@ -117,7 +117,7 @@ def modal_path(
     return Path(scales[:-1], evidence[:-1] - evidence[-1] + offset, densities)
 
 
-@kernel("model", host=None)
+@compiled("model")
 def maxent_log_ratio(mixture: Mixture, model: Model) -> Float[Array, ""]:
     """The log evidence of the fit, less that of ℓ = ∞."""
     order, likelihood = model.alpha or 3, take(mixture.problem.likelihood, 0).centred(None)

@@ -42,7 +42,7 @@ from .._pooling import (
     designs_at,
     welcome,
 )
-from .._runtime import always, is_staging, kernel, to_device, to_host, working_dtype
+from .._runtime import compiled, is_staging, to_host, working_dtype
 from .._status import Status, warn
 from .alone import are_narrow, fitted_alone
 from .pooled import Parts, members_of
@@ -72,12 +72,12 @@ class Pool(NamedTuple):
     knots: Float[Array, " knots"] | None
 
 
-@kernel("layout", host=always, blas=always, passed_on=True)
+@compiled("layout")
 def tally_each(samples: Samples, common: SharedCounting, layout: Layout) -> Tally:
     return jax.vmap(lambda one: tally(one, common, layout))(samples)
 
 
-@kernel(passed_on=True)
+@compiled()
 def _shares_of(atoms: PointMasses) -> Shares:
     return Shares((jnp.append(atoms.masses, atoms.rest) > 0).astype(atoms.masses.dtype))
 
@@ -151,7 +151,7 @@ def counted_in(pool: Pool, points: Any, factors: tuple) -> Tally:
     return tally_each(jax.tree.map(lambda x: x[None], packed), pool.common, pool.layout)
 
 
-@kernel(host=always)
+@compiled()
 def _masses(log_mass: Array) -> Array:
     return jnp.exp(log_mass)
 
@@ -177,7 +177,7 @@ def later_member(pool: Pool, parts: tuple, rows: tuple, tally: Tally, places: An
         designs = placed(tally, places, pool.knots, len(pool.fields.trends))[1]
         learned = pool.modes, pool.fields, designs, parts[3]
         runner = _runner(pool, (tally, designs), 1)
-        return to_device(fitted_alone(runner, stacked([fetched(own)]), *learned))
+        return jax.device_put(fitted_alone(runner, stacked([fetched(own)]), *learned))
 
     among = partial(newcomers, pool, parts, tally, places)
     if is_traced(apart):
@@ -200,4 +200,4 @@ def newcomers(pool: Pool, parts: tuple, tallies: Tally, places: Any) -> Parts:
     )
     learned: Any = pool.shares, tallies.levels, designs
     answers = field, pool.shares and for_shares(findings, lambda x: welcome(runner, x, *learned))
-    return to_device(members_of((histogram, findings), pool.modes, tallies, answers, model))
+    return members_of((histogram, findings), pool.modes, tallies, answers, model)

@@ -12,7 +12,7 @@ from .._intake import Model
 from .._jax import Scalar, map_batch
 from .._models import Result, is_grid_limited, misfit, to_log_mass
 from .._pooling import Answer, Borrowed, Modes, draw_exactly, draw_laplace
-from .._runtime import always, kernel
+from .._runtime import compiled
 from .._status import Status, first_of
 from .drawn import Draws
 from .mixing import mix
@@ -73,7 +73,7 @@ def result_of(histogram: Histogram, charge: Scalar, answer: Answer, model: Model
     return Result._make((log_mass, *reported, code, jnp.stack(worst[1:]), None, None))
 
 
-@kernel("model", host=always, passed_on=True)
+@compiled("model")
 def members_of(
     joint: tuple[Histogram, Findings],
     modes: Modes,
@@ -101,7 +101,7 @@ def members_of(
     return jax.vmap(one)(tallies, *answers)
 
 
-@kernel("model", "n", "method", host=None, blas=always)
+@compiled("model", "n", "method")
 def draw_pooled(
     pooled: Pooled,
     histogram: Histogram,

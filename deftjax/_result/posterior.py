@@ -20,7 +20,7 @@ from .._intake import (
 )
 from .._jax import holds_values, pytree, static, transient
 from .._models.clusters import Clusters
-from .._runtime import by_points, kernel, methods_keep_precision, shows_progress, to_host
+from .._runtime import by_points, compiled, methods_keep_precision, shows_progress, to_host
 from .._status import Status
 from .atoms import Atoms
 from .confined import cut_off
@@ -55,7 +55,7 @@ def _ppf(d: Distribution, levels: Array) -> Array:
     return ppf(d, _status(d), levels)
 
 
-@kernel("dim")
+@compiled("dim")
 def _down_to_zero(lower: Array, dim: int) -> Array:
     """Where a band is negative or next to nothing. Draws have a floor that the truth may not."""
     peak = jnp.max(lower, tuple(range(-dim, 0)), keepdims=True)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._columns import Chart, aligned, along
-from .._runtime import kernel
+from .._runtime import compiled
 from .distribution import Distribution
 
 # Points along each axis for the box beyond the frame. Unequal, so that no diagonal runs along them.
@@ -18,7 +18,7 @@ def _flat(x: list[Array], volumes: Array) -> Float[Array, "n dim+1"]:
     return jnp.stack(jnp.broadcast_arrays(*x, volumes), axis=-1).reshape(-1, len(x) + 1)
 
 
-@kernel()
+@compiled()
 def quadrature(d: Distribution) -> tuple[Float[Array, "n dim"], Float[Array, " n"]]:
     """The frame's nodes, the clusters' where they are dense, and even points beyond."""
     field, clusters = d.framed, d.clusters and d.clusters.within(d.grid.axes)

@@ -21,7 +21,7 @@ from .._intake import (
     whole_number,
 )
 from .._jax import is_traced
-from .._runtime import by_points, kernel, shows_progress, to_host
+from .._runtime import by_points, compiled, shows_progress, to_host
 from .._status import is_usable
 from . import confined, distribution, lines
 from .distribution import Distribution
@@ -176,5 +176,5 @@ def _blank(code: Any, x: Any, module: Any) -> Any:
     return module.where(ok, x, np.nan)
 
 
-_blank_on_device = kernel("module")(_blank)
-_exp = kernel()(lax.exp)
+_blank_on_device = compiled("module")(_blank)
+_exp = compiled()(lax.exp)

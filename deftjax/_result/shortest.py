@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._jax import Scalar, map_batch
-from .._runtime import kernel
+from .._runtime import compiled
 from .._status import is_usable
 from .components import Cumulative
 from .distribution import Distribution
@@ -70,6 +70,6 @@ def _one(d: Distribution, code: Int[Array, ""], share: Scalar) -> Float[Array, "
     return jnp.where(jnp.isfinite(rows) & is_usable(code), rows, jnp.nan)
 
 
-@kernel()
+@compiled()
 def shortest_sets(d: Distribution, code: Int[Array, "*batch"], share: Scalar) -> Array:
     return map_batch(lambda d, code: _one(d, code, share), code.ndim)(d, code)

@@ -22,7 +22,7 @@ from .._columns import (
 from .._jax import Scalar, clip, log_sum, product
 from .._models import Result, misfit, neighbours
 from .._models.clusters import Boxed, Candidate
-from .._runtime import always, kernel
+from .._runtime import compiled
 from .._status import Status, first_of, is_usable
 from ..core._binning import interpolated, split
 from .components import Blend, ClusterDensity, Framed, Part
@@ -68,7 +68,7 @@ def _mean_share(lead: Float[Array, " n"], mass: Float[Array, " n"], head_start: 
     return jnp.sum(shares * jax.nn.softmax(score))
 
 
-@kernel(host=always)
+@compiled()
 def unselected(rows: Rows, grid: Grid, log_selection: Float[Array, "*grid"]) -> Rows:
     """The rows, weighted by the inverse of their chance of being seen, at Kish's effective size."""
     places = [axis.to_cells(x) - 0.5 for axis, x in zip(grid.axes, rows.points)]
@@ -88,7 +88,7 @@ def _seen(histogram: Histogram, rows: Rows) -> Float[Array, "*grid"]:
     )
 
 
-@kernel(host=always, blas=always)
+@compiled()
 def stack(
     histogram: Histogram,
     rows: Rows,

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .._columns import Axis, Grid, along, from_origin
 from .._intake import Names, array_module, axis_number, check_level
 from .._jax import map_batch, pick
-from .._runtime import by_members, kernel
+from .._runtime import by_members, compiled
 from .components import NOWHERE, Aligned, Nodes, expect, is_in, within
 from .distribution import NOTHING, Distribution
 from .lines import Line
@@ -144,7 +144,7 @@ def over_all(d: Distribution, statistic: Statistic, options: tuple[Any, ...], *a
     return by_members(of_some, d.grid.batch_shape, d, *arrays)
 
 
-@kernel("statistic", "options")
+@compiled("statistic", "options", effort="low")
 def _over_all(d: Distribution, statistic: Statistic, options: tuple[Any, ...], *arrays: Any) -> Any:
     def of_member(d: Distribution, *arrays: Array) -> Array:
         if d.log_mass.ndim == d.grid.ndim:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._intake import Units, array_module, as_floats, as_given, cast, check_level
 from .._jax import holds_values, is_traced, pytree, static, transient
-from .._runtime import always, kernel, to_host
+from .._runtime import compiled, to_host
 from .._status import warn
 
 # The quantiles that give a simultaneous interval its shape.
@@ -70,7 +70,7 @@ class Summary:
         return lower, upper
 
     def _reduce(self, function: Callable[..., Any], *args: Any) -> Any:
-        # Positions far from zero are NumPy's float64, which a kernel would round.
+        # Positions far from zero are NumPy's float64, which JAX would round.
         if isinstance(self.draws, np.ndarray):
             return function(self.draws, self._axis, *args)
         return _on_device(function, self.draws, self._axis, *args)
@@ -113,7 +113,7 @@ def _envelope(draws: Any, axis: int, level: Any) -> tuple[Any, Any]:
     return lower, upper
 
 
-@kernel("function", "axis", host=always)
+@compiled("function", "axis")
 def _on_device(function: Callable[..., Any], draws: Array, axis: int, *args: Any) -> Any:
     return function(draws, axis, *args)
 
@@ -163,6 +163,6 @@ def _alike(one: dict[str, Any], other: dict[str, Any]) -> bool:
     return all(one[name] == other[name] for name in ("_units", "_length"))
 
 
-@kernel("operation")
+@compiled("operation")
 def _operate(operation: Callable[[Any, Any], Any], first: Array, second: Array) -> Array:
     return operation(first, second)

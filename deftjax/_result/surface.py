@@ -5,14 +5,14 @@ from jaxtyping import Array, Float
 
 from .._columns import aligned, along
 from .._observed import pixels_of
-from .._runtime import always, kernel
+from .._runtime import compiled
 from .components import Framed
 from .distribution import Distribution
 
 _POINTS = 384
 
 
-@kernel("pair", host=always)
+@compiled("pair", effort="low")
 def surface(
     d: Distribution,
     pair: tuple[int, int],
@@ -41,7 +41,7 @@ def surface(
     return x, part.log_density(x) + log_stretch(x), part.levels(shares, log_stretch)
 
 
-@kernel(host=always)
+@compiled()
 def support_pixels(d: Distribution) -> tuple[list[Array], Array]:
     """The edges of a 2D support's pixels along each axis, and which pixels are inside."""
     assert d.outline is not None

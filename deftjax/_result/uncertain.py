@@ -79,8 +79,6 @@ class Uncertain(EstimateArrays):
 
         inputs = *inputs, *per_member
         inputs = lax.stop_gradient(inputs) if is_traced(inputs) and not smooth else inputs
-        if not self._model.uses_lapack:
-            return blank_failures(code, map_batch(one, code.ndim)(*inputs))
         with one_blas_thread():
             return blank_failures(code, jax.block_until_ready(map_batch(one, code.ndim)(*inputs)))
 

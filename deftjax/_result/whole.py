@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._columns import interpolate
 from .._jax import clip
-from .._runtime import kernel
+from .._runtime import compiled
 from .components import NOWHERE
 from .distribution import Distribution, batched
 from .lines import Line
@@ -40,7 +40,7 @@ def logpdf(d: Distribution, points: Points) -> Values:
     return _log_density(_whole(d), points)
 
 
-@kernel("n", host=None)
+@compiled("n")
 def sample(
     d: Distribution, code: Int[Array, "*batch"], keys: PRNGKeyArray, n: int
 ) -> Float[Array, "*batch_n_dim"]:

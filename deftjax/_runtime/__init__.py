@@ -1,6 +1,6 @@
-"""How an eager call runs: in NumPy or by XLA, with a cache, and with one BLAS thread."""
+"""How an eager call runs: compiled for padded shapes, with a cache, and with one BLAS thread."""
 
-from .boundary import always, home_of, kernel, to_device, to_host, working_dtype
+from .boundary import compiled, home_of, to_host, working_dtype
 from .cache import keep_in, use_cache
 from .dispatch import is_staging
 from .notice import silence_notice
@@ -11,9 +11,9 @@ from .threads import cores, one_blas_thread
 
 __all__ = [
     "PATIENCE",
-    "always",
     "by_members",
     "by_points",
+    "compiled",
     "cores",
     "home_of",
     "in_float64",
@@ -21,13 +21,11 @@ __all__ = [
     "is_too_fine",
     "keep_in",
     "keeps_precision",
-    "kernel",
     "methods_keep_precision",
     "one_blas_thread",
     "shows_progress",
     "silence_notice",
     "stage",
-    "to_device",
     "to_host",
     "use_cache",
     "widened",

@@ -11,14 +11,12 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec, reshard
 
 from .._jax import is_traced
-from .dispatch import Dispatcher, is_staging
-from .runners import ToDevice
+from .dispatch import Dispatcher
+from .effort import Effort
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# Up to this many numbers in its arguments, NumPy runs a kernel about as fast as XLA would.
-SMALL = 2**18
 _config: Any = jax.config
 
 
@@ -39,21 +37,6 @@ def _is_guarded() -> bool:
 def to_host(x: Any) -> np.ndarray:
     """`np.asarray`, as an explicit transfer."""
     return np.asarray(jax.device_get(x) if isinstance(x, jax.Array) and _is_guarded() else x)
-
-
-def to_device(tree: Any) -> Any:
-    """`tree`, with what a kernel `passed_on` in NumPy as JAX's arrays."""
-    leaves, structure = jax.tree.flatten(tree)
-    if is_staging() or not any(isinstance(x, np.ndarray | np.generic) for x in leaves):
-        return tree
-    if _is_guarded():
-        return jax.device_put(tree)
-    return structure.unflatten(_mover(structure)(leaves))
-
-
-@functools.lru_cache(maxsize=64)
-def _mover(_: Any) -> ToDevice:
-    return ToDevice(None)
 
 
 def _is_concrete(leaf: Any) -> bool:
@@ -132,42 +115,16 @@ def _any_mesh(function: Callable[P, R]) -> Callable[P, R]:
     return call
 
 
-def _is_small(*args: Any) -> bool:
-    return (
-        sum(leaf.size for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array | np.ndarray))
-        <= SMALL
-    )
-
-
-def always(*_: Any) -> bool:
-    return True
-
-
-def kernel(
-    *static: str,
-    host: Callable[..., bool] | None = _is_small,
-    blas: Callable[..., bool] | None = None,
-    options: Callable[..., Any] | None = None,
-    constant: int = 0,
-    passed_on: bool = False,
-) -> Callable[[Callable[P, R]], Callable[P, R]]:
+def compiled(*static: str, effort: Effort = "medium") -> Callable[[Callable[P, R]], Callable[P, R]]:
     """`jax.jit` with these static arguments, for a function that host code calls by position.
 
-    Host code does no JAX arithmetic outside a kernel, as even a Python number there is a transfer.
-
-    Args:
-        host: whether an eager call on a CPU runs in NumPy, from its shapes and static arguments.
-        blas: likewise, whether it uses BLAS or LAPACK, which then get one thread.
-        options: likewise, `short_array_options` for XLA if it may have them.
-        constant: how many leading arguments tend to stay the same from one call to the next.
-        passed_on: whether its results go to other kernels, and so may stay in NumPy. Those that a
-            user will see must then go through `to_device`.
+    Host code does no JAX arithmetic outside one, as even a Python number there is a transfer.
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
         traced = _any_mesh(_one_precision(function))
         places = [list(inspect.signature(function).parameters).index(name) for name in static]
-        dispatch = Dispatcher(traced, places, host, blas, options, constant, passed_on)
+        dispatch = Dispatcher(traced, places, effort)
 
         @functools.wraps(function)
         def call(*args: Any) -> R:

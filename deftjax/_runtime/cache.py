@@ -1,10 +1,8 @@
-"""Keep kernels between runs, so that a second process neither traces nor compiles them."""
+"""Keep programs between runs, so that a second process neither traces nor compiles them."""
 
 import contextlib
-import copyreg
 import functools
 import hashlib
-import inspect
 import io
 import os
 import pickle
@@ -24,16 +22,6 @@ _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "diffrax", "lineax", "optax", "
 _store: Store | None = None
 
 
-def _pickle_layout_by_name() -> None:
-    """JAX 0.12 compares an array's default layout by identity, and pickles a copy of it.
-
-    The results of a loaded executable would then match no other array's type, as in a `cond`.
-    """
-    layout = getattr(jax.typeof(0.0), "layout", None)
-    if getattr(inspect.getmodule(layout), "AutoLayout", ()) is layout:
-        copyreg.pickle(type(layout), lambda _: "AutoLayout")
-
-
 def _default_folder() -> str | Path:
     if folder := os.environ.get("DEFTJAX_CACHE"):
         return folder
@@ -43,7 +31,7 @@ def _default_folder() -> str | Path:
 
 
 def keep_in(directory: str | os.PathLike | None) -> Store:
-    """Cache deftjax's own kernels, and change no setting of JAX's."""
+    """Cache deftjax's own programs, and change no setting of JAX's."""
     global _store
     folder = os.path.expanduser(_default_folder() if directory is None else directory)
     # A user with no home gets a cache that holds nothing.
@@ -51,7 +39,6 @@ def keep_in(directory: str | os.PathLike | None) -> Store:
     # The programs in memory are keyed by their store.
     if _store is None or _store.folder != wanted.folder:
         _store = wanted
-    _pickle_layout_by_name()
     silence_notice()
     return _store
 

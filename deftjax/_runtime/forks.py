@@ -6,18 +6,11 @@ import os
 _started: int | None = None
 
 
-def note_start() -> None:
+def check_threads() -> None:
+    """Before anything is compiled or run."""
     global _started
     _started = _started or os.getpid()
-
-
-def is_orphaned() -> bool:
-    return _started not in (None, os.getpid())
-
-
-def check_threads() -> None:
-    """Before anything compiled runs."""
-    if is_orphaned():
+    if _started != os.getpid():
         raise RuntimeError(
             "This process was forked after deftjax had run, so compiled code cannot run in it. "
             "Start workers by `multiprocessing.get_context('spawn')`, or use `fit_many`."

@@ -8,16 +8,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._jax import is_resident
-from .boundary import SMALL, to_host, working_dtype
+from .._jax import is_resident, stacked, take
+from .boundary import to_host, working_dtype
 from .dispatch import is_staging
+from .effort import SMALL
 from .threads import cores
 
-# Points are asked about in short blocks, which NumPy runs. From `_MANY` on, long ones are compiled.
+# Points are asked about in short blocks, or from `_MANY` on in long ones, which are worth the full
+# effort of compiling.
 _SHORT, _LONG, _MANY = 2**10, 2**19, 2**18
-# NumPy takes the members of a batch with so many numbers at a time. From `_CROWD` such pieces on,
-# compiling for larger ones pays.
-_NUMBERS, _CROWD = 2**15, 64
+# Likewise for the members of a batch, by their numbers in all.
+_NUMBERS, _CROWD = 2**16, 2**21
+# Up to so many members take turns in the program of a single estimate.
+_FEW = 32
 
 
 def _are_loose(tree: Any) -> bool:
@@ -80,13 +83,16 @@ def by_points(
 
 
 def by_members(function: Callable[..., Any], batch: tuple[int, ...], *args: Any) -> Any:
-    """`function(*args)`, of which every array and every result has the batch's axes first."""
-    if not batch or not _are_loose(args):
+    """`function(*args)`, of which every array and every result has the batch's axes first.
+
+    It must take a member too, with one axis fewer.
+    """
+    if not math.prod(batch) * len(batch) or not _are_loose(args):
         return function(*args)
-    count, numbers = batch[0], sum(x.size for x in jax.tree.leaves(args))
-    if numbers <= 2 * _NUMBERS or numbers > count * _NUMBERS:
-        return function(*args)
-    at_once = _NUMBERS if numbers < _CROWD * _NUMBERS else 2 * SMALL
-    size = at_once // (numbers // count)
-    rows = jax.tree.map(to_host, args)
+    count, rows = batch[0], jax.tree.map(to_host, args)
+    numbers = sum(x.size for x in jax.tree.leaves(args))
+    size = (_NUMBERS if numbers < _CROWD else 2 * SMALL) * count // numbers
+    if math.prod(batch) <= _FEW or size < 2:
+        answers = [function(*take(rows, i)) for i in range(count)]
+        return jax.device_put(stacked(jax.tree.map(to_host, answers)))
     return jax.device_put(_in_pieces(lambda piece: function(*piece), rows, count, size, 0, cores()))

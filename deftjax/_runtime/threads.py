@@ -26,7 +26,7 @@ def cores() -> int:
 def _libraries() -> list[Any]:
     from threadpoolctl import ThreadpoolController
 
-    # Our linear algebra in NumPy is SciPy's, as is XLA's in jaxlib 0.10. Load it, to find it.
+    # XLA's linear algebra on a CPU is SciPy's. Load it, to find it.
     importlib.import_module("scipy.linalg")
     return ThreadpoolController().select(user_api="blas").lib_controllers
 

@@ -6,13 +6,13 @@ import jax
 import numpy as np
 import pytest
 from helpers import LINE, PLANE, distance, eager, two_blobs, two_peaks
+from jax.extend.core import jaxprs_in_params
 
 import deftjax
 from bench.gpu import Row, compare, kde_on_line, sweeps
 from deftjax._api.batch import together
 from deftjax._jax.platform import for_cpu
 from deftjax._runtime import is_staging
-from deftjax._runtime.host import Program, program
 from deftjax.core._solvers import dense
 
 
@@ -111,37 +111,25 @@ def test_batched_factors_are_those_made_in_turn(r):
         np.testing.assert_allclose(at_once, jax.jit(jax.vmap(function))(*args), atol=1e-5)
 
 
-class Counted:
-    def __init__(self, body, turns):
-        self.body, self.turns, self.precompute = body, turns, body.precompute
+def turns(jaxpr):
+    """Of all loops that are not unrolled. Those that the data end are taken to make one each."""
+    total = 0
+    for equation in jaxpr.eqns:
+        name, options = equation.primitive.name, equation.params
+        inner = sum(map(turns, jaxprs_in_params(options)))
+        times = options["length"] if name == "scan" else 1
+        total += times * (inner + (name in ("scan", "while") and options.get("unroll", 1) == 1))
+    return total
 
-    def steps(self, *args):
-        self.turns[-1] += 1
-        return self.body.steps(*args)
 
-
-def test_a_default_fit_takes_a_twentieth_of_the_sequential_steps(monkeypatch):
-    """Every turn of every loop, counted by running the traced program."""
-    counts, turns = np.histogram(two_peaks(1000), 192, (-6, 6))[0].astype("f"), []
-    write = program._results
-
-    def counting(w, eqn, function, *args):
-        place = {"while": 1, "scan": 0}.get(eqn.primitive.name)
-        if place is None or eqn.params.get("unroll", 1) != 1:
-            return write(w, eqn, function, *args)
-        body = Counted(args[place], turns)
-        return write(w, eqn, function, *args[:place], body, *args[place + 1 :])
-
-    monkeypatch.setattr(program, "_results", counting)
-    monkeypatch.setattr(program, "_UNROLLED", 0)
-    densities = []
+def test_a_default_fit_takes_a_twentieth_of_the_sequential_steps():
+    counts, steps, densities = np.histogram(two_peaks(1000), 192, (-6, 6))[0].astype("f"), [], []
     for cpu in (True, False):
-        turns.append(0)
-        with for_cpu(cpu), np.errstate(all="ignore"):
-            traced = jax.make_jaxpr(lambda c: deftjax.fit_counts(c, (-6, 6)).density)(counts)
-            densities += Program(traced).steps(counts)
-    print(f"{turns[0]} turns on a CPU, and {turns[1]} on an accelerator")
-    assert turns[0] > 20 * turns[1] > 0 and distance(*densities) < 1e-3
+        with for_cpu(cpu):
+            traced = jax.jit(lambda c: deftjax.fit_counts(c, (-6, 6)).density).trace(counts)
+            steps.append(turns(traced.jaxpr))
+            densities.append(traced.lower().compile()(counts))
+    assert steps[0] > 20 * steps[1] > 0 and distance(*densities) < 1e-3
 
 
 def test_the_benchmark_tells_agreement_from_disagreement(capsys):

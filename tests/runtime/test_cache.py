@@ -53,7 +53,8 @@ def test_a_second_process_traces_nothing_and_damage_costs_only_time(tmp_path):
     answer = first.rsplit(" ", 1)[0]
     assert twin.startswith(answer)
     assert python("-c", CODE, tmp_path) == f"{answer} 0\n"
-    for i, path in enumerate(files(tmp_path)):
+    # JAX's own entries are in a folder below, and it warns of those that are damaged.
+    for i, path in enumerate(p for p in files(tmp_path) if p.parent.parent == tmp_path):
         data = path.read_bytes()
         path.write_bytes([data[: len(data) // 2], data[:-9] + bytes(9), b""][i % 3])
     assert python("-c", CODE, tmp_path) == f"{answer} 3\n"

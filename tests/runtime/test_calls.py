@@ -1,7 +1,6 @@
 """What an eager call compiles, says, and does to the process around it."""
 
 import io
-import re
 import sys
 import threading
 import time
@@ -14,26 +13,30 @@ from helpers import LINE, PLANE, distance, eager, two_blobs, two_peaks
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import deftjax
+from deftjax import _columns
 from deftjax._api import single
 from deftjax._api.batch.chunks import in_order
-from deftjax._runtime import notice, one_blas_thread, progress
-from deftjax._runtime.host import lapack
+from deftjax._runtime import compiled, dispatch, notice, one_blas_thread, progress
 
 
 def blas_threads():
     return {one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas"}
 
 
-def test_a_fit_has_one_blas_thread_and_gives_the_others_back(monkeypatch):
-    seen, routine = [], lapack._routine
-    eager(two_blobs(), **PLANE)
-    monkeypatch.setattr(
-        lapack, "_routine", lambda *args: (seen or seen.append(blas_threads()), routine(*args))[1]
-    )
+@pytest.mark.parametrize(("function", "threads"), [(jax.numpy.linalg.inv, 1), (jax.lax.exp, 2)])
+def test_a_program_that_calls_lapack_has_one_blas_thread_and_gives_the_others_back(
+    function, threads, monkeypatch
+):
+    monkeypatch.setattr(dispatch, "_programs", {})
+    call, seen = compiled()(lambda x: function(x)), []
+    call(np.eye(2))
+    ((key, program),) = dispatch._programs.items()
+    dispatch._programs[key] = program._replace(executable=lambda x: seen.append(blas_threads()))
+    with deftjax.one_blas_thread():  # loads SciPy's
+        pass
     with threadpool_limits(2, "blas"):
-        before = blas_threads()
-        eager(two_blobs(), **PLANE)
-        assert seen == [{1}] and blas_threads() == before
+        call(np.eye(2))
+        assert seen == [{threads}] and blas_threads() == {2}
 
 
 def test_the_last_call_to_end_restores_them_even_after_an_error():
@@ -48,18 +51,24 @@ def test_the_last_call_to_end_restores_them_even_after_an_error():
         assert blas_threads() == before
 
 
-def test_rounded_data_a_plane_and_small_questions_compile_only_the_clusters(caplog):
-    x = two_peaks(5000)
-    eager(x[:300])
-    with jax.log_compiles():
-        for fit in (eager(np.maximum(x, 0).round(1)), eager(two_blobs(500).round(1), grid_size=15)):
-            fit.pdf(np.zeros((3, fit.grid.ndim))), fit.entropy(), fit.mean(), fit.counts, repr(fit)
-        fit.mutual_information(), fit.plot()
-        fits = deftjax.fit_many([x[:300], x[:2000], x.round(1)])
-        fits.ppf(0.5), fits.cdf(0.0)
-    compiled = [line for line in caplog.messages if line.startswith("Compiling")]
-    # The search for clusters is always compiled, whether here or by an earlier test.
-    assert not [line[:60] for line in compiled if not re.search(r"jit\((<lambda>|search)\)", line)]
+def test_twenty_lengths_share_five_programs(monkeypatch):
+    used, run = set(), dispatch.Program.__call__
+    monkeypatch.setattr(
+        dispatch.Program, "__call__", lambda *args: used.add(id(args[0])) or run(*args)
+    )
+    for n in np.geomspace(50, 50_000, 20).astype(int):
+        assert eager(two_peaks(n)).ok
+    assert len(used) <= 5 + 1  # and one for `ok`
+
+
+def test_a_few_datasets_use_the_programs_of_a_single_one():
+    x = two_peaks()
+    one = eager(x)
+    expected, known = (one.ppf(0.5), one.mean()), set(dispatch._programs)
+    fits = deftjax.fit_many([x[:100], x[:200], x])
+    np.testing.assert_array_equal([fits.ppf(0.5)[2], fits.mean()[2]], expected)
+    new = {key[1].function.__name__ for key in set(dispatch._programs) - known}
+    assert not new & {"_count", "fit_histogram", "ppf", "_over_all"}
 
 
 def test_the_same_call_gives_the_same_bits_however_often():
@@ -106,6 +115,7 @@ def long_cases(r, n=70_001):
 @pytest.mark.parametrize("case", ["zeros", "weights", "repeats", "chain", "two values", "thin"])
 def test_long_data_are_counted_in_blocks_as_they_would_be_whole(monkeypatch, r, case):
     x, options = long_cases(r)[case]
+    monkeypatch.setattr(_columns.blocks, "_BLOCK", 2**15)
     blocks = eager(x, **options)
     monkeypatch.setattr(single, "MAX_ROWS", len(x))
     whole = eager(x, **options)

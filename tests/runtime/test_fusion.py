@@ -1,10 +1,10 @@
-"""Long loops, which run in blocks, against NumPy's running sums; and the options for XLA."""
+"""Long loops, which run in blocks, against NumPy's running sums."""
 
 import jax
 import numpy as np
 import pytest
 
-from deftjax._jax import fused_scan, fusion
+from deftjax._jax import fused_scan
 
 
 @pytest.mark.parametrize("reverse", [False, True])
@@ -20,10 +20,3 @@ def test_blocks_give_the_whole_scan_and_its_gradient(size, reverse, r):
     np.testing.assert_array_equal(sums, x[:, order].cumsum(1)[:, order])
     gradient = jax.grad(lambda x: running(x)[1].sum())(x[0])
     np.testing.assert_array_equal(gradient, np.arange(size, 0, -1)[order])
-
-
-def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
-    monkeypatch.setitem(fusion._SHORT_OPTIONS, "xla_no_such_option", True)
-    options = fusion.short_array_options(compile_quickly=True)
-    assert "xla_no_such_option" not in options and options["xla_backend_optimization_level"] == 1
-    assert jax.jit(lambda x: x + 1, compiler_options=options)(1) == 2

@@ -21,10 +21,11 @@ def test_a_query_of_a_new_length_needs_no_new_program(r):
     queries = [(plane.pdf, (2,)), *((f, ()) for f in (line.logpdf, line.cdf, line.sf, line.ppf))]
     for query, point in queries:
         x = r.random((3000, *point))
-        whole, known = np.asarray(query(x)), set(dispatch._runs)
+        whole, known = np.asarray(query(x)), set(dispatch._programs)
         for n in (1, 7, 1025, 2999):
             np.testing.assert_allclose(query(x[:n]), whole[:n], rtol=1e-6)
-        assert query(x[:6].reshape(2, 3, *point)).shape == (2, 3) and set(dispatch._runs) == known
+        assert query(x[:6].reshape(2, 3, *point)).shape == (2, 3)
+        assert set(dispatch._programs) == known
         np.testing.assert_allclose(jax.jit(query)(x[:7]), whole[:7], rtol=1e-4, atol=1e-6)
 
 
@@ -38,11 +39,11 @@ def test_a_large_batch_is_summarised_in_pieces_of_one_size(crowd, monkeypatch):
     for count in (2000, 3001):
         order = np.arange(count) % 3
         many = few[order]
-        known = set(dispatch._runs)
+        known = set(dispatch._programs)
         found = many.to_frame().drop(columns=["ok", "status"]).to_numpy(float)
         np.testing.assert_allclose(found, columns[order], rtol=1e-4)
         np.testing.assert_allclose(many.cdf([0, 1]), np.asarray(few.cdf([0, 1]))[order], rtol=1e-5)
-        sizes.append({key[1].name.split(".")[-1] for key in set(dispatch._runs) - known})
+        sizes.append({key[1].function.__name__ for key in set(dispatch._programs) - known})
     assert "_over_all" in sizes[0] and not {"_over_all", "cdf"} & sizes[1]
 
 
@@ -89,16 +90,15 @@ assert all(m.__spec__ for name, m in sys.modules.items() if name.startswith("def
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="There is no fork.")
-def test_a_forked_worker_answers_or_names_spawn():
+def test_a_forked_worker_names_spawn():
     code = """
 import multiprocessing, numpy as np, deftjax
 x = np.random.default_rng(0).normal(size=100)
-def work(anew):
-    return float((deftjax.fit(x, alpha=3, grid_size=40) if anew else fit).pdf(0.0))
-fit = deftjax.fit(x, alpha=3, grid_size=40)
+def work():
+    return float(deftjax.geodesic_distance(x * x, x**4))
+work()
 with multiprocessing.get_context("fork").Pool(1) as pool:
-    assert pool.apply(work, [False]) == work(False)
-    pool.apply(work, [True])
+    pool.apply(work)
 """
     ended = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, timeout=300

@@ -38,7 +38,7 @@ from ..._intake import (
 )
 from ..._jax import is_traced, take
 from ..._result import tally_each
-from ..._runtime import always, is_staging, kernel, to_host
+from ..._runtime import compiled, is_staging, to_host
 from ..._status import Status
 from .chunks import CPU_CHUNK, cut, most_at_once, reunited
 
@@ -49,7 +49,7 @@ _SHORT = 128
 _APART = 1.0
 
 
-@kernel("layout", host=always, passed_on=True)
+@compiled("layout")
 def _extents(samples: Samples, layout: Layout) -> tuple[Extent, Array]:
     """Also the factor that makes each member's weights add up to its effective size."""
 
@@ -62,7 +62,7 @@ def _extents(samples: Samples, layout: Layout) -> tuple[Extent, Array]:
     return jax.vmap(one)(samples)
 
 
-@kernel(host=always)
+@compiled()
 def _straying(extents: Extent) -> Bool[Array, " members"]:
     """Which members have rows that a wide gap parts from those of most others."""
     spans, usable = jax.lax.stop_gradient(extents.span), ~extents.bad_weights & (extents.mass > 0)

@@ -35,7 +35,7 @@ from ..._result import (
     no_rows,
     placed,
 )
-from ..._runtime import always, cores, kernel, one_blas_thread, to_device
+from ..._runtime import compiled, cores, one_blas_thread
 from ..._status import Status
 from .chunks import as_the_caller, in_order, progress_bar, reunited
 from .joint import count_jointly
@@ -52,7 +52,7 @@ _WIDER = 16
 # Each member of a chunk holds a table of every mode in every cell, which is then some GB in all.
 _MAX_CELLS = 2**16
 
-_modes_for = kernel("periodic", blas=always)(modes_for)
+_modes_for = compiled("periodic")(modes_for)
 
 
 def check(data: Datasets) -> None:
@@ -162,4 +162,4 @@ def fit(
     pool = Pool(None, layout, origin, common, modes, *populations, along, knots)
     answers = fields.typical, shares and shares.typical
     typical = estimates(members_of((histogram, findings), modes, no_rows(1, pool), answers, model))
-    return estimates(members), pool._replace(typical=to_device(take(typical, 0)))
+    return estimates(members), pool._replace(typical=jax.device_put(take(typical, 0)))

@@ -12,24 +12,23 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ..._columns import MAX_ROWS, Counted, Layout, SampleCdf, Samples, from_samples
 from ..._intake import Datasets, Model, Plan, Scale, pared_down
 from ..._jax import distribute, for_cpu, is_cpu, stacked, with_default_checks
-from ..._models import field_kernel
 from ..._result import Estimate, in_use, parts_of, with_point_masses
-from ..._runtime import cores, kernel, one_blas_thread
+from ..._runtime import compiled, cores, one_blas_thread
 from ..single import count, fit_field
 from .chunks import ACCELERATOR_CHUNK, CPU_CHUNK, Job, cut, filled, most_at_once, reunited, run
 
-# A batch's survey compiles for as long as NumPy takes over about this many datasets.
+# Fewer datasets than this are surveyed one by one, which takes less than compiling for a batch.
 _SURVEYS_PER_COMPILE = 512
 # A CPU gains nothing from fitting more at once.
 _MOST = 128
 
 
-@kernel("layout", "few", host=lambda _, __, few: few)
-def _count_each(samples: Samples, layout: Layout, few: bool) -> Counted:
+@compiled("layout")
+def _count_each(samples: Samples, layout: Layout) -> Counted:
     return jax.vmap(lambda one: from_samples(one, layout))(samples)
 
 
-@field_kernel(compiled=True)
+@compiled("model", effort="full")
 def _fit_each(counted: Counted, scale: Scale | None, model: Model) -> Estimate:
     def one(counted: Counted) -> Estimate:
         return Estimate(*counted[:2], fit_field(counted, scale, model)[0], model)
@@ -37,7 +36,7 @@ def _fit_each(counted: Counted, scale: Scale | None, model: Model) -> Estimate:
     return jax.vmap(one)(counted)
 
 
-@kernel(host=lambda fields, _: fields.grid.ndim == 1 and fields.density.size < 2**16)
+@compiled()
 def _mix_each(fields: Estimate, cdf: SampleCdf) -> Estimate:
     histogram, findings, result, model = parts_of(fields)
     mixed = jax.vmap(partial(with_point_masses, model=model))(histogram, findings, cdf, result)
@@ -50,7 +49,7 @@ def _fit_counted(counted: Counted, scale: Scale | None, model: Model) -> Estimat
 
 
 def _fit_stack(samples: Samples, scale: Scale | None, layout: Layout, model: Model) -> Estimate:
-    return _fit_counted(_count_each(samples, layout, False), scale, model)
+    return _fit_counted(_count_each(samples, layout), scale, model)
 
 
 def traced_parts(data: Datasets) -> list[tuple[np.ndarray, Estimate]]:
@@ -65,14 +64,12 @@ def counted_apart(data: Datasets, indices: np.ndarray | None) -> Counted:
     if indices is not None:
         return _count_apart(data, indices)
     layout, groups = data.plan.layout, data.groups().values()
-    return reunited([(one, _count_each(data.pack(one, layout), layout, False)) for one in groups])
+    return reunited([(one, _count_each(data.pack(one, layout), layout)) for one in groups])
 
 
-def _count_together(
-    data: Datasets, indices: np.ndarray, layout: Layout, size: int, few: bool
-) -> Counted:
+def _count_together(data: Datasets, indices: np.ndarray, layout: Layout, size: int) -> Counted:
     parts = [
-        _count_each(filled(data.pack(one, layout), size), layout, few) for one in cut(indices, size)
+        _count_each(filled(data.pack(one, layout), size), layout) for one in cut(indices, size)
     ]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(indices)], *parts)
 
@@ -95,10 +92,8 @@ def _on_cpu(data: Datasets, needed: np.ndarray, chunk_size: int | None) -> Itera
         for kind in np.unique(needed[members]):
             alike, layout = members[needed[members] == kind], pared_down(whole, kind)
             at_once = min(size, most_at_once(length, whole, CPU_CHUNK))
-            few = layout.survey and len(alike) < _SURVEYS_PER_COMPILE
-            counter = partial(_count_together, data, layout=layout, size=at_once, few=few)
-            # In a batch, all would take each branch that one of them needs.
-            if few and (layout.tied or layout.frame) or length > MAX_ROWS:
+            counter = partial(_count_together, data, layout=layout, size=at_once)
+            if layout.survey and len(alike) < _SURVEYS_PER_COMPILE or length > MAX_ROWS:
                 counter = partial(_count_apart, data)
             for indices in cut(alike, size):
                 yield indices, partial(_fit_chunk, data.plan, counter, indices, size)
@@ -121,13 +116,13 @@ def _on_mesh(
     data: Datasets, needed: np.ndarray, chunk_size: int | None, mesh: Mesh
 ) -> Iterator[Job]:
     layout, on_cpu = pared_down(data.plan.layout, needed.max()), is_cpu(mesh.devices[0])
-    compiled = _sharded(layout, data.plan.model, mesh)
+    sharded = _sharded(layout, data.plan.model, mesh)
 
     def fit_chunk(indices: np.ndarray, size: int) -> Estimate:
         scale = distribute(data.plan.scale, mesh, PartitionSpec())
         samples = filled(data.pack(indices, layout), size)
         with for_cpu(on_cpu):
-            return compiled(distribute(samples, mesh, PartitionSpec("datasets")), scale)
+            return sharded(distribute(samples, mesh, PartitionSpec("datasets")), scale)
 
     budget = CPU_CHUNK if on_cpu else ACCELERATOR_CHUNK
     for length, members in data.groups().items():

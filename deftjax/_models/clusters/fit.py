@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._columns import LEAST_SIZE, Axis, AxisMap, Rows, along, in_base, scatter, summary
 from ..._jax import Scalar, clip, log_sum, pick, product, triangular
-from ..._runtime import always, kernel
+from ..._runtime import compiled
 from .boxed import Boxed, Clusters
 from .em import Cloud, Each, Parts, cloud_of, distances, iterate
 from .gaussians import UNUSED, Gaussians
@@ -87,7 +87,7 @@ class _Ways(NamedTuple):
     log_unit: Float[Array, "2"]  # ln of the data's volume for a whitened one, on average
 
 
-@kernel(host=always, passed_on=True)
+@compiled()
 def _ways(rows: Rows, axes: tuple[Axis, ...]) -> _Ways:
     rows, axes = lax.stop_gradient(
         (summary(rows, _MORE_ROWS if rows.mass.size > 2 * _ROWS else _ROWS), axes)
@@ -152,7 +152,7 @@ def find_clusters(rows: Rows, axes: tuple[Axis, ...]) -> Candidate:
     return _settle(rows, axes, (ways, search(ways.wanted, *ways.clouds)))
 
 
-@kernel(host=always, blas=always)
+@compiled()
 def _settle(rows: Rows, axes: tuple[Axis, ...], searched: tuple[_Ways, tuple] | None) -> Candidate:
     like: Clusters = rows.clusters
     start, warped = (

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._columns import best, true_first
 from ..._jax import Scalar, pick, product, select, triangular, zeros_from, zeros_unless
-from ..._runtime import kernel
+from ..._runtime import compiled
 from .em import Cloud, Each, Parts, cloud_of, distances, iterate
 from .gaussians import SLOTS
 
@@ -122,7 +122,7 @@ def _search(
     return *pick((parts, alive), true_first(alive)[:SLOTS]), score / jnp.sum(mass)
 
 
-@kernel(host=None, passed_on=True)
+@compiled()
 def search(wanted: Bool[Array, " ways"], *each: Array) -> tuple[Parts, Alive, Array]:
     """The best clusters, and their log likelihood for each sample, less their price.
 

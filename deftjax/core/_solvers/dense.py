@@ -52,7 +52,6 @@ def _in_turn(native: Callable[..., Array], columns: bool = False) -> Callable[..
     return mapped
 
 
-# An eager call knows these four by name, and leaves them to SciPy.
 @_in_turn
 def _lower_factor(a: Square) -> Square:
     return lax.linalg.cholesky(a, symmetrize_input=False)
