@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._jax import Scalar, pick, put
+from .._jax import Scalar, highest, pick, put
 from .layers import Layers
-from .ranks import Ranks, best, highest
+from .ranks import Ranks, best
 from .ties import EVEN, Values, gap, locate, tolerance
 
 SLOTS = 8

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax import Scalar, unsplittable
+from .._jax import Scalar, fourier
 from .grid import Axis
 from .ranks import interpolate
 from .screening import Extent, Screened
@@ -55,8 +55,8 @@ def chain_sums(
 def long_run_variance(sums: Float[Array, "series stretches"]) -> Float[Array, " series"]:
     """Of the total of centred sums over stretches, by Geyer's initial positive sequence."""
     count = sums.shape[1]
-    spectrum = unsplittable(jnp.fft.rfft, jnp.pad(sums, ((0, 0), (0, count))))
-    covariance = unsplittable(jnp.fft.irfft, spectrum.real**2 + spectrum.imag**2)[:, :count]
+    spectrum = fourier.rfft(sums, (2 * count,))
+    covariance = fourier.irfft(spectrum.real**2 + spectrum.imag**2, (2 * count,))[:, :count]
     pairs = jnp.sum(covariance.reshape(len(sums), -1, 2), axis=2)
     positive = lax.cummin(lax.stop_gradient(pairs), 1) > 0
     return 2 * jnp.sum(jnp.where(positive, pairs, 0), axis=1) - covariance[:, 0]

@@ -8,10 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._jax import Scalar, clip, if_needed, pick, select
+from .._jax import Scalar, clip, highest, if_needed, pick, select
 from .box import HEAVY, MARGIN, enclose, finest_scale
 from .grid import BRANCHES, Axis, Branch
-from .ranks import Ranks, best, highest, interpolate, shifted
+from .ranks import Ranks, best, interpolate, shifted
 
 # Clumps are looked for if the tails are heavy, or a cell holds this many times its even share.
 _CROWDED = 8

@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._jax import Scalar, pick, zeros_unless
-from .ranks import Ranks, highest, shifted
+from .._jax import Scalar, highest, pick, zeros_unless
+from .ranks import Ranks, shifted
 from .ties import are_even, gap, is_regular, noise
 
 # A dispersion below this changes nothing that matters, and is taken for 1.

@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import Scalar, clip, pick, zeros_unless
+from .._jax import Scalar, clip, highest, pick, zeros_unless
 from .layers import Layers
-from .ranks import best, highest, shifted, true_first
+from .ranks import best, shifted, true_first
 
 # Gaps in a lattice are a coarser step if their empty points would have held this many rows.
 _MISSED = 6

@@ -15,8 +15,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import pick, put, zeros_unless
-from .ranks import Ranks, highest, shifted, true_first
+from .._jax import highest, pick, put, zeros_unless
+from .ranks import Ranks, shifted, true_first
 from .ties import Values, are_even
 
 # Ones, fives, tens and hundreds, say.

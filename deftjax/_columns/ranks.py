@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import count_below, count_up_to, is_traced, pick, unsplittable
+from .._jax import count_below, count_up_to, highest, is_traced, pick
 
 # Sorting costs more than the fit beyond this many rows, so an even selection stands in for them.
 MAX_ROWS = 2**16
@@ -112,11 +112,6 @@ def interpolate(x: Array, knots: Float[Array, " knots"], values: Float[Array, " 
     wide = end > start
     part = jnp.where(wide, (x - start) / jnp.where(wide, end - start, 1), x >= end)
     return before + jnp.clip(part, 0, 1) * (after - before)
-
-
-def highest(score: Float[Array, "*rows n"], count: int) -> Int[Array, "*rows count"]:
-    """The places of the highest scores, from the highest down."""
-    return unsplittable(lambda x: lax.top_k(x, count)[1], score)
 
 
 def best(score: Float[Array, "*rows n"]) -> Int[Array, "*rows"]:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import Scalar, clip, pick, put
+from .._jax import Scalar, clip, highest, pick, put
 from .grid import Axis
-from .ranks import Ranks, highest, shifted
+from .ranks import Ranks, shifted
 from .ties import are_even, gap
 
 # With less of the sample in ties, the evidence does not find a comb.

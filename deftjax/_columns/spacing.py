@@ -12,9 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._jax import Scalar, clip, count_below, if_needed, pick, ratio
+from .._jax import Scalar, clip, count_below, highest, if_needed, pick, ratio
 from .atoms import LEAST_SPIKE, SLOTS
-from .ranks import Ranks, highest, interpolate, shifted
+from .ranks import Ranks, interpolate, shifted
 
 Stretches = Float[Array, " stretches"]
 

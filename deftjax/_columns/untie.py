@@ -9,13 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax import Scalar, if_needed, pick, put, select, zeros_from, zeros_unless
+from .._jax import Scalar, highest, if_needed, pick, put, select, zeros_from, zeros_unless
 from . import atoms, dispersion
 from .atoms import LEAST_SHARE, SPARE, Removals
 from .heaps import Heaps, find_heaps
 from .layers import LAYERS, Layers, explain, find_habit
 from .layout import Layout
-from .ranks import Ranks, highest
+from .ranks import Ranks
 from .rounding import find_lattice, snapped
 from .ties import Values, distinct, is_regular, is_tied, is_too_coarse, matches
 

@@ -2,11 +2,11 @@
 
 from .arithmetic import clip, log_sum, product, ratio, steady_log, total
 from .checks import with_default_checks
-from .deferred import deferred
-from .fusion import SHORT, fused_scan
-from .mapping import distribute, in_lanes_on_cpu, is_spread, unsplittable
-from .platform import by_platform, for_cpu, is_cpu, is_resident
+from .fusion import SHORT, fused_scan, one_kernel
+from .mapping import in_lanes_on_cpu
+from .platform import by_platform, expects_cpu, for_cpu, is_cpu, is_resident
 from .search import count_below, count_up_to
+from .shares import distribute, highest, is_spread
 from .tree import (
     Scalar,
     are_alike,
@@ -36,11 +36,12 @@ __all__ = [
     "clip",
     "count_below",
     "count_up_to",
-    "deferred",
     "distribute",
     "each_of",
+    "expects_cpu",
     "for_cpu",
     "fused_scan",
+    "highest",
     "holds_values",
     "if_needed",
     "in_float32",
@@ -51,6 +52,7 @@ __all__ = [
     "is_traced",
     "log_sum",
     "map_batch",
+    "one_kernel",
     "pick",
     "product",
     "put",
@@ -63,7 +65,6 @@ __all__ = [
     "take",
     "total",
     "transient",
-    "unsplittable",
     "with_default_checks",
     "zeros_from",
     "zeros_unless",

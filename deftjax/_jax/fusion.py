@@ -1,6 +1,5 @@
 """Hints to XLA that change no result, and make a CPU compile and run much faster."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from .platform import by_platform
+from .platform import expects_cpu
+from .shares import is_spread
 
 T = TypeVar("T")
 
@@ -29,11 +29,20 @@ def one_kernel(function: Callable[..., T], *args: Any) -> T:
     it closes over must have passed a barrier.
     """
     # Over a mesh, XLA may put communication in the kernel, which then fails to link.
-    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args))
-    split = any(mesh.size > 1 and not mesh.manual_axes for mesh in meshes)
-    if split or _inside.value or jax.__version_info__ >= (0, 12):
+    if is_spread(args) or _inside.value or not expects_cpu() or jax.__version_info__ >= (0, 12):
         return function(*args)
-    return by_platform(functools.partial(_marked, function), function, *args)
+
+    def unmarked(*args: Any) -> T:
+        # The mark would pass to every call within, and keep those from being inlined.
+        with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"), _inside(True):
+            return function(*args)
+
+    # XLA folds constant arguments into the call, and jax 0.10 then aborts on their unused
+    # parameters. Barriers hide the constants, on both sides because reverse mode swaps them.
+    args = lax.optimization_barrier(args)
+    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+        result = jax.jit(unmarked)(*args)
+    return jax.tree.map(lax.optimization_barrier, result)
 
 
 def fused_scan(step: Callable[..., Any], carry: Any, cells: Any, *, reverse: bool) -> Any:
@@ -59,17 +68,3 @@ def fused_scan(step: Callable[..., Any], carry: Any, cells: Any, *, reverse: boo
         carry, head = in_blocks(carry, head)
         carry, tail = sweep(carry, tail)
     return carry, jax.tree.map(lambda *parts: jnp.concatenate(parts), head, tail)
-
-
-def _marked(function: Callable[..., T], *args: Any) -> T:
-    def unmarked(*args: Any) -> T:
-        # The mark would pass to every call within, and keep those from being inlined.
-        with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"), _inside(True):
-            return function(*args)
-
-    # XLA folds constant arguments into the call, and jax 0.10 then aborts on their unused
-    # parameters. Barriers hide the constants, on both sides because reverse mode swaps them.
-    args = lax.optimization_barrier(args)
-    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-        result = jax.jit(unmarked)(*args)
-    return jax.tree.map(lax.optimization_barrier, result)

@@ -44,3 +44,11 @@ def by_platform(cpu: Callable[..., T], accelerator: Callable[..., T], *args: Any
     return lax.platform_dependent(
         *args, cpu=knowing(True, cpu), default=knowing(False, accelerator)
     )
+
+
+def expects_cpu() -> bool:
+    """Whether the code now traced is for a CPU. Outside `by_platform`, this machine's is assumed.
+
+    It serves a choice that is right everywhere, and is not worth tracing both ways.
+    """
+    return jax.default_backend() == "cpu" if for_cpu.value is None else for_cpu.value

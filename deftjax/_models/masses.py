@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._columns import Axis, Grid, along
 from .._intake import FEW_SAMPLES, Model
-from .._jax import Scalar, clip, log_sum, pick, ratio, unsplittable
+from .._jax import Scalar, clip, fourier, log_sum, pick, ratio
 
 # The most of a cell's mass that sharpening may move to one neighbour.
 _MOST = 0.4
@@ -32,9 +32,9 @@ def blur(values: Array, axis: int, width: Scalar, periodic: bool = False) -> Arr
     values = values if periodic else jnp.concatenate([values, jnp.flip(values, axis)], axis)
     angles = (2 * np.pi * size * np.fft.fftfreq(values.shape[axis])).astype(values.dtype)
     # The derivative of a real transform takes three times the operations.
-    spectrum = unsplittable(functools.partial(jnp.fft.fft, axis=axis), values)
+    spectrum = fourier.fft(values, [axis])
     spectrum *= along(jnp.exp(width * width * (angles**2 / -2)), axis, values.ndim)
-    values = unsplittable(functools.partial(jnp.fft.ifft, axis=axis), spectrum).real
+    values = fourier.ifft(spectrum, [axis]).real
     return lax.slice_in_dim(values, 0, size, axis=axis)
 
 

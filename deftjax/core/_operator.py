@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .._jax import Scalar, with_default_checks
 from ._grid import Box, pose, pose_spectral
 from ._solvers import Field, Solver, Spectral, Symmetric
-from ._theory import Counts, implicit
+from ._theory import Counts
 
 Values = Float[Array, "*grid"]
 
@@ -64,13 +64,6 @@ class Operator(lx.AbstractLinearOperator):
     @with_default_checks
     def mv(self, vector: Values) -> Values:
         return _penalty(self, vector) + self.density * vector
-
-    @with_default_checks
-    def solve(self, vector: Values) -> Values:
-        """The inverse, with derivatives that never apply Δ to cell values. NaN if it fails."""
-        solver, hessian = self.in_cell_units()
-        rhs = Field(vector * self.cells.volume, jnp.zeros_like(hessian.amplitudes))
-        return implicit.solve(solver, solver.factor(hessian), hessian, rhs).values
 
     def as_matrix(self) -> Float[Array, "cells cells"]:
         size = self.density.size

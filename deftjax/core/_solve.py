@@ -16,14 +16,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from .._jax import Scalar, log_sum, with_default_checks
 from ._grid import Box, is_box, on_cells, pose
 from ._likelihood import Likelihood, Traced, traced
-from ._operator import Operator
 from ._prior import Prior
-from ._solvers import Exact
+from ._solvers import Exact, Field
 from ._theory import (
     RUNGS,
     Counts,
     Optimum,
     Problem,
+    Velocity,
     at_peak,
     at_time,
     by_chains,
@@ -61,18 +61,23 @@ class Draws(NamedTuple):
     """How many independent draws they are worth."""
 
 
-class _Velocity(eqx.Module):
+class _OnCells(eqx.Module):
+    """The velocity of a fit's own search, in the paper's t and for values alone."""
+
     cells: Box
     counts: Values
 
     @with_default_checks
     def __call__(self, t: ArrayLike, field: Values, args: Any = None) -> Values:
-        density = jnp.exp(-on_cells(self.cells, "y0", field)) / self.cells.volume
-        raw = self.counts / (jnp.sum(self.counts) * self.cells.cell_volume)
-        return _inverse(Operator(self.cells, jnp.asarray(t, density.dtype), density), density - raw)
+        field = on_cells(self.cells, "y0", field)
+        return _velocity(self.cells, self.counts, jnp.asarray(t, field.dtype), field)
 
 
-_inverse = jax.jit(Operator.solve)
+@jax.jit
+def _velocity(cells: Box, counts: Values, t: Scalar, field: Values) -> Values:
+    problem, shift = pose(cells, Counts(counts))
+    # The amplitudes cancel between the drive and the force, so Δ is never applied to the values.
+    return Velocity(problem)(t - shift, Field(field, jnp.zeros_like(problem.log_stiffness))).values
 
 
 def flow(prior: Prior, counts: ArrayLike) -> diffrax.ODETerm:
@@ -80,7 +85,7 @@ def flow(prior: Prior, counts: ArrayLike) -> diffrax.ODETerm:
 
     The field equation's residual decays along it as e⁻ᵗ, so a rough start is soon forgotten.
     """
-    return diffrax.ODETerm(_Velocity(prior, on_cells(prior, "counts", counts)))
+    return diffrax.ODETerm(_OnCells(prior, on_cells(prior, "counts", counts)))
 
 
 def _checked(prior: Prior, data: Data, length_scale: ArrayLike | None, base: Base) -> tuple:

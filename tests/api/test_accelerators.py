@@ -168,7 +168,8 @@ def test_fit_and_gradient_lower_for_cuda_with_nothing_of_a_cpu(shape, alpha):
     def loss(x):
         return jax.vmap(lambda x: deftjax.fit(x, alpha=alpha, grid_size=24).log_evidence)(x).sum()
 
-    text = lowered(jax.value_and_grad(loss), shape, "cuda")
+    with for_cpu(False):  # as on a machine with a GPU
+        text = lowered(jax.value_and_grad(loss), shape, "cuda")
     assert not re.search(r"custom_call @\S*callback|xla_cpu|inlineable|lapack", text)
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 

@@ -55,6 +55,8 @@ class OnTwoDevices:
         with jax.transfer_guard("disallow"):
             gradient = jax.jit(jax.grad(lambda x: deftjax.fit(x, **LINE).entropy()))(x)
         assert devices(gradient) == devices(x)
+        # A shift leaves the entropy as it is, and a stretch adds its logarithm.
+        np.testing.assert_allclose([np.sum(gradient), np.dot(gradient, x)], [0, 1], atol=0.01)
 
     @pytest.mark.slow
     def test_under_a_mesh(self):

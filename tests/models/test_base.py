@@ -100,14 +100,14 @@ def test_gradients_reach_what_the_base_closes_over(options, x64):
     assert loss(-1.7)[1] == approx(slope, rel=1e-4)
 
 
-def test_a_base_that_is_nan_in_places_has_a_finite_gradient(r):
+def test_a_base_that_is_nan_in_places_has_the_right_gradient(r):
     def loss(shape, x):
         return deftjax.fit(x, (-1, 15), base=lambda x: shape * jnp.log(x) - x, **LINE).log_evidence
 
-    slopes = jax.jit(jax.vmap(jax.grad(loss), (0, None)))(
-        jnp.array([1.0, 3.0]), r.gamma(3, size=300)
-    )
-    assert np.all(np.isfinite(slopes))
+    shapes, x = jnp.array([1.0, 3.0]), r.gamma(3, size=300)
+    both = jax.jit(jax.vmap(jax.value_and_grad(loss), (0, None)))
+    slopes = (both(shapes + 0.02, x)[0] - both(shapes - 0.02, x)[0]) / 0.04
+    np.testing.assert_allclose(both(shapes, x)[1], slopes, rtol=0.02)
 
 
 def test_a_batch_and_a_file_keep_the_base(tmp_path):

@@ -22,7 +22,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._jax import deferred, fused_scan, ratio, steady_log, total, with_default_checks
+from ..._jax import fused_scan, ratio, steady_log, total, with_default_checks
 from .base import Field, Solver
 
 # The pivots before any cell is seen: zero, but safe to divide by in float32.
@@ -233,7 +233,7 @@ class Banded(Solver):
         return fused_scan(step, first, (innovations, gains), reverse=False)[1]
 
 
-@deferred
+@jax.jit
 def _factorise(solver: Banded, hessian: Field) -> Factor:
     return solver.factorised(hessian)
 
@@ -245,7 +245,7 @@ def _by_sweep(solver: Banded, hessian: Field) -> Float[Array, ""]:
 
 # ∂ ln det H/∂H is the diagonal of H⁻¹. The recursion's adjoint finds it in one more sweep, and in
 # the square-root form's own variables, where a recursion for covariances would fail in float32.
-_variances = deferred(jax.grad(_by_sweep, 1))
+_variances = jax.jit(jax.grad(_by_sweep, 1))
 
 
 @jax.custom_jvp
@@ -264,8 +264,8 @@ def _along(solver: Banded, hessian: Field, change: Field) -> Float[Array, ""]:
     return jax.jvp(lambda h: _by_sweep(solver, h), (hessian,), (change,))[1]
 
 
-_growth = jax.custom_jvp(deferred(_along))
-_growth_gradient = deferred(jax.grad(_along, (1, 2)))
+_growth = jax.custom_jvp(jax.jit(_along))
+_growth_gradient = jax.jit(jax.grad(_along, (1, 2)))
 
 
 # Its gradient in `change` is the variances, so that the growth itself is variances·change.
@@ -297,20 +297,20 @@ def _forward(solver: Banded, factor: Factor, first: State, rest: Array) -> Field
     return solver.roll_out(factor.gains, first, rest)
 
 
-@deferred
+@jax.jit
 def _solved(solver: Banded, factor: Factor, rhs: Field) -> Field:
     first, rest = _backward(solver, factor, rhs)
     first = list(map(ratio, first, factor.diagonal))
     return _forward(solver, factor, first, ratio(rest, factor.pivots))
 
 
-@deferred
+@jax.jit
 def _root_transpose(solver: Banded, factor: Factor, rhs: Field) -> Float[Array, " white"]:
     first, rest = _backward(solver, factor, rhs)
     return jnp.concatenate([jnp.stack(first), rest]) * factor.scales
 
 
-@deferred
+@jax.jit
 def _root(solver: Banded, factor: Factor, noise: Float[Array, " white"]) -> Field:
     first, rest = jnp.split(noise * factor.scales, [solver.order])
     return _forward(solver, factor, list(first), rest)

@@ -14,11 +14,11 @@ from jaxtyping import Array, Float, Int
 
 from ..._jax import (
     Scalar,
+    highest,
     if_needed,
     in_float32,
     product,
     steady_log,
-    unsplittable,
     with_default_checks,
 )
 from .base import Field
@@ -53,7 +53,7 @@ def _fullest(modes: Modes, m: Float[Array, "*grid"]) -> tuple[Int[Array, " n"], 
     if m.size <= _FULLEST:
         cells, others = lax.iota(np.int32, m.size), jnp.zeros_like(m)
     else:
-        cells = unsplittable(lambda x: lax.top_k(x, _FULLEST)[1], m.ravel())
+        cells = highest(m.ravel(), _FULLEST)
         others = jnp.ones(m.size, m.dtype).at[cells].set(0, wrap_negative_indices=False)
     return cells, modes.rows(cells, modes.low_modes, m.dtype), others.reshape(m.shape)
 

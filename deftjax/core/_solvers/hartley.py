@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._jax import unsplittable
+from ..._jax import fourier
 
 
 class Hartley:
@@ -48,8 +48,7 @@ class Hartley:
         self, values: Float[Array, "*grid"], count: int | None = None
     ) -> Float[Array, " modes"]:
         """Into all modes, or the `count` lowest."""
-        axes = range(len(self.shape))
-        half = unsplittable(lambda x: jnp.fft.rfftn(x, self.padded, axes), values).ravel()
+        half = fourier.rfft(values, self.padded).ravel()
         half *= (1 + 1j) / math.sqrt(self.size)
         return _gather(jnp.concatenate([half.real, half.imag]), self._from_half[:count])
 
@@ -59,13 +58,11 @@ class Hartley:
     def synthesise_padded(self, amplitudes: Float[Array, " modes"]) -> Float[Array, "*padded"]:
         plus, minus = (_gather(amplitudes, index) for index in self._to_half)
         half = lax.complex(plus, minus) * ((1 - 1j) * math.sqrt(self.size) / 2)
-        axes = range(len(self.shape))
-        return unsplittable(lambda x: jnp.fft.irfftn(x, self.padded, axes), half)
+        return fourier.irfft(half, self.padded)
 
     def block(self, weights: Float[Array, "*grid"], count: int) -> Float[Array, "count count"]:
         """diag(weights) between the lowest modes, from cas a cas b = cos(a − b) + sin(a + b)."""
-        axes = range(len(self.shape))
-        half = unsplittable(lambda x: jnp.fft.rfftn(x, self.padded, axes), weights / self.size)
+        half = fourier.rfft(weights / self.size, self.padded)
         half, a, b = half.ravel(), self._waves[:, :count, None], self._waves[:, None, :count]
         cosines = _gather(half.real, self._in_half(a - b) % half.size)
         return cosines + _gather(jnp.concatenate([-half.imag, half.imag]), self._in_half(a + b))

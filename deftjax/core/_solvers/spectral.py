@@ -120,9 +120,10 @@ def _conjugate_gradients(
     structure = jax.eval_shape(lambda x: x, rhs)
     operator = lx.FunctionLinearOperator(apply, structure, lx.positive_semidefinite_tag)
     cg = lx.CG(0, 1, jnp.linalg.norm, stabilise_every=None, max_steps=steps)
-    x, _, stats = cg.compute(cg.init(operator, {}), rhs / length, {})
-    x = x * (gain * length) * largest
-    return x, (stats["num_steps"] < steps) & jnp.all(jnp.isfinite(x))
+    # Its own status may be a success where the operator is NaN.
+    solution = lx.linear_solve(operator, rhs / length, cg, throw=False)
+    x = solution.value * (gain * length) * largest
+    return x, (solution.stats["num_steps"] < steps) & jnp.all(jnp.isfinite(x))
 
 
 @jax.jit

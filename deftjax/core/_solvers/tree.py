@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._jax import by_platform, ratio
+from ..._jax import expects_cpu, ratio
 from .banded import NO_INFORMATION, Banded, Cost, State, eliminate_one, whole_rows
 from .base import Field
 
@@ -144,19 +144,22 @@ class Tree(Banded):
 
 
 class Either(Tree):
-    """`Banded` where the code is lowered for a CPU, and `Tree` elsewhere."""
+    """`Banded` for a CPU, and `Tree` elsewhere."""
 
     fusable: ClassVar[bool] = True
 
+    @property
+    def _kind(self) -> type[Banded]:
+        return Banded if expects_cpu() else Tree
+
     def eliminate(self, hessian: Field, solves: bool) -> tuple[Cost, Array, list[Array]]:
-        sweep, tree = (functools.partial(kind.eliminate, solves=solves) for kind in (Banded, Tree))
-        return by_platform(sweep, tree, self, hessian)
+        return self._kind.eliminate(self, hessian, solves)
 
     def pull_back(self, gains: list[Array], rhs: Field, last: State) -> tuple[State, Array]:
-        return by_platform(Banded.pull_back, Tree.pull_back, self, gains, rhs, last)
+        return self._kind.pull_back(self, gains, rhs, last)
 
     def roll_out(self, gains: list[Array], first: State, innovations: Array) -> Field:
-        return by_platform(Banded.roll_out, Tree.roll_out, self, gains, first, innovations)
+        return self._kind.roll_out(self, gains, first, innovations)
 
 
 # By their names in `solver=`.

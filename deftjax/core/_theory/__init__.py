@@ -5,6 +5,7 @@ differentiates the result, and draws from the posterior. Everything is in cell u
 """
 
 from . import implicit
+from .flow import Velocity
 from .general import General, general
 from .likelihood import Counts, Likelihood
 from .mode import find_mode
@@ -47,6 +48,7 @@ __all__ = [
     "Optimum",
     "Point",
     "Problem",
+    "Velocity",
     "at_peak",
     "at_time",
     "banded_problem",

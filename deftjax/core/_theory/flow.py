@@ -15,13 +15,15 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import diffrax
+import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._jax import Scalar, if_needed, select
-from .._solvers import FINE, ROUGH, Field, forcing
+from .._solvers import ROUGH, Field, forcing
+from . import implicit
 from .newton import USABLE, Iterate, first_iterate, improve
 from .prior import T_START
 from .problem import Problem
@@ -76,9 +78,28 @@ class Progress(NamedTuple):
     velocity: Field  # dφ/dt at the last probe
 
 
-def velocity(t: Any, field: Field, problem: Problem) -> Field:
-    """The flow's vector field."""
-    return problem.solver.solve(problem.factor(t, field), problem.drive(t, field), FINE)[0]
+class Equation(NamedTuple):
+    """H dφ/dt = drive + force, at one t and field."""
+
+    hessian: Field
+    factor: Any
+    drive: Field  # βΔφ, which moves the field along the path of best fields
+    force: Field  # which draws it to that path, and is zero there
+
+
+class Velocity(eqx.Module):
+    """The flow's vector field, H⁻¹(m − n). `core.flow` is this on cell values."""
+
+    problem: Problem
+
+    def equation(self, t: Scalar, field: Field) -> Equation:
+        problem, hessian = self.problem, self.problem.hessian(t, field)
+        pushes = problem.drive(t, field), problem.force(hessian, field)
+        return Equation(hessian, problem.solver.factor(hessian), *pushes)
+
+    def __call__(self, t: Any, field: Field, args: Any = None) -> Field:
+        hessian, factor, drive, force = self.equation(t, field)
+        return implicit.solve(self.problem.solver, factor, hessian, drive + force)
 
 
 def _tolerance_scale(problem: Problem) -> Scalar:
@@ -106,14 +127,13 @@ def _levels(problem: Problem, t: Scalar, field: Field, factor: Any) -> _Levels:
 
 
 def _move(
-    problem: Problem, old: Progress, field: Field, drive: Field, moved: Array, probing: Array
-) -> tuple[Iterate, Field, Any, Bool[Array, ""]]:
-    """The one factorisation and solve: for Newton's step, or else for the velocity.
+    problem: Problem, old: Progress, field: Field, equation: Equation, moved: Array, probing: Array
+) -> tuple[Iterate, Field, Bool[Array, ""]]:
+    """The one solve: for the velocity's part towards the path, or else for that along it.
 
-    Returns the iterate, the velocity, the factor, and whether the solve met its tolerance.
+    Returns the iterate, the velocity, and whether the solve met its tolerance.
     """
-    solver, hessian = problem.solver, problem.hessian(old.t, field)
-    factor, force = solver.factor(hessian), problem.force(hessian, field)
+    solver, (hessian, factor, drive, force) = problem.solver, equation
     # Solving for the change of velocity lets its error shrink as the probes close in.
     residual = drive - hessian * old.velocity
     # Steps through huge values leave a field's two forms out of step. Solving for the whole field
@@ -125,7 +145,7 @@ def _move(
     )
     before, correction = old.newton._replace(field=field), (step - whole).scale(~old.ready)
     newton = improve(problem, before, hessian, force, correction, solved, old.tolerance)
-    return select(old.ready, before, newton), old.velocity + step.scale(probing), factor, solved
+    return select(old.ready, before, newton), old.velocity + step.scale(probing), solved
 
 
 def _take_stock(
@@ -143,9 +163,9 @@ def _take_stock(
 
 @jax.jit
 def _turn(
-    problem: Problem, t0: Scalar, t1: Scalar, field: Field, old: Progress
+    velocity: Velocity, t0: Scalar, t1: Scalar, field: Field, old: Progress
 ) -> tuple[Field, Progress, Report]:
-    moved, zero = t0 != t1, jnp.zeros_like(old.t)
+    problem, moved, zero = velocity.problem, t0 != t1, jnp.zeros_like(old.t)
     t, ready = jnp.where(moved, t1, old.t), old.ready & ~moved | (t0 == T_STOP)
     tolerance = jnp.where(
         moved & ~old.flowing, _near_peak(old.tolerance_scale, t1 - t0), old.tolerance
@@ -153,8 +173,8 @@ def _turn(
     # A probe costs a batch as much for one member as for all, so they wait for each other.
     probing = ready & ~eqxi.unvmap_any(~ready)
     here = old._replace(t=t, ready=ready, tolerance=tolerance)
-    drive = problem.drive(t, field)
-    newton, speed, factor, solved = _move(problem, here, field, drive, moved, probing)
+    _, factor, drive, _ = equation = velocity.equation(t, field)
+    newton, speed, solved = _move(problem, here, field, equation, moved, probing)
 
     def probe() -> Scalar:
         change = jax.jvp(problem.hessian, (t, field), (jnp.ones_like(t), speed))[1]
@@ -189,6 +209,8 @@ def _turn(
 
 
 class Stepper(diffrax.AbstractAdaptiveSolver):
+    """For the term of a `Velocity`. Like any linearly implicit method, it needs the matrix too."""
+
     term_structure: ClassVar[Any] = diffrax.ODETerm
     interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
 
@@ -204,7 +226,7 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Field, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
-        y1, progress, report = _turn(args, t0, t1, y0, solver_state)
+        y1, progress, report = _turn(terms.term.vector_field, t0, t1, y0, solver_state)
         # Nothing is interpolated, and the loop would copy both fields on every turn.
         return y1, report, {"y0": None, "y1": None}, progress, diffrax.RESULTS.successful
 

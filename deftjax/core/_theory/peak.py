@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,11 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._jax import SHORT, Scalar, in_float32, in_lanes_on_cpu, pytree, select
+from ..._jax import SHORT, Scalar, in_float32, in_lanes_on_cpu, one_kernel, pytree, select
 from .._solvers import Field
 from . import implicit
 from .control import Controller, ControllerState, Track
-from .flow import T_STOP, Progress, Stepper, velocity
+from .flow import T_STOP, Progress, Stepper, Velocity
 from .newton import reach, stride
 from .prior import BEYOND, T_START
 from .problem import Problem
@@ -58,7 +59,7 @@ def _search(coarse: bool, problem: Problem) -> tuple[tuple[Scalar, Field, Scalar
     """t, the field and the evidence at the peak, whether that was found, and the way there."""
     start = problem.solver.start(problem.counts)
     flow: Any = diffrax.diffeqsolve(
-        diffrax.ODETerm(velocity),
+        diffrax.ODETerm(Velocity(problem)),
         Stepper(),
         t0=T_START,
         t1=T_STOP,
@@ -99,8 +100,10 @@ def _reach(problem: Problem, t: Scalar) -> Optimum:
 
 
 def _run(search: Callable[..., T], problem: Problem, *args: Any) -> T:
-    fuse = problem.solver.fusable and problem.counts.size <= SHORT
-    return in_lanes_on_cpu(problem.solver.lanes, search, problem, *args, fuse=fuse)
+    alone: Any = None
+    if problem.solver.fusable:
+        alone = one_kernel if problem.counts.size <= SHORT else operator.call
+    return in_lanes_on_cpu(problem.solver.lanes, search, problem, *args, alone=alone)
 
 
 def at_peak(problem: Problem, coarse: bool = False) -> tuple[Optimum, Scalar]:
