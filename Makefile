@@ -29,7 +29,7 @@ gallery: .venv-dev/ready
 	.venv-dev/bin/python notebooks/gallery.py
 
 bench: .venv-bench/ready
-	for part in build speed everyday losses base compare pooling accuracy hard columns held_out tails indirect calibration sweep; do .venv-bench/bin/python -m bench.$$part || exit; done
+	for part in build hints speed everyday losses base compare pooling accuracy hard columns held_out tails indirect calibration sweep; do .venv-bench/bin/python -m bench.$$part || exit; done
 
 # Every lower bound in pyproject.toml, as an exact version.
 .venv-lowest/ready: pyproject.toml

@@ -56,6 +56,14 @@ def pytest_unconfigure():
         shutil.rmtree(os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _shared_programs():
+    """A program that one worker has built, the others need not even trace."""
+    from deftjax._runtime import keep_in
+
+    keep_in(os.environ["DEFTJAX_CACHE"])
+
+
 @pytest.fixture
 def x64():
     import jax

@@ -36,7 +36,7 @@ class AxisMap:
 
     def _place(self, x: Array, y: Array) -> Place:
         # Barriers keep XLA from repeating the warp in each use. One each lets JAX drop the unused.
-        x, y, stretch = map(lax.optimization_barrier, (x, y, self.axis.log_stretch(y)))
+        x, y, stretch = (lax.optimization_barrier(v) for v in (x, y, self.axis.log_stretch(y)))
         return Place(
             x,
             (y - self.start) / self.length * self.size,

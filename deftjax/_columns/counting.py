@@ -119,13 +119,17 @@ def _in_frame(counted: Counted, left: FieldRows | None) -> Counted:
     return histogram, findings, cdf, table
 
 
-@compiled("layout")
 def _count(samples: Samples, layout: Layout) -> tuple[Counted, FieldRows | None]:
     return _before_frame(at_once(samples, layout), layout)
 
 
+_count_line, _count_any = compiled("layout")(_count), compiled("layout", effort="low")(_count)
+
+
 def from_samples(samples: Samples, layout: Layout) -> Counted:
-    return _in_frame(*_count(samples, layout))
+    # Only a line with no ties is fitted so quickly that the counting's own speed shows.
+    is_quick = len(layout.shape) == 1 and not layout.unrounds
+    return _in_frame(*(_count_line if is_quick else _count_any)(samples, layout))
 
 
 def from_blocks(read: Reader, length: int, layout: Layout) -> Counted:

@@ -88,7 +88,7 @@ def _seen(histogram: Histogram, rows: Rows) -> Float[Array, "*grid"]:
     )
 
 
-@compiled()
+@compiled(effort="low")
 def stack(
     histogram: Histogram,
     rows: Rows,

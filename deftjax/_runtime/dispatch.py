@@ -108,7 +108,7 @@ class Dispatcher:
                 if (program := _programs.get(key)) is None:
                     make_room(_forget)
                     # The function's name keys the cache on disk, so no two may share one.
-                    label = " ".join(map(_label, (self.function, *key[2:])))
+                    label = " ".join(map(_label, (self.function, self.effort, *key[2:])))
                     program = _programs[key] = self._find(args, leaves, structure, home, label)
         return program(leaves)
 

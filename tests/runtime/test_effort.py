@@ -14,6 +14,7 @@ LEVEL = "xla_backend_optimization_level"
     [
         ("low", 10, "", 0),
         ("medium", 10, "", 1),
+        ("low", effort.SMALL, "", 1),
         ("full", 10, "", None),
         ("low", effort.SMALL + 1, "", None),
         ("low", 10, f"--{LEVEL}=2", None),
