@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import Scalar, clip, highest, pick, put
+from .._jax import Scalar, clip, highest, pick, put, rounded_once
 from .grid import Axis
 from .ranks import Ranks, shifted
 from .ties import are_even, gap
@@ -100,7 +100,7 @@ def spread(
     The curve has no peak that the counts lack, and its integral is their sum.
     """
     point, last = jnp.arange(counts.shape[-1]), lattice.last
-    edges = lattice.position(cuts)
+    edges = rounded_once(lattice.position(cuts))
     following = jnp.where(point < last, point + 1, 0 if axis.periodic else last)
     if axis.periodic:
         turns = jnp.floor(edges / (last + 1))

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax import Scalar, clip, pick, product
+from .._jax import Scalar, clip, pick, product, rounded_once
 
 # The points at which a curve is tabulated.
 KNOTS = 129
@@ -31,7 +31,7 @@ class Bends(NamedTuple):
 @jax.jit
 def on_curve(curve: Float[Array, "knots 2"], reach: Array, v: Array) -> tuple[Array, Array]:
     """It is level beyond its knots."""
-    place = clip((v - reach[0]) / reach[1], 0, 1 - 1e-6) * (KNOTS - 1)
+    place = rounded_once(clip((v - reach[0]) / reach[1], 0, 1 - 1e-6) * (KNOTS - 1))
     knot = place.astype(jnp.int32)
     both = pick(jnp.concatenate([curve[:-1], jnp.diff(curve, axis=0)], axis=1), knot)
     value, log_scale, rise, growth = jnp.unstack(both, axis=-1)

@@ -1,6 +1,6 @@
 """Helpers that need nothing but JAX: pytrees, platforms, mapping, and hints to XLA."""
 
-from .arithmetic import clip, log_sum, product, ratio, steady_log, total
+from .arithmetic import clip, log_sum, product, ratio, rounded_once, steady_log, total
 from .checks import with_default_checks
 from .fusion import SHORT, fused_scan, one_kernel
 from .mapping import in_lanes_on_cpu
@@ -58,6 +58,7 @@ __all__ = [
     "put",
     "pytree",
     "ratio",
+    "rounded_once",
     "select",
     "stacked",
     "static",

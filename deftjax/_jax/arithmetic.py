@@ -74,6 +74,21 @@ def clip(x: Array, low: Any = None, high: Any = None) -> Array:
     return _held(x, low, high)
 
 
+@jax.custom_jvp
+@jax.jit
+def rounded_once(position: Array) -> Array:
+    """For a position that is parted into an index and a fraction.
+
+    XLA may repeat its arithmetic for each use, with other rounding. At a whole number, the index
+    could then come from one side and the fraction from the other, which is wrong by a whole step.
+    """
+    # jax 0.10 drops a barrier too early, but it never repeats a division.
+    return lax.optimization_barrier(position / jnp.where(jnp.isnan(position), position, 1))
+
+
+rounded_once.defjvps(lambda tangent, *_: tangent)
+
+
 def total(x: Array) -> Scalar:
     """The sum of all entries, as a product with ones.
 

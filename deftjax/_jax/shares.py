@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
@@ -55,19 +57,43 @@ def with_batch_rule(function: Callable[..., T], of_batch: Callable[..., T]) -> C
 
 def by_shares(of_batch: Callable[..., T], *args: Any) -> T:
     """`of_batch(*args)`, with the leading axis of all arrays dealt out over their mesh, if any."""
-    sharding = _spread(args)
-    if sharding is None:
+    if not is_spread(args):
         return of_batch(*args)
-    mesh, size = sharding.mesh, len(jax.tree.leaves(args)[0])
+
+    def dealt(*args: Any) -> T:
+        leaves, structure = jax.tree.flatten(args)
+        traced, results = jax.make_jaxpr(of_batch, return_shape=True)(*args)
+
+        def flat(*leaves: Array) -> list[Array]:
+            return jax.tree.leaves(of_batch(*structure.unflatten(leaves)))
+
+        outputs = _dealt.bind(*leaves, function=flat, results=tuple(traced.out_avals))
+        return jax.tree.structure(results).unflatten(outputs)
+
+    # Under a further `vmap`, it is that one's axis that is dealt out.
+    return with_batch_rule(dealt, functools.partial(by_shares, jax.vmap(of_batch)))(*args)
+
+
+@with_default_checks
+def _deal(*args: Array, function: Any, results: Any) -> list[Array]:
+    mesh, size = _spread(args).mesh, len(args[0])
     # The type does not tell how the batch is split, so use every axis of the mesh that divides it.
     names: list[Any] = []
     for name, devices in mesh.shape.items():
         if size % devices == 0:
             names, size = [*names, name], size // devices
     split = PartitionSpec(tuple(names))
-    dealt = jax.shard_map(of_batch, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-    # Under a further `vmap`, it is that one's axis that is dealt out.
-    return with_batch_rule(dealt, functools.partial(by_shares, jax.vmap(of_batch)))(*args)
+    dealt = jax.shard_map(function, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    return dealt(*args)
+
+
+# `shard_map` refuses an explicit axis that `vmap` is mapping over, so it waits for the lowering.
+# No transform ever meets this primitive.
+_dealt = Primitive("deftjax_dealt")
+_dealt.multiple_results = True
+_dealt.def_impl(_deal)
+_dealt.def_abstract_eval(lambda *_, function, results: results)
+mlir.register_lowering(_dealt, mlir.lower_fun(_deal, multiple_results=True))
 
 
 def locally(function: Callable[[Array], Array], x: Array) -> Array:

@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax import Scalar, clip, product, take, total
+from .._jax import Scalar, clip, product, rounded_once, take, total
 from ..core._modal import Search, fit_modes, levelled, parameters
 from ..core._solvers import along_axes, basis_for
 from ..core._theory import Counts
@@ -69,7 +69,7 @@ class Density(NamedTuple):
 @functools.partial(jax.jit, static_argnums=1)
 def _corners(scores: Columns, size: int) -> tuple[Array, Float[Array, "corners n"]]:
     """The flat places of the cells around each row, and its shares in them."""
-    position = clip((scores / _EDGE + 1) * (size / 2) - 0.5, 0, size - 1)
+    position = rounded_once(clip((scores / _EDGE + 1) * (size / 2) - 0.5, 0, size - 1))
     lower = jnp.minimum(position.astype(jnp.int32), size - 2)
     above = np.indices((2,) * len(scores), np.int32).reshape(len(scores), -1, 1)
     places = sum((lower[a] + up) * size**a for a, up in zip(range(len(scores))[::-1], above))

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._columns import Findings, Grid, SampleCdf
-from .._jax import Scalar, take
+from .._jax import Scalar, rounded_once, take
 from .masses import neighbours
 
 # The grid is the limit when more than `_SHARP_MASS` lies where ln Q bends by more than `_SHARP`
@@ -58,6 +58,7 @@ def _cdf(
     mass: Float[Array, " cells"], running: Float[Array, " cells"], places: Float[Array, " places"]
 ) -> Float[Array, " places"]:
     """With each cell tilted towards its fuller neighbour."""
+    places = rounded_once(places)
     cell = jnp.clip(places, 0, mass.size - 1).astype(jnp.int32)
     part, before, after = places - cell, *neighbours(mass, 0, False)
     tilt = jnp.clip((after - before) / 4, -mass, mass)[cell]

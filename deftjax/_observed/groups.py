@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._columns import Axis, Groups
-from .._jax import Scalar
+from .._jax import Scalar, rounded_once
 
 Column = Float[Array, " n"]
 
@@ -62,7 +62,7 @@ def _cells(axis: Axis, x: Column) -> Column:
 
 
 def _two_nearest(position: Column) -> list[tuple[Int[Array, " n"], Column]]:
-    floor = jnp.floor(position)
+    floor = jnp.floor(position := rounded_once(position))
     share = jnp.clip((position - floor - 0.5) / _RAMP + 0.5, 0, 1)
     return [(floor.astype(jnp.int32), 1 - share), (floor.astype(jnp.int32) + 1, share)]
 
@@ -134,7 +134,7 @@ def _narrow_part(axis: Axis, lower: Column, upper: Column, mass: Column, binning
         for side in (-1, 1)
     )
     middle, half = (start + end) / 2, jnp.clip((end - start) / 2, _POINT, 1)
-    cells = jnp.floor(middle - half - 0.5) + jnp.arange(4, dtype=start.dtype)[:, None]
+    cells = jnp.floor(rounded_once(middle - half - 0.5)) + jnp.arange(4, dtype=start.dtype)[:, None]
     z = middle - cells - 0.5
     shares = collected_below(z + half, binning) - collected_below(z - half, binning)
     cells = cells.astype(jnp.int32)

@@ -177,7 +177,7 @@ def later_member(pool: Pool, parts: tuple, rows: tuple, tally: Tally, places: An
         designs = placed(tally, places, pool.knots, len(pool.fields.trends))[1]
         learned = pool.modes, pool.fields, designs, parts[3]
         runner = _runner(pool, (tally, designs), 1)
-        return jax.device_put(fitted_alone(runner, stacked([fetched(own)]), *learned))
+        return fitted_alone(runner, stacked([fetched(own)]), *learned)
 
     among = partial(newcomers, pool, parts, tally, places)
     if is_traced(apart):

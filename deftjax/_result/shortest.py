@@ -50,6 +50,7 @@ def _densest(d: Distribution, share: Scalar) -> Float[Array, "slots 2"]:
 
     def listed(chosen: Array, places: Array) -> Array:
         x = jnp.clip(axis.from_cells(places), axis.low, axis.high)
+        x = jnp.where(places <= 0, axis.low, jnp.where(places >= axis.size, axis.high, x))
         return jnp.sort(jnp.where(chosen & (share > 0), x, jnp.inf))[: axis.size // 2]
 
     return jnp.stack([listed(starts, u - part[:-1]), listed(ends, u + part[1:])], axis=1)

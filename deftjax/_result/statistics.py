@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._columns import Axis, Grid, along, from_origin
 from .._intake import Names, array_module, axis_number, check_level
-from .._jax import map_batch, pick
+from .._jax import map_batch, pick, product
 from .._runtime import by_members, compiled
 from .components import NOWHERE, Aligned, Nodes, expect, is_in, within
 from .distribution import NOTHING, Distribution
@@ -94,8 +94,9 @@ def overview(d: Distribution, levels: tuple[float, ...]) -> list[Array]:
 def _covariance(d: Distribution) -> Float[Array, "dim dim"]:
     x, mass = d.weighted()
     x = x - lax.stop_gradient(x[:, jnp.argmax(mass), None])
-    x -= jnp.sum(mass * x, axis=1, keepdims=True)
-    return jnp.sum(mass * x * x[:, None], axis=2)
+    # As sums, jaxlib 0.10.2 fuses these two and gets them wrong.
+    x -= product(x, mass)[:, None]
+    return product(mass * x, x.T)
 
 
 def _circular_mean(d: Distribution) -> Float[Array, "*dim"]:

@@ -45,7 +45,7 @@ def _placement(leaves: Sequence[Any]) -> Any:
         if isinstance(x, Tracer) or not isinstance(x, jax.Array):
             return False
         if x.committed:
-            if not isinstance(x.sharding, jax.sharding.SingleDeviceSharding):
+            if x.sharding.num_devices > 1 or isinstance(x.sharding, jax.sharding.NamedSharding):
                 return False
             if home not in (None, x.device):
                 return False

@@ -30,13 +30,14 @@ def _is_known(name: str, value: Any) -> bool:
 def compiler_options(effort: Effort, leaves: Sequence[Any]) -> dict[str, Any]:
     """What the user has set in `XLA_FLAGS` stands."""
     numbers = sum(x.size for x in leaves)
-    if effort == "full" or numbers > SMALL:
-        return {}
-    wanted = {
-        "xla_backend_optimization_level": int(effort == "medium" or numbers > _TINY),
-        "xla_cpu_use_fusion_emitters": False,
+    # YNNPACK gets only the products. Some of its fused sums are silently wrong in jaxlib 0.10.2.
+    wanted: dict[str, Any] = {
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
         # Each part costs time and memory maps, and XLA would make 32 however few cores there are.
         "xla_cpu_parallel_codegen_split_count": min(cores(), 32),
     }
+    if effort != "full" and numbers <= SMALL:
+        wanted["xla_backend_optimization_level"] = int(effort == "medium" or numbers > _TINY)
+        wanted["xla_cpu_use_fusion_emitters"] = False
     theirs = os.environ.get("XLA_FLAGS", "")
     return {k: v for k, v in wanted.items() if k not in theirs and _is_known(k, v)}

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._jax import clip, pick
+from .._jax import clip, pick, rounded_once
 
 # Points are summed in blocks of at least this many, since a float32 count stops growing at 2²⁴
 # and rounds badly long before.
@@ -26,8 +26,7 @@ class Share(NamedTuple):
 
 def split(position: Array, last: Array | int, periodic: bool) -> list[Share]:
     """Share each point between the two nearest of the nodes 0 to `last`."""
-    if not periodic:
-        position = clip(position, 0, last)
+    position = rounded_once(position if periodic else clip(position, 0, last))
     floor = jnp.floor(position)
     lower, fraction = floor.astype(jnp.int32), position - floor
     if periodic:

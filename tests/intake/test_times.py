@@ -99,4 +99,5 @@ def test_a_batch_of_dates():
     fits = deftjax.fit_many(ZONED.groupby(DAYS > 0), atoms=False)
     frame = fits.to_frame()
     assert str(frame["median"].dt.tz) == "Europe/Paris" and frame["std"].dtype.kind == "m"
-    assert frame["median"].tolist() == fits.median().tolist()
+    # Two programs give them, and a last digit of float32 is a tenth of a second here.
+    assert all(abs(a - b).total_seconds() < 1 for a, b in zip(frame["median"], fits.median()))

@@ -1,12 +1,16 @@
 """Every kind of component keeps the protocol: all its answers are of one density."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
 from helpers import PLANE, eager, two_blobs, two_peaks
 
+import deftjax
+from deftjax._columns import Axis
 from deftjax._result import distribution_of
-from deftjax._result.components import Aligned, ClusterDensity, Framed, Inset, Spikes, Strokes
+from deftjax._result.components import Aligned, ClusterDensity, Framed, Inset, Spikes, Strokes, onto
 
 KEY = jax.random.key(0)
 
@@ -47,3 +51,21 @@ def test_density_cells_nodes_draws_and_marginal_agree(kind):
     assert moment / total == pytest.approx(drawn[0].mean(), abs=0.04)
     marginal = np.exp(along).reshape(-1, 16).mean(1) * np.diff(edges[0])
     assert np.abs(marginal - integrated.reshape(len(marginal), -1).sum(1)).sum() < 0.03
+
+
+def test_masses_are_kept_where_two_sets_of_cells_share_edges(r):
+    """There an index and its fraction must not be rounded apart."""
+    move = jax.jit(lambda masses, own, other: onto(masses, 0, own, other))
+    for low, length in r.uniform(1, 30, (20, 2)).astype("f"):
+        own = Axis(low, low + length, low, 0 * low, np.False_, 192, False, "asinh")
+        masses = r.uniform(1, 2, 192).astype("f")
+        found = move(masses, own, dataclasses.replace(own, size=512))
+        thirds = np.reshape(found, (64, 8)).sum(1)
+        np.testing.assert_allclose(thirds, masses.reshape(64, 3).sum(1), rtol=1e-3)
+
+
+def test_the_covariance_of_many_nodes_under_jit(r):
+    x = r.normal(size=(1000, 2)) * [1, -5] + [0, 3]
+    fit = deftjax.fit(x + 4 * (np.arange(1000) < 300)[:, None], **PLANE)
+    found = jax.jit(deftjax.Estimate.covariance)(fit)
+    np.testing.assert_allclose(np.diag(found), fit.variance(), rtol=1e-3)

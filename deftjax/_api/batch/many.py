@@ -26,7 +26,7 @@ from ..._intake import (
 )
 from ..._jax import is_traced, with_default_checks
 from ..._result import Estimate
-from ..._runtime import is_staging, widened
+from ..._runtime import is_staging, to_host, widened
 from ..._status import Status, warn
 from ..like import as_like, bounds_of, plan_like
 from . import apart, pooled, together
@@ -142,8 +142,8 @@ def _fit_all(
         batch = apart.fit(data, how, devices, progress)
     else:
         batch = together.fit(data, devices, chunk_size, progress)
-    dropping = np.sum(batch.num_dropped > 0)
-    if dropping or np.any(batch.status != Status.OK):
+    dropping = np.count_nonzero(to_host(batch.num_dropped))
+    if dropping or np.any(to_host(batch.status) != Status.OK):
         warn(
             f"{batch}. Samples were dropped from {dropping}. See `ok`, `status` and `num_dropped`, "
             "or print a member."

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._columns import Axis, along
-from ..._jax import clip, pick
+from ..._jax import clip, pick, rounded_once
 from .protocol import NOWHERE
 
 
@@ -50,7 +50,7 @@ def edges_of(axis: Axis, other: Axis) -> Float[Array, " edges"]:
 def moved(masses: Array, axis: int, edges: Array) -> Array:
     """The mass between `edges`, which are counted in entries along an axis."""
     size = masses.shape[axis]
-    edges = clip(edges, 0, size)
+    edges = rounded_once(clip(edges, 0, size))
     entry = jnp.minimum(edges.astype(jnp.int32), size - 1)
     below, own, above = (
         jnp.take_along_axis(x, entry, axis, mode="clip")

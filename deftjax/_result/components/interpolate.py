@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._columns import along
-from ..._jax import clip, count_below, log_sum, pick, ratio, take, with_default_checks
+from ..._jax import clip, count_below, log_sum, pick, ratio, rounded_once, take, with_default_checks
 
 LogMass = Float[Array, "*grid"]
 
@@ -87,8 +87,8 @@ def _extend(log_mass: LogMass, periodic: tuple[bool, ...]) -> Array:
 
 def _stencil(u: Array) -> tuple[Array, Array]:
     """The first of the four extended cells around u, and how far u is between the middle two."""
-    first = jnp.floor(u + 0.5)
-    return first.astype(jnp.int32), u + 0.5 - first
+    first = jnp.floor(place := rounded_once(u + 0.5))
+    return first.astype(jnp.int32), place - first
 
 
 def _evaluate(extended: Array, u: list[Array]) -> Array:
@@ -217,6 +217,7 @@ class Cumulative:
         return (u - start) * jnp.sum(inner * weights, axis=-1)
 
     def _split(self, u: Array) -> tuple[Array, Array]:
+        u = rounded_once(u)
         piece = jnp.clip(jnp.floor(u * self.pieces).astype(jnp.int32), 0, self.masses.size - 1)
         return piece, self._within(piece, u)
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._jax import Scalar, each_of, pick, product, pytree, static
+from ..._jax import Scalar, each_of, pick, product, pytree, rounded_once, static
 
 Values = Float[Array, "*grid"]
 Square = Float[Array, "modes modes"]
@@ -101,7 +101,7 @@ def _functions(
     smoother = bell(size, periodic, _SMOOTHING * spread + 0.5)
     pace = (product(smoother, shares) / jnp.sum(smoother, axis=1) * spread + 1e-7) ** power
     pace /= jnp.sum(pace)
-    place = (jnp.cumsum(pace) - pace / 2) * (_POINTS - 1)
+    place = rounded_once((jnp.cumsum(pace) - pace / 2) * (_POINTS - 1))
     point, table = place.astype(jnp.int32), _waves(count, periodic).astype(counts.dtype)
     value, slope = pick((table[:-1], np.diff(table, axis=0)), point)
     waves = value + (place - point)[:, None] * slope

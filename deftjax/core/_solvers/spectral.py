@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._jax import clip, if_needed, product
+from ..._jax import clip, if_needed, product, rounded_once
 from . import block
 from .base import ROUGH, Field, Solver, final_tolerance
 from .dense import solve_lower
@@ -156,7 +156,7 @@ def _quadrature(
     Cubic B-splines spread each point, which keeps the sum twice differentiable in it.
     """
     spacing = (high - low) / (_NODES - 7)
-    position = (points - low) / spacing + 3
+    position = rounded_once((points - low) / spacing + 3)
     cell = jnp.floor(position)
     f = position - cell
     # Sum the powers of f in each cell first: the spline is a cubic in f.
