@@ -7,7 +7,6 @@ frame is linear in it and a cluster Gaussian.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool
 
 from .._jax import clip
@@ -30,13 +29,12 @@ class AxisMap:
     def __init__(self, axis: Axis, warped: Bool[Array, ""] | bool = False):
         self.axis, self.size, self.warped = axis, axis.size, warped
         ends = jnp.stack([axis.low, axis.high])
-        y = lax.optimization_barrier(axis.to_y(ends))
+        y = axis.to_y(ends)
         self.start, self.length = y[0], y[1] - y[0]
         self.low, self.high = jnp.where(warped, y, ends) / self.length
 
     def _place(self, x: Array, y: Array) -> Place:
-        # Barriers keep XLA from repeating the warp in each use. One each lets JAX drop the unused.
-        x, y, stretch = (lax.optimization_barrier(v) for v in (x, y, self.axis.log_stretch(y)))
+        stretch = self.axis.log_stretch(y)
         return Place(
             x,
             (y - self.start) / self.length * self.size,

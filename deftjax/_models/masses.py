@@ -87,8 +87,6 @@ def to_log_mass(
             return lost * jnp.where(lower, -1, jnp.exp(-steep))
 
         for axis, periodic in enumerate(grid.periodic):
-            # XLA would work out the last axis's step again for each neighbour.
-            log_mass = jax.lax.optimization_barrier(log_mass) if axis else log_mass
             rises = neighbours(log_mass, axis, periodic) - log_mass
             log_mass = log_mass + jnp.log1p(jnp.sum(moved(rises), axis=0))
     return log_mass - log_sum(log_mass)

@@ -47,8 +47,7 @@ class Matrix(Blur):
     def trace(self, log_m: Values) -> tuple[Origins, Data]:
         terms = self.log_kernel + log_m
         top = lax.stop_gradient(jnp.max(terms, axis=1, keepdims=True))
-        # Without the barrier, XLA would take the exponentials again for each use.
-        terms = lax.optimization_barrier(jnp.exp(jnp.minimum(terms - top, 1)))
+        terms = jnp.exp(jnp.minimum(terms - top, 1))
         total = product(terms, jnp.ones_like(log_m))
         return Table(terms, 1 / total), top[:, 0] + jnp.log(total)
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._intake import Units, array_module, as_floats, as_given, cast, check_level
 from .._jax import holds_values, is_traced, pytree, static, transient
-from .._runtime import compiled, to_host
+from .._runtime import are_loose, compiled, to_host
 from .._status import warn
 
 # The quantiles that give a simultaneous interval its shape.
@@ -65,7 +65,13 @@ class Summary:
 
     def interval(self, level: float = 0.9, *, simultaneous: bool = False) -> tuple[Array, Array]:
         """The central credible (lower, upper), of each entry or `simultaneous`ly of them all."""
-        ends = self._reduce(_envelope if simultaneous else _interval, check_level("level", level))
+        function, share = _envelope if simultaneous else _interval, check_level("level", level)
+        if isinstance(self.draws, np.ndarray) or not are_loose((self.draws, share)):
+            ends = self._reduce(function, share)
+        else:
+            # On a CPU, NumPy sorts ten times faster than XLA.
+            with np.errstate(all="ignore"):
+                ends = jax.device_put(function(to_host(self.draws), self._axis, to_host(share)))
         lower, upper = (as_given(end, self._units, self._length) for end in ends)
         return lower, upper
 
@@ -97,6 +103,7 @@ def _interval(draws: Any, axis: int, level: Any) -> tuple[Any, Any]:
     module, n = array_module(draws, level), draws.shape[axis]
     # The k-th of n draws has k / (n + 1) of the posterior below it on average.
     tail = module.maximum((1 - level) / 2 * (n + 1) - 1, 0) / max(n - 1, 1)
+    draws = np.sort(draws, axis) if module is np else draws  # quicker than its partition
     lower, upper = module.quantile(draws, module.stack([tail, 1 - tail]), axis=axis)
     return lower, upper
 

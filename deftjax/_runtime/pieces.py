@@ -23,8 +23,8 @@ _NUMBERS, _CROWD = 2**16, 2**21
 _FEW = 32
 
 
-def _are_loose(tree: Any) -> bool:
-    """Whether the host may cut these up: they are on a CPU, where no one has placed them."""
+def are_loose(tree: Any) -> bool:
+    """Whether the host may take these: they are on a CPU, where no one has placed them."""
     placed = any(
         getattr(x, "committed", False) for x in jax.tree.leaves(tree) if not is_resident(x)
     )
@@ -65,7 +65,7 @@ def by_points(
     A point has `event` axes. The query reads the arrays that are `held`.
     """
     shape = x.shape[: x.ndim - event]
-    if not shape or not x.size or not _are_loose((x, held)):
+    if not shape or not x.size or not are_loose((x, held)):
         return query(x)
     count, others, answers = math.prod(shape), math.prod(lead), []
     size = _SHORT if count < _MANY else _LONG
@@ -87,7 +87,7 @@ def by_members(function: Callable[..., Any], batch: tuple[int, ...], *args: Any)
 
     It must take a member too, with one axis fewer.
     """
-    if not math.prod(batch) * len(batch) or not _are_loose(args):
+    if not math.prod(batch) * len(batch) or not are_loose(args):
         return function(*args)
     count, rows = batch[0], jax.tree.map(to_host, args)
     numbers = sum(x.size for x in jax.tree.leaves(args))

@@ -15,7 +15,7 @@ from jax.scipy.special import erfc
 from jaxtyping import Array, Bool, Float
 
 from ..._columns import Axis, AxisMap
-from ..._jax import Scalar, clip, if_needed, select, triangular
+from ..._jax import Scalar, clip, if_needed, rounded_once, select, triangular
 from .gaussians import UNUSED, Gaussians, log_sum
 
 # Quadratures reach this many standard deviations.
@@ -29,6 +29,8 @@ _PARTS = {1: 1, 2: 4, 3: 2}
 def _between(ends: Array) -> Array:
     """The standard normal's mass between neighbours on the last axis, precise in both tails."""
     tails = jnp.where(ends > 0, -0.5, 0.5) * erfc(jnp.where(ends > 0, ends, -ends) / math.sqrt(2))
+    # Each serves two neighbours, whose masses then add up.
+    tails = rounded_once(tails)
     return jnp.abs(jnp.diff(tails) + jnp.diff((ends > 0).astype(ends.dtype)))
 
 

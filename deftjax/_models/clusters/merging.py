@@ -122,7 +122,7 @@ def _search(
     return *pick((parts, alive), true_first(alive)[:SLOTS]), score / jnp.sum(mass)
 
 
-@compiled()
+@compiled(effort="full")
 def search(wanted: Bool[Array, " ways"], *each: Array) -> tuple[Parts, Alive, Array]:
     """The best clusters, and their log likelihood for each sample, less their price.
 

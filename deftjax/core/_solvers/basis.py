@@ -139,10 +139,7 @@ class Basis:
         if len(self.axes) == 1:
             return Pairs([pick(self.axes[0], self._places, 1)], None)
         products, places = [], 0
-        # Without the barrier, XLA would work out the places as it compiles.
-        for axis, index in zip(
-            self.axes, lax.optimization_barrier(self.spectrum.orders.T.astype(np.int32))
-        ):
+        for axis, index in zip(self.axes, self.spectrum.orders.T.astype(np.int32)):
             first, second = pick(axis, np.array(np.tril_indices(axis.shape[1])), 1).swapaxes(0, 1)
             products.append(first * second)
             high, low = jnp.maximum(index, index[:, None]), jnp.minimum(index, index[:, None])

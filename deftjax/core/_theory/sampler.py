@@ -256,7 +256,7 @@ def _noise(key: PRNGKeyArray, size: int) -> tuple[Float[Array, "chains white"], 
     """
     for_momenta, for_choices = jax.random.split(key)
     shift = size // CHAINS + 1
-    normals = lax.optimization_barrier(jax.random.normal(for_momenta, (size + CHAINS * shift,)))
+    normals = jax.random.normal(for_momenta, (size + CHAINS * shift,))
     momenta = jnp.stack([normals[i * shift : i * shift + size] for i in range(CHAINS)])
     return momenta, jax.random.uniform(for_choices, (CHAINS, 4))
 
