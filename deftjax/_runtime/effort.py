@@ -14,7 +14,7 @@ from .threads import cores
 Effort = Literal["low", "medium", "full"]
 
 # Arguments of more numbers than these are worth the medium effort, and the full.
-_TINY, SMALL = 2**15, 2**18
+_TINY, SMALL = 2**16, 2**18
 
 
 @functools.cache

@@ -18,7 +18,7 @@ from .threads import cores
 # effort of compiling.
 _SHORT, _LONG, _MANY = 2**10, 2**19, 2**18
 # Likewise for the members of a batch, by their numbers in all.
-_NUMBERS, _CROWD = 2**16, 2**21
+_NUMBERS, _CROWD = 2**14, 2**21
 # Up to so many members take turns in the program of a single estimate.
 _FEW = 32
 
