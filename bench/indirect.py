@@ -6,10 +6,11 @@
 Tables give the mean D_geo over seeds, and its geometric mean over families.
 """
 
+import ctypes
 import sys
-import tracemalloc
 import warnings
 from functools import partial
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +22,7 @@ import deftjax
 from . import densities, r_peers
 from . import indirect_peers as peers
 from .tables import geometric
-from .timing import banner, race, seconds
+from .timing import banner, peak_megabytes, race, seconds
 
 SIZE = 1000
 _NAMES = (
@@ -273,7 +274,7 @@ def speed():
 
 
 def scaling():
-    """The rows are counted in NumPy, so its peak is the memory that grows with them."""
+    """The memory is the growth of the process's peak, on Linux."""
     print("\n| data | N | seconds | MB |\n|---|---|---|---|")
     for n in (10**5, 10**6):
         rng = np.random.default_rng(0)
@@ -281,12 +282,11 @@ def scaling():
         calls = partial(deftjax.fit, y, errors=errors), partial(deftjax.fit_intervals, *ends)
         for name, call in zip(("errors", "intervals"), calls):
             time = min(seconds(call) for _ in range(3))
-            tracemalloc.start()
+            ctypes.CDLL(None).malloc_trim(0)  # or the call would reuse what the last one freed
+            Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
+            before = peak_megabytes()
             call()
-            print(
-                f"| {name} | {n:,} | {time:.2f} | {tracemalloc.get_traced_memory()[1] / 1e6:.0f} |"
-            )
-            tracemalloc.stop()
+            print(f"| {name} | {n:,} | {time:.2f} | {peak_megabytes() - before:.0f} |")
 
 
 PARTS = errors, intervals, response, selection, planes, support, survival, delayed, speed, scaling

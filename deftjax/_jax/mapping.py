@@ -37,8 +37,8 @@ def in_lanes_on_cpu(
     """`function(*args)`, which `vmap` runs for `lanes` members at a time on a CPU. No derivative.
 
     Over a whole batch, an adaptive search leaves the cache and makes every dataset wait for the
-    slowest. That is the right trade on an accelerator only. If it matters to one member
-    what the platform is, `alone(function, *args)` is how a CPU runs it.
+    slowest. That is the right trade on an accelerator only. With `alone`, a lone member's
+    search branches on the platform too, and a CPU runs it as `alone(function, *args)`.
     """
     # While it is traced, diffrax puts a few constants of its own on the device.
     function = jax.jit(jax.transfer_guard("allow")(function))

@@ -69,7 +69,7 @@ class Dispatcher:
     def __init__(self, function: Callable[..., Any], static: list[int], effort: Effort):
         @functools.wraps(function)
         def traced(*args: Any) -> Any:
-            # This Python runs only when something is about to be compiled: here, by the user.
+            # This runs only as it is traced. Inside an eager call, room has been made already.
             if for_cpu.value is None:
                 make_room(_forget)
             return function(*args)

@@ -28,6 +28,7 @@ def test_a_program_that_calls_lapack_has_one_blas_thread_and_gives_the_others_ba
     function, threads, monkeypatch
 ):
     monkeypatch.setattr(dispatch, "_programs", {})
+    monkeypatch.setattr(dispatch.cache, "_store", None)  # it knows a function by its name
     call, seen = compiled()(lambda x: function(x)), []
     call(np.eye(2))
     ((key, program),) = dispatch._programs.items()
