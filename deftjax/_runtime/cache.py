@@ -4,10 +4,12 @@ import contextlib
 import functools
 import hashlib
 import io
+import math
 import os
 import pickle
 import platform
 import sys
+from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 from typing import Any, cast
@@ -112,6 +114,18 @@ def store() -> Store | None:
 
 def is_writable() -> bool:
     return _store is not None and _store.writable
+
+
+@contextlib.contextmanager
+def ours_alone() -> Iterator[None]:
+    """Keep what is compiled out of JAX's cache. A program from there cannot be saved again."""
+    name = "jax_persistent_cache_min_compile_time_secs"
+    theirs = getattr(jax.config, name)
+    jax.config.update(name, math.inf)
+    try:
+        yield
+    finally:
+        jax.config.update(name, theirs)
 
 
 def load(call: str) -> Any:

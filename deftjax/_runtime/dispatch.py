@@ -128,9 +128,10 @@ class Dispatcher:
 
         of_leaves.__name__ = self.function.__name__
         options = compiler_options(self.effort, leaves) if on_cpu else {}
-        with for_cpu(on_cpu):
+        kept = device is None and cache.is_writable()
+        with for_cpu(on_cpu), cache.ours_alone() if kept else contextlib.nullcontext():
             program = build(of_leaves, leaves, options)
         with contextlib.suppress(Exception):
-            if device is None and cache.is_writable():
+            if kept:
                 cache.save(label, program)
         return program

@@ -22,6 +22,7 @@ jax.monitoring.register_event_duration_secs_listener(
     lambda event, _, **facts: traced.append(facts.get("fun_name")) if "trace" in event else None
 )
 deftjax.use_cache(sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
 x = np.random.default_rng(0).normal(size=300).round(1)
 fit = deftjax.fit(x, alpha=2, periodic=True, grid_size=12, length_scale=1.0, solver="spectral")
 # What a loaded executable returns has the types of any other array.
@@ -53,8 +54,7 @@ def test_a_second_process_traces_nothing_and_damage_costs_only_time(tmp_path):
     answer = first.rsplit(" ", 1)[0]
     assert twin.startswith(answer)
     assert python("-c", CODE, tmp_path) == f"{answer} 0\n"
-    # JAX's own entries are in a folder below, and it warns of those that are damaged.
-    for i, path in enumerate(p for p in files(tmp_path) if p.parent.parent == tmp_path):
+    for i, path in enumerate(files(tmp_path)):
         data = path.read_bytes()
         path.write_bytes([data[: len(data) // 2], data[:-9] + bytes(9), b""][i % 3])
     assert python("-c", CODE, tmp_path) == f"{answer} 3\n"
