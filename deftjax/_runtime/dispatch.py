@@ -109,17 +109,19 @@ class Dispatcher:
                     make_room(_forget)
                     # The function's name keys the cache on disk, so no two may share one.
                     label = " ".join(map(_label, (self.function, self.effort, *key[2:])))
-                    program = _programs[key] = self._find(args, leaves, structure, home, label)
+                    _programs[key], result = self._first_run(args, leaves, structure, home, label)
+                    return result
         return program(leaves)
 
-    def _find(self, args: tuple, leaves: list, structure: Any, home: Any, label: str) -> Program:
-        """The program from the cache on disk, or else a new one."""
+    def _first_run(
+        self, args: tuple, leaves: list, structure: Any, home: Any, label: str
+    ) -> tuple[Program, Any]:
+        """The program from the cache on disk, or else a new one, and its result."""
         device = home or _config.jax_default_device
         # JAX raises many kinds of error for a program that it cannot store, load or run.
         with contextlib.suppress(Exception):
             if device is None and (stored := cache.load(label)) is not None:
-                jax.block_until_ready(stored(leaves))
-                return stored
+                return stored, jax.block_until_ready(stored(leaves))
         fixed, on_cpu = {i: args[i] for i in self.static}, is_cpu(device or jax.local_devices()[0])
 
         def of_leaves(*leaves: Any) -> Any:
@@ -134,4 +136,4 @@ class Dispatcher:
         with contextlib.suppress(Exception):
             if kept:
                 cache.save(label, program)
-        return program
+        return program, program(leaves)

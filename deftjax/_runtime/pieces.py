@@ -87,7 +87,7 @@ def by_members(function: Callable[..., Any], batch: tuple[int, ...], *args: Any)
 
     It must take a member too, with one axis fewer.
     """
-    if not math.prod(batch) * len(batch) or not are_loose(args):
+    if not batch or 0 in batch or not are_loose(args):
         return function(*args)
     count, rows = batch[0], jax.tree.map(to_host, args)
     numbers = sum(x.size for x in jax.tree.leaves(args))
