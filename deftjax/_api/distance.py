@@ -4,20 +4,17 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from .._columns import from_origin
 from .._intake import array_module, as_floats, cast, fetched
 from .._jax import with_default_checks
-from .._result import Estimate, distribution_of, matching_axes, quadrature
+from .._result import Estimate, distribution_of, exp, matching_axes, quadrature
 from .._runtime import compiled, keeps_precision
-
-_exp = compiled()(lax.exp)
 
 
 def _in_box(estimate: Estimate, points: Any) -> Array:
-    return _exp(estimate.logpdf(points, tails=False))
+    return exp(estimate.logpdf(points, tails=False))
 
 
 def _values(density: Any, points: Any, reference: Estimate) -> Any:

@@ -63,6 +63,7 @@ from .._models.clusters import find_clusters
 from .._observed import centred, count_observed, count_smeared, exposed, folded, with_kept
 from .._result import (
     Estimate,
+    Fitted,
     confine,
     for_the_field,
     in_use,
@@ -105,15 +106,7 @@ def fit_field(
             own = rows if selection is None else unselected(rows, histogram.grid, selection)
             with stage("finding clusters"):
                 candidate = find_clusters(own, histogram.grid.axes)
-        result = stack(
-            histogram,
-            rows,
-            cdf,
-            result,
-            mixture.variance,
-            mixture.likelihood.log_exposure,
-            candidate,
-        )
+        result = stack(histogram, rows, cdf, result, mixture, candidate)
     if histogram.observed.outline is not None:
         result = confine(histogram, result)
     if is_resident(findings.outside) or to_host(findings.outside).any():
@@ -121,13 +114,14 @@ def fit_field(
     return result, mixture
 
 
-def assemble(counted: Counted, scale: Scale | None, model: Model) -> Estimate:
-    result, mixture = fit_field(counted, scale, model)
+def assemble(counted: Counted, plan: Plan, how: Observing) -> Estimate:
+    model = plan.model
+    result, mixture = fit_field(counted, plan.scale, model)
     histogram, findings = counted[:2]
     if in_use(findings.atoms) is not None:
         with stage("fitting the point masses"):
             findings, result = with_point_masses(histogram, findings, counted[2], result, model)
-    return Estimate(histogram, findings, result, model, _mixture=mixture)
+    return Estimate(histogram, findings, result, model, Fitted(mixture, how.region))
 
 
 def _why_dropped(how: Observing) -> str:
@@ -152,8 +146,8 @@ def _why_dropped(how: Observing) -> str:
 
 
 def _reported(estimate: Estimate, how: Observing, names: Names, units: Units) -> Estimate:
-    if names or units or how.region:
-        estimate = dataclasses.replace(estimate, names=names, units=units, _region=how.region)
+    if names or units:
+        estimate = dataclasses.replace(estimate, names=names, units=units)
     return reported(estimate, _why_dropped(how))
 
 
@@ -194,7 +188,7 @@ def fit_one(
         points, factors, kept = folded(floating(points), factors, bounds, plan.layout)
     counted = count(points, factors, bounds, plan, how, home)
     counted = counted if kept is None else with_kept(counted, kept)
-    return assemble(centred(counted, how.base, plan.model.binning), plan.scale, plan.model)
+    return assemble(centred(counted, how.base, plan.model.binning), plan, how)
 
 
 def _fit_rows(
@@ -378,7 +372,7 @@ def _fit_counts(arguments: dict[str, Any]) -> Estimate:
     else:
         counted = count_smeared(counts, matrix, box, origin, plan.layout)
     counted = centred(exposed(counted, how, plan.model.binning, True), how.base, plan.model.binning)
-    return _reported(assemble(counted, plan.scale, plan.model), how, None, units)
+    return _reported(assemble(counted, plan, how), how, None, units)
 
 
 @documents_options

@@ -34,7 +34,7 @@ from .._intake import (
     unwrap,
 )
 from .._models import Result
-from .._result import Estimate, parts_of
+from .._result import Estimate, Fitted, parts_of
 from .._runtime import compiled, shows_progress, to_host, working_dtype
 from .._status import DataError, Status
 from .single import fit_counts
@@ -143,9 +143,10 @@ class Accumulator:
             self.counts, self.bounds, periodic=layout.periodic, binning=binning, **options
         )
         histogram, findings, result, model = parts_of(estimate)
-        others = *_charged(findings, result, cast(np.array(self._outside))), model
+        findings, result = _charged(findings, result, cast(np.array(self._outside)))
         dropped = jax.device_put(np.int32(min(self.num_dropped, np.iinfo(np.int32).max)))
-        return Estimate(histogram._replace(num_dropped=dropped), *others, self._names, self._units)  # pyright: ignore
+        histogram = histogram._replace(num_dropped=dropped)
+        return Estimate(histogram, findings, result, model, Fitted(), self._names, self._units)
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain values only, so that a pickle names no private class."""

@@ -136,7 +136,7 @@ def learn(
     counts: Float[Array, "members cells"],
     designs: Design,
 ) -> Learned:
-    """`crews` gives one for any number of members."""
+    """`runners` gives one for any number of members."""
     population, members = _rounds(runners(len(counts)), basis, counts, designs)
     wide, mean = _anywhere(population, designs)
     new = welcome(runners(1), basis, wide, np.zeros((1, counts.shape[1]), counts.dtype), mean)  # pyright: ignore

@@ -7,26 +7,27 @@ from .advice import numbers
 from .alone import are_narrow, fitted_alone
 from .atoms import Atoms, in_use
 from .confined import confine
-from .derived import Derivation, View
+from .derivation import Derivation
+from .derived import View
 from .estimate import (
     Estimate,
     continuous_part,
     in_numbers,
+    labels_of,
     matching_axes,
     opened,
-    pooling_of,
     reported,
-    ties_of,
 )
+from .fitted import Fitted
 from .mixing import for_the_field, with_point_masses
 from .observation import is_censored
-from .parts import distribution_of, parts_of, worth_of
+from .parts import distribution_of, parts_of, provenance_of, worth_of
 from .path import Path
 from .pool import AT_ONCE, Pool, for_shares, no_rows, placed, tally_each
 from .pooled import Pooled, members_of
 from .posterior import Posterior
 from .quadrature import quadrature
-from .queries import level_at
+from .queries import exp, level_at
 from .stacking import stack, unselected
 from .summary import Summary
 from .surface import support_pixels, surface
@@ -36,6 +37,7 @@ __all__ = [
     "Atoms",
     "Derivation",
     "Estimate",
+    "Fitted",
     "Path",
     "Pool",
     "Pooled",
@@ -46,12 +48,14 @@ __all__ = [
     "confine",
     "continuous_part",
     "distribution_of",
+    "exp",
     "fitted_alone",
     "for_shares",
     "for_the_field",
     "in_numbers",
     "in_use",
     "is_censored",
+    "labels_of",
     "level_at",
     "matching_axes",
     "members_of",
@@ -60,14 +64,13 @@ __all__ = [
     "opened",
     "parts_of",
     "placed",
-    "pooling_of",
+    "provenance_of",
     "quadrature",
     "reported",
     "stack",
     "support_pixels",
     "surface",
     "tally_each",
-    "ties_of",
     "unselected",
     "with_point_masses",
     "worth_of",

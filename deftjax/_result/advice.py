@@ -11,15 +11,11 @@ from .._models import Result, has_left_the_box
 from .._runtime import to_host
 from .._status import Status
 from .observation import about_the_blur
+from .provenance import Parts, Provenance
 
 # A tied value with this share of the samples is enough to spoil a fit.
 _SPIKE = 0.03
 _COLLINEAR = 0.98
-
-
-TOO_SHARP = (
-    "The conditional has a peak that is sharper than its cells. Raise `grid_size` in `given`."
-)
 
 
 def numbers(values: Any, span: float, unit: str | None = None) -> list[str]:
@@ -152,24 +148,13 @@ def _about_the_search(data: _Data, result: Result, model: Model) -> str:
     return _about_the_box(data) or "Halve `grid_size`."
 
 
-def advise(
-    histogram: Histogram,
-    findings: Findings,
-    result: Result,
-    model: Model,
-    units: Units,
-    source: Any,
-) -> str:
-    """A marginal or a conditional has a `source`."""
+def advise(parts: Parts, units: Units, provenance: Provenance) -> str:
+    histogram, findings, result, model = parts
     status = Status(int(to_host(result.code)))
     if status not in (Status.GRID_LIMITED, Status.POOR_FIT, Status.NOT_CONVERGED):
         return status.message
-    if source is not None:
-        return source.parent.message if source.parent.status == status else TOO_SHARP
-    if model.scale == "pooled" and status != Status.POOR_FIT:
-        if status == Status.NOT_CONVERGED:
-            return "The fit did not converge. Enable float64, or fit this member alone."
-        return "The pool's grid is too coarse for this member. Raise `grid_size`, or fit it alone."
+    if (advice := provenance.advice(status)) is not None:
+        return advice
     data = _Data(histogram, findings, units)
     if status == Status.POOR_FIT:
         return _about_the_misfit(data, result, model)

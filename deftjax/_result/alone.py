@@ -12,7 +12,7 @@ from .._intake import Model
 from .._pooling import Answer, MemberRunner, Modes, Population, welcome
 from .._runtime import compiled
 from .mixing import mix
-from .pooled import Parts, Pooled, result_of
+from .pooled import Members, Pooled, result_of
 
 # A member is narrow if its rows spread over less than this share of what all rows do. A pool that
 # follows a covariate learns where each member lies, and so can serve narrower ones.
@@ -49,8 +49,10 @@ def _unlike(population: Population) -> Population:
 
 
 @compiled("model")
-def _members(own: tuple[Histogram, Findings], modes: Modes, answers: Answer, model: Model) -> Parts:
-    def one(histogram: Histogram, findings: Findings, answer: Answer) -> Parts:
+def _members(
+    own: tuple[Histogram, Findings], modes: Modes, answers: Answer, model: Model
+) -> Members:
+    def one(histogram: Histogram, findings: Findings, answer: Answer) -> Members:
         result = result_of(histogram, findings.charge, answer, model)
         if findings.atoms is not None:
             result = mix(histogram, findings, result)
@@ -61,7 +63,7 @@ def _members(own: tuple[Histogram, Findings], modes: Modes, answers: Answer, mod
 
 def fitted_alone(
     runner: MemberRunner, own: Any, modes: Modes, population: Population, designs: Any, model: Model
-) -> Parts:
+) -> Members:
     """`own` holds the histograms and the findings of their own surveys."""
     counts = own[0].counts.reshape(len(designs), -1)
     return _members(own, modes, welcome(runner, modes, _unlike(population), counts, designs), model)

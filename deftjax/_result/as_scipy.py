@@ -13,7 +13,7 @@ def _at(function: Callable[[Any], Any], x: Any) -> np.ndarray:
     return to_host(function(x)).astype(float)
 
 
-class Fitted(stats.rv_continuous):
+class Continuous(stats.rv_continuous):
     def __init__(self, estimate: Any, **options: Any):
         self.estimate = estimate
         low, high = _at(estimate.ppf, [0.0, 1.0]).tolist()

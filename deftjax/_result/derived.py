@@ -11,17 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._columns import Findings, Frame, Grid, Histogram, Observed, PointMasses, line_axis, to_origin
 from .._intake import Names, Units, array_module, as_floats, axis_numbers, in_units
-from .._jax import map_batch, pytree, static, take
+from .._jax import map_batch, take
 from .._models import Result
 from .._observed import swapped
 from .._runtime import compiled
 from .._status import DataError, Status, first_of, is_usable, warn
 from . import conditionals, marginals
-from .advice import TOO_SHARP
 from .components import onto, summed
 from .crossed import rows_near
 from .distribution import Distribution
@@ -31,6 +30,9 @@ Parts = tuple[Histogram, Findings, Result]
 
 # By dimension: with more of the mass in one cell, a conditional's peak is under 1.5 cells wide.
 _SHARPEST = {1: 0.27, 2: 0.07}
+TOO_SHARP = (
+    "The conditional has a peak that is sharper than its cells. Raise `grid_size` in `given`."
+)
 
 
 class View(NamedTuple):
@@ -38,13 +40,6 @@ class View(NamedTuple):
 
     keep: tuple[int, ...]
     fixed: tuple[int, ...] = ()
-
-
-@pytree
-class Derivation:
-    parent: Any  # an `Estimate`
-    values: Float[Array, "*batch fixed"]  # from the parent's origin
-    view: View = static()
 
 
 def as_conditions(given: Any, grid: Grid, names: Names, units: Units) -> tuple[View, Any]:

@@ -112,10 +112,10 @@ def draw_fields(
     mixture: Mixture | Modal,
     histogram: Histogram,
     key: PRNGKeyArray,
+    others: Float[Array, " n"] | None,
     model: Model,
     n: int,
     method: str,
-    others: Float[Array, " n"] | None,
 ) -> Draws:
     """An eager call compiles the Markov chain only once the resampler has failed it.
 

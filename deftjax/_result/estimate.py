@@ -24,11 +24,12 @@ from .._runtime import (
 from .._status import DataError, Status, is_usable, warn
 from .atoms import in_use
 from .conditionals import GRID_SIZE
-from .derived import Derivation, View, as_conditions, derive, repeated, report_conditions
+from .derivation import Derivation
+from .derived import View, as_conditions, derive, repeated, report_conditions
 from .distribution import Distribution
 from .marginals import finer_around
 from .members import as_positions, labels_at, members_at
-from .parts import distribution_of, parts_of
+from .parts import distribution_of, parts_of, provenance_of
 from .pool import (
     BEYOND_THE_POOL,
     Pool,
@@ -58,8 +59,6 @@ class Estimate(Uncertain):
 
     # A transform may reorder a batch, so it drops the labels.
     _labels: Labels | None = transient(default=None)
-    # What a pooled batch has learned. It has no batch axis, so no transform can keep it.
-    _pool: Pool | None = transient(default=None)
 
     def __len__(self) -> int:
         if not self.batch_shape:
@@ -81,23 +80,19 @@ class Estimate(Uncertain):
 
     @keeps_precision
     def _at(self, index: Any) -> "Estimate":
-        shared = None if self._parent is None or self._parent.batch_shape else self._parent
-        kept = {
-            "_region": self._region,
-            "_parent": shared,
-            "_labels": labels_at(self._labels, index),
-        }
         chosen = members_at(self, self.batch_shape, index)
-        return dataclasses.replace(chosen, **kept, _pool=self._pool if chosen.batch_shape else None)
+        provenance = provenance_of(chosen).taken_from(self._provenance, bool(chosen.batch_shape))
+        labels = labels_at(self._labels, index)
+        return dataclasses.replace(chosen, _provenance=provenance, _labels=labels)
 
     @property
     def _learned(self) -> Pool:
-        if self._pool is None:
+        if not isinstance(own := self._provenance, Pooled) or own.pool is None:
             raise ValueError(
                 "Only a batch from `fit_many(..., pool=True)` has that. JAX's transforms drop it, "
                 "so ask inside the function that fits."
             )
-        return self._pool
+        return own.pool
 
     @property
     def typical(self) -> "Estimate":
@@ -109,8 +104,8 @@ class Estimate(Uncertain):
 
     @shows_progress("fitting")
     def _joined(self, fit: Callable[..., Any], shape: tuple[int, ...], *inputs: Any) -> "Estimate":
-        *parts, pooled = fit(self._learned, parts_of(self.typical), *inputs)
-        batch = Estimate(*parts, self._model, self.names, self.units, _pooled=pooled)  # pyright: ignore
+        histogram, findings, result, pooled = fit(self._learned, parts_of(self.typical), *inputs)
+        batch = Estimate(histogram, findings, result, self._model, pooled, self.names, self.units)
         return _reshaped(batch, shape)
 
     @with_default_checks
@@ -139,27 +134,23 @@ class Estimate(Uncertain):
 
     @keeps_precision
     def __repr__(self) -> str:
-        return describe(
-            *parts_of(self), self.names, self.units, self._source, self._labels, self._pooled
-        )
+        return describe(parts_of(self), self._provenance, self.names, self.units, self._labels)
 
     @keeps_precision
     def _repr_html_(self) -> str:
-        return as_html(
-            *parts_of(self), self.names, self.units, self._source, self._labels, self._pooled
-        )
+        return as_html(parts_of(self), self._provenance, self.names, self.units, self._labels)
 
     @shows_progress("integrating")
     @with_default_checks
     def _derived(self, view: View, values: Any, shape: tuple[int, ...] | None) -> "Estimate":
         rank, parts = len(self.batch_shape), parts_of(self)[:3]
-        parts = derive(self._distribution, parts, values, view, shape)
-        names, units = (x and tuple(x[a] for a in view.keep) for x in (self.names, self.units))
-        own = values.shape[rank:-1]
-        source = Derivation(repeated(self, rank, own) if own else self, values, view)
-        tags: tuple[Any, Any, Derivation] = names, units if any(units or ()) else None, source
-        kept = {"_parent": self, "_labels": self._labels}
-        return Estimate(*parts, self._model._replace(blurred=False), *tags, **kept)
+        histogram, findings, result = derive(self._distribution, parts, values, view, shape)
+        names = self.names and tuple(self.names[a] for a in view.keep)
+        units = self.units and tuple(self.units[a] for a in view.keep)
+        own, model = values.shape[rank:-1], self._model._replace(blurred=False)
+        source = Derivation(repeated(self, rank, own) if own else self, values, view, self)
+        units = units if any(units or ()) else None
+        return Estimate(histogram, findings, result, model, source, names, units, self._labels)
 
     def project(self, *axes: int | str) -> "Estimate":
         """The marginal of these axes, in that order, as an estimate with its own error bars."""
@@ -188,12 +179,12 @@ class Estimate(Uncertain):
 
     def to_scipy(self) -> Any:
         """One 1D estimate as a frozen SciPy distribution, in plain numbers."""
-        from .as_scipy import Fitted
+        from .as_scipy import Continuous
 
         self._require_1d("to_scipy")
         if self.batch_shape or not self.ok:
             raise ValueError("`to_scipy` takes one usable estimate. Index a batch, and check `ok`.")
-        return Fitted(in_numbers(self))()
+        return Continuous(in_numbers(self))()
 
     def to_frame(self, backend: str | None = None) -> Any:
         """One row of summaries for each member of a batch, in "pandas", "polars" or "pyarrow".
@@ -215,14 +206,8 @@ class Estimate(Uncertain):
 methods_keep_precision(Estimate)
 
 
-def ties_of(estimate: Estimate) -> tuple[Derivation | None, Labels | None]:
-    """What ties an estimate to another that it is derived from, and a batch to its datasets."""
-    return estimate._source, estimate._labels  # noqa: SLF001
-
-
-def pooling_of(estimate: Estimate) -> tuple[Pooled | None, Pool | None]:
-    """What a member has from the others, and what a batch has learned."""
-    return estimate._pooled, estimate._pool  # noqa: SLF001
+def labels_of(estimate: Estimate) -> Labels | None:
+    return estimate._labels  # noqa: SLF001
 
 
 def reported(estimate: Estimate, why_dropped: str) -> Estimate:

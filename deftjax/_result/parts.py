@@ -21,8 +21,8 @@ from .._intake import (
     Model,
     Units,
 )
-from .._jax import is_traced, static, transient
-from .._models import Mixture, Modal, Result
+from .._jax import is_traced, static
+from .._models import Result
 from .._runtime import (
     compiled,
     to_host,
@@ -32,8 +32,7 @@ from .._status import Status, first_of, is_usable
 from . import distribution
 from .advice import advise
 from .atoms import Atoms, all_counts, in_use, mass_errors
-from .derived import Derivation
-from .pooled import Pooled
+from .provenance import Parts, Provenance
 from .queries import Queries, blank_failures
 from .tails import Ends
 
@@ -44,17 +43,15 @@ class EstimateArrays(Queries):
     _findings: Findings
     _result: Result
     _model: Model = static()
+    _provenance: Provenance  # pyright: ignore[reportGeneralTypeIssues]
     names: tuple[str, ...] | None = static(default=None)
     """The columns' names, if the samples had any."""
     units: Units = static(default=None)
     """The columns' units, if the samples had any. All numbers are in them."""
-    _source: Derivation | None = None  # of a marginal or a conditional
-    _pooled: Pooled | None = None  # of a member of a pool
-    # The fitted fields, which draws and paths start from. They would make the pytree ten times
-    # larger, so no transform keeps them. The estimate then finds them again from its counts.
-    _mixture: Mixture | Modal | None = transient(default=None)
-    # A support that was given as a function. Without it, its pixels answer.
-    _region: Callable[[Any], Any] | None = transient(default=None)
+
+    @property
+    def _region(self) -> Callable[[Any], Any] | None:
+        return self._provenance.region
 
     @property
     def grid(self) -> Grid:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -85,7 +82,7 @@ class EstimateArrays(Queries):
         """What the status means for these data, and the one thing to do about it."""
         if self.batch_shape:
             raise ValueError("A batch has a message for each member. Index it first.")
-        return advise(*parts_of(self), self.units, self._source)
+        return advise(parts_of(self), self.units, self._provenance)
 
     @property
     def density(self) -> Float[Array, "*batch_grid"]:
@@ -99,8 +96,7 @@ class EstimateArrays(Queries):
         Intervals, and the bins of a response, are spread roughly over the cells.
         """
         counts = self._histogram.counts
-        is_cut = self._source is not None and self._source.view.fixed
-        if in_use(self._findings.atoms) is not None and not is_cut:
+        if in_use(self._findings.atoms) is not None and self._provenance.has_counts:
             counts = all_counts(self._histogram, self._findings)
         return blank_failures(self._result.code, counts)
 
@@ -169,9 +165,13 @@ class EstimateArrays(Queries):
         return self._histogram.grid._too_fine  # noqa: SLF001
 
 
-def parts_of(estimate: EstimateArrays) -> tuple[Histogram, Findings, Result, Model]:
+def parts_of(estimate: EstimateArrays) -> Parts:
     """What an estimate is made of, for the modules that store or rebuild one."""
-    return estimate._histogram, estimate._findings, estimate._result, estimate._model  # noqa: SLF001
+    return Parts(estimate._histogram, estimate._findings, estimate._result, estimate._model)  # noqa: SLF001
+
+
+def provenance_of(estimate: EstimateArrays) -> Provenance:
+    return estimate._provenance  # noqa: SLF001
 
 
 def distribution_of(estimate: EstimateArrays) -> distribution.Distribution:
@@ -180,8 +180,7 @@ def distribution_of(estimate: EstimateArrays) -> distribution.Distribution:
 
 def worth_of(estimate: EstimateArrays) -> Float[Array, "*batch"]:
     """The size of the sample that its point masses are as good as."""
-    pooled = estimate._pooled  # noqa: SLF001
-    return parts_of(estimate)[1].size if pooled is None else pooled.worth
+    return provenance_of(estimate).size_for_shares(parts_of(estimate).findings)
 
 
 _is_usable = compiled()(is_usable)

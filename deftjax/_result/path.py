@@ -45,9 +45,9 @@ def trace_path(
     histogram: Histogram,
     whole: Distribution,
     offset: Float[Array, ""],
+    lengths: Float[Array, " n"] | None,
     model: Model,
     steps: int,
-    lengths: Float[Array, " n"] | None,
 ) -> Path:
     """Along the prior of highest evidence. `offset` is the fit's log evidence at ℓ*.
 
@@ -92,9 +92,9 @@ def modal_path(
     histogram: Histogram,
     whole: Distribution,
     offset: Float[Array, ""],
+    lengths: Float[Array, " n"] | None,
     model: Model,
     steps: int,
-    lengths: Float[Array, " n"] | None,
 ) -> Path:
     """The same for a field in modes. All its length scales change by one factor."""
     data, prior = fit.likelihood, fit.field.prior
@@ -118,7 +118,7 @@ def modal_path(
 
 
 @compiled("model")
-def maxent_log_ratio(mixture: Mixture, model: Model) -> Float[Array, ""]:
+def maxent_log_ratio(mixture: Mixture, _: Histogram, model: Model) -> Float[Array, ""]:
     """The log evidence of the fit, less that of ℓ = ∞."""
     order, likelihood = model.alpha or 3, take(mixture.problem.likelihood, 0).centred(None)
     counts = likelihood.counts

@@ -45,7 +45,7 @@ from .._pooling import (
 from .._runtime import compiled, is_staging, to_host, working_dtype
 from .._status import Status, warn
 from .alone import are_narrow, fitted_alone
-from .pooled import Parts, members_of
+from .pooled import Members, members_of
 
 T = TypeVar("T")
 
@@ -163,14 +163,14 @@ def _lies_elsewhere(points: Any, bounds: Any, box: Any) -> Any:
     return (past > 2) & (past > _MOST_DROPPED * allowed.sum())
 
 
-def later_member(pool: Pool, parts: tuple, rows: tuple, tally: Tally, places: Any) -> Parts:
+def later_member(pool: Pool, parts: tuple, rows: tuple, tally: Tally, places: Any) -> Members:
     """In a batch of one: among the others, or else on cells of its own."""
     points, factors = rows
     bounds = fetched(pool.common.bounds) + pool.origin.sum(axis=0, dtype=float)[:, None]
     narrow = are_narrow(tally.counts, _masses(parts[2].log_mass), pool.along is not None)
     apart = fetched(narrow)[0] | _lies_elsewhere(points, bounds, fetched(pool.typical.grid.bounds))
 
-    def alone() -> Parts:
+    def alone() -> Members:
         layout = pool.layout._replace(survey=True, tied=True)
         detected = np.full(len(layout.shape), np.nan, working_dtype())
         own = from_samples(pack(points, factors, bounds, detected, layout), layout)[:2]
@@ -190,7 +190,7 @@ def _runner(pool: Pool, inputs: Any, count: int) -> MemberRunner:
     return (Traced if traced else Eager)(count, AT_ONCE[len(pool.layout.shape)])
 
 
-def newcomers(pool: Pool, parts: tuple, tallies: Tally, places: Any) -> Parts:
+def newcomers(pool: Pool, parts: tuple, tallies: Tally, places: Any) -> Members:
     """`parts` are those of the typical member."""
     histogram, findings, _, model = parts
     tallies, designs = placed(tallies, places, pool.knots, len(pool.fields.trends))

@@ -1,7 +1,8 @@
 """Members of a pool: what their estimates hold, and their posterior draws."""
 
+import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,29 +10,68 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._columns import Findings, Histogram, Tally, density_of, log_volumes, no_sample_cdf
 from .._intake import Model
-from .._jax import Scalar, map_batch
+from .._jax import Scalar, is_traced, map_batch, pytree, transient
 from .._models import Result, is_grid_limited, misfit, to_log_mass
 from .._pooling import Answer, Borrowed, Modes, draw_exactly, draw_laplace
-from .._runtime import compiled
+from .._runtime import compiled, to_host
 from .._status import Status, first_of
 from .drawn import Draws
 from .mixing import mix
+from .provenance import Parts, Provenance
+from .queries import blank_failures
 
 # A member follows its own rows less closely than a fit of them alone, and is allowed this misfit.
 _LEEWAY = 1.25
 # The order of the prior of a member that is fitted alone.
 _ALPHA = 3.0
+_ADVICE = {
+    Status.NOT_CONVERGED: "The fit did not converge. Enable float64, or fit this member alone.",
+    Status.GRID_LIMITED: (
+        "The pool's grid is too coarse for this member. Raise `grid_size`, or fit it alone."
+    ),
+}
 
 
-class Pooled(NamedTuple):
+@pytree
+class Pooled(Provenance):
     """What a member has from the others."""
 
     modes: Modes
     prior: Borrowed
     worth: Scalar  # the size of a sample that would leave its point masses as uncertain
+    # The `Pool` that a batch has learned. It has no batch axis, so no transform can keep it.
+    pool: Any = transient(default=None)
+
+    def size_for_shares(self, findings: Findings) -> Float[Array, "*batch"]:
+        return self.worth
+
+    def advice(self, status: Status) -> str | None:
+        return _ADVICE.get(status)
+
+    def rows(self, findings: Findings) -> dict[str, str]:
+        if findings.size == 0:
+            return {"pooled": "with no rows of its own, so all is from the others"}
+        share = float(to_host(self.prior.share))
+        kind = "like the others" if share > 0.5 else "unlike the others, and fitted nearly alone"
+        return {"pooled": f"{kind} (chance {max(share, 1 - share):.0%})"}
+
+    def taken_from(self, batch: Any, is_batch: bool) -> Self:
+        return dataclasses.replace(self, pool=batch.pool) if is_batch else self
+
+    def on_fields(self, *_: Any, **__: Any) -> NoReturn:
+        raise ValueError("A member of a pool has no flow. Ask a fit of its samples alone.")
+
+    def draw_field(
+        self, parts: Parts, keys: PRNGKeyArray, others: Array | None, n: int, method: str
+    ) -> Draws:
+        inputs = self, parts.histogram, parts.result.length_scale, keys
+        if is_traced(inputs) and method != "smooth":
+            inputs = jax.lax.stop_gradient(inputs)
+        drawn = _draw_members(*inputs, parts.model, n, method == "exact")
+        return blank_failures(parts.result.code, drawn)
 
 
-Parts = tuple[Histogram, Findings, Result, Pooled]
+Members = tuple[Histogram, Findings, Result, Pooled]
 
 
 def _findings(joint: Findings, tally: Tally, shares: Answer | None) -> Findings:
@@ -80,10 +120,10 @@ def members_of(
     tallies: Tally,
     answers: tuple[Answer, Answer | None],
     model: Model,
-) -> Parts:
+) -> Members:
     """`answers` are for the density, and for the shares of any point masses."""
 
-    def one(tally: Tally, field: Answer, shares: Answer | None) -> Parts:
+    def one(tally: Tally, field: Answer, shares: Answer | None) -> Members:
         code = jnp.where(tally.code != Status.OK, tally.code, joint[0].code)
         histogram = Histogram(joint[0].grid, tally.counts, code, tally.num_dropped)
         if (atoms := joint[1].atoms) is not None and shares is not None:
@@ -101,18 +141,18 @@ def members_of(
     return jax.vmap(one)(tallies, *answers)
 
 
-@compiled("model", "n", "method")
-def draw_pooled(
+@compiled("model", "n", "exact")
+def _draw_members(
     pooled: Pooled,
     histogram: Histogram,
     lengths: Float[Array, "*batch_dim"],
     keys: PRNGKeyArray,
     model: Model,
     n: int,
-    method: str,
+    exact: bool,
 ) -> Draws:
     def one(pooled: Pooled, histogram: Histogram, lengths: Array, key: PRNGKeyArray) -> Draws:
-        grid, draw = histogram.grid, draw_exactly if method == "exact" else draw_laplace
+        grid, draw = histogram.grid, draw_exactly if exact else draw_laplace
         drawn, worth = draw(histogram.counts.ravel(), pooled.modes, pooled.prior, key, n)
         log_mass = jax.vmap(lambda x: to_log_mass(-x.reshape(grid.shape), grid, model))(drawn)
         return Draws(log_mass, jax.lax.broadcast(lengths, (n,)), worth)

@@ -33,7 +33,10 @@ from .whole import logpdf, p_value, sample
 
 class Queries(Statistics[Array]):
     units: Units
-    _region: Callable[[Any], Any] | None
+
+    @property
+    @abc.abstractmethod
+    def _region(self) -> Callable[[Any], Any] | None: ...
 
     @property
     @abc.abstractmethod
@@ -76,7 +79,7 @@ class Queries(Statistics[Array]):
 
     def pdf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
         """The density, which integrates to 1 with its tails and its point masses."""
-        return self._each(lambda at: _exp(self._at_points(logpdf, at, -np.inf)), self._as_points(x))
+        return self._each(lambda at: exp(self._at_points(logpdf, at, -np.inf)), self._as_points(x))
 
     def p_value(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
         """The chance that a new row is no more likely than x. It is small for an unusual one."""
@@ -177,4 +180,4 @@ def _blank(code: Any, x: Any, module: Any) -> Any:
 
 
 _blank_on_device = compiled("module")(_blank)
-_exp = compiled()(lax.exp)
+exp = compiled()(lax.exp)

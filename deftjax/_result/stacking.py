@@ -20,8 +20,8 @@ from .._columns import (
     left_out_rise,
 )
 from .._jax import Scalar, clip, log_sum, product
-from .._models import Result, misfit, neighbours
-from .._models.clusters import Boxed, Candidate
+from .._models import Modal, Result, misfit, neighbours
+from .._models.clusters import Boxed, Candidate, Clusters
 from .._runtime import compiled
 from .._status import Status, first_of, is_usable
 from ..core._binning import interpolated, split
@@ -88,50 +88,70 @@ def _seen(histogram: Histogram, rows: Rows) -> Float[Array, "*grid"]:
     )
 
 
-@compiled(effort="low")
-def stack(
+def _with_share(
+    histogram: Histogram, rows: Rows, result: Result, held_out: Array, candidate: Candidate
+) -> Clusters:
+    """`held_out` is the field's log density at each row, had that been left out."""
+    frame, selection = histogram.frame, histogram.observed.log_selection
+    assert frame is not None and histogram.framed is not None
+    lead, odds = candidate.held_out - held_out, None
+    if selection is not None:
+        # The rows judge each part by what is seen of it, and the clusters' is this much more.
+        both = candidate.clusters.within(frame.outer), Framed(frame, result.log_mass)
+        odds = jnp.divide(*(jnp.sum(part.cells() * jnp.exp(selection)) for part in both))
+        lead -= jnp.log(odds)
+    usable = is_usable(result.code) & candidate.usable & jnp.all(jnp.isfinite(lead))
+    # A selection of the rows cannot show how much better the field is with all of them.
+    thinning = jnp.maximum(jnp.sum(histogram.framed) / candidate.clusters.size, 1)
+    lead = jnp.where(usable, lead, 0)
+    share = jnp.where(usable, _mean_share(lead, rows.mass, 3 * jnp.log(thinning)), 0)
+    if odds is not None:
+        share = share / (share + (1 - share) * jnp.where(usable, odds, 1))
+    return candidate.clusters._replace(share=share)
+
+
+@compiled()
+def _from_rows(
     histogram: Histogram,
     rows: Rows,
+    result: Result,
+    doubt: tuple[Array, Array | None],
+    candidate: Candidate | None,
+) -> tuple[Clusters | None, Float[Array, "*grid"]]:
+    """All that reads the rows, and so is compiled for each length."""
+    assert histogram.frame is not None
+    counts = _seen(*lax.stop_gradient((histogram, rows)))
+    if candidate is None:
+        return None, counts
+    held_out = _field_held_out(histogram.frame, result.log_mass, *doubt, rows)
+    return _with_share(histogram, rows, result, held_out, candidate), counts
+
+
+@compiled(effort="low")
+def _joined(
+    histogram: Histogram,
     cdf: SampleCdf,
     result: Result,
-    variance: Array,
-    log_exposure: Array | None,
-    candidate: Candidate | None,
+    clusters: Clusters | None,
+    counts: Float[Array, "*grid"],
+    collapsed: Scalar | None,
 ) -> Result:
-    """The field's result, with the clusters, and the density and the check of both together."""
-    frame, clusters, limited = histogram.frame, None, result.code == Status.GRID_LIMITED
-    assert frame is not None and histogram.framed is not None
+    frame, selection = histogram.frame, histogram.observed.log_selection
+    assert frame is not None
     ok, field = is_usable(result.code), Framed(frame, result.log_mass)
-    fine = None
-    whole, selection = Blend(Part(field)), histogram.observed.log_selection
-    if candidate is not None:
-        lead = candidate.held_out - _field_held_out(
-            frame, result.log_mass, variance, log_exposure, rows
-        )
-        boxed, odds = candidate.clusters.within(frame.outer), None
-        if selection is not None:
-            # The rows judge each part by what is seen of it, and the clusters' is this much more.
-            seen = (jnp.sum(part.cells() * jnp.exp(selection)) for part in (boxed, field))
-            odds = jnp.divide(*seen)
-            lead -= jnp.log(odds)
-        usable = ok & candidate.usable & jnp.all(jnp.isfinite(lead))
-        # A selection of the rows cannot show how much better the field is with all of them.
-        thinning = jnp.maximum(jnp.sum(histogram.framed) / candidate.clusters.size, 1)
-        lead = jnp.where(usable, lead, 0)
-        share = jnp.where(usable, _mean_share(lead, rows.mass, 3 * jnp.log(thinning)), 0)
-        if odds is not None:
-            share = share / (share + (1 - share) * jnp.where(usable, odds, 1))
-        clusters = candidate.clusters._replace(share=share)
+    whole, fine, limited = Blend(Part(field)), None, result.code == Status.GRID_LIMITED
+    if clusters is not None and collapsed is not None:
+        boxed, share = clusters.within(frame.outer), clusters.share
         whole = Blend(Part(field, 1 - share), Part(ClusterDensity(boxed), share))
         fine = [
             share * Boxed(boxed.project([a]).gaussians, (fine_axis(axis),), boxed.warped).cells()
             for a, axis in enumerate(frame.outer)
         ]
-        limited = limited & (share < 0.5) | (share * candidate.collapsed > _COLLAPSED)
+        limited = limited & (share < 0.5) | (share * collapsed > _COLLAPSED)
 
     log_mass = jnp.log(whole.cells() + NOTHING)
     seen = log_mass if selection is None else jax.nn.log_softmax(log_mass + selection, axis=None)
-    worst = misfit(seen, _seen(*lax.stop_gradient((histogram, rows))), cdf, fine)
+    worst = misfit(seen, counts, cdf, fine)
     code = first_of(
         (~ok, result.code), (limited, Status.GRID_LIMITED), (worst.size > 1, Status.POOR_FIT)
     )
@@ -139,3 +159,17 @@ def stack(
     return result._replace(
         density=density, code=code, misfit=jnp.stack(worst[1:]), clusters=clusters
     )
+
+
+def stack(
+    histogram: Histogram,
+    rows: Rows,
+    cdf: SampleCdf,
+    result: Result,
+    field: Modal,
+    candidate: Candidate | None,
+) -> Result:
+    """The field's result, with the clusters, and the density and the check of both together."""
+    doubt = field.variance, field.likelihood.log_exposure
+    clusters, counts = _from_rows(histogram, rows, result, doubt, candidate)
+    return _joined(histogram, cdf, result, clusters, counts, candidate and candidate.collapsed)

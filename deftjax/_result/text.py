@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._columns import Axis, Findings, Histogram
-from .._intake import Labels, Model, Units, is_time, time_text, zone_of
+from .._intake import Labels, Model, Names, Units, is_time, time_text, zone_of
 from .._jax import holds_values
 from .._models import Result
 from .._runtime import is_staging, to_host
@@ -18,6 +18,7 @@ from .._status import Status, is_usable
 from .advice import advise, numbers
 from .atoms import all_counts, in_use
 from .observation import observation_rows
+from .provenance import Parts, Provenance
 
 # The summary lists so many point masses.
 _NAMED = 10
@@ -40,27 +41,6 @@ def _lengths(values: Any, units: tuple[Any, ...]) -> str:
 def _interval(low: float, high: float, unit: str | None) -> str:
     shown = zone_of(unit) if is_time(unit) else unit
     return f"[{', '.join(numbers([low, high], high - low, unit))}]" + f" {shown}" * bool(shown)
-
-
-def _descent(source: Any) -> str:
-    """How a marginal or a conditional came from a fit."""
-    parent, fixed = source.parent, source.view.fixed
-    dim, origin = parent.grid.ndim, np.sum(to_host(parent.grid.origin), axis=0, dtype=float)
-    names, units = (
-        parent.names or [f"column {a}" for a in range(dim)],
-        parent.units or (None,) * dim,
-    )
-    spans = [float(to_host(axis.high) - to_host(axis.low)) for axis in parent.grid.axes]
-    conditions = " and ".join(
-        f"{names[a]} = {numbers([x + origin[a]], spans[a], units[a])[0]}"
-        for a, x in zip(fixed, to_host(source.values).tolist())
-    )
-    others = " and ".join(names[a] for a in range(dim) if a not in source.view.keep)
-    own = (
-        f"given {conditions}" if fixed else f"over all {others}" if others else "with axes swapped"
-    )
-    earlier = parent._source  # noqa: SLF001
-    return f"{_descent(earlier)}, {own}" if earlier else f"from a {dim}D fit, {own}"
 
 
 def _inferred(
@@ -135,16 +115,6 @@ def _against_base(result: Result) -> dict[str, str]:
     return {"base": f"{verdict} (log ratio {ratio:.1f})"}
 
 
-def _among_others(pooled: Any, findings: Findings) -> dict[str, str]:
-    if pooled is None:
-        return {}
-    share = float(to_host(pooled.prior.share))
-    if findings.size == 0:
-        return {"pooled": "with no rows of its own, so all is from the others"}
-    kind = "like the others" if share > 0.5 else "unlike the others, and fitted nearly alone"
-    return {"pooled": f"{kind} (chance {max(share, 1 - share):.0%})"}
-
-
 def _listed(labels: Labels | None) -> dict[str, str]:
     if labels is None:
         return {}
@@ -152,17 +122,10 @@ def _listed(labels: Labels | None) -> dict[str, str]:
 
 
 def _summary(
-    histogram: Histogram,
-    findings: Findings,
-    result: Result,
-    model: Model,
-    names: tuple[str, ...] | None,
-    units: Units,
-    source: Any,
-    labels: Labels | None,
-    pooled: Any,
+    parts: Parts, provenance: Provenance, names: Names, units: Units, labels: Labels | None
 ) -> tuple[str, dict[str, str]]:
     """A title, and any rows below it."""
+    histogram, findings, result, model = parts
     grid = histogram.grid
     if grid is None or not all(isinstance(axis, Axis) for axis in grid.axes):
         return "Estimate (abstract)", {}
@@ -180,12 +143,11 @@ def _summary(
         tally = collections.Counter(to_host(result.code).ravel().tolist())
         outcomes = ", ".join(f"{n} {Status(code).name}" for code, n in sorted(tally.items()))
         size = "×".join(map(str, result.code.shape))
-        return (
-            f"Batch of {size} {'pooled ' * bool(pooled)}estimates on {cells} cells: {outcomes}",
-            _listed(labels),
-        )
+        kind = "pooled estimates" if model.scale == "pooled" else "estimates"
+        return f"Batch of {size} {kind} on {cells} cells: {outcomes}", _listed(labels)
+
     status = Status(int(to_host(result.code)))
-    outcome = f"{status.name}: {advise(histogram, findings, result, model, units, source)}"
+    outcome = f"{status.name}: {advise(parts, units, provenance)}"
     if not is_usable(status):
         return f"Estimate that failed. {outcome}", {}
     shown = grid if findings.atoms is None else findings.atoms.grid
@@ -213,19 +175,16 @@ def _summary(
     if findings.dispersion > 1:
         notes.insert(0, f"effective: each is worth {findings.dispersion:.3g} rows")
     rows = {
-        **({} if source is None else {"derived": _descent(source)}),
+        **provenance.rows(findings),
         "samples": f"{findings.size:.6g}" + f" ({'; '.join(notes)})" * bool(notes),
         **observed,
         "box": f"{box}, {cells} cells",
-        **_inferred(
-            histogram, findings, own, units, to_host(pooled.worth if pooled else findings.size)
-        ),
+        **_inferred(histogram, findings, own, units, to_host(provenance.size_for_shares(findings))),
         **_correlations(counts, cells_of, model),
         **_beyond_the_grid(histogram, findings, result),
         "length scale": f"{_lengths(result.length_scale, units)} (α = {result.alpha:.2g})",
         "log evidence": f"{result.log_evidence:.1f}",
         **_against_base(result),
-        **_among_others(pooled, findings),
         "status": outcome,
     }
     if _is_discrete(findings):

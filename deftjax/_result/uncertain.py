@@ -1,87 +1,21 @@
 """What takes the fitted fields: posterior draws, bands, and the path of the flow."""
 
-import dataclasses
-from collections.abc import Callable
 from typing import Any, Literal
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from .._columns import (
-    Histogram,
-    no_sample_cdf,
-)
-from .._intake import (
-    Model,
-    Scale,
-    as_floats,
-    cast,
-    check_level,
-    in_units,
-    one_of,
-    whole_number,
-)
-from .._jax import is_traced, map_batch, transient, with_default_checks
-from .._models import Mixture, Modal, Result, fit_histogram
-from .._runtime import (
-    one_blas_thread,
-    shows_progress,
-    working_dtype,
-)
-from .atoms import draw_masses, in_use
-from .derived import Derivation, derive_draws
-from .drawn import Draws
-from .draws import draw_all_clusters, draw_fields, draw_lines
-from .keys import Key, keys_for
-from .parts import EstimateArrays, worth_of
+from .._intake import as_floats, cast, check_level, in_units, one_of, whole_number
+from .._runtime import shows_progress
+from .keys import Key
+from .parts import EstimateArrays, parts_of
 from .path import Path, maxent_log_ratio, modal_path, trace_path
-from .pooled import draw_pooled
-from .posterior import Posterior, draws_of, seed_of
-from .queries import blank_failures
-from .summary import Seed
+from .posterior import Posterior
+from .statistics import for_each
 
 Method = Literal["exact", "laplace"]
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Uncertain(EstimateArrays):
-    # The source as it was, with its fields, and not repeated for each value that was given.
-    _parent: "Uncertain | None" = transient(default=None)
-
-    @with_default_checks
-    def _from_fields(
-        self, function: Callable[..., Any], *per_member: Any, smooth: bool = False
-    ) -> Any:
-        """`function(mixture, histogram, ...)` for each member, with a derivative if `smooth`."""
-        if self._source is not None:
-            raise ValueError(
-                "A marginal or a conditional has no flow. Ask the fit that it is from."
-            )
-        if self._pooled is not None:
-            raise ValueError("A member of a pool has no flow. Ask a fit of its samples alone.")
-        code, inputs = self._result.code, (self._histogram, self._result, self._mixture)
-        if self.density.dtype != working_dtype():
-            # The precision was changed after the fit, and the fields are good to the old one only.
-            inputs = *inputs[:2], None
-
-        def one(histogram: Histogram, result: Result, mixture: Any, *rest: Any) -> Any:
-            if mixture is None:
-                scale, cdf = _given_scale(result, self._model), no_sample_cdf(histogram.grid.ndim)
-                no_charge: Any = np.zeros((), working_dtype())
-                mixture = fit_histogram(histogram, cdf, scale, self._model, no_charge)[1]
-                if isinstance(mixture, Modal):
-                    # Those of an earlier release may differ, and the draws belong about them.
-                    mixture = mixture._replace(log_mass=result.log_mass)
-            return function(mixture, histogram, *rest)
-
-        inputs = *inputs, *per_member
-        inputs = lax.stop_gradient(inputs) if is_traced(inputs) and not smooth else inputs
-        with one_blas_thread():
-            return blank_failures(code, jax.block_until_ready(map_batch(one, code.ndim)(*inputs)))
-
     @shows_progress("drawing from the posterior")
     def posterior(
         self,
@@ -100,57 +34,23 @@ class Uncertain(EstimateArrays):
         n, smooth = whole_number("n", n, 1), bool(differentiable)
         if one_of("method", method, "exact", "laplace") == "exact" and smooth:
             raise ValueError('Exact draws have no derivative. Add `method="laplace"`.')
-        if self._source is not None:
-            parent = self._parent or self._source.parent
-            whole = parent.posterior(key, n, method=method, differentiable=smooth)
-            return self._derived_posterior(self._source, whole)
-        atoms, keys = in_use(self._findings.atoms), keys_for(key, self.batch_shape)
-        clusters = self._result.clusters and draw_all_clusters(
-            self._result.clusters, keys, n, smooth
-        )
-
-        how = "smooth" if smooth else method
-
-        def draw(mixture: Mixture | Modal, histogram: Histogram, key: Array, others: Any) -> Draws:
-            return draw_fields(mixture, histogram, key, self._model, n, how, others)
-
-        if self._pooled is None:
-            draws = self._from_fields(draw, keys, clusters and clusters.share, smooth=smooth)
-        else:
-            inputs = self._pooled, self._histogram, self.length_scale, keys
-            inputs = lax.stop_gradient(inputs) if is_traced(inputs) and not smooth else inputs
-            draws = blank_failures(self._result.code, draw_pooled(*inputs, self._model, n, method))
-        discrete = None
-        if atoms is not None:
-            shares = draw_masses(atoms, worth_of(self), keys, n, smooth)
-            curves = None
-            if atoms.curves is not None:
-                curves = draw_lines(atoms, keys, self._model, n, how)
-            varying = blank_failures(self._result.code, (*shares, curves))
-            discrete = self._histogram.grid, atoms.locations, *varying
-        beside = discrete, self._histogram.frame, clusters, self._histogram.observed.outline
-        drawn = draws.length_scales, draws.effective_size, draws.log_mass
-        seed = Seed(key or 0, self._result.log_mass) if isinstance(key, int | None) else None
-        return Posterior(self.grid, *drawn, *beside, self.names, self.units, self._ends, seed)
-
-    def _derived_posterior(self, source: Derivation, whole: Posterior) -> Posterior:
-        own = self._histogram
-        drawn = draws_of(whole), whole.length_scales, whole.effective_sample_size
-        *drawn, clusters, varying = derive_draws(*drawn, own, source.values, source.view)
-        atoms, discrete = self._findings.atoms, None
-        if atoms is not None and varying is not None:
-            discrete = own.grid, atoms.locations, *blank_failures(self._code, varying)
-        beside = (
+        drawn = self._provenance.draw(parts_of(self), key, n, "smooth" if smooth else method)
+        field, histogram, atoms = drawn.field, self._histogram, self._findings.atoms
+        discrete = atoms and drawn.discrete and (histogram.grid, atoms.locations, *drawn.discrete)
+        return Posterior(
+            self.grid,
+            field.length_scales,
+            field.effective_size,
+            field.log_mass,
             discrete,
-            own.frame,
-            clusters,
-            own.observed.outline,
+            histogram.frame,
+            drawn.clusters,
+            histogram.observed.outline,
             self.names,
             self.units,
             self._ends,
-            seed_of(whole),
+            drawn.seed,
         )
-        return Posterior(self.grid, *blank_failures(self._code, drawn), *beside)  # pyright: ignore
 
     def sample_densities(
         self, key: Key = None, n: int = 400, *, method: Method = "exact"
@@ -187,14 +87,11 @@ class Uncertain(EstimateArrays):
             lengths = cast(
                 as_floats("length_scales", in_units("length_scales", length_scales, first))
             ).ravel()
-        options = self._model, whole_number("steps", steps, 2), lengths
-        shown = self._distribution, self._result.log_evidence
-        return self._from_fields(
-            lambda mixture, histogram, whole, top: (
-                modal_path if self._model.modal else trace_path
-            )(mixture, histogram, whole, top, *options),
-            *shown,
-        )
+            lengths = for_each(self.grid, lengths)
+        arrays = self._distribution, self._result.log_evidence, lengths
+        follow = modal_path if self._model.modal else trace_path
+        steps = whole_number("steps", steps, 2)
+        return self._provenance.on_fields(parts_of(self), follow, arrays, (steps,))
 
     def maxent_log_ratio(self) -> Float[Array, "*batch"]:
         """ln of the evidence at ℓ* over that of the maximum-entropy density, for open 1D fits.
@@ -204,7 +101,7 @@ class Uncertain(EstimateArrays):
         """
         if not self._model.one_open_axis:
             raise ValueError("The maximum-entropy limit needs an open 1D fit, not a spectral one.")
-        return self._from_fields(lambda mixture, _: maxent_log_ratio(mixture, self._model))
+        return self._provenance.on_fields(parts_of(self), maxent_log_ratio, (), ())
 
     def base_log_ratio(self) -> Float[Array, "*batch"]:
         """ln of the evidence over that of the `base` alone.
@@ -214,9 +111,3 @@ class Uncertain(EstimateArrays):
         if self._result.base_log_ratio is None:
             raise ValueError("This estimate has no base. Ask one that was fitted with `base=`.")
         return self._result.base_log_ratio
-
-
-def _given_scale(result: Result, model: Model) -> Scale | None:
-    if model.scale != "fixed":
-        return None
-    return Scale(jnp.ravel(result.length_scale), result.correlation)

@@ -4,7 +4,7 @@ from .boundary import compiled, home_of, to_host, working_dtype
 from .cache import keep_in, use_cache
 from .dispatch import is_staging
 from .notice import silence_notice
-from .pieces import are_loose, by_members, by_points
+from .pieces import are_loose, by_members, by_points, take_turns
 from .precision import in_float64, is_too_fine, keeps_precision, methods_keep_precision, widened
 from .progress import PATIENCE, shows_progress, stage
 from .threads import cores, one_blas_thread
@@ -27,6 +27,7 @@ __all__ = [
     "shows_progress",
     "silence_notice",
     "stage",
+    "take_turns",
     "to_host",
     "use_cache",
     "widened",

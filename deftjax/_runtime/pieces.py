@@ -19,7 +19,7 @@ from .threads import cores
 _SHORT, _LONG, _MANY = 2**10, 2**19, 2**18
 # Likewise for the members of a batch, by their numbers in all.
 _NUMBERS, _CROWD = 2**14, 2**21
-# Up to so many members take turns in the program of a single estimate.
+# So few members are through sooner than a program for their batch is built.
 _FEW = 32
 
 
@@ -80,6 +80,11 @@ def by_points(
     rows = to_host(x).reshape(count, *x.shape[len(shape) :])
     whole = _in_pieces(ask, rows, count, size, len(lead)).reshape(lead + shape)
     return whole if answers[0] is np.ndarray else jax.device_put(whole)
+
+
+def take_turns(batch: tuple[int, ...], tree: Any) -> bool:
+    """Whether the members of this batch are few enough to use the programs of a single estimate."""
+    return 0 < math.prod(batch) <= _FEW and are_loose(tree)
 
 
 def by_members(function: Callable[..., Any], batch: tuple[int, ...], *args: Any) -> Any:

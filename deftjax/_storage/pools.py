@@ -8,7 +8,7 @@ import numpy as np
 from .._columns import Cells, Grid, Heaps, Lattice, Layout, Removals, SharedCounting, ValueSlots
 from .._intake import Along
 from .._pooling import Borrowed, Modes, Population
-from .._result import Estimate, Pool, Pooled, parts_of, pooling_of
+from .._result import Estimate, Pool, Pooled, parts_of, provenance_of
 from .._runtime import working_dtype
 
 Entries = dict[str, Any]
@@ -26,16 +26,14 @@ def _read(kind: Any, prefix: str, arrays: Entries) -> Any:
     return kind._make(arrays[key] for key in keys) if keys[0] in arrays else None
 
 
-def member_arrays(pooled: Pooled | None) -> Entries:
-    if pooled is None:
-        return {}
+def member_arrays(pooled: Pooled) -> Entries:
     own = {"places": pooled.modes.places, "worth": pooled.worth} | _named("prior", pooled.prior)
     return {MEMBER + key: x for key, x in own.items()}
 
 
-def member_from(arrays: Entries, grid: Grid) -> Pooled:
+def member_from(arrays: Entries, grid: Grid, pool: Pool | None) -> Pooled:
     modes = Modes(arrays[MEMBER + "places"], grid.shape, grid.periodic)
-    return Pooled(modes, _read(Borrowed, MEMBER + "prior", arrays), arrays[MEMBER + "worth"])
+    return Pooled(modes, _read(Borrowed, MEMBER + "prior", arrays), arrays[MEMBER + "worth"], pool)
 
 
 def member_shapes(pooled: Pooled) -> Entries:
@@ -58,8 +56,8 @@ def pool_record(pool: Pool) -> tuple[Entries, Entries]:
 
 
 def pool_from(header: Entries, arrays: Entries, typical: Estimate) -> Pool:
-    axes, pooled = parts_of(typical)[0].grid.axes, pooling_of(typical)[0]
-    assert pooled is not None
+    axes, pooled = parts_of(typical)[0].grid.axes, provenance_of(typical)
+    assert isinstance(pooled, Pooled)
     choices: Any = {k: tuple(x) if type(x) is list else x for k, x in header["layout"].items()}
     layout = Layout(**choices)
     slots = [

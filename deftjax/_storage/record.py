@@ -24,7 +24,7 @@ from .._intake import Model, cast, make_plan, one_of
 from .._models import Result
 from .._models.clusters import SLOTS as CLUSTERS
 from .._models.clusters import Clusters
-from .._result import Derivation, Estimate, View, parts_of, pooling_of, ties_of
+from .._result import Derivation, Estimate, Fitted, Pooled, View, labels_of, parts_of, provenance_of
 from .._runtime import is_too_fine
 from .._status import Status
 from .frames import frame_arrays, frame_from, frame_from_5, frame_shapes
@@ -229,14 +229,14 @@ def to_record(estimate: Estimate) -> tuple[Header, Arrays]:
         "data_code": histogram.code,
         "num_dropped": histogram.num_dropped,
     }
-    source, labels = ties_of(estimate)
-    if source is not None:
+    source, labels = provenance_of(estimate), labels_of(estimate)
+    if isinstance(source, Derivation):
         header["source"], inner = to_record(source.parent)
         header["view"], arrays["given"] = tuple(source.view), source.values
         arrays |= {_SOURCE + key: x for key, x in inner.items()}
-    pooled, pool = pooling_of(estimate)
-    arrays |= member_arrays(pooled)
-    if pool is not None:
+    if isinstance(source, Pooled):
+        arrays |= member_arrays(source)
+    if isinstance(source, Pooled) and (pool := source.pool) is not None:
         (header["pool"], own), (header["typical"], inner) = (
             pool_record(pool),
             to_record(pool.typical),
@@ -275,17 +275,18 @@ def from_record(header: Header, arrays: Arrays) -> Estimate:
     result = result._replace(base_log_ratio=arrays.get("base_log_ratio"))
     if _CLUSTER_KEYS[0] in arrays:
         result = result._replace(clusters=Clusters._make(arrays[key] for key in _CLUSTER_KEYS))
-    source = None
+    source = Fitted()
     if "source" in header:
         parent = from_record(header["source"], _unprefixed(_SOURCE, arrays))
         source = Derivation(parent, arrays["given"], View(*map(tuple, header["view"])))
-    own = model.scale == "pooled" and source is None
-    pooled, pool = member_from(arrays, histogram.grid) if own else None, None
-    if "pool" in header:
-        typical = from_record(header["typical"], _unprefixed(_TYPICAL, arrays))
-        pool = pool_from(header["pool"], _unprefixed(POOL, arrays), typical)
-    kept: Any = {"_labels": labels_from(header.get("labels")), "_pool": pool}
-    return Estimate(histogram, findings, result, model, names, units, source, pooled, **kept)
+    elif model.scale == "pooled":
+        pool = None
+        if "pool" in header:
+            typical = from_record(header["typical"], _unprefixed(_TYPICAL, arrays))
+            pool = pool_from(header["pool"], _unprefixed(POOL, arrays), typical)
+        source = member_from(arrays, histogram.grid, pool)
+    labels = labels_from(header.get("labels"))
+    return Estimate(histogram, findings, result, model, source, names, units, labels)
 
 
 def upgrade(header: Header, arrays: Arrays, source: str) -> tuple[Header, Arrays]:
@@ -343,11 +344,12 @@ def check_record(header: Header, arrays: Arrays) -> None:
     if "labels" in header and (len(header["labels"]["values"]),) != batch[:1]:
         raise ValueError("`labels` do not fit the batch")
     estimate = from_record(header, arrays)
-    found, (pooled, pool) = to_record(estimate)[1], pooling_of(estimate)
-    shapes |= member_shapes(pooled) if pooled else {}
-    if pool is not None:
-        check_record(header["typical"], _unprefixed(_TYPICAL, arrays))
-        check_pool(pool)
+    found = to_record(estimate)[1]
+    if isinstance(pooled := provenance_of(estimate), Pooled):
+        shapes |= member_shapes(pooled)
+        if pooled.pool is not None:
+            check_record(header["typical"], _unprefixed(_TYPICAL, arrays))
+            check_pool(pooled.pool)
     if found.keys() != arrays.keys() or header["entries"] not in (None, len(arrays)):
         raise ValueError("missing or unknown entries")
     for name, array in found.items():

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from .._columns import Response
-from .._result import Estimate, continuous_part, is_censored, parts_of, ties_of
+from .._result import Derivation, Estimate, continuous_part, is_censored, parts_of, provenance_of
 from .._runtime import keeps_precision
 from ._canvas import axes_for, members, once, show_legend, single
 from ._scales import Scale
@@ -30,8 +30,10 @@ def _histogram(fit: Estimate, scale: Scale) -> tuple[np.ndarray, np.ndarray] | N
     if is_censored(blur) or isinstance(blur, Response) or not counts.any():
         return None
     # A marginal may have finer cells than the counts that it comes from.
-    source, step = ties_of(fit)[0], max(1, counts.size // _BARS)
-    finer = counts.size // source.parent.grid.shape[source.view.keep[0]] if source else 1
+    source, step = provenance_of(fit), max(1, counts.size // _BARS)
+    finer = 1
+    if isinstance(source, Derivation):
+        finer = counts.size // source.parent.grid.shape[source.view.keep[0]]
     starts, edges = np.arange(0, counts.size, max(step // finer, 1) * finer), fit.grid.edges[0]
     spans = np.diff(np.asarray(edges, float)) / scale.stretch(fit.grid.centers[0])
     heights = np.add.reduceat(counts, starts) / counts.sum() / np.add.reduceat(spans, starts)

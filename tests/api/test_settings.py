@@ -85,6 +85,15 @@ def test_parts_of_a_result_can_be_printed():
         assert repr(eqx.combine(*parts)) == repr(result)
 
 
+def test_exported_marginals_and_draws_keep_their_structure():
+    plane = deftjax.fit(two_blobs(), **PLANE)
+    results = plane.project(0), plane.posterior(KEY, 2, method="laplace")
+    stored = jax.export.export(jax.jit(lambda x: x))(results).serialize()
+    found = jax.export.deserialize(stored).call(results)
+    assert jax.tree.structure(found) == jax.tree.structure(results)
+    assert found[0].mean() == results[0].mean()
+
+
 def test_an_exported_fit_can_be_serialised():
     def fit(x):
         estimate = deftjax.fit(x, **LINE)

@@ -110,6 +110,20 @@ def test_format_5_of_draws_and_of_derived_estimates():
     assert stored["conditional"].posterior(KEY).mean().mean == approx(1, abs=0.2)
 
 
+@pytest.mark.parametrize("version", [3, 5])
+def test_functions_that_earlier_releases_exported(version):
+    """Each returns some results, and the entropies that its release found for them."""
+    stored = jax.export.deserialize(bytearray((FORMATS / f"{version}-export.bin").read_bytes()))
+    for call in (stored.call, jax.jit(stored.call)):
+        found = call()
+        for name in found.keys() & {"plane", "draws", "marginal"}:
+            entropy = found[name].entropy()
+            assert np.allclose(
+                getattr(entropy, "draws", entropy), found["entropies"][name], 0, 1e-3
+            )
+        assert found["line"].atoms.masses[0] == approx(1 / 6, abs=1e-5)
+
+
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
 def test_an_old_model_still_scores_past_its_box():
     assert np.isfinite(old("line").score_samples([[100.0]])).all()

@@ -25,7 +25,7 @@ from ..._intake import (
     whole_number,
 )
 from ..._jax import is_traced, with_default_checks
-from ..._result import Estimate
+from ..._result import Estimate, Fitted, Pool, provenance_of
 from ..._runtime import is_staging, to_host, widened
 from ..._status import Status, warn
 from ..like import as_like, bounds_of, plan_like
@@ -124,14 +124,20 @@ def _fit_all(
     plan = pooled.planned(plan) if pooling else plan
     data.describe(plan, *(arguments[name] for name in ("bounds", "weights", "repeats")))
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
-    tags = {"names": data.names, "units": data.units, "_region": how.region, "_labels": data.labels}
+
+    def labelled(batch: Estimate, pool: Pool | None = None) -> Estimate:
+        own: Any = provenance_of(batch)
+        own = Fitted(region=how.region) if pool is None else dataclasses.replace(own, pool=pool)
+        tags: Any = {"names": data.names, "units": data.units, "_labels": data.labels}
+        return dataclasses.replace(batch, _provenance=own, **tags)
+
     if pooling and (data.traced or is_staging()):
-        batch, pool = pooled.fit(data, None, chunk_size, False)
-        return dataclasses.replace(batch, **tags, _pool=pool)
+        return labelled(*pooled.fit(data, None, chunk_size, False))
     if not how.bare and (data.traced or is_staging()):
-        return dataclasses.replace(reunited(apart.traced_parts(data, how)), **tags)
+        return labelled(reunited(apart.traced_parts(data, how)))
     if data.traced or _is_recorded():
-        return dataclasses.replace(reunited(together.traced_parts(data)), **tags)
+        return labelled(reunited(together.traced_parts(data)))
+
     home = data.home
     devices = devices if devices is not None else [home] if home else jax.devices()
     if len(devices) == 1 and devices[0] != jax.devices()[0]:
@@ -152,4 +158,4 @@ def _fit_all(
     del batch
     # Moving them one by one holds a second copy of one array at most.
     batch = structure.unflatten([jax.device_put(leaves.pop(0), home) for _ in range(len(leaves))])
-    return dataclasses.replace(batch, **tags, _pool=pool)
+    return labelled(batch, pool)

@@ -155,8 +155,8 @@ def fit(
         members = _replaced(members, apart, alone, devices is None)
 
     def estimates(parts: Any) -> Estimate:
-        own: Any = *parts[:3], model, data.names, data.units, None, parts[3]
-        return Estimate(*own)
+        histogram, findings, result, pooled = parts
+        return Estimate(histogram, findings, result, model, pooled, data.names, data.units)
 
     populations = fields.population, shares and shares.population
     pool = Pool(None, layout, origin, common, modes, *populations, along, knots)

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ..._columns import MAX_ROWS, Counted, Layout, SampleCdf, Samples, from_samples
 from ..._intake import Datasets, Model, Plan, Scale, pared_down
 from ..._jax import distribute, for_cpu, is_cpu, stacked, with_default_checks
-from ..._result import Estimate, in_use, parts_of, with_point_masses
+from ..._result import Estimate, Fitted, in_use, parts_of, with_point_masses
 from ..._runtime import compiled, cores, one_blas_thread
 from ..single import count, fit_field
 from .chunks import ACCELERATOR_CHUNK, CPU_CHUNK, Job, cut, filled, most_at_once, reunited, run
@@ -31,7 +31,7 @@ def _count_each(samples: Samples, layout: Layout) -> Counted:
 @compiled("model", effort="full")
 def _fit_each(counted: Counted, scale: Scale | None, model: Model) -> Estimate:
     def one(counted: Counted) -> Estimate:
-        return Estimate(*counted[:2], fit_field(counted, scale, model)[0], model)
+        return Estimate(*counted[:2], fit_field(counted, scale, model)[0], model, Fitted())
 
     return jax.vmap(one)(counted)
 
@@ -40,7 +40,7 @@ def _fit_each(counted: Counted, scale: Scale | None, model: Model) -> Estimate:
 def _mix_each(fields: Estimate, cdf: SampleCdf) -> Estimate:
     histogram, findings, result, model = parts_of(fields)
     mixed = jax.vmap(partial(with_point_masses, model=model))(histogram, findings, cdf, result)
-    return Estimate(histogram, *mixed, model)
+    return Estimate(histogram, *mixed, model, Fitted())
 
 
 def _fit_counted(counted: Counted, scale: Scale | None, model: Model) -> Estimate:

@@ -143,5 +143,5 @@ class Controller(diffrax.AbstractStepSizeController):
         error_order: Any,
         controller_state: Any,
     ) -> Any:
-        start, end, course = _steer(args, t0, t1, y_error, controller_state, self.coarse)
-        return True, start, end, False, course, diffrax.RESULTS.successful
+        start, end, control = _steer(args, t0, t1, y_error, controller_state, self.coarse)
+        return True, start, end, False, control, diffrax.RESULTS.successful

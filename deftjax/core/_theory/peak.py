@@ -77,8 +77,8 @@ def _search(coarse: bool, problem: Problem) -> tuple[tuple[Scalar, Field, Scalar
         throw=False,
     )
     progress: Progress = flow.solver_state
-    course: ControllerState = flow.controller_state
-    field, secant = progress.seen.best, course.secant
+    control: ControllerState = flow.controller_state
+    field, secant = progress.seen.best, control.secant
     speed = progress.velocity
     # Where the evidence has a corner rather than a peak, the velocity is too large to trust.
     emptiness = jnp.maximum(-problem.likelihood.log_curvature(field.values), 0)
@@ -86,7 +86,7 @@ def _search(coarse: bool, problem: Problem) -> tuple[tuple[Scalar, Field, Scalar
     # The slope falls to zero over that step.
     top = secant.t + step, field + speed.scale(step), progress.seen.last + secant.slope * step / 2
     placeholder: Any = T_START, start, 0
-    return select(secant.found, top, placeholder), secant.found, course.track
+    return select(secant.found, top, placeholder), secant.found, control.track
 
 
 # The same functions each time, so that JAX traces each once.
