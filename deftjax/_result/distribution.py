@@ -141,8 +141,12 @@ def batched(function: Callable[[Distribution, Any], Array]) -> Callable[..., Arr
         return map_batch(one, code.ndim)(d, code, x)
 
     query.__name__ = query.__qualname__ = function.__name__
-    whole = compiled(effort="low")(query)
-    return lambda d, code, x: by_members(whole, code.shape, d, code, x)
+    single, several = compiled(effort="low")(query), compiled()(query)
+
+    def of_some(d: Distribution, code: Int[Array, "*batch"], x: Any) -> Array:
+        return (several if code.ndim else single)(d, code, x)
+
+    return lambda d, code, x: by_members(of_some, code.shape, d, code, x)
 
 
 @batched

@@ -140,12 +140,11 @@ def over_all(d: Distribution, statistic: Statistic, options: tuple[Any, ...], *a
     """
 
     def of_some(d: Distribution, *arrays: Any) -> Any:
-        return _over_all(d, statistic, options, *arrays)
+        return (_of_several if d.grid.batch_shape else _of_single)(d, statistic, options, *arrays)
 
     return by_members(of_some, d.grid.batch_shape, d, *arrays)
 
 
-@compiled("statistic", "options", effort="low")
 def _over_all(d: Distribution, statistic: Statistic, options: tuple[Any, ...], *arrays: Any) -> Any:
     def of_member(d: Distribution, *arrays: Array) -> Array:
         if d.log_mass.ndim == d.grid.ndim:
@@ -169,6 +168,10 @@ def _over_all(d: Distribution, statistic: Statistic, options: tuple[Any, ...], *
         )
 
     return map_batch(of_member, len(d.grid.batch_shape))(d, *arrays)
+
+
+_of_single = compiled("statistic", "options", effort="low")(_over_all)
+_of_several = compiled("statistic", "options")(_over_all)
 
 
 def for_each(grid: Grid, shared: Any) -> Any:

@@ -99,12 +99,26 @@ def _std(draws: Any, axis: int) -> Any:
     return (draws / unit).std(axis, ddof=1) * unit.squeeze(axis)
 
 
+def _quantiles(draws: np.ndarray, levels: np.ndarray, axis: int) -> np.ndarray:
+    """`np.quantile`, by a sort of contiguous rows, which takes a fifth of its time."""
+    ordered = np.moveaxis(draws, axis, -1).copy()
+    ordered.sort()
+    ordered, places = np.moveaxis(ordered, -1, 0), levels * (draws.shape[axis] - 1)
+    below, above = ordered[np.floor(places).astype(int)], ordered[np.ceil(places).astype(int)]
+    part = (places % 1).astype(draws.dtype).reshape(places.shape + (1,) * (draws.ndim - 1))
+    found = np.where(above > below, below * (1 - part) + above * part, below)
+    return np.where(np.isnan(ordered[-1]), ordered[-1], found)
+
+
 def _interval(draws: Any, axis: int, level: Any) -> tuple[Any, Any]:
     module, n = array_module(draws, level), draws.shape[axis]
     # The k-th of n draws has k / (n + 1) of the posterior below it on average.
     tail = module.maximum((1 - level) / 2 * (n + 1) - 1, 0) / max(n - 1, 1)
-    draws = np.sort(draws, axis) if module is np else draws  # quicker than its partition
-    lower, upper = module.quantile(draws, module.stack([tail, 1 - tail]), axis=axis)
+    levels = module.stack([tail, 1 - tail])
+    if module is np:
+        lower, upper = _quantiles(draws, levels, axis)
+    else:
+        lower, upper = module.quantile(draws, levels, axis=axis)
     return lower, upper
 
 
