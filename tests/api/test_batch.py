@@ -135,7 +135,6 @@ def test_sharded_results_equal_separate_fits(hosts, tmp_path):
         np.testing.assert_allclose(np.load(path), [expected, pooled], atol=2e-4)
 
 
-@pytest.mark.slow
 def test_a_memory_mapped_array_of_integers_is_read_in_chunks(tmp_path, r):
     np.save(tmp_path / "stack.npy", r.integers(0, 100, (1200, 1000), np.int8))
     stack = np.load(tmp_path / "stack.npy", mmap_mode="r")

@@ -36,7 +36,6 @@ def test_strict_checks_change_no_answer(x, options):
     jax.tree.map(np.testing.assert_array_equal, found, expected)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("x", "options"),
     [

@@ -148,6 +148,6 @@ def test_groups_are_pooled(run, tmp_path, capsys, r):
             table[table.cdf > 0.5].groupby(key, sort=False).x.first().drop("lone", errors="ignore")
         )
         assert np.abs(medians - np.arange(12) / 4).mean() < 0.2
-    for wrong, message in (("--pool", "needs --by"), ("--along day --al 3", "not take --alpha")):
+    for wrong, message in (("--pool", "needs --by"), ("--along day --alpha 3", "not take --alpha")):
         assert main([str(tmp_path / "in.csv"), "-c", "x", *wrong.split()]) == 1
         assert message in capsys.readouterr().err

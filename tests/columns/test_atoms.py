@@ -150,7 +150,6 @@ def test_in_a_batch_and_a_file(r, tmp_path):
         assert mean == approx(x.mean(), abs=0.01)
 
 
-@pytest.mark.slow
 def test_gradients_reach_locations_and_masses(r):
     x = np.r_[r.normal(size=400), np.full(100, -30.0)].astype("f")
 

@@ -79,8 +79,7 @@ def test_draws_are_the_same_for_a_key():
     np.testing.assert_allclose(tree, banded, atol=1e-4)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("alpha", [2, None])
+@pytest.mark.parametrize("alpha", [2, pytest.param(None, marks=pytest.mark.slow)])
 def test_gradients_are_the_same(alpha):
     def loss(counts, solver):
         fit = deftjax.fit_counts(counts, (0, 1), alpha=alpha, solver=solver)

@@ -119,7 +119,6 @@ def test_no_spike_grows_at_a_detection_limit(step, censored, r):
     np.testing.assert_allclose(estimate.pdf(near), stats.norm.pdf(near), rtol=0.07)
 
 
-@pytest.mark.slow
 def test_rounded_angles_on_the_seam_pass_the_self_check(r):
     angles = np.round(np.degrees(r.vonmises(0, 4, 2000)) / 10 + 1.5 * r.normal(size=2000)) * 10
     estimate = fit(angles % 360, (0, 360), errors=15.0, periodic=True, grid_size=64)

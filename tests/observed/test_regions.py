@@ -104,7 +104,6 @@ def test_errors_in_the_plane(r):
         fit(y, errors=covariances * [[1, 2], [2, 1]], grid_size=24)
 
 
-@pytest.mark.slow
 def test_noise_may_carry_samples_out_of_the_support(r):
     y = in_triangle(r, 3000) + 0.05 * r.normal(size=(3000, 2))
     estimate = fit(y, errors=0.05, support=TRIANGLE, grid_size=32)
@@ -122,7 +121,6 @@ def test_a_shared_error_in_space(r):
         fit(r.normal(size=(9, 3)), errors=np.ones((3, 3)))
 
 
-@pytest.mark.slow
 def test_draws_keep_to_the_support(r):
     y = in_triangle(r, 1000) + 0.05 * r.normal(size=(1000, 2))
     draws = fit(y, errors=0.05, support=TRIANGLE, **PLANE).posterior(KEY, 64)

@@ -62,8 +62,7 @@ def test_gradients_reach_ends_where_no_row_is_exact(options, x64, r):
     check_gradient(lambda a: deftjax.fit_intervals(*a, **options).entropy(), ends, r)
 
 
-@slow
-@pytest.mark.parametrize("options", [FIXED, {}], ids=["fixed", "default"])
+@pytest.mark.parametrize("options", [FIXED, pytest.param({}, marks=slow)], ids=["fixed", "default"])
 def test_gradients_reach_noisy_samples(options, x64, r):
     check_gradient(lambda a: deftjax.fit(a[0], errors=a[1], **options).entropy(), [Y, ERRORS], r)
 
@@ -82,7 +81,6 @@ def test_gradients_in_float32_follow_float64():
     assert np.linalg.norm(single - double) < 0.02 * np.linalg.norm(double)
 
 
-@slow
 def test_gradients_reach_a_response(x64, r):
     counts = np.histogram(Y, 20)[0] + 1.0
 
@@ -93,7 +91,6 @@ def test_gradients_reach_a_response(x64, r):
     check_gradient(entropy, [counts, np.array(1.5)], r)
 
 
-@slow
 def test_gradients_in_the_plane(x64, r):
     y, errors = with_noise(two_blobs())
 
@@ -115,7 +112,6 @@ def test_a_traced_batch_flags_only_its_bad_members():
     assert distance(fits.density[1], deftjax.fit(X, **FIXED).density) < 1e-3
 
 
-@slow
 def test_polygons_can_be_mapped_over(r):
     x, square = r.random((300, 2)), np.array([[0, 0], [1, 0], [1, 1], [0, 1.0]])
     each = jax.vmap(lambda p: deftjax.fit(x, support=p, alpha=2, grid_size=10))

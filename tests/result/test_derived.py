@@ -65,7 +65,6 @@ def test_error_bars_are_those_of_the_source(blobs, tmp_path):
         assert repr(copy) == repr(cuts[1]) and "given a = " in repr(copy)
 
 
-@pytest.mark.slow
 def test_they_draw_after_a_file_or_a_transform(blobs):
     cut = blobs.given({"a": 0.5})
     expected = cut.posterior(n=64).mean()

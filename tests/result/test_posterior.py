@@ -103,7 +103,6 @@ def test_summaries_have_the_usual_standard_errors():
     assert deftjax.fit(np.random.default_rng(0).normal(size=1000)).maxent_log_ratio() < 1
 
 
-@pytest.mark.slow
 def test_draws_in_2d():
     x = two_blobs()
     fit = deftjax.fit(x, **PLANE)
