@@ -12,31 +12,10 @@ from ._unpack import MAX_SIZE
 __all__ = ["main"]
 
 
-# Abbreviations that other options have come to share.
-_SHORT = {
-    "--a": "--alpha",
-    "--al": "--alpha",
-    "--c": "--column",
-    "--co": "--column",
-    "--e": "--encoding",
-    "--w": "--warp",
-    "--n": "--na",
-    "--h": "--help",
-    "--he": "--help",
-    "--no": "--no-cache",
-    "--no-": "--no-cache",
-}
-
-
 def _end(text: str) -> float | str | None:
     if text.lower() in ("none", "auto"):
         return None
     return text if re.match(r"\d+(-\d|:\d)", text) else float(text)
-
-
-def _spelled_out(argument: str) -> str:
-    option, equals, value = argument.partition("=")
-    return _SHORT.get(option, option) + equals + value
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -144,7 +123,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
-    options = parser.parse_args(list(map(_spelled_out, sys.argv[1:] if argv is None else argv)))
+    options = parser.parse_args(argv)
     if options.file == "-" and sys.stdin.isatty():
         parser.error("give a FILE, or pipe a table to standard input")
     if hasattr(sys.stdout, "reconfigure"):
