@@ -1,6 +1,7 @@
 """The `deftjax` command, which needs the `cli` extra."""
 
 import argparse
+import io
 import os
 import re
 import sys
@@ -16,6 +17,14 @@ def _end(text: str) -> float | str | None:
     if text.lower() in ("none", "auto"):
         return None
     return text if re.match(r"\d+(-\d|:\d)", text) else float(text)
+
+
+def _encoding(name: str) -> str:
+    try:
+        io.TextIOWrapper(io.BytesIO(), name)
+    except LookupError:
+        raise argparse.ArgumentTypeError(f"there is no encoding called {name!r}") from None
+    return name
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -97,7 +106,7 @@ def _parser() -> argparse.ArgumentParser:
         help="the coordinate in which cells are even",
     )
     add = parser.add_argument_group("the file, where it cannot be worked out").add_argument
-    add("--encoding", help="such as cp1252 or shift_jis")
+    add("--encoding", type=_encoding, help="such as cp1252 or shift_jis")
     add("--delimiter", help="one character, 'tab' or 'space'")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add(
@@ -109,6 +118,13 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--header", action=argparse.BooleanOptionalAction, help="whether the first row holds names")
     add("--date-order", choices=["dmy", "mdy"], help="for dates such as 01/02/2024")
+    add(
+        "--first-year",
+        type=int,
+        metavar="YEAR",
+        help="the first that two digits can mean: with 1930, 14/03/65 is in 1965",
+    )
+    add("--clock", choices=["h:m", "m:s"], help="for times such as 25:05")
     add("--no-quotes", action="store_false", dest="quotes", help='read " as an ordinary character')
     add("--sheet", metavar="NAME", help="of a workbook; by default the first that holds anything")
     add(

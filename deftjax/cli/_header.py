@@ -5,7 +5,8 @@ import re
 from typing import NamedTuple
 
 from ._column import is_value
-from ._layout import PREVIEW, Row, is_comment, uncomment
+from ._layout import PREVIEW, is_comment, uncomment
+from ._rows import Row
 
 Cells = list[str]
 

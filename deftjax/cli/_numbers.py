@@ -3,6 +3,7 @@
 import functools
 import re
 import unicodedata
+from collections.abc import Iterable
 from typing import NamedTuple
 
 MISSING = {
@@ -10,13 +11,15 @@ MISSING = {
     *("#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "nat"),
     *(".", "..", "-", "--", "–", "—", "?"),
 }  # fmt: skip
+# Old programs end a file with this.
+END_OF_FILE = "\x1a"
 _PLAIN = str.maketrans(
-    "\xa0\u202f\u2009\u2212－＋．０１２３４５６７８９％＜＞", "   --+.0123456789%<>", "\u200b"
+    "\xa0\u202f\u2009\u2212－＋．０１２３４５６７８９％＜＞", "   --+.0123456789%<>", "\u200b\ufeff"
 )
 _SYMBOL = r"(?:US|[ACR])?\$|[€£¥₹₩₽₺₪%‰]|USD|EUR|GBP|CHF|JPY"
 _DRESSED = re.compile(
     rf"(?P<limit>[<>]=?|[≤≥])? *(?P<open>\()?(?P<sign>[+-])?(?:(?P<before>{_SYMBOL}) ?)?"
-    rf"(?P<digits>[+-]?[0-9.,][0-9.,'’ ]*(?:(?<! )[eE][+-]?[0-9]+)?)(?<! )"
+    rf"(?P<digits>[+-]?[0-9.,][0-9.,'’ ]*(?:(?<! )[eE][+-]?[0-9]+)?)(?<! )(?P<late>-)?"
     rf"(?: ?(?P<after>{_SYMBOL}))?(?(open)\))"
 )
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
@@ -70,7 +73,16 @@ class Exact(str):
 def tidy(cell: str) -> str:
     if not cell.isascii():
         cell = unicodedata.normalize("NFC", cell).translate(_PLAIN)
-    return cell.strip()
+    return cell.strip().rstrip(END_OF_FILE)
+
+
+def without_mark(cell: str) -> str:
+    """A stored number in a form that reads alike with either decimal mark: 1.25 as 125e-2."""
+    if type(cell) is not Exact or "." not in cell:
+        return cell
+    digits, _, exponent = cell.lower().partition("e")
+    whole, _, part = digits.partition(".")
+    return f"{whole}{part}e{int(exponent or 0) - len(part)}"
 
 
 @functools.lru_cache(2**14)
@@ -79,8 +91,9 @@ def as_number(cell: str) -> Number | None:
         return Number(cell)
     if len(cell) > _LONGEST or not (found := _DRESSED.fullmatch(cell)):
         return None
-    # Accounts put what is negative in brackets.
-    digits = "-" * bool(found["open"]) + (found["sign"] or "") + found["digits"]
+    # Accounts put what is negative in brackets, or its sign last.
+    sign = "-" * bool(found["open"]) + (found["sign"] or "") + (found["late"] or "")
+    digits = sign + found["digits"]
     side = 0 if not found["limit"] else -1 if found["limit"][0] in "<≤" else 1
     number = Number(digits, (found["before"] or "") + (found["after"] or ""), side)
     return number if number.marks else None
@@ -93,18 +106,19 @@ def _needed_marks(cells: list[str]) -> set[str]:
     return {fits[0] for number in numbers if len(fits := number.marks) == 1}
 
 
-def choose_mark(column: list[str], others: list[str], delimiter: str | None, name: str) -> str:
-    """By the column, or failing that by the rest of the table. 1,234 alone is never guessed."""
-    found = _needed_marks(column)
-    if len(found) == 2:
-        raise ValueError(f"Column {name!r} mixes decimal points and decimal commas. Use one.")
-    found = found or _needed_marks(others)
-    if len(found) == 1:
+def choose_mark(column: Iterable[str], others: list[str], delimiter: str | None, name: str) -> str:
+    """By the column's cells that hold a mark, or else by the rest of the table."""
+    # Where points group thousands, commas are decimal, and so never part the cells.
+    doubtful, example = "," if delimiter == "," else ",.", None
+    for cell in column:
+        if (number := as_number(cell)) is None:
+            continue
+        if len(number.marks) == 1:
+            return number.marks[0]
+        if example is None and any(mark in cell for mark in doubtful):
+            example = cell
+    if len(found := _needed_marks(others)) == 1:
         return found.pop()
-    # A point is a decimal point, unless semicolons suggest a locale where it groups thousands.
-    doubtful = ",." if delimiter == ";" else ","
-    column = [cell for cell in column if type(cell) is not Exact]
-    example = next((c for c in column if any(m in c for m in doubtful) and as_number(c)), None)
     if example is not None:
         raise ValueError(
             f"In column {name!r}, the mark in {example} could be decimal or could group thousands. "

@@ -1,31 +1,45 @@
 """From the bytes of a file to the columns that were asked for."""
 
 import argparse
-import contextlib
 import functools
+import io
+import itertools
+from collections.abc import Callable, Iterator
 from decimal import Decimal
-from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from .._intake import DURATIONS, is_time, time_unit, to_numbers
-from ._binary import Typed, typed_table, workbook_rows
-from ._body import counted, data_rows, split_units, without_row_names
-from ._bulk import Dialect, middle_of, read_middle
-from ._column import Cells, Column, is_value, missing_texts, parse, without_markers
-from ._decode import decode
+from ._body import Shape, counted, gather, has_row_names, split_units, without_row_name
+from ._column import Cells, Column, encoded, missing_texts, parse, without_markers
+from ._decode import LEGACY, encoding_of
 from ._header import find_header
-from ._layout import PREVIEW, Row, choose_delimiter, split_rows
-from ._numbers import Exact, as_number, choose_mark, tidy
-from ._table import Choice, Table, as_text, assemble, choose, groups_of, wanted_names
+from ._layout import PREVIEW, choose_delimiter
+from ._numbers import Exact, as_number, tidy, without_mark
+from ._rows import BLOCK, Block, split_blocks, tidy_rows
+from ._table import Table, as_text, assemble, choose, groups_of, wanted_names
+from ._typed import Typed, typed_table
 from ._unpack import ZIP, unpack
+from ._workbook import read_sheet
 
 _NUMBERS = int, float, Decimal
+# The rows of a table from its start, in blocks of a given size.
+Source = Callable[[int], Iterator[Block]]
 
 
 def _from_typed(table: Typed, options: argparse.Namespace) -> Table:
     header = list(map(tidy, table.names))
     choice = choose(header, options)
+
+    def read_text(a: int) -> Column:
+        places, labels = table.labels(a)
+        used, first, places = np.unique(places, return_index=True, return_inverse=True)
+        items = (labels[i] for i in used)
+        texts = [without_mark(Exact(x)) if type(x) in _NUMBERS else as_text(x) for x in items]
+        cells = Cells(header[a], pa.chunked_array([texts], pa.string()), first + 1)
+        values, unit, sides = parse(cells, [], None, options)
+        return Column(values[places], unit, None if sides is None else sides[places])
 
     def read(a: int) -> Column:
         values = table.column(a)
@@ -34,8 +48,7 @@ def _from_typed(table: Typed, options: argparse.Namespace) -> Table:
         if values.ndim > 1 or values.dtype.kind not in "biufOUS":
             raise ValueError(f"Column {header[a]!r} holds {values.dtype}, not real numbers.")
         if values.dtype.kind in "OUS":
-            texts = [Exact(x) if type(x) in _NUMBERS else as_text(x) for x in values.tolist()]
-            return parse(Cells(header[a], texts, range(1, len(texts) + 1)), [], None, options)
+            return read_text(a)
         return without_markers(
             Column(values if values.dtype.kind == "f" else 1.0 * values), options
         )
@@ -45,34 +58,16 @@ def _from_typed(table: Typed, options: argparse.Namespace) -> Table:
     return assemble(header, choice, read, groups, [])
 
 
-class _Body(NamedTuple):
-    """The rows of data, and what those above them say."""
-
-    header: list[str]
-    choice: Choice
-    rows: list[Row]
-    units: list[str] | None
-    delimiter: str | None
-
-    @property
-    def others(self) -> list[str]:
-        return [x for _, cells in self.rows[:PREVIEW] for x in cells]
-
-    def cells(self, a: int) -> Cells:
-        return Cells(self.header[a], [x[a] for _, x in self.rows], [line for line, _ in self.rows])
-
-    def column(self, a: int, options: argparse.Namespace) -> Column:
-        column, units = parse(self.cells(a), self.others, self.delimiter, options), self.units
-        known = units and units[a].lower() not in missing_texts(options)
-        unit = units[a].strip("()[] ") if units and known else None
-        unit = "s" if unit == DURATIONS else None if is_time(unit) else unit
-        return column._replace(unit=column.unit or unit)
+def _unit(text: str, missing: set[str]) -> str | None:
+    """From a row of units. The library's own names for times are no plain units."""
+    unit = None if text.lower() in missing else text.strip("()[] ")
+    return "s" if unit == DURATIONS else None if is_time(unit) else unit
 
 
-def _body_of(
-    rows: list[Row], delimiter: str | None, options: argparse.Namespace, notes: list[str]
-) -> _Body:
-    if not rows:
+def _from_rows(
+    source: Source, delimiter: str | None, options: argparse.Namespace, notes: list[str]
+) -> Table:
+    if not (rows := list(itertools.islice(tidy_rows(source(1)), 2 * PREVIEW))):
         raise ValueError("The file is empty.")
     missing, spaced = missing_texts(options), delimiter == " "
     wanted = [x for x in wanted_names(options) if x != options.by or not x.isdecimal()]
@@ -82,80 +77,64 @@ def _body_of(
         notes.append(
             f"Line {rows[above][0]} is taken for the header; --no-header reads it as data."
         )
-    rows = without_row_names(rows[start:], len(header), notes) if given else rows[start:]
+    done, rows = rows[start - 1][0] if start else 0, rows[start:]
+    if row_names := given and has_row_names(rows, len(header)):
+        notes.append("The header is one name short, so the first column is taken for row names.")
+        rows = [(line, without_row_name(cells, len(header))) for line, cells in rows]
     while (
         len(header) > 1 and not header[-1] and not any(any(c[len(header) - 1 :]) for _, c in rows)
     ):
         header = header[:-1]
     choice = choose(header, options)
-    units = split_units(rows, choice.measured, missing) if given else None
-    notes += [f"Skipped line {rows[0][0]} as a row of units."] if units else []
-    body = data_rows(rows[bool(units) :], header if given else [""] * len(header), spaced, notes)
-    return _Body(header, choice, body, units, delimiter)
+    if units := given and split_units(rows, choice.measured, missing):
+        done = rows[0][0]
+        notes.append(f"Skipped line {done} as a row of units.")
 
-
-def _from_body(body: _Body, options: argparse.Namespace, notes: list[str]) -> Table:
-    by, header = body.choice.by, body.header
-    groups = (
-        None if by is None else groups_of(header[by], slice(None), body.cells(by).texts, options)
-    )
-    return assemble(header, body.choice, lambda a: body.column(a, options), groups, notes)
-
-
-def _text_body(data: bytes, options: argparse.Namespace, notes: list[str]) -> _Body:
-    text, guess = decode(data, options.encoding, wanted_names(options))
-    notes += [f"Read as {guess}; pass --encoding if names look wrong."] if guess else []
-    text, delimiter = choose_delimiter(text, options, wanted_names(options))
-    return _body_of(list(split_rows(text, delimiter, options.quotes)), delimiter, options, notes)
-
-
-def _in_bulk(data: bytes, middle: slice, options: argparse.Namespace) -> Table | None:
-    """If the chosen columns hold plain numbers, and no row between the ends is left out."""
-    notes, missing = [], missing_texts(options)
-    body = _text_body(data[: middle.start] + data[middle.stop :], options, notes)
-    header, choice, delimiter = body.header, body.choice, str(body.delimiter)
-    ends = {a: body.column(a, options) for a in choice.measured}
-    # The probe is refused wherever a number like it in the middle would be.
-    marks = {
-        options.decimal or choose_mark([*body.cells(a).texts, "1.234"], body.others, delimiter, "")
-        for a in ends
-    }
-    plain = not any(x.unit or x.sides is not None for x in ends.values()) and len(marks) == 1
-    # A name that reads as a number would hide a repeated header.
-    hidden = any(is_value(header[a]) or header[a].lower() in missing for a in ends)
-    plain &= not hidden or all(map(is_value, header))
-    if not plain or delimiter == " " or choice.by in ends or any("totals" in x for x in notes):
-        return None
-    dialect = Dialect(delimiter, options.quotes, mark := marks.pop(), missing, len(header))
-    if (found := read_middle(data, middle, dialect, list(ends), choice.by)) is None:
-        return None
-    first = data.count(b"\n", 0, middle.start)
-    before, groups = sum(line <= first for line, _ in body.rows), None
+    shape = Shape(header if given else [""] * len(header), choice.measured, row_names, delimiter)
+    blocks = (x if x.lines[0] > done else x.only(x.lines > done) for x in source(BLOCK))
+    lines, columns = gather(blocks, shape, choice.by, notes)
+    others = [cell for _, cells in rows for cell in cells]
 
     def read(a: int) -> Column:
-        own = ends[a].values
-        values = np.concatenate([own[:before], *found[0].pop(a), own[before:]])
-        return without_markers(Column(values), options, mark)
+        cells = Cells(header[a], columns[a], lines)
+        column = parse(cells, others, delimiter if len(header) > 1 else None, options)
+        return column._replace(unit=column.unit or (_unit(units[a], missing) if units else None))
 
-    if choice.by is not None:
-        (places, labels), texts = found[1], body.cells(choice.by).texts
-        own = np.arange(len(texts), dtype=places.dtype)
-        places = np.concatenate([own[:before], places + len(texts), own[before:]])
-        labels = [x and x.replace("\ufeff", "") for x in labels]
-        groups = groups_of(header[choice.by], places, texts + labels, options)
-    return assemble(header, choice, functools.cache(read), groups, notes)
+    by = choice.by
+    groups = None if by is None else groups_of(header[by], *encoded(columns[by]), options)
+    return assemble(header, choice, read, groups, notes)
+
+
+def _from_text(data: bytes, options: argparse.Namespace, hints: list[str]) -> Table:
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("The file is an old or encrypted workbook. Save it as .xlsx or CSV.")
+    encoding = options.encoding or encoding_of(data)
+    try:
+        lines = functools.partial(io.TextIOWrapper, encoding=encoding)
+        if "\0" in (head := lines(io.BytesIO(data)).read(1_000_000)):
+            raise ValueError("The file is not text. Save it as CSV UTF-8, or name its --encoding.")
+        if options.encoding is None and encoding == LEGACY:
+            hints.append(f"Read as {LEGACY}; pass --encoding if names look wrong.")
+        delimiter = choose_delimiter(head, options, wanted_names(options))
+
+        def source(size: int) -> Iterator[Block]:
+            return split_blocks(lines(io.BytesIO(data)), delimiter, options.quotes, size)
+
+        return _from_rows(source, delimiter, options, list(hints))
+    except UnicodeError as error:
+        raise ValueError(f"The file is not {encoding} ({error}). Name its --encoding.") from None
 
 
 def read(data: bytes, options: argparse.Namespace) -> Table:
-    data, notes = unpack(data, options.max_size), []
+    data = unpack(data, options.max_size)
     if typed := typed_table(data, options.max_size):
         return _from_typed(typed, options)
-    if data.startswith(ZIP):
-        rows = workbook_rows(data, options.sheet, options.max_size, notes)
-        return _from_body(_body_of(rows, None, options, notes), options, notes)
-    if options.encoding is None and (middle := middle_of(data)):
-        # An error is told by the reading of all lines, which knows their numbers.
-        with contextlib.suppress(ValueError):
-            if (table := _in_bulk(data, middle, options)) is not None:
-                return table
-    return _from_body(_text_body(data, options, notes), options, notes)
+    # What was assumed of the file, which may be the cause of any error.
+    hints: list[str] = []
+    try:
+        if not data.startswith(ZIP):
+            return _from_text(data, options, hints)
+        sheet = read_sheet(data, options.sheet, options.max_size, hints)
+        return _from_rows(lambda _: iter([sheet] if sheet.rows else []), None, options, list(hints))
+    except ValueError as error:
+        raise ValueError(" ".join([str(error), *hints])) from None

@@ -18,6 +18,7 @@ from .. import DataError, Estimate, FitWarning, fit, fit_intervals
 from .._intake import DAY, DURATIONS, check_level, in_units, is_time
 from .._runtime import keep_in, silence_notice
 from ._compare import check_comparison, compared, plot_ratio, write_ratio
+from ._dates import Reading, as_time
 from ._output import MAX_DRAWN, Fits, figure_of, saved_figure, summary, write_csv
 from ._pool import check_pooling, pooled
 from ._read import read
@@ -89,7 +90,17 @@ def _bounds(table: Table, options: argparse.Namespace) -> Any:
     for pair, unit in pairs:
         if not is_time(unit) and any(isinstance(end, str) for end in pair):
             raise ValueError("--bounds must be numbers for a column of numbers.")
-    return [in_units("--bounds", pair, (unit,)) for pair, unit in pairs]
+    # They are written as the column is.
+    clock = Reading(minutes_first=options.clock == "m:s")
+
+    def as_in_column(end: Any, unit: str | None) -> Any:
+        time = as_time(end, clock) if unit == DURATIONS and isinstance(end, str) else None
+        return end if time is None else time
+
+    return [
+        in_units("--bounds", [as_in_column(end, unit) for end in pair], (unit,))
+        for pair, unit in pairs
+    ]
 
 
 def _fit_rows(table: Table, rows: np.ndarray, settings: dict[str, Any]) -> Estimate:

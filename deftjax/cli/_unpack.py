@@ -12,8 +12,10 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-# In MB. docs/command.md gives the memory that reading takes.
+# In MB.
 MAX_SIZE = 200
+# Towards that limit, a cell counts as so many bytes however well it was packed.
+CELL = 8
 _OPENERS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
     **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},

@@ -81,7 +81,7 @@ def damaged(r, data):
 @pytest.mark.parametrize("seed", range(4))
 def test_damage_gives_a_message_or_a_table(seed):
     r, outcomes = np.random.default_rng(seed), []
-    for _ in range(60):
+    for _ in range(100):
         data, arguments, _ = random_table(r)
         for _ in range(8):
             data = damaged(r, data) or b"x"

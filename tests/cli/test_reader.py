@@ -6,8 +6,10 @@ import datetime as dt
 import gzip
 import io
 import lzma
+import re
 import struct
 import tracemalloc
+import uuid
 import zipfile
 
 import numpy as np
@@ -18,7 +20,7 @@ import pytest
 from helpers import two_peaks
 from pyarrow import parquet
 
-from deftjax.cli import _bulk, _parser, _read
+from deftjax.cli import _parser, _read, _rows
 
 VALUES = np.round(two_peaks(60), 3)
 GROUPS = ["=1+1", "_$\\é$"] * 30
@@ -39,7 +41,7 @@ def labels(table):
     "data",
     [
         CLEAN,
-        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252")),
+        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-32", "cp1252")),
         gzip.compress(CLEAN.encode(), mtime=0),
         bz2.compress(CLEAN.encode()),
         lzma.compress(CLEAN.encode()),
@@ -84,7 +86,18 @@ def test_files_without_a_header():
     ("data", "message"),
     [
         ("", "empty"),
-        ("x,y\n1,éèà\n2,ç\n3,".encode() + b"\xe9", "Line 4 has a byte"),
+        ("x\n1\n2\n".encode("utf-16-le"), "not text.*--encoding"),
+        ("x,名前、\n1,a\n".encode("cp932"), "not UTF-8.*--encoding"),
+        ("Вес\n1\n2\n".encode("cp1251"), "no column 'x'.*Read as cp1252; pass --encoding"),
+        ("x\n1.200\n2.500\n950\n", "1.200 could be decimal.*--decimal"),
+        ("x\ty\n45.000\ta\n52.300\tb\n", "--decimal"),
+        ("x\n14/03/65\n01/02/05\n", "century of 14/03/65.*--first-year"),
+        ("x\n14-Mar-99\n01-Feb-05\n", "--first-year"),
+        ("x\n08:15\n25:05\n", "25:05 could be hours.*--clock"),
+        ("x\n18:30\n21:05\n", "--clock"),
+        ("x\n59:10\n1:02:33\n", "--clock"),
+        ('x,y\n1,a\n2,"b\n3,c\nSource: the lab\nand its friends\n', "Line 3 .*the end"),
+        ("x,y\n1,2\nan aside\n3,4\n", "Line 3 has 1 cells"),
         ("a,b\n1,2\n", "no column 'x'.*'a', 'b'"),
         ("x,x\n1,2\n", "2 columns"),
         ("x,y\n1,2\nabc,3\n4,5\n", "Line 3: 'abc'"),
@@ -135,6 +148,13 @@ def rows(template):
             "2 lines above",
         ),
         ("x,name\n" + rows("{v},a") + "9999,Total\n", "-c x", "1 totals row"),
+        *(
+            ("name,x\n" + rows("a,{v}") + "Total,99\n" + footer, "-c x", "1 totals row")
+            for footer in ("Source: us\n", "\nMade by us,\n", "Source: us, 2020\n", "a,b,c\n" * 8)
+        ),
+        ("x,name\n" + rows("{v},a") + "99,Total\nMade by us,\n", "-c x", "1 footer row"),
+        ("x\n" + rows("{v}") + "Source: us\n", "", "1 footer row"),
+        ("name,x\nTotal,99\n" + rows("a,{v}"), "-c x", "1 totals row"),
         ("name,x\n" + rows("a,{v}") + "Grand Total,99\nMean,9\nMax,3\n", "-c x", "3 totals rows"),
         ("name,x\nWest Total,0\n" + rows("a,{v}") + "Total,99\n", "-c x", "2 totals rows"),
         ("name,x\n" + rows("Total,{v}"), "-c x", ""),
@@ -184,7 +204,7 @@ MARCH_31 = (dt.date(2024, 3, 31) - dt.date(1970, 1, 1)).days
 @pytest.mark.parametrize(
     ("cells", "values", "unit"),
     [
-        (["$1,200.50", "-$3.00", "($4.25)"], [1200.5, -3, -4.25], "$"),
+        (["$1,200.50", "-$3.00", "($4.25)", "$2.50-"], [1200.5, -3, -4.25, -2.5], "$"),
         (["$1,200", "$12"], [1200, 12], "$"),
         (["1.200,50 €", "3,00 €"], [1200.5, 3], "€"),
         (["12%", "0.5 %"], [12, 0.5], "%"),
@@ -214,10 +234,96 @@ def test_money_shares_times_and_dates(cells, values, unit, line):
     assert table.units == (unit,)
 
 
+@pytest.mark.parametrize(
+    ("cells", "option", "values"),
+    [
+        (["1.200", "950"], "--decimal ,", [1200, 950]),
+        (["1.200", "950"], "--decimal .", [1.2, 950]),
+        (["01/02/70", "1-Jan-00"], "--first-year 1930 --date-order mdy", [1, 10957]),
+        (["25:05", "1:02:33"], "--clock m:s", [1505, 3753]),
+        (["25:05", "1:02:33"], "--clock h:m", [90300, 3753]),
+        (["25:05.5", "18:30"], "", [1505.5, 1110]),
+        (["18:30", "21:05"], "--periodic", [66600, 75900]),
+    ],
+)
+def test_an_option_settles_what_the_cells_leave_open(cells, option, values):
+    assert read("\n".join(["x", *cells]), *option.split()).values[:, 0].tolist() == values
+
+
 def test_a_short_file_in_a_legacy_code_page():
     for name, encoding in [("é", "cp1252"), ("Вес", "cp1251"), ("重さ", "cp932"), ("ßü", "cp850")]:
-        for data in (f"{name}\n1.5\n2.5\n", f"{name}{name},x\n1.5,{name}\n2.5,b\n"):
-            assert read(data.encode(encoding), "-c", "1").values[:, 0].tolist() == [1.5, 2.5]
+        data = f"x,{name}\n1.5,{name}\n2.5,b\n".encode(encoding)
+        stated = [] if encoding == "cp1252" else ["--encoding", encoding]
+        table = read(data, "-c", "x", "--by", name, *stated)
+        assert table.values[:, 0].tolist() == [1.5, 2.5] and labels(table) == [name, "b"]
+
+
+def saved(book):
+    book.save(file := io.BytesIO())
+    return file.getvalue()
+
+
+def rewritten(workbook, old, new):
+    file = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(workbook)) as source, zipfile.ZipFile(file, "w") as archive:
+        for name in source.namelist():
+            archive.writestr(name, re.sub(old, new, source.read(name)))
+    return file.getvalue()
+
+
+def test_formulas_without_a_saved_value_are_counted():
+    book = openpyxl.Workbook()
+    for row in [["x"], [1.5], ["=A2*2"], ["=A2*3"], [2.5]]:
+        book.active.append(row)
+    table = read(rewritten(saved(book), rb"(\*3</f>)<v ?(/>|></v>)", rb"\1<v>4.5</v>"))
+    np.testing.assert_array_equal(table.values[:, 0], [1.5, np.nan, 4.5, 2.5])
+    assert "without a saved value count as missing, and there are 1" in table.notes[0]
+
+
+def test_a_workbook_that_shows_no_data_names_the_cause():
+    book = openpyxl.Workbook()
+    book.active.append(["The annual report"])
+    book.create_sheet("data").append(["x"])
+    with pytest.raises(ValueError, match="no column 'x'.*--sheet picks another of 'Sheet', 'data'"):
+        read(saved(book), "-c", "x")
+    usual = rb"schemas.openxmlformats.org/officeDocument/2006"
+    with pytest.raises(ValueError, match="Strict Open XML"):
+        read(rewritten(saved(book), usual, b"purl.oclc.org/ooxml/officeDocument"))
+
+
+def as_parquet(table, **options):
+    parquet.write_table(table, file := io.BytesIO(), **options)
+    return file.getvalue()
+
+
+def test_parquet_columns_of_one_name():
+    data = as_parquet(pa.table([[1.0], [2.0], [3.0], [{"b": 4}]], ["x", "x", "a.b", "a"]))
+    assert [read(data, "-c", str(a)).values.item() for a in (1, 2, 3)] == [1, 2, 3]
+
+
+def test_parquet_dates_of_any_year():
+    days = [dt.datetime(1500, 1, 1), dt.datetime(2500, 1, 1)]
+    data = as_parquet(pa.table({"x": days}), use_deprecated_int96_timestamps=True)
+    assert read(data).values[:, 0].tolist() == [(x - dt.datetime(1970, 1, 1)).days for x in days]
+
+
+@pytest.mark.parametrize("encoding", ["DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY", "PLAIN"])
+def test_parquet_text_in_any_encoding(encoding):
+    table = pa.table({"x": ["1.5", None, "2.5"], "g": ["a", "b", None]})
+    data = as_parquet(table, use_dictionary=False, column_encoding=encoding, row_group_size=2)
+    found = read(data, "-c", "x", "--by", "g")
+    np.testing.assert_array_equal(found.values[:, 0], [1.5, np.nan, 2.5])
+    assert labels(found) == ["a", "b", None]
+
+
+def test_parquet_identifiers_and_periods():
+    key = uuid.UUID(int=2**127 + 5)
+    data = as_parquet(pa.table({"x": [1.0, 2], "id": pa.array([key.bytes, None], pa.uuid())}))
+    assert labels(read(data, "--by", "id")) == [str(key), None]
+    quarters = pd.PeriodIndex(["1970Q2", None, "1971Q1"], freq="Q")
+    data = pd.DataFrame({"x": [1.0, 2, 3], "when": quarters}).to_parquet()
+    assert labels(read(data, "--by", "when")) == ["1970Q2", None, "1971Q1"]
+    np.testing.assert_array_equal(read(data, "-c", "when").values[:, 0], [90, np.nan, 365])
 
 
 def test_workbooks():
@@ -307,29 +413,35 @@ def test_a_member_that_lies_about_its_size_is_refused_within_the_limit(method):
     assert peak < 25_000_000
 
 
-def outcome(data, *arguments):
+def outcome(lines, marks):
+    """Without the numbers of lines."""
+    data = "\n".join(lines).translate(str.maketrans(",.", marks))
     try:
-        table = read(data, *arguments)
+        table = read(data, "-c", "x", "--by", "g", "--na", "-999")
     except ValueError as error:
-        return str(error)
-    return table.values.tobytes(), labels(table), table.notes, table.units, table.sides is None
+        return re.sub(r"ine \d+", "", str(error))
+    odd = table.values[:, 0] != 0.25
+    return table.values[odd].tobytes(), table.groups.labels, table.notes, table.units
 
 
 @pytest.mark.parametrize("marks", [",.", ";,", "\t."])
-def test_a_long_file_is_read_in_bulk_to_the_same_result(marks, monkeypatch, r):
-    monkeypatch.setattr(_bulk, "_FIRST", 100)
-    taken, in_bulk = [], _read._in_bulk
-    monkeypatch.setattr(_read, "_in_bulk", lambda *a: taken.append(x := in_bulk(*a)) or x)
-    rows = [f"{'ab'[i % 2]},{x:.3f},n{i}" for i, x in enumerate(r.normal(size=400))]
-    harmless = ["c,NA,n", " é ,1e3,n", ",2.5,n", '"c","-inf","x, y"', "c,-999,n"]
+def test_a_row_is_read_alike_in_a_long_file_and_a_short_one(marks):
+    harmless = ["c,NA,n", " é ,1e3,n", ",2.5,n", '"c","-inf","x, y"', "c,-999,n", ' "a",1.5, "b"']
     odd = ["", ",,", "# a,1.5,n", "g,x,note", "c,<0.5,n", "c,5%,n", "c,one,n", "c,1.5", "c,1.5,n,n"]
     odd += ['c,1.5,"open\nc,2.5,shut"', 'c,"1,234.5",n', "c,0x10,n", "c,1_0,n", "c,nUll,n"]
     for line, last in [*((x, "") for x in harmless + odd), ("a subtotal,9,", "total,99,")]:
-        text = "\n".join(["A title", "g,x,note", *rows[:250], line, *rows[250:], last])
-        data = text.translate(str.maketrans(",.", marks)), "-c", "x", "--by", "g", "--na", "-999"
-        taken.clear()
-        quick = outcome(*data)
-        assert line not in harmless or taken[0] is not None, line
-        with monkeypatch.context() as patch:
-            patch.setattr(_read, "middle_of", lambda _: None)
-            assert quick == outcome(*data), line
+        short, long = (
+            outcome(["A title", "g,x,note", *usual, line, *usual, last], marks)
+            for usual in (["a,0.25,n"] * n for n in (20, 2 * _rows.BLOCK))
+        )
+        assert long == short and (line not in harmless or isinstance(long, tuple)), line
+
+
+def test_a_space_before_a_quote_makes_no_second_group():
+    table = read("x,g\n" + '1.5, "a, b"\n2.5,"a, b"\n' * 3000, "--by", "g")
+    assert table.groups.labels == ["a, b"] and len(table.values) == 6000
+
+
+def test_a_message_counts_the_lines_of_cells_far_above():
+    with pytest.raises(ValueError, match="Line 6002: 'one'"):
+        read("x,note\n" + '1.5,"two\nlines"\n' * 3000 + "one,a\n2.5,a\n", "-c", "x")
