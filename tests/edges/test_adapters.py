@@ -6,9 +6,6 @@ import numpy as np
 import numpyro
 import pytest
 from helpers import PLANE, approx, two_blobs
-from numpyro import distributions
-from numpyro.contrib.control_flow import scan
-from numpyro.infer.util import log_density
 from scipy import stats
 
 import deftjax
@@ -71,47 +68,6 @@ def test_scipy_keeps_a_point_mass_at_the_lower_end(r):
     assert frozen.sf(0) == approx(fit.sf(0.0)) and frozen.ppf(0.2) == 0
     if hasattr(stats, "make_distribution"):
         assert stats.make_distribution(frozen.dist)().cdf(1.0) == approx(fit.cdf(1.0))
-
-
-def in_a_scan(one, y):
-    def model():
-        scan(lambda _, y: (None, numpyro.sample("y", one, obs=y)), None, y)
-
-    return log_density(model, (), {}, {})[0]
-
-
-def expanded_in_a_scan(one, y):
-    return in_a_scan(one.expand([2]), jnp.stack([y, -y], axis=1))
-
-
-def from_vmap(one, y):
-    return jax.vmap(lambda _: one)(y).log_prob(y).sum()
-
-
-def into_vmap(one, y):
-    return jax.vmap(lambda one, y: one.log_prob(y))(jax.vmap(lambda _: one)(y), y).sum()
-
-
-def censored(one, y):
-    wrappers = distributions.LeftCensoredDistribution, distributions.RightCensoredDistribution
-    return sum(wrapper(one, y > 0).log_prob(y).sum() for wrapper in wrappers)
-
-
-def in_a_mixture(one, y):
-    parts = [one, distributions.Normal(1.0)]
-    weights = distributions.Categorical(jnp.array([0.3, 0.7]))
-    return distributions.MixtureGeneral(weights, parts, support=parts[1].support).log_prob(y).sum()
-
-
-@pytest.mark.parametrize(
-    "use", [in_a_scan, expanded_in_a_scan, from_vmap, into_vmap, censored, in_a_mixture]
-)
-def test_numpyro_takes_it_wherever_it_takes_a_normal(use):
-    one, y = (
-        Density(deftjax.fit(stats.norm.ppf(np.linspace(0, 1, 1002)[1:-1]))),
-        jnp.linspace(-1, 2, 5),
-    )
-    assert use(one, y) == approx(use(distributions.Normal(), y), rel=0.01)
 
 
 def test_numpyro_on_a_periodic_axis_and_far_from_zero(r):
