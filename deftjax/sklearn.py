@@ -1,5 +1,6 @@
 """A scikit-learn estimator, which needs the `sklearn` extra."""
 
+import numbers
 from typing import Any, Self
 
 import jax
@@ -7,7 +8,7 @@ import numpy as np
 
 try:
     from sklearn.base import BaseEstimator, DensityMixin
-    from sklearn.utils import check_random_state
+    from sklearn.utils import check_array, check_random_state
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError("This needs scikit-learn. Install deftjax's `sklearn` extra.") from error
@@ -17,6 +18,20 @@ from ._intake import as_bounds, by_position
 from ._result import opened
 
 __all__ = ["DeftDensity"]
+
+
+def _weights(given: Any, rows: int) -> np.ndarray | None:
+    """As scikit-learn takes them: a NaN is an error, and no reason to drop a row."""
+    if given is None:
+        return None
+    given = np.full(rows, given) if isinstance(given, numbers.Number) else given
+    options: Any = {"ensure_2d": False, "ensure_non_negative": True, "dtype": np.float64}
+    weights = check_array(given, input_name="sample_weight", **options)
+    if weights.shape != (rows,):
+        raise ValueError(f"`sample_weight` must have shape ({rows},); got {weights.shape}.")
+    if not weights.any():
+        raise ValueError("`sample_weight` is zero for every row. Give some a weight above zero.")
+    return weights
 
 
 class DeftDensity(DensityMixin, BaseEstimator):
@@ -74,7 +89,7 @@ class DeftDensity(DensityMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """`sample_weight` is relative, as `weights` is in `deftjax.fit`."""
         X = validate_data(self, X, dtype=[np.float64, np.float32], ensure_min_samples=3)  # pyright: ignore
-        self.estimate_ = fit(X, weights=sample_weight, **self._options())
+        self.estimate_ = fit(X, weights=_weights(sample_weight, len(X)), **self._options())
         if not self.estimate_.ok:
             raise ValueError(self.estimate_.message)
         return self

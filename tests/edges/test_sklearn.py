@@ -7,7 +7,7 @@ from helpers import LINE, approx, two_peaks
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import estimator_checks_generator
+from sklearn.utils.estimator_checks import check_estimator
 
 import deftjax
 from deftjax.sklearn import DeftDensity
@@ -40,25 +40,25 @@ def test_grid_search_in_a_pipeline():
 
 
 def test_estimator_checks():
-    """All but those that fit more than three features, or take weights for repeats."""
-    passed = 0
-    for model, check in estimator_checks_generator(
-        DeftDensity(alpha=2, grid_size=4, length_scale=1.0)
-    ):
-        if "sample_weight_equivalence" in check.func.__name__:
-            continue
-        try:
-            check(model)
-            passed += 1
-        except pytest.skip.Exception:
-            continue
-        except Exception as error:
-            if (
-                type(error).__name__ != "SkipTest"
-                and "limit is 3" not in f"{error} {error.__cause__}"
-            ):
-                raise
-    assert passed >= 30
+    """Only those that fit more than three features may fail, and only for that."""
+    model = DeftDensity(alpha=2, grid_size=4, length_scale=1.0)
+    results = check_estimator(model, on_fail=None, on_skip=None)
+    errors = [one["exception"] for one in results if one["status"] == "failed"]
+    assert all("limit is 3" in f"{error} {error.__cause__}" for error in errors), errors
+    assert sum(one["status"] == "passed" for one in results) >= 30
+
+
+def test_weights_are_taken_as_by_other_estimators():
+    model, ones = DeftDensity(**LINE), np.ones(len(X))
+    assert model.fit(X, sample_weight=2.0).score(X) == approx(model.fit(X).score(X), rel=1e-4)
+    for wrong, message in [
+        (np.r_[np.nan, ones[1:]], "sample_weight contains NaN"),
+        (np.r_[-1, ones[1:]], "Negative"),
+        (ones[1:], "shape"),
+        (0 * ones, "zero"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            model.fit(X, sample_weight=wrong)
 
 
 def test_tails_continue_past_an_inferred_edge_and_beside_a_point_mass(r):
