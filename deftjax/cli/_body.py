@@ -4,7 +4,7 @@ import collections
 import itertools
 import operator
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -14,7 +14,7 @@ from ._column import is_value
 from ._header import are_units
 from ._layout import is_comment
 from ._numbers import END_OF_FILE, tidy, without_mark
-from ._rows import Block, Row, tidy_rows
+from ._rows import Block, Row, Written, tidy_rows
 from ._totals import Totals
 
 # So many of the last rows may be totals or notes.
@@ -49,7 +49,7 @@ def has_row_names(rows: list[Row], width: int) -> bool:
     return len({row[0] for row in longer}) == len(longer)
 
 
-def without_row_name(row: list[str], width: int) -> list[str]:
+def without_row_name(row: Written, width: int) -> Written:
     """A row that is too short stays so, and is reported."""
     return row if len(row) < 2 or is_comment(row) and len(row) != width + 1 else row[1:]
 
@@ -66,11 +66,11 @@ def split_units(rows: list[Row], columns: list[int], missing: set[str]) -> list[
     )
 
 
-def _column(rows: list[list[str]], a: int) -> list[str]:
+def _column(rows: Sequence[Written], a: int) -> list[str]:
     return list(map(operator.itemgetter(a), rows))
 
 
-def _are_ordinary(rows: list[list[str]], shape: Shape) -> bool:
+def _are_ordinary(rows: Sequence[Written], shape: Shape) -> bool:
     """Whether none of them can be anything but a row of data."""
     width, widths, a = len(shape.header), set(map(len, rows)), shape.measured[0]
     if min(widths) < width or max(widths) > width and any(any(row[width:]) for row in rows):
@@ -109,7 +109,7 @@ class _Sorter:
         # Text of the wrong width, which is a footer unless data follow.
         self.misfits: list[Row] = []
 
-    def _is_data(self, line: int, row: list[str]) -> bool:
+    def _is_data(self, line: int, row: Written) -> bool:
         if _are_ordinary([row], self.shape):
             return True
         cells = list(map(tidy, row))

@@ -4,6 +4,7 @@ import argparse
 import collections
 import io
 import itertools
+from collections.abc import Sequence
 
 from ._column import is_value
 from ._dates import is_time
@@ -19,7 +20,7 @@ _HEADED, _TIE = 0.3, 0.11
 PREVIEW = 300
 
 
-def is_comment(cells: list[str]) -> bool:
+def is_comment(cells: Sequence[str]) -> bool:
     return cells[0].startswith("#") and cells[0].lower() not in MISSING
 
 

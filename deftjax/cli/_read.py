@@ -80,7 +80,7 @@ def _from_rows(
     done, rows = rows[start - 1][0] if start else 0, rows[start:]
     if row_names := given and has_row_names(rows, len(header)):
         notes.append("The header is one name short, so the first column is taken for row names.")
-        rows = [(line, without_row_name(cells, len(header))) for line, cells in rows]
+        rows = [(line, list(without_row_name(cells, len(header)))) for line, cells in rows]
     while (
         len(header) > 1 and not header[-1] and not any(any(c[len(header) - 1 :]) for _, c in rows)
     ):

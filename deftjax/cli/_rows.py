@@ -3,7 +3,7 @@
 import csv
 import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from ._column import is_value
 from ._numbers import END_OF_FILE, tidy
 
+Written = Sequence[str]  # the cells of a row, as they were written
 Row = tuple[int, list[str]]  # a line number and its tidy cells
 
 # The rows of a block: few enough to stay in the processor's cache.
@@ -23,7 +24,7 @@ _END = END_OF_FILE + "\n"
 
 class Block(NamedTuple):
     lines: np.ndarray  # the number of the one that each row starts on
-    rows: list[list[str]]  # as they were written
+    rows: Sequence[Written]
 
     def only(self, kept: np.ndarray) -> "Block":
         return Block(self.lines[kept], list(itertools.compress(self.rows, kept)))
@@ -55,10 +56,10 @@ def _swallows_rows(cell: str, width: int, delimiter: str) -> bool:
     return tabular or cell.endswith(_END)
 
 
-def _first_lines(rows: list[list[str]], first: int, delimiter: str) -> np.ndarray:
+def _first_lines(rows: Sequence[Written], first: int, delimiter: str) -> np.ndarray:
     """Of rows that may span several."""
     starts = np.cumsum([first, *(1 + "".join(row).count("\n") for row in rows)], dtype=np.int32)
-    for i in np.flatnonzero(np.diff(starts) > 1):
+    for i in np.flatnonzero(np.diff(starts) > 1).tolist():
         if any(_swallows_rows(cell, len(rows[i]), delimiter) for cell in rows[i]):
             last = "the end" if rows[i][-1].endswith(_END) else f"line {starts[i + 1] - 1}"
             raise ValueError(
@@ -82,7 +83,8 @@ def split_blocks(lines: Iterable[str], delimiter: str, quotes: bool, size: int) 
         # The limit on a cell's length is the whole process's, so it is put back.
         first, usual = reader.line_num + 1, csv.field_size_limit(2**31 - 1)
         try:
-            rows = list(itertools.islice(reader, size))
+            # The garbage collector soon stops tracking a tuple of texts, which halves the time.
+            rows = list(map(tuple, itertools.islice(reader, size)))
         finally:
             csv.field_size_limit(usual)
         if not rows:

@@ -88,4 +88,4 @@ def read_sheet(data: bytes, sheet: str | None, limit: float, hints: list[str]) -
     width = max(map(len, block.rows), default=0)
     check_size(CELL * width * len(block.rows), limit)
     margin = min((next(a for a, x in enumerate(row) if x) for row in block.rows), default=0)
-    return block._replace(rows=[(row + [""] * (width - len(row)))[margin:] for row in block.rows])
+    return block._replace(rows=[[*row, *[""] * (width - len(row))][margin:] for row in block.rows])
