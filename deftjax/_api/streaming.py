@@ -52,7 +52,7 @@ class Accumulator:
     """A histogram that grows chunk by chunk, in float64 on the host.
 
     The arguments are those of `fit`, except that both ends of the box must be given, and that
-    rounding is not detected: state it.
+    rounding is not detected: state it. `num_dropped` counts the rows that were left out.
     """
 
     _units: Units = None

@@ -205,18 +205,22 @@ class Grid:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The number of cells along each axis."""
         return tuple(axis.size for axis in self.axes)
 
     @property
     def ndim(self) -> int:
+        """The number of axes."""
         return len(self.axes)
 
     @property
     def periodic(self) -> tuple[bool, ...]:
+        """Whether each axis is periodic."""
         return tuple(axis.periodic for axis in self.axes)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
+        """The shape of the batch, which is `()` for a single result."""
         return self.origin.shape[:-2]
 
     @property

@@ -39,7 +39,9 @@ class Comparison:
     _fitted: Fitted
     _origin: Float[Array, "*batch 2 dim"]  # two floats, whose sum was taken from the data
     names: Names = static(default=None)
+    """The columns' names, if the samples had any."""
     units: Units = static(default=None)
+    """The columns' units, if the samples had any."""
 
     @property
     def log_bayes_factor(self) -> Float[Array, "*batch"]:
@@ -58,19 +60,23 @@ class Comparison:
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
+        """Whether the result is usable."""
         return self._ask(_is_ok)
 
     @property
     def status(self) -> Status | Int[Array, "*batch"]:
+        """A `Status`, with its `message`; an array of their codes in a batch or when traced."""
         code = self._fitted.code
         return code if code.ndim or is_traced(code) else Status(int(to_host(code)))
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
+        """The shape of the batch, which is `()` for a single result."""
         return self._fitted.code.shape
 
     @property
     def ndim(self) -> int:
+        """The number of columns."""
         return self._origin.shape[-1]
 
     def __getitem__(self, index: Any) -> "Comparison":
@@ -104,7 +110,7 @@ class Comparison:
 
     @with_default_checks
     def log_ratio(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
-        """ln(b/a) at points of shape (..., D), or of any shape in 1D."""
+        """ln(b/a) at points of shape (..., D), or any shape in 1D. It levels off past the rows."""
         points = as_query(x, self.ndim, self.names, self.units)
         origin = fetched(self._origin)
         origin = origin.reshape(self.batch_shape + (1,) * (points.ndim - 1) + origin.shape[-2:])

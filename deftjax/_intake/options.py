@@ -87,7 +87,7 @@ def _chain(value: Any, _: int) -> bool:
 
 class Option(NamedTuple):
     default: Any
-    meaning: str  # for the docstrings and for docs/api.md
+    meaning: str  # for the docstrings and for the manual's table
     # From the value and the number of dimensions to a static value. None for an option that holds
     # data, which may be traced and is converted in `samples`.
     check: Callable[[Any, int], Any] | None = None
@@ -96,13 +96,13 @@ class Option(NamedTuple):
 OPTIONS = {
     "bounds": Option(
         None,
-        "`(low, high)`, or one pair per axis. `None` leaves all, or one end, to the data. Both "
-        "ends count as inside.",
+        "The limits that the values cannot pass, as `(low, high)` or one such pair per axis. An "
+        "end that is `None` is chosen from the data. Both ends count as inside.",
     ),
     "grid_size": Option(
         None,
-        "Cells inside the bounds, in all or per axis: 192, 64² or 32³ by default. It sets the "
-        "resolution, not the prior.",
+        "The number of cells inside the bounds, as one number or one per axis. The default is 192, "
+        "64² or 32³. It sets the resolution, and not the smoothness.",
         as_grid_size,
     ),
     "alpha": Option(
@@ -113,34 +113,39 @@ OPTIONS = {
     ),
     "periodic": Option(
         False,
-        "One flag, or one per axis. With bounds, such an axis wraps samples and queries.",
+        "Whether the ends of an axis meet, as for angles: one flag, or one per axis. With bounds, "
+        "such an axis wraps samples and queries.",
         _periodic,
     ),
     "binning": Option(
         "linear",
-        '`"linear"`, or `"nearest"`: the paper\'s histogram, which has no gradient.',
+        'How samples are counted. `"linear"` shares each between the nearest cell centres. '
+        '`"nearest"` is an ordinary histogram, as in the paper, and has no gradient.',
         lambda value, _: one_of("binning", value, *get_args(Binning)),
     ),
     "length_scale": Option(
         None,
-        "Fixes ℓ in data units, in all or per axis. It may be `inf`. `alpha` then defaults to 3.",
+        "Fixes the smoothness ℓ in data units, as one number or one per axis. It may be `inf`. "
+        "`alpha` then defaults to 3.",
     ),
     "correlation": Option(
         None, "With `length_scale`, the tilt of the smoothness: a number or a D×D matrix."
     ),
     "weights": Option(
-        None, "Relative weights. N is then Kish's effective size, and 0 masks a row."
+        None,
+        "A relative weight for each row. The sample size is then Kish's effective size, and a "
+        "weight of 0 masks a row.",
     ),
     "repeats": Option(None, "How often each row was seen: the same as repeating it."),
     "rounding": Option(
         None,
-        "The step that the samples were rounded to, in all or per axis. By default it is "
-        "detected; 0 turns that off.",
+        "The step that the samples were rounded to, as one number or one per axis. By default it "
+        "is detected; 0 turns that off.",
     ),
     "warp": Option(
         None,
-        '`"log"`, `"asinh"`, `"none"` or `"auto"`, in all or per axis: the coordinate in which '
-        'cells are even. By default `"auto"`, but `"none"` with `alpha` or `length_scale`.',
+        'The coordinate in which cells are even: `"log"`, `"asinh"`, `"none"` or `"auto"`, for all '
+        'axes or for each. By default `"auto"`, but `"none"` with `alpha` or `length_scale`.',
         _warp,
     ),
     "atoms": Option(

@@ -18,8 +18,11 @@ class Atoms(NamedTuple):
     """Point masses in ascending order, then unused slots with mass 0."""
 
     locations: Float[Array, "*batch slots"]
-    masses: Any  # an array like `locations`; on a `Posterior`, a `Summary`
-    errors: Float[Array, "*batch slots"]  # the posterior standard deviation of each mass
+    """The value that each one lies at."""
+    masses: Any
+    """The probability of each. On a `Posterior` it is a `Summary`."""
+    errors: Float[Array, "*batch slots"]
+    """The posterior standard deviation of each mass."""
 
 
 def in_use(atoms: PointMasses | None) -> PointMasses | None:

@@ -54,7 +54,7 @@ class Estimate(Uncertain):
     """A fitted density: an immutable pytree.
 
     A batch has leading axes on every array, and its methods act on all of its members at once.
-    Where `ok` is false, every value is NaN.
+    It supports `len`, indexing and iteration. Where `ok` is false, every value is NaN.
     """
 
     # A transform may reorder a batch, so it drops the labels.

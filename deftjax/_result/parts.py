@@ -55,6 +55,7 @@ class EstimateArrays(Queries):
 
     @property
     def grid(self) -> Grid:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """The cells on which `density` and `counts` are given."""
         atoms = self._findings.atoms
         return self._histogram.grid if atoms is None else atoms.grid
 
@@ -86,7 +87,10 @@ class EstimateArrays(Queries):
 
     @property
     def density(self) -> Float[Array, "*batch_grid"]:
-        """At `grid.centers`, in data units. The default's in 2D and 3D are the cells' means."""
+        """The density at `grid.centers`, in data units, with axes in the order of the columns.
+
+        For the default model in 2D and 3D it is the mean over each cell.
+        """
         return self._result.density
 
     @property
@@ -102,12 +106,18 @@ class EstimateArrays(Queries):
 
     @property
     def length_scale(self) -> Float[Array, "*batch_dim"]:
-        """ℓ* in data units: a scalar in 1D, else one per axis."""
+        """The chosen smoothness ℓ: a scalar in 1D, else one per axis.
+
+        It is in data units, or on a warped axis in those of the warped coordinate.
+        """
         return self._result.length_scale
 
     @property
     def smoothness_tilt(self) -> Float[Array, "*batch dim dim"]:
-        """How the prior's smoothness leans between axes: the identity unless learned or given."""
+        """How the prior's smoothness leans between axes: the identity unless learned or given.
+
+        The option `correlation` sets it. For the data's own correlation, see `covariance`.
+        """
         return self._result.correlation
 
     @property
@@ -117,7 +127,7 @@ class EstimateArrays(Queries):
 
     @property
     def log_evidence(self) -> Float[Array, "*batch"]:
-        """ln p(data | ℓ*), as a density in data units."""
+        """ln p(data | ℓ) at the chosen ℓ, as a density in data units."""
         return self._result.log_evidence
 
     @property
@@ -138,6 +148,7 @@ class EstimateArrays(Queries):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
+        """The shape of the batch, which is `()` for a single result."""
         return self._result.code.shape
 
     @property

@@ -35,8 +35,11 @@ class Path(NamedTuple):
     """The estimate at each length scale, from long to short. NaN where a solve failed."""
 
     length_scales: Float[Array, "steps *dim"]
+    """The smoothness ℓ at each step."""
     log_evidence: Float[Array, " steps"]
+    """The log evidence there."""
     densities: Float[Array, "steps *grid"]
+    """The most probable density there, on the estimate's grid."""
 
 
 @compiled("model", "steps")

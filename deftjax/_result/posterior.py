@@ -64,11 +64,14 @@ def _down_to_zero(lower: Array, dim: int) -> Array:
 
 @pytree
 class Posterior(Statistics[Summary]):
-    """Equally weighted draws of the density. Its statistics come with error bars."""
+    """Equally weighted draws of the density. Each statistic is a `Summary` over those draws."""
 
     grid: Grid
+    """The cells on which `densities` and `band` are given."""
     length_scales: Float[Array, "*batch_n_dim"]
-    effective_sample_size: Float[Array, "*batch"]  # how many independent draws they are worth
+    """The smoothness ℓ of each draw."""
+    effective_sample_size: Float[Array, "*batch"]
+    """How many independent draws they are worth."""
     _log_mass: Float[Array, "*batch_n_grid"]
     # With point masses: the grid of `_log_mass`, their locations, their masses and the rest's.
     # Then the curves of their lines, which only a plane has and older pickles lack.
@@ -95,6 +98,7 @@ class Posterior(Statistics[Summary]):
 
     @property
     def densities(self) -> Float[Array, "*batch_n_grid"]:
+        """Each draw on `grid`, with the draws on the first axis after any batch's."""
         return self._statistic(Distribution.density).draws
 
     def band(self, level: float = 0.9, *, simultaneous: bool = False) -> tuple[Array, Array]:
@@ -118,6 +122,7 @@ class Posterior(Statistics[Summary]):
         return self._at(_logpdf, x)
 
     def pdf(self, x: ArrayLike) -> Summary:
+        """The density at points of shape (..., D), or of any shape in 1D."""
         return self._at(_pdf, x)
 
     def cdf(self, x: ArrayLike) -> Summary:
@@ -135,6 +140,7 @@ class Posterior(Statistics[Summary]):
         return self._as_given(self._each(places, cast(as_floats("q", q, stay=True)), 0))
 
     def median(self) -> Summary:
+        """The value with half of the mass below it, in 1D."""
         self._require_1d("median")
         return self.ppf(0.5)
 

@@ -78,7 +78,10 @@ class Queries(Statistics[Array]):
         return self._each(lambda at: self._at_points(query, at, -np.inf), self._as_points(x))
 
     def pdf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
-        """The density, which integrates to 1 with its tails and its point masses."""
+        """The density, which integrates to 1 with its tails and its point masses.
+
+        `estimate(x)` is the same. `x` is as for `logpdf`, and a table is matched by its names.
+        """
         return self._each(lambda at: exp(self._at_points(logpdf, at, -np.inf)), self._as_points(x))
 
     def p_value(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
@@ -90,17 +93,17 @@ class Queries(Statistics[Array]):
         return self.pdf(x)
 
     def cdf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
-        """The mass up to x."""
+        """The mass up to x, in 1D."""
         self._require_1d("cdf")
         return self._cumulative(lines.cdf, x)
 
     def sf(self, x: ArrayLike) -> Float[Array, "*batch_shape"]:
-        """The mass above x, which is the survival function."""
+        """The mass above x, in 1D. Unlike 1 − `cdf`, it keeps its precision in the upper tail."""
         self._require_1d("sf")
         return self._cumulative(lines.sf, x)
 
     def ppf(self, q: ArrayLike) -> Float[Array, "*batch_shape"]:
-        """The inverse of `cdf`. It is infinite at 0 and 1 unless that bound was stated."""
+        """The inverse of `cdf`, in 1D. It is infinite at 0 and 1 unless that bound was stated."""
         self._require_1d("ppf")
 
         def places(levels: Any) -> Any:
@@ -110,17 +113,18 @@ class Queries(Statistics[Array]):
         return self._as_given(self._each(places, cast(as_floats("q", q, stay=True)), 0))
 
     def median(self) -> Float[Array, "*batch"]:
+        """The value with half of the mass below it, in 1D."""
         self._require_1d("median")
         return self.ppf(0.5)
 
     def interval(self, level: float = 0.9) -> tuple[Array, Array]:
-        """The (lower, upper) that hold this share of the mass, and leave equal tails."""
+        """The (lower, upper) that hold this share of the mass and leave equal tails, in 1D."""
         self._require_1d("interval")
         level = check_level("level", level)
         return self.ppf((1 - level) / 2), self.ppf((1 + level) / 2)
 
     def hdi(self, level: float = 0.9) -> Float[Array, "*batch k 2"]:
-        """The shortest set with this share of the mass, as ascending intervals.
+        """The shortest set with this share of the mass, in 1D, as ascending intervals (k, 2).
 
         A point mass is an interval of no width. In a batch or when traced, rows of NaN follow.
         """

@@ -233,16 +233,19 @@ class Statistics(abc.ABC, Generic[T]):
         return self._statistic(_entropy)
 
     def mean(self) -> T:
+        """The mean along each axis. On a periodic one, see `circular_mean`."""
         return self._position(_moment, 1)
 
     def variance(self) -> T:
+        """The variance along each axis."""
         return self._statistic(_variance)
 
     def std(self) -> T:
+        """The standard deviation along each axis."""
         return self._as_given(self._statistic(_moment, 2), length=True)
 
     def covariance(self) -> T:
-        """Of shape (D, D), in 1D too."""
+        """The covariance matrix, of shape (D, D) even in 1D."""
         return self._statistic(_covariance)
 
     def mode(self) -> T:
@@ -256,6 +259,7 @@ class Statistics(abc.ABC, Generic[T]):
         return self._position(_circular_mean)
 
     def skewness(self) -> T:
+        """The third standardised moment along each axis."""
         return self._statistic(_moment, 3)
 
     def kurtosis(self) -> T:

@@ -36,9 +36,12 @@ class Summary:
     """One statistic, computed on each posterior draw.
 
     `+`, `-`, `*` and `/` act draw by draw, with numbers or with another summary of as many draws.
+    Posteriors of two fits need different keys, and there is a warning if they had one seed. Dates
+    and durations can only be subtracted.
     """
 
     draws: Float[Array, "*batch_n_shape"]
+    """Its value on each draw."""
     _axis: int = static()
     # For dates and durations, which `draws` holds as numbers: their units, and if it is a length.
     _units: Units = static(default=None)
@@ -57,10 +60,12 @@ class Summary:
 
     @property
     def mean(self) -> Float[Array, "*batch_shape"]:
+        """The mean over the draws."""
         return as_given(self._reduce(_mean), self._units, self._length)
 
     @property
     def std(self) -> Float[Array, "*batch_shape"]:
+        """The standard deviation over the draws, which is the statistic's standard error."""
         return as_given(self._reduce(_std), self._units, length=True)
 
     def interval(self, level: float = 0.9, *, simultaneous: bool = False) -> tuple[Array, Array]:

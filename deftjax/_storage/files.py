@@ -45,7 +45,7 @@ def _keep_permissions(old: Path, new: Path) -> None:
 def save(path: str | os.PathLike[str], estimate: Estimate | Comparison) -> None:
     """Write an estimate, a comparison or a batch to exactly `path`.
 
-    A failed write leaves the old file whole.
+    A failed write leaves the old file whole, and saving over a file keeps its permissions.
     """
     if isinstance(path, Estimate) or not isinstance(estimate, Estimate | Comparison):
         raise TypeError("`save` takes a path, then an Estimate: save('fit.npz', estimate).")
@@ -82,7 +82,12 @@ def _read(stream: Any) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read what `save` wrote, in the precision that JAX is now set to."""
+    """Read what `save` wrote, in the precision that JAX is now set to.
+
+    Raises:
+        FormatError: for a damaged, foreign or newer file. Also for a float64 file that float32
+            cannot hold, unless float64 is enabled.
+    """
     with open(path, "rb") as stream:
         try:
             header, arrays = upgrade(*_read(stream), source=str(path))

@@ -84,6 +84,7 @@ class Box(eqx.Module):
     @property
     @with_default_checks
     def cell_volume(self) -> Scalar:
+        """The volume of one cell."""
         return self.volume / math.prod(self.grid_size)
 
     @property

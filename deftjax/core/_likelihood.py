@@ -21,6 +21,7 @@ class Likelihood:
 
     It is called as `function(log_density, *args)`, and returns one number. Gradients reach the
     `args` and whatever it closes over. One function with new `args` is not compiled again.
+    The grid may have up to 1024 cells. N, and so t, is estimated from the function.
     """
 
     function: Callable[..., Array] = static()

@@ -31,7 +31,8 @@ class Prior(Box):
         """Share each sample, or its weight, linearly between the nearest centres.
 
         Samples have shape (N, D), or (N,) in 1D. A periodic axis wraps them. One that is outside
-        an open axis, or not finite, counts for nothing.
+        an open axis, or not finite, counts for nothing. Weights are summed as they are, and the
+        counts are differentiable in both.
         """
         points, dim = jnp.asarray(samples, self.bounds.dtype), len(self.grid_size)
         points = points[:, None] if points.ndim == dim == 1 else points
@@ -67,7 +68,7 @@ class Prior(Box):
         return coloured(self, white, length)
 
     def operator(self, t: ArrayLike, density: ArrayLike) -> lx.AbstractLinearOperator:
-        """e⁻ᵗΔ + Q on cell values, where `density` is Q."""
+        """e⁻ᵗΔ + Q as a symmetric lineax operator on cell values, where `density` is Q."""
         return Operator(self, jnp.asarray(t, self.bounds.dtype), on_cells(self, "density", density))
 
     def solver(self) -> lx.AbstractLinearSolver:

@@ -40,7 +40,7 @@ class Solution(NamedTuple):
     """The best field at one length scale. Where it has not `converged`, all else is NaN."""
 
     field: Values
-    """φ."""
+    """φ on the cells."""
     density: Values
     """Q = exp(−φ)/V."""
     t: Scalar
@@ -50,13 +50,16 @@ class Solution(NamedTuple):
     log_evidence: Scalar
     """ln p(data | ℓ), as a density in data units."""
     converged: Bool[Array, ""]
+    """Whether the search found the field."""
 
 
 class Draws(NamedTuple):
     """Equally weighted draws from the posterior. NaN where `solve` would not have converged."""
 
     densities: Float[Array, "n *grid"]
+    """Q on the cells, for each draw."""
     length_scales: Float[Array, " n"]
+    """ℓ, for each draw."""
     effective_sample_size: Scalar
     """How many independent draws they are worth."""
 

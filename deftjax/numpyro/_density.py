@@ -94,9 +94,11 @@ class Density(Batched):
         return self._paired(Estimate.logpdf, value)
 
     def cdf(self, value: ArrayLike) -> Float[Array, "*shape"]:
+        """The mass up to `value`, in 1D."""
         return self._paired(Estimate.cdf, value)
 
     def icdf(self, q: ArrayLike) -> Float[Array, "*shape"]:
+        """The inverse of `cdf`, in 1D."""
         return self._paired(Estimate.ppf, q)
 
     @property
