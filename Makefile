@@ -2,7 +2,7 @@
 PYTHON ?= python3
 PYTEST = -m pytest -n auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: demo test test-all test-lowest lint notebooks gallery bench
+.PHONY: demo test test-all test-lowest lint docs notebooks gallery bench
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python notebooks/demo.py
@@ -21,6 +21,10 @@ lint: .venv-dev/ready
 	.venv-dev/bin/ruff format --check .
 	.venv-dev/bin/lint-imports --no-cache --no-logo
 	.venv-dev/bin/pyright --pythonpath .venv-dev/bin/python
+
+docs: .venv-dev/ready
+	.venv-dev/bin/python -m mkdocs build --config-file docs/site/mkdocs.yml
+	.venv-dev/bin/python docs/site/examples.py
 
 notebooks: .venv-dev/ready
 	.venv-dev/bin/python notebooks/run.py

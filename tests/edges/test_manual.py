@@ -1,6 +1,5 @@
-"""The README's code, the gallery and the notebooks run, the notebooks at reduced size."""
+"""The site builds, and the README's code, the gallery and the notebooks, at reduced size, run."""
 
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -8,10 +7,14 @@ from pathlib import Path
 import nbformat
 import pytest
 
+import deftjax
+from deftjax._intake.options import OBSERVATIONS, OPTIONS
+from docs.site.examples import code_of, runs
 from notebooks.gallery import redraw
 from notebooks.run import execute
 
 ROOT = Path(__file__).parents[2]
+EXTRAS = "matplotlib pandas polars pyarrow sklearn numpyro"
 # What each notebook must have achieved, checked in its own kernel.
 OUTCOMES = {
     "tour": "assert flippers.ok and wind.ok and bills.ok and amount.pdf(-1.0) < 1e-9",
@@ -29,25 +32,41 @@ OUTCOMES = {
 def test_readme(tmp_path, monkeypatch):
     monkeypatch.delenv("XLA_FLAGS")  # compiled as it is for users
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
-    code = "".join(blocks) + (
+    # A None in `sys.modules` makes its import fail, as if no extra were installed.
+    code = f"import sys; sys.modules.update(dict.fromkeys({EXTRAS.split()}))\n"
+    code += code_of(ROOT / "README.md") + (
         "assert est.ok and (lower <= upper).all()\n"
         "assert fits.ok.all() and fits['site 0'].median() < fits['site 39'].median()\n"
         "assert abs(gradient.sum() - 2) < 0.2\n"  # KL is half the square of the shift
     )
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
-    assert (tmp_path / "density.png").stat().st_size > 0
+
+
+def test_the_site_has_no_broken_link_and_describes_every_name(tmp_path):
+    build = "-m", "mkdocs", "build", "-f", ROOT / "docs/site/mkdocs.yml", "-d", tmp_path
+    subprocess.run([sys.executable, *build], cwd=ROOT, check=True)
+    page = (tmp_path / "api.html").read_text("utf-8")
+    for module in deftjax, deftjax.core, deftjax.plot, deftjax.numpyro, deftjax.sklearn:
+        for name in set(module.__all__) - {"core"}:
+            assert f'id="{module.__name__}.{name}"' in page
+    for kind in deftjax.Estimate, deftjax.Posterior, deftjax.Comparison:
+        for name in (name for name in dir(kind) if name[0] != "_"):
+            assert f'id="deftjax.{kind.__name__}.{name}"' in page
+    assert all(f"<td><code>{name}</code></td>" in page for name in OPTIONS | OBSERVATIONS)
+
+
+def test_a_broken_example_fails(tmp_path, capsys):
+    (page := tmp_path / "page.md").write_text("```python\ndeftjax.fitt\n```\n")
+    assert not runs(page) and "fitt" in capsys.readouterr().out
 
 
 def test_the_example_of_the_core():
-    (block,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/core.md").read_text("utf-8"), re.S)
-    exec(block, names := {})
+    exec(code_of(ROOT / "docs/core.md"), names := {})
     assert names["best"].converged and names["response"].argmax() == pytest.approx(20, abs=3)
 
 
 def test_the_examples_of_larger_models():
-    page = (ROOT / "docs/gradients.md").read_text("utf-8")
-    exec("".join(re.findall(r"```python\n(.*?)```", page, re.S)), names := {})
+    exec(code_of(ROOT / "docs/gradients.md"), names := {})
     assert [names["value"], names["gradient"], names["slope"]] == pytest.approx([2] * 3, abs=0.15)
     assert names["best"].converged and names["draws"].effective_sample_size > 100
 

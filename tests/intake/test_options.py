@@ -1,7 +1,6 @@
-"""The table of options, the signatures and the manual say the same."""
+"""The table of options, the signatures and the docstrings say the same."""
 
 import inspect
-from pathlib import Path
 
 import pytest
 
@@ -29,12 +28,9 @@ def test_signatures_follow_the_table(call):
     assert different == set(CALLS[call].split())
 
 
-def test_the_manual_and_the_docstrings_follow_the_table():
-    manual = (Path(__file__).parents[2] / "docs" / "api.md").read_text("utf-8")
-    for name, option in OPTIONS.items():
-        default = repr(option.default).replace("'", '"')
-        assert f"| `{name}` | `{default}` | {option.meaning} |" in manual
-        assert f"{name}: {option.meaning}" in " ".join(deftjax.fit.__doc__.split())
-    for name, meaning in OBSERVATIONS.items():
-        default = '"drop"' if name == "outside" else None
-        assert f"| `{name}` | `{default}` | {meaning} |" in manual
+def test_the_docstrings_follow_the_table():
+    meanings = {name: option.meaning for name, option in OPTIONS.items()} | OBSERVATIONS
+    calls = deftjax.fit, deftjax.fit_intervals, deftjax.fit_counts
+    docstrings = " ".join(" ".join(call.__doc__ for call in calls).split())
+    for name, meaning in meanings.items():
+        assert f"{name}: {meaning}" in docstrings
