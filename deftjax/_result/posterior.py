@@ -80,7 +80,9 @@ class Posterior(Statistics[Summary]):
     _clusters: Clusters | None = None  # with an axis of draws
     _outline: Outline | None = None
     names: Names = static(default=None)
+    """The columns' names, as on the estimate."""
     units: Units = static(default=None)
+    """The columns' units, as on the estimate."""
     _ends: tuple[Any, ...] = ()  # the fields of `Ends`
     _seed: Seed | None = transient(default=None)
 
