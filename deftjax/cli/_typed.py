@@ -36,12 +36,8 @@ def _frequency(field: pa.Field) -> str | None:
 
 
 def _periods(ordinals: list[int | None], field: pa.Field) -> Any:
-    try:
-        import pandas
-    except ImportError:
-        raise ValueError(
-            f"Column {field.name!r} holds pandas' periods. Install pandas, or store their dates."
-        ) from None
+    import pandas  # slow, and only periods need it
+
     numbers = [np.iinfo(np.int64).min if x is None else x for x in ordinals]
     with reading("Parquet file"):
         return pandas.PeriodIndex.from_ordinals(numbers, freq=_frequency(field))

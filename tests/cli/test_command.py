@@ -68,7 +68,7 @@ def test_the_output_has_the_band_and_the_cdf(run):
 
 def test_weights_and_chains(run, r):
     w = r.random(60)
-    table, said = run({"x": VALUES, "w": [np.nan, *w[1:]]}, "--weights w --band 0 --w auto")
+    table, said = run({"x": VALUES, "w": [np.nan, *w[1:]]}, "--weights w --band 0 --warp auto")
     np.testing.assert_allclose(
         table.density, deftjax.fit(VALUES[1:], weights=w[1:]).density, rtol=1e-4
     )
@@ -126,7 +126,7 @@ def test_a_closed_pipe_does_not_cost_the_files(tmp_path, monkeypatch):
 
 def test_two_groups_are_compared(run, tmp_path, capsys):
     frame = {"x": np.r_[two_peaks(), two_peaks(seed=1) + 1], "when": ["old"] * 300 + ["new"] * 300}
-    table, said = run(frame, f"--co x --by when --compare --plot {tmp_path / 'two.png'}")
+    table, said = run(frame, f"--column x --by when --compare --plot {tmp_path / 'two.png'}")
     assert "they differ" in said and "more in new" in said and (tmp_path / "two.png").exists()
     assert list(table) == ["x", "log_ratio", "lower", "upper"]
     assert table.upper[table.x < -2].min() < 0 < table.lower[table.x > 1].max()
