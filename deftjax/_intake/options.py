@@ -190,20 +190,20 @@ OBSERVATIONS = {
     "response": "For a blurred 1D histogram. `response[j, x]` is the chance that an event in true "
     "cell x is seen in bin j. Its columns are the cells that span `bounds`.",
 }
+MEANINGS = {name: option.meaning for name, option in OPTIONS.items()} | OBSERVATIONS
 
 
 def documents_options(function: F) -> F:
     """Add to a docstring the meaning of each option in the signature."""
-    meanings = {name: option.meaning for name, option in OPTIONS.items()} | OBSERVATIONS
     entries = (
         textwrap.fill(
-            f"{name}: {meanings[name]}",
+            f"{name}: {MEANINGS[name]}",
             96,
             initial_indent=" " * 4,
             subsequent_indent=" " * 8,
         )
         for name in inspect.signature(function).parameters
-        if name in meanings
+        if name in MEANINGS
     )
     function.__doc__ = "\n".join([inspect.cleandoc(function.__doc__ or ""), "\nOptions:", *entries])
     return function

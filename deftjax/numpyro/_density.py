@@ -68,13 +68,14 @@ class Density(Batched):
 
     @constraints.dependent_property(is_discrete=False)  # pyright: ignore
     def support(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
-        bounds = jnp.asarray(self.estimate.grid.bounds)
+        estimate = self.estimate
+        bounds = jnp.asarray(estimate.grid.bounds)
         if self._stated:
             return box(bounds)
-        stated = parts_of(self.estimate).findings.stated
+        stated = parts_of(estimate).findings.stated
         kind = Range if self._stated is None else Line
         parts = *jnp.unstack(bounds, axis=-1), *jnp.unstack(stated, axis=-1)
-        if self.estimate.grid.ndim == 1:
+        if estimate.grid.ndim == 1:
             return kind(*(x[..., 0] for x in parts))
         return constraints.independent(kind(*parts), 1)
 

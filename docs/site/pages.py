@@ -10,7 +10,7 @@ import nbformat
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
-from deftjax._intake.options import OBSERVATIONS, OPTIONS
+from deftjax._intake.options import MEANINGS
 
 ROOT = Path(__file__).parents[2]
 
@@ -32,8 +32,7 @@ def _notebook(path: Path) -> Iterator[tuple[str, str | bytes]]:
 
 
 def _options() -> str:
-    meanings = {name: option.meaning for name, option in OPTIONS.items()} | OBSERVATIONS
-    rows = (f"| `{name}` | {meaning} |" for name, meaning in meanings.items())
+    rows = (f"| `{name}` | {meaning} |" for name, meaning in MEANINGS.items())
     return "\n".join(["| option | meaning |", "|---|---|", *rows])
 
 

@@ -5,7 +5,7 @@ import inspect
 import pytest
 
 import deftjax
-from deftjax._intake.options import OBSERVATIONS, OPTIONS
+from deftjax._intake.options import MEANINGS, OPTIONS
 from deftjax.sklearn import DeftDensity
 
 # Each call, with the options that it leaves out or gives another default.
@@ -29,8 +29,6 @@ def test_signatures_follow_the_table(call):
 
 
 def test_the_docstrings_follow_the_table():
-    meanings = {name: option.meaning for name, option in OPTIONS.items()} | OBSERVATIONS
-    calls = deftjax.fit, deftjax.fit_intervals, deftjax.fit_counts
-    docstrings = " ".join(" ".join(call.__doc__ for call in calls).split())
-    for name, meaning in meanings.items():
-        assert f"{name}: {meaning}" in docstrings
+    only_in = {"entry": deftjax.fit_intervals, "response": deftjax.fit_counts}
+    for name, meaning in MEANINGS.items():
+        assert f"{name}: {meaning}" in " ".join(only_in.get(name, deftjax.fit).__doc__.split())
