@@ -75,8 +75,8 @@ def faults(estimate, x):
     """The ways in which it is wrong. The self-check knows only the first."""
     (values, counts), spread = np.unique(x, return_counts=True), x.std()
     allowed = max(0.03, 2 / np.sqrt(len(x)), min(0.1, 1 / np.sqrt(len(values))))
-    # The last place is just below zero.
-    cdf = _at(estimate.cdf, np.append((values[1:] + values[:-1]) / 2, -1e-9 * spread))
+    # The last place is below zero, by a little more than float32 can lose to a far origin.
+    cdf = _at(estimate.cdf, np.append((values[1:] + values[:-1]) / 2, -1e-6 * values[-1]))
     passed = {
         "cdf": np.max(np.abs(cdf[:-1] - np.cumsum(counts)[:-1] / len(x))) <= allowed,
         "mean": abs(float(estimate.mean()) - x.mean()) <= max(0.05, 2 / np.sqrt(len(x))) * spread,

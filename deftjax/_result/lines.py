@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 from .._jax import clip, log_sum, take
 from .components import NOWHERE, Cumulative, Curve, held, is_in, log_of, within
 from .distribution import Distribution, batched
-from .tails import tails_of
+from .tails import are_zero, tails_of
 from .unseen import Levels
 
 Values = Float[Array, "*shape"]
@@ -23,14 +23,15 @@ class Line:
         self.rest = jnp.ones_like(masses[0]) if atoms is None else atoms.rest
         edges = self.curve.log_density([jnp.asarray(np.array([0, self.axis.size], masses.dtype))])
         edges += jnp.log(jnp.where(self.rest > 0, self.rest, 1))
-        self.pieces, self.levels = tails_of(self.axis, masses, edges, d.ends), None
+        at_zero = are_zero(jnp.stack([self.axis.low, self.axis.high]), d.grid, 0)
+        self.pieces, self.levels = tails_of(self.axis, masses, edges, d.ends, at_zero), None
         if atoms is not None:
             below = jnp.cumsum(masses)
             level = self._of_field(-1, atoms.locations)
             inner = jnp.minimum(level, 1 - level) * d.ends.size > 1
             median = self.axis.from_cells(jnp.sum(below < 0.5).astype(below.dtype) + 0.5)
             self.levels = Levels(atoms, d.ends, inner, median)
-            self.pieces = self.levels.around(self.pieces, self.axis)
+            self.pieces = self.levels.around(self.pieces, d.grid)
         self.total = 1 + jnp.sum(self.pieces.mass)
 
     def _wrapped(self, x: Values) -> Values:

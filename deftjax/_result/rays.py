@@ -18,13 +18,15 @@ from .._columns import Axis
 from .._jax import clip, count_below, ratio, steady_log, take
 from .components import NOWHERE, summed
 from .distribution import NOTHING, Distribution
-from .tails import from_both_ends, tails_of
+from .tails import are_zero, from_both_ends, tails_of
 
 Points = Float[Array, "*shape dim"]
 
 # Beside a hard edge the rays start near that edge, so that those of other faces hardly cross it: at
 # most this many boxes away, times the length of its tail over that of the opposite one.
 _NEARER = 3.0
+# Any nearer, in boxes, and float32 could not tell their start from the edge.
+_NEAREST = 1e-5
 
 
 def _straightened(axis: Axis) -> Axis:
@@ -58,12 +60,14 @@ class Rays:
             masses = summed(self.cells, [a])
             last, inner = jnp.log(from_both_ends(masses)[:, :2] + NOTHING).T
             edges = last + clip((last - inner) / 2, -3, 1)
-            own = tails_of(axis, masses, edges, d.ends.along(a))
+            at_zero = are_zero(jnp.stack([self.own[a].low, self.own[a].high]), d.grid, a)
+            own = tails_of(axis, masses, edges, d.ends.along(a), at_zero)
             # Rows past the box may lift a tail above its face.
             log_widths = axis.log_width(jnp.asarray(np.array([0, axis.size], masses.dtype)))
             tails.append((own, own.log_height + log_widths - edges))
             middle = axis.from_cells(jnp.sum(masses * axis.middles))
-            depths = _NEARER * (axis.high - axis.low) * ratio(own.scale, own.scale[::-1])
+            depths = clip(_NEARER * ratio(own.scale, own.scale[::-1]), _NEAREST)
+            depths *= axis.high - axis.low
             middles.append(clip(middle, axis.high - depths[1], axis.low + depths[0]))
         self.tails, self.lift = jax.tree.map(lambda *x: jnp.concatenate(x), *tails)
         stated, self.box = d.ends.stated, self.tails.start.reshape(-1, 2)

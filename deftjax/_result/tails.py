@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._columns import Axis
+from .._columns import Axis, Grid, matches
 from .._jax import Scalar, clip, ratio, steady_log
 from .pareto import Pareto
 
@@ -25,6 +25,9 @@ _MOST_SHARE = 0.3
 # A tail holds at most this many samples, which is Jeffreys's chance of what was never seen. Only at
 # a hard edge does that bind, and the tail is then short.
 UNSEEN = 0.5
+# Data that stop at zero nearly always do so by nature. In real columns, a new row passes such an
+# end this much less often than another. The few that do may lie far out, hence a heavy shape.
+PAST_ZERO, _SHAPE_PAST_ZERO = 0.02, 0.5
 # A draw from a heavier tail could overflow float32.
 _HEAVIEST = 1.5
 SIDES = np.array([-1, 1])
@@ -60,11 +63,19 @@ def from_both_ends(x: Float[Array, " n"]) -> Float[Array, "2 n"]:
     return jnp.stack([x, x[::-1]])
 
 
-def tails_of(axis: Axis, masses: Float[Array, " cells"], log_edges: Both, ends: Ends) -> Pareto:
+def are_zero(x: Both, grid: Grid, a: int) -> Bool[Array, "2"]:
+    """For places along axis a, which are measured from the origin."""
+    return matches(-x, jnp.sum(grid.origin[:, a]))
+
+
+def tails_of(
+    axis: Axis, masses: Float[Array, " cells"], log_edges: Both, ends: Ends, at_zero: Array
+) -> Pareto:
     """`log_edges` is ln of the mass in a cell at the density of either end. `ends` has one axis."""
     masses = from_both_ends(masses)
     cells = mean_excess(jnp.cumsum(masses, axis=1) - masses / 2, 1.0, ends) + 0.1
-    log_cells = jnp.minimum(jnp.log(cells), jnp.log(UNSEEN / (ends.size + 1)) - log_edges)
+    most = jnp.where(at_zero, PAST_ZERO * UNSEEN, UNSEEN).astype(cells.dtype) / (ends.size + 1)
+    log_cells = jnp.minimum(jnp.log(cells), jnp.log(most) - log_edges)
     places = np.array([[0, axis.size], [1, axis.size - 1]], masses.dtype)
     log_widths, inner = axis.log_width(jnp.asarray(places))
     start, scale = jnp.stack([axis.low, axis.high]), jnp.exp(log_cells + log_widths)
@@ -74,7 +85,7 @@ def tails_of(axis: Axis, masses: Float[Array, " cells"], log_edges: Both, ends: 
     mass = jnp.where(share > 0, share + jnp.exp(log_edges + log_cells), 1)
     scale += share / mass * (distance - scale)
     log_height = jnp.where(share > 0, jnp.log(mass) - steady_log(scale), log_height)
-    shape = clip(1 / ends.last + heaviness, None, _HEAVIEST)
+    shape = clip(jnp.where(at_zero, _SHAPE_PAST_ZERO, 1 / ends.last) + heaviness, None, _HEAVIEST)
     tails = Pareto(start, jnp.asarray(SIDES, start.dtype), reach, log_height, scale, shape)
     return _down_to_zero(tails) if axis.warp == "log" else tails
 

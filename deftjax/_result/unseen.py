@@ -12,11 +12,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._columns import LEAST_SPIKE, Axis, PointMasses, Rounding, matches
+from .._columns import LEAST_SPIKE, Grid, PointMasses, Rounding, matches
 from .._jax import Scalar, clip, ratio, select, steady_log
 from .components import NOWHERE, cell_of, log_of
 from .pareto import Pareto
-from .tails import SIDES, Ends, from_both_ends, mean_excess
+from .tails import PAST_ZERO, SIDES, Ends, are_zero, from_both_ends, mean_excess
 
 Slots = Float[Array, " slots"]
 
@@ -124,7 +124,7 @@ class Levels:
         log_height = _log_unseen(mass, self.ends.size) - steady_log(scale)
         return Pareto(self.places[:-1] + self.step / 2, one, room * empty, log_height, scale, -one)
 
-    def around(self, tails: Pareto, axis: Axis) -> Pareto:
+    def around(self, tails: Pareto, grid: Grid) -> Pareto:
         """All that lies between and beyond them, in order. The `tails` are those of the field."""
         ends, sides, last = self.ends, tails.side, self.places[self.outermost]
         past = jnp.any(self.used) * sides * (last - tails.start)
@@ -140,10 +140,11 @@ class Levels:
         limit = jnp.where(ends.stated[0], jnp.stack([self.shown.low, self.shown.high]), 0)
         room = sides * (limit - start)
         steps = jnp.floor(lax.stop_gradient(ratio(room, self.step)) + 0.5 + _ON_LATTICE)
-        steps -= ~ends.stated[0] | axis.wraps & (sides > 0)
+        steps -= ~ends.stated[0] | grid.axes[0].wraps & (sides > 0)
         room = clip(jnp.where(self.snaps, steps * self.step, room), 0)
         reach = jnp.where(jnp.isinf(tails.reach), jnp.inf, room)
         log_height = _log_unseen(self.masses[self.outermost], ends.size) - steady_log(scale)
+        log_height += are_zero(last, grid, 0) * math.log(PAST_ZERO)
         shape = jnp.ones_like(scale) / ends.last
         beyond = select(own, Pareto(start, sides, reach, log_height, scale, shape), tails)
 

@@ -62,10 +62,33 @@ def test_the_density_falls_past_an_automatic_end_and_is_zero_past_a_bound(name):
 
 
 def test_a_tail_joins_the_field_and_holds_half_a_sample_at_a_hard_edge():
-    fit = deftjax.fit(R(0).random(500))
+    fit = deftjax.fit(R(0).uniform(-1, 2, 500))
     (low, high), step = fit.grid.bounds[0], 1e-6
     np.testing.assert_allclose(fit.pdf([low - step, high + step]), fit.pdf([low, high]), rtol=0.01)
     np.testing.assert_allclose([fit.cdf(low), fit.sf(high)], 0.5 / 502, rtol=0.01)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize(
+    "x",
+    [
+        R(0).exponential(size=40),
+        np.maximum(Z[:100], 0),
+        R(0).poisson(2.5, 30),
+        np.r_[np.zeros(10), 1000 + Z[:200], np.full(9, 2000)],
+    ],
+    ids=["an edge", "zeros", "counts", "far from the origin"],
+)
+def test_data_that_stop_at_zero_seldom_pass_it(x, side):
+    """In real columns a new row does so about once in 100 N, where other edges have 1 in 2 N."""
+    fit, past = deftjax.fit(side * x), -side * 1e-6 * x.max()
+    assert (fit.cdf if side > 0 else fit.sf)(past) < 0.02 / len(x)
+    assert np.isfinite(fit.logpdf(-side * x.max()))
+
+
+def test_a_plane_that_stops_at_zero_seldom_passes_it():
+    x = np.c_[R(0).exponential(size=200), Z[:200]]
+    assert np.mean(np.asarray(deftjax.fit(x, **PLANE).sample(0, 100_000))[:, 0] < 0) < 0.05 / 200
 
 
 def test_a_logarithmic_axis_has_a_tail_down_to_zero():
