@@ -37,6 +37,20 @@ def possible():
     line(len(shares), *(f"{share:.2%}" for share in np.mean(shares, axis=0)))
 
 
+def negative(count=5000):
+    """Where the first rows show an edge or a level at zero, how often the others pass it."""
+    columns, rng, found = load(), np.random.default_rng(0), []
+    for name in rng.permutation(sorted(columns))[:count]:
+        x = rng.permutation(columns[name])
+        kept, held = np.split(x, [min(rng.choice([30, 60, 200, 1000]), 2 * len(x) // 3)])
+        if kept.min() >= 0 and np.ptp(kept) > 0 and (fit := deftjax.fit(kept)).ok:
+            below = -1e-6 * kept.max()
+            if kept.min() == 0 or below <= fit.grid.bounds[0, 0] <= -below:
+                found.append([len(kept) * np.mean(held < 0), len(kept) * fit.cdf(below)])
+    line("columns", "negative rows, times N", "their chance, times N")
+    line(len(found), *np.mean(found, axis=0))
+
+
 def quantiles(trials=200, sizes=(30, 100, 1000, 10_000)):
     line("the chance past ppf(1 − 1/N), times N", *sizes)
     for name, law in LAWS.items():
@@ -53,11 +67,18 @@ def spread(trials=200):
         samples = np.random.default_rng(0).lognormal(0, width, (trials, 1000))
         ratios = [deftjax.fit(x).std() / x.std() for x in samples]
         line(f"lognormal, σ = {width}", *np.quantile(np.array(ratios, float), [0, 0.5, 1]))
+    rng = np.random.default_rng(0)
+    normal = rng.normal(size=(trials // 5, 1000, 2))
+    planes = {f"lognormal pairs, σ = {width}": np.exp(width * normal) for width in (1, 2, 3)}
+    planes["Student t(1.5) in 2D"] = normal * rng.gamma(0.75, size=(len(normal), 1000, 1)) ** -0.5
+    for name, samples in planes.items():
+        ratios = [deftjax.fit(x).std() / x.std(0) for x in samples]
+        line(name, *np.quantile(np.array(ratios, float), [0, 0.5, 1]))
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     banner()
-    for part in sys.argv[1:] or ["possible", "quantiles", "spread"]:
+    for part in sys.argv[1:] or ["possible", "negative", "quantiles", "spread"]:
         print()
         globals()[part]()

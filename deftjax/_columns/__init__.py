@@ -15,7 +15,7 @@ from .copies import copies_in, copies_in_two
 from .counting import from_blocks, from_samples
 from .curves import BEYOND, Curves, fit_curves
 from .edges import infer as infer_edges
-from .frame import Chart, Frame, aligned
+from .frame import Chart, Frame, FramePoints, aligned
 from .framing import OPTIMISM
 from .grid import (
     BRANCHES,
@@ -87,6 +87,7 @@ __all__ = [
     "Extent",
     "Findings",
     "Frame",
+    "FramePoints",
     "Glance",
     "Grid",
     "Groups",

@@ -125,12 +125,12 @@ class Chart:
         shares = jnp.where(along(self.shear.sheared, 0, shares.ndim - 1), shares[0] * shares[1], 1)
         return math.prod(jnp.unstack(shares))
 
-    def log_exposure(self, binning: str) -> Float[Array, "*grid"] | None:
+    def log_exposure(self, binning: str, middles: FramePoints | None = None) -> Array | None:
         """ln of the share of what each cell collects that lies in the box."""
         if self.shear is None:
             return None
         width = (6 if binning == "linear" else 12) ** -0.5
-        return jnp.log(self.coverage(self.middles(), width) + _UNSEEN)
+        return jnp.log(self.coverage(middles or self.middles(), width) + _UNSEEN)
 
     def located(self, points: Float[Array, "n dim"]) -> Float[Array, "n dim 2"]:
         """Beside each coordinate, its place in the cells."""

@@ -44,13 +44,6 @@ def lengths_at(mixture: Mixture, t: Float[Array, ""], histogram: Histogram) -> F
     return relative * in_data_units(mixture.metric, histogram)[0]
 
 
-def _evidence_offset(likelihood: Likelihood, histogram: Histogram) -> Float[Array, ""]:
-    """What turns a prior's evidence into the log density of the data, in their units."""
-    frame = histogram.frame
-    volumes = log_volumes(histogram.grid) if frame is None else Chart(frame).middles().log_volume
-    return likelihood.baseline() - jnp.sum(likelihood.counts * volumes)
-
-
 def _is_valid(scale: Scale) -> Bool[Array, ""]:
     r = scale.correlation
     definite = (jnp.linalg.det(r) > 0) & jnp.all(jnp.abs(r) <= 1 + 1e-5)
@@ -92,13 +85,10 @@ def _of_modes(fit: Modal, histogram: Histogram) -> _Found:
     return _Found(fit.log_mass, *fit.scale(prior, histogram), prior.alpha, finite, fit.likelihood)
 
 
-def _of_mixture(mixture: Mixture, counts: Array, histogram: Histogram, model: Model) -> _Found:
+def _of_mixture(mixture: Mixture, histogram: Histogram, model: Model) -> _Found:
     grid, exposure, data = histogram.grid, mixture.log_exposure, mixture.problem.likelihood
     values = data.with_base(mixture.solution.field.values)
     log_mass = mixture.average(jax.vmap(lambda x: to_log_mass(x, grid, model, exposure))(values))
-    direct = model.alpha is None and not model.blurred and data.log_selection is None
-    if direct and model.one_open_axis and grid.axes[0].warp != "none":
-        log_mass = with_own_spread(log_mass, counts, grid.axes[0])
     best = mixture.best
     scale = lengths_at(best, best.solution.t, histogram), in_data_units(best.metric, histogram)[1]
     finite = jnp.isfinite(jnp.max(mixture.evidence) + jnp.sum(log_mass))
@@ -131,17 +121,24 @@ def fit_histogram(
     frame = histogram.frame
     counts = histogram.counts if histogram.framed is None else histogram.framed
     counts = counts if model.alpha else soften(counts, grid.periodic)
-    likelihood = likelihood_of(counts, histogram, model)
+    cells = frame and Chart(frame).middles()
+    likelihood = likelihood_of(counts, histogram, model, cells)
     if model.modal:
         mixture = fit_modal(likelihood, grid, model, histogram.observed.outline is not None)
         found = _of_modes(mixture, histogram)
     else:
         mixture = _fit_model(likelihood, histogram, model, log_lengths, correlation)
-        found = _of_mixture(mixture, counts, histogram, model)
+        found = _of_mixture(mixture, histogram, model)
     log_mass, length_scale, converged = found.log_mass, found.length_scale, found.converged
+    if model.alpha is None and not model.blurred and likelihood.log_selection is None:
+        places = cells and cells.x, likelihood.log_exposure
+        log_mass = with_own_spread(log_mass, counts, grid.axes, *places)
+        mixture = mixture._replace(log_mass=log_mass) if isinstance(mixture, Modal) else mixture
     if scale is not None:
         length_scale = scale.lengths.reshape(length_scale.shape)
-    log_evidence = mixture.total_evidence + _evidence_offset(found.likelihood, histogram)
+    # These turn a prior's evidence into the log density of the data, in their units.
+    data, volumes = found.likelihood, log_volumes(grid) if cells is None else cells.log_volume
+    log_evidence = mixture.total_evidence + (data.baseline() - jnp.sum(data.counts * volumes))
     # A frame's masses are checked once they have been moved to the grid.
     worst = Misfit(*jnp.zeros(4))
     if frame is None:

@@ -1,12 +1,13 @@
 """Between counts and field: the blur that few samples get, and the one that binning adds."""
 
 import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._columns import Axis, Grid, along
 from .._intake import FEW_SAMPLES, Model
@@ -14,8 +15,10 @@ from .._jax import Scalar, clip, fourier, log_sum, pick, ratio
 
 # The most of a cell's mass that sharpening may move to one neighbour.
 _MOST = 0.4
-# ln of a variance may be this far from the samples'. The far tail is tilted by at most these nats.
-_LEEWAY, _TILTS = 0.25, (-3.0, 3.0)
+# A variance may be this factor from the samples'. The far tail is tilted by at most these nats.
+_LEEWAY, _TILT = 1.28, 3.0
+
+Values = Float[Array, "*grid"]
 
 
 def neighbours(values: Array, axis: int, periodic: bool) -> Array:
@@ -92,28 +95,40 @@ def to_log_mass(
     return log_mass - log_sum(log_mass)
 
 
-def with_own_spread(
-    log_mass: Float[Array, " cells"], counts: Float[Array, " cells"], axis: Axis
-) -> Float[Array, " cells"]:
-    """Tilt the far tail of a warped axis until the variance is near that of the samples.
-
-    The field follows their moments in the warped coordinate. In their own, the variance of a heavy
-    tail lies with the last sample or two, and with however the field runs on past those.
-    """
-    cuts, shares = axis.cuts, ratio(counts, jnp.sum(counts))
-    x = (cuts[1:] + cuts[:-1]) / 2
-    squares = ((x - jnp.sum(shares * x)) / lax.stop_gradient(axis.high - axis.low)) ** 2
-    seen = jnp.sum(shares * squares)
+@jax.jit
+def _tilt(masses: Values, shares: Values, x: Values, warped: Bool[Array, ""]) -> Values:
+    """The factor on each mass. `shares` are the samples', and `x` is in units of the box."""
+    squares = (x - jnp.sum(shares * x)) ** 2
+    seen, variance = jnp.sum(shares * squares), jnp.sum(masses * squares)
     # This rises from 0 among the ordinary samples to 1 past those that carry the variance.
     far = -jnp.expm1(-squares * (seen / jnp.sum(shares * squares**2)))
-    warped = (axis.scale > 0) | (axis.warp == "log")
+    lacking = clip(variance, seen / _LEEWAY, seen * _LEEWAY) - variance
+    full = jnp.expm1(jnp.where(lacking > 0, _TILT, -_TILT) * far)
+    return 1 + warped * clip(ratio(lacking, jnp.sum(masses * squares * full)), None, 1) * full
 
-    def newton(tilt: Scalar, _: None) -> tuple[Scalar, None]:
-        masses = jnp.exp(log_mass + tilt * far)
-        variance = jnp.sum(masses * squares)
-        off = jnp.log(variance / seen)
-        slope = jnp.sum(masses * squares * far) / variance
-        return clip(tilt - warped * (off - clip(off, -_LEEWAY, _LEEWAY)) / slope, *_TILTS), None
 
-    tilted = log_mass + lax.scan(newton, 0 * seen, length=3)[0] * far
+def with_own_spread(
+    log_mass: Float[Array, "*grid"],
+    counts: Float[Array, "*grid"],
+    axes: Sequence[Axis],
+    middles: Sequence[Array] | None = None,
+    log_exposure: Float[Array, "*grid"] | None = None,
+) -> Float[Array, "*grid"]:
+    """Tilt the far tails of warped axes until their variances are near those of the samples.
+
+    The field follows their moments in the warped coordinates. In their own, the variance of a heavy
+    tail lies with the last sample or two, and with however the field runs on past those. A frame's
+    cells have their own `middles`.
+    """
+    if not (open_to_it := [a for a, x in enumerate(axes) if x.warp != "none" and not x.periodic]):
+        return log_mass
+    masses = jnp.exp(log_mass if log_exposure is None else log_mass + log_exposure)
+    masses = masses if log_exposure is None else ratio(masses, jnp.sum(masses))
+    shares, factor = ratio(counts, jnp.sum(counts)), 1
+    for a in open_to_it:
+        axis = axes[a]
+        x = middles[a] if middles else along((axis.cuts[1:] + axis.cuts[:-1]) / 2, a, len(axes))
+        x = jnp.broadcast_to(x / lax.stop_gradient(axis.high - axis.low), masses.shape)
+        factor *= _tilt(masses * factor, shares, x, (axis.scale > 0) | (axis.warp == "log"))
+    tilted = log_mass + jnp.log(factor)
     return tilted - log_sum(tilted)

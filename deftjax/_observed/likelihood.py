@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._columns import Axis, Chart, Groups, Histogram, Levels, Response, log_volumes
+from .._columns import Axis, Chart, FramePoints, Groups, Histogram, Levels, Response, log_volumes
 from .._intake import FEW_SAMPLES, Model
 from ..core._theory import Counts
 from .blur import Separable
@@ -22,12 +22,14 @@ Values = Float[Array, "*grid"]
 _ANCHOR, _PLAIN_ANCHOR = 0.5, 1e-4
 
 
-def _thinning(histogram: Histogram, model: Model) -> tuple[Values | None, Values | None]:
+def _thinning(
+    histogram: Histogram, model: Model, middles: FramePoints | None
+) -> tuple[Values | None, Values | None]:
     """ln of the exposure and of the selection, in the field's cells."""
     observed, exposure = histogram.observed, None
     selection = observed.log_selection
     if histogram.frame is not None:
-        exposure = Chart(histogram.frame).log_exposure(model.binning)
+        exposure = Chart(histogram.frame).log_exposure(model.binning, middles)
         selection = observed.framed_selection
     if observed.outline is not None:
         exposure = log_exposure(observed.outline, histogram.grid.axes, model.binning)
@@ -39,10 +41,12 @@ def _thinning(histogram: Histogram, model: Model) -> tuple[Values | None, Values
     return exposure, selection
 
 
-def likelihood_of(counts: Values, histogram: Histogram, model: Model) -> Counts:
-    """`counts` are the histogram's, in the field's cells."""
+def likelihood_of(
+    counts: Values, histogram: Histogram, model: Model, middles: FramePoints | None
+) -> Counts:
+    """`counts` are the histogram's, in the field's cells. Those of a frame have these `middles`."""
     grid, data = histogram.grid, histogram.observed.blur
-    exposure, selection = _thinning(histogram, model)
+    exposure, selection = _thinning(histogram, model, middles)
     factors = {"log_exposure": exposure, "log_selection": selection, "log_base": histogram.log_base}
     if data is None:
         return Counts(counts, **factors)

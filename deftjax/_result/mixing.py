@@ -1,11 +1,13 @@
 """Join the point masses to the field's result: their lines, density, evidence and check."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from .._columns import (
     LEAST_OF_A_PART,
+    Axis,
     Findings,
     Histogram,
     PointMasses,
@@ -15,8 +17,8 @@ from .._columns import (
     log_volumes,
 )
 from .._intake import Model
-from .._jax import Scalar, if_needed, select, take, zeros_unless
-from .._models import Result, for_each_line, misfit, to_fit
+from .._jax import Scalar, if_needed, log_sum, select, take, zeros_unless
+from .._models import Result, for_each_line, misfit, to_fit, with_own_spread
 from .._runtime import compiled
 from .._status import Status, first_of, is_usable
 from .atoms import as_log_mass
@@ -25,6 +27,8 @@ from .marginals import continuous
 
 # The warning of a line, or of the field beside lines, counts if they have this share of the mass.
 _TELLING = 0.1
+
+Lines = Float[Array, "slots cells"]
 
 
 @compiled()
@@ -41,6 +45,16 @@ def _fit_lines(atoms: PointMasses, model: Model) -> list[tuple[Array, Array, Arr
     return for_each_line(keep, atoms, model.binning)
 
 
+@jax.jit
+def _with_their_spread(curves: Lines, counts: Lines, axis: Axis) -> Lines:
+    """All the lines along an axis are tilted alike. A few rows say little of their spread."""
+    mass = jnp.sum((jnp.sum(counts, 1, keepdims=True) + 1e-6) * jnp.exp(curves), axis=0)
+    whole = as_log_mass(mass)
+    rows = jnp.sum(counts, axis=0) + LEAST_OF_A_PART * jnp.exp(whole)
+    tilted = curves + (with_own_spread(whole, rows, [axis]) - whole)
+    return tilted - log_sum(tilted, (1,))[:, None]
+
+
 @compiled()
 def _with_curves(
     histogram: Histogram, atoms: PointMasses, fits: list[tuple[Array, Array, Array]]
@@ -53,7 +67,8 @@ def _with_curves(
         counts, axis = to_fit(atoms.counts[a]), line_axis(histogram.grid.axes[1 - a])
         # A line whose fit has failed keeps its counts.
         fitted, counted = (shares > 0) & is_usable(code), as_log_mass(counts)
-        curves.append(jnp.where(fitted[:, None], log_mass, counted))
+        own = jnp.where(fitted[:, None], log_mass, counted)
+        curves.append(_with_their_spread(own, atoms.counts[a][:-1], axis))
         evidence = jnp.where(fitted, evidence, jnp.sum(counts * counted, axis=1))
         evidence -= jnp.sum(counts * axis.log_width(axis.middles), axis=1)
         # Samples that a line was lent are no evidence.
