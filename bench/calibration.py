@@ -129,10 +129,10 @@ def in_the_plane(truths, n):
 
 def planes():
     for n, first in ((300, 0), (3000, 100)):
-        results = in_the_plane([random_mixture(first + seed) for seed in range(12)], n)
+        results = in_the_plane([random_mixture(first + seed) for seed in range(24)], n)
         _report(f"2D mixtures, N = {n}, default", results, weighted=True)
     shapes = [t for t in HARD if t.name in ("funnel", "Student t(3)", "thin ring", "fan")]
-    _report("2D funnel, Student, ring and fan, N = 1000", in_the_plane(shapes * 2, 1000), True)
+    _report("2D funnel, Student, ring and fan, N = 1000", in_the_plane(shapes * 10, 1000), True)
     plane = from_prior((32, 32), 3, True, (0.05, 0.1), 1000, 50)
     _report("prior, periodic 32×32, α = 3, N = 1000", plane)
 

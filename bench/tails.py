@@ -1,6 +1,6 @@
 """Past the data: are held-out rows of real columns possible, and are the last quantiles right?
 
-python -m bench.tails [possible] [quantiles] [spread]
+python -m bench.tails [possible] [negative] [quantiles] [spread]
 """
 
 import sys

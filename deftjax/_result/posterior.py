@@ -1,6 +1,7 @@
 """Posterior draws of the density, and what can be read from them."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -18,7 +19,7 @@ from .._intake import (
     cast,
     is_time,
 )
-from .._jax import holds_values, pytree, static, transient
+from .._jax import clip, holds_values, pytree, static, transient
 from .._models.clusters import Clusters
 from .._runtime import by_points, compiled, methods_keep_precision, shows_progress, to_host
 from .._status import Status
@@ -30,6 +31,9 @@ from .statistics import Statistics, for_each, over_all
 from .summary import Seed, Summary
 from .tails import Ends
 from .whole import logpdf
+
+# A simultaneous band allows for so many samples more or fewer over all cells: in 1D, and beyond.
+_SLACK = 1.0, 10.0
 
 
 def _status(d: Distribution) -> Array:
@@ -56,10 +60,11 @@ def _ppf(d: Distribution, levels: Array) -> Array:
 
 
 @compiled("dim")
-def _down_to_zero(lower: Array, dim: int) -> Array:
-    """Where a band is negative or next to nothing. Draws have a floor that the truth may not."""
-    peak = jnp.max(lower, tuple(range(-dim, 0)), keepdims=True)
-    return jnp.where(lower < 1e-20 * jnp.abs(peak), 0, lower)
+def _loosened(lower: Array, upper: Array, volumes: Array, size: Array, dim: int) -> tuple:
+    """By what no data could show. Draws are too sure of the cells that are all but empty."""
+    cells = math.prod(volumes.shape[-dim:])
+    slack = _SLACK[dim > 1] / cells / size.reshape(size.shape + (1,) * dim) / volumes
+    return clip(lower - slack, 0), upper + slack
 
 
 @pytree
@@ -107,7 +112,9 @@ class Posterior(Statistics[Summary]):
         """The credible (lower, upper) of the density: at each point, or for the whole curve."""
         densities = self._statistic(Distribution.density)
         lower, upper = densities.interval(level, simultaneous=simultaneous)
-        return _down_to_zero(lower, self.grid.ndim) if simultaneous else lower, upper
+        if not simultaneous:
+            return lower, upper
+        return _loosened(lower, upper, self.grid.volumes, Ends(*self._ends).size, self.grid.ndim)
 
     def _at(self, query: Callable[..., Array], x: ArrayLike) -> Summary:
         def ask(d: Distribution, points: Any) -> Array:

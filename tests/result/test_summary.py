@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import LINE, PLANE, approx, eager, two_blobs, two_peaks, two_peaks_pdf, with_noise
+from scipy import stats
 
 import deftjax
 from deftjax import FitWarning
@@ -155,3 +156,13 @@ def test_a_simultaneous_band_allows_for_peaks_that_are_not_resolved():
         return np.all((lower <= truth) & (truth <= upper))
 
     assert np.mean([covers(seed) for seed in range(60)]) > 0.55
+
+
+def test_a_simultaneous_band_holds_the_nearly_empty_corners_of_a_plane():
+    """A field falls too fast there for Student's t, and not fast enough for a normal."""
+    for law in stats.multivariate_t([0, 0], df=3), stats.multivariate_normal([0, 0], [1, 1]):
+        fit = deftjax.fit(law.rvs(300, random_state=0), **PLANE)
+        lower, upper = fit.band(simultaneous=True)
+        truth = law.pdf(np.stack(np.meshgrid(*fit.grid.centers, indexing="ij"), axis=-1))
+        empty = 300 * truth * fit.grid.volumes < 0.02
+        assert empty.sum() > 20 and np.all(((lower <= truth) & (truth <= upper))[empty])

@@ -211,3 +211,10 @@ def test_a_plane_falls_along_every_ray(lean):
 def test_a_value_between_two_levels_counts_for_one():
     fit = deftjax.fit(np.repeat([0, 1], [700, 300]))
     np.testing.assert_allclose(fit.pdf(np.array([0.49, 0.5, 0.51])), [0.7, 0.3, 0.3], atol=1e-3)
+
+
+@pytest.mark.parametrize("zeros", [0, 0.6])
+def test_a_heavy_tail_in_a_plane_keeps_the_spread_of_its_samples(zeros):
+    for seed in range(4):
+        x = R(seed).lognormal(0, 2.5, (1000, 2)) * (R(seed).random((1000, 2)) >= zeros)
+        np.testing.assert_allclose(np.log(deftjax.fit(x).std() / x.std(0)), 0, atol=np.log(1.4))
