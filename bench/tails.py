@@ -74,6 +74,11 @@ def spread(trials=200):
     for name, samples in planes.items():
         ratios = [deftjax.fit(x).std() / x.std(0) for x in samples]
         line(name, *np.quantile(np.array(ratios, float), [0, 0.5, 1]))
+        if name.startswith("lognormal"):
+            variance = np.exp(int(name[-1]) ** 2)
+            own = samples.std(1) / np.sqrt(variance * (variance - 1))
+            errors = (np.sqrt(np.mean(np.log(x) ** 2)) for x in (np.array(ratios) * own, own))
+            line("the error of its ln, of the fit's and of the rows'", *map(float, errors))
 
 
 if __name__ == "__main__":

@@ -217,4 +217,5 @@ def test_a_value_between_two_levels_counts_for_one():
 def test_a_heavy_tail_in_a_plane_keeps_the_spread_of_its_samples(zeros):
     for seed in range(4):
         x = R(seed).lognormal(0, 2.5, (1000, 2)) * (R(seed).random((1000, 2)) >= zeros)
-        np.testing.assert_allclose(np.log(deftjax.fit(x).std() / x.std(0)), 0, atol=np.log(1.4))
+        ratios = deftjax.fit(x).std() / x.std(0)
+        assert np.all((ratios > 0.7) & (ratios < 1.25))
