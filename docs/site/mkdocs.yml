@@ -6,6 +6,7 @@ use_directory_urls: false  # so that the site can be read from disk
 strict: true
 validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
 hooks: [pages.py]
+extra_css: [site.css]
 
 theme:
   name: material
@@ -35,7 +36,7 @@ plugins:
             show_labels: false
 
 nav:
-  - deftjax: index.md
+  - Overview: index.md
   - gallery.md
   - User guide:
       - using.md
