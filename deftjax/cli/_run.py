@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 import numpy as np
+import pyarrow as pa
 
 from .. import DataError, Estimate, FitWarning, fit, fit_intervals
 from .._intake import DAY, DURATIONS, check_level, in_units, is_time
@@ -167,6 +168,7 @@ def run(options: argparse.Namespace) -> int:
         keep_in(None)
     say = functools.partial(_say, file=sys.stderr if options.output == "-" else sys.stdout)
     table = read(load(options.file, options.max_size), options)
+    pa.default_memory_pool().release_unused()  # the cells' texts, before the fit needs room
     groups, dim = _split(table), len(table.names)
     if table.groups is not None:
         options.by = table.groups.name or options.by
