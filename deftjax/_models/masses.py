@@ -15,8 +15,8 @@ from .._jax import Scalar, clip, fourier, log_sum, pick, ratio
 
 # The most of a cell's mass that sharpening may move to one neighbour.
 _MOST = 0.4
-# A variance may be this factor from the samples'. The far tail is tilted by at most these nats.
-_LEEWAY, _TILT = 1.28, 3.0
+# A variance may be this factor from the samples'. The far tail changes by at most the second.
+_LEEWAY, _MOST_FACTOR = 1.28, 20.0
 
 Values = Float[Array, "*grid"]
 
@@ -103,7 +103,7 @@ def _tilt(masses: Values, shares: Values, x: Values, warped: Bool[Array, ""]) ->
     # This rises from 0 among the ordinary samples to 1 past those that carry the variance.
     far = -jnp.expm1(-squares * (seen / jnp.sum(shares * squares**2)))
     lacking = clip(variance, seen / _LEEWAY, seen * _LEEWAY) - variance
-    full = jnp.expm1(jnp.where(lacking > 0, _TILT, -_TILT) * far)
+    full = jnp.where(lacking > 0, _MOST_FACTOR - 1, 1 / _MOST_FACTOR - 1) * far
     return 1 + warped * clip(ratio(lacking, jnp.sum(masses * squares * full)), None, 1) * full
 
 
