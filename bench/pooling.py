@@ -150,10 +150,11 @@ def bands(seeds=3):
             fits = deftjax.fit_many(
                 x, pool=True, along=np.arange(MEMBERS) if name in ORDERED else None
             )
-            places, (lower, upper) = np.asarray(fits.grid.centers[0][0]), fits.band(seed, n=100)
-            true = np.array([np.interp(places, MESH, one) for one in truth]) / (MESH[1] - MESH[0])
+            places, (lower, upper) = np.asarray(fits.grid.centers[0]), fits.band(seed, n=100)
+            true = np.array([np.interp(own, MESH, one) for own, one in zip(places, truth)])
+            true /= MESH[1] - MESH[0]
             inside = np.asarray((lower <= true) & (true <= upper))
-            covered[i] += np.average(inside, weights=true * fits.grid.volumes) / seeds
+            covered[i] += np.average(inside, weights=true * np.asarray(fits.grid.volumes)) / seeds
         found.append(covered)
         line(name, *[f"{x:.1%}" for x in covered])
     line("mean", *[f"{x:.1%}" for x in np.mean(found, axis=0)])
