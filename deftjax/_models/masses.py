@@ -98,7 +98,7 @@ def to_log_mass(
 @jax.jit
 def _tilt(masses: Values, shares: Values, x: Values, warped: Bool[Array, ""]) -> Values:
     """The factor on each mass. `shares` are the samples', and `x` is in units of the box."""
-    squares = (x - jnp.sum(shares * x)) ** 2
+    squares = (x - jnp.sum(shares * x)) ** 2 + 1e-12  # since one cell may hold every sample
     seen, variance = jnp.sum(shares * squares), jnp.sum(masses * squares)
     # This rises from 0 among the ordinary samples to 1 past those that carry the variance.
     far = -jnp.expm1(-squares * (seen / jnp.sum(shares * squares**2)))

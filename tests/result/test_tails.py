@@ -219,3 +219,9 @@ def test_a_heavy_tail_in_a_plane_keeps_the_spread_of_its_samples(zeros):
         x = R(seed).lognormal(0, 2.5, (1000, 2)) * (R(seed).random((1000, 2)) >= zeros)
         ratios = deftjax.fit(x).std() / x.std(0)
         assert np.all((ratios > 0.7) & (ratios < 1.25))
+
+
+def test_samples_in_one_cell_have_no_spread_to_keep():
+    with pytest.warns(deftjax.FitWarning):
+        fit = deftjax.fit(np.exp(Z / 100), (1e-9, 1e5), binning="nearest", warp="log", grid_size=8)
+    assert fit.ok and np.sum(fit.density * fit.grid.volumes) == approx(1, abs=1e-4)
