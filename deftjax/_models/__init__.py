@@ -7,7 +7,7 @@ from .check import has_left_the_box, is_grid_limited, misfit
 from .fit import Result, fit_histogram, lengths_at
 from .lines import for_each_line, to_fit
 from .local import occam
-from .masses import held_down, neighbours, to_log_mass, with_own_spread
+from .masses import held_down, neighbours, spread_factor, to_log_mass
 from .mixture import Mixture
 from .modal import Modal
 
@@ -26,5 +26,5 @@ __all__ = [
     "occam",
     "to_fit",
     "to_log_mass",
-    "with_own_spread",
+    "spread_factor",
 ]

@@ -107,28 +107,39 @@ def _tilt(masses: Values, shares: Values, x: Values, warped: Bool[Array, ""]) ->
     return 1 + warped * clip(ratio(lacking, jnp.sum(masses * squares * full)), None, 1) * full
 
 
-def with_own_spread(
-    log_mass: Float[Array, "*grid"],
-    counts: Float[Array, "*grid"],
-    axes: Sequence[Axis],
-    middles: Sequence[Array] | None = None,
-    log_exposure: Float[Array, "*grid"] | None = None,
-) -> Float[Array, "*grid"]:
-    """Tilt the far tails of warped axes until their variances are near those of the samples.
+def _may_warp(axis: Axis) -> bool:
+    return axis.warp != "none" and not axis.periodic
+
+
+def spread_factor(
+    masses: Values, counts: Values, axes: Sequence[Axis], middles: Sequence[Array] | None = None
+) -> Values | float:
+    """What tilts the far tails of warped axes until their variances are near those of the samples.
 
     The field follows their moments in the warped coordinates. In their own, the variance of a heavy
     tail lies with the last sample or two, and with however the field runs on past those. A frame's
     cells have their own `middles`.
     """
-    if not (open_to_it := [a for a, x in enumerate(axes) if x.warp != "none" and not x.periodic]):
-        return log_mass
-    masses = jnp.exp(log_mass if log_exposure is None else log_mass + log_exposure)
-    masses = masses if log_exposure is None else ratio(masses, jnp.sum(masses))
-    shares, factor = ratio(counts, jnp.sum(counts)), 1
-    for a in open_to_it:
-        axis = axes[a]
+    shares, factor = ratio(counts, jnp.sum(counts)), 1.0
+    for a, axis in enumerate(axes):
+        if not _may_warp(axis):
+            continue
         x = middles[a] if middles else along((axis.cuts[1:] + axis.cuts[:-1]) / 2, a, len(axes))
         x = jnp.broadcast_to(x / lax.stop_gradient(axis.high - axis.low), masses.shape)
         factor *= _tilt(masses * factor, shares, x, (axis.scale > 0) | (axis.warp == "log"))
-    tilted = log_mass + jnp.log(factor)
+    return factor
+
+
+def with_own_spread(
+    log_mass: Values,
+    counts: Values,
+    axes: Sequence[Axis],
+    middles: Sequence[Array] | None,
+    log_exposure: Values | None,
+) -> Values:
+    if not any(map(_may_warp, axes)):
+        return log_mass
+    masses = jnp.exp(log_mass if log_exposure is None else log_mass + log_exposure)
+    masses = masses if log_exposure is None else ratio(masses, jnp.sum(masses))
+    tilted = log_mass + jnp.log(spread_factor(masses, counts, axes, middles))
     return tilted - log_sum(tilted)

@@ -18,7 +18,7 @@ from .._columns import (
 )
 from .._intake import Model
 from .._jax import Scalar, if_needed, log_sum, select, take, zeros_unless
-from .._models import Result, for_each_line, misfit, to_fit, with_own_spread
+from .._models import Result, for_each_line, misfit, spread_factor, to_fit
 from .._runtime import compiled
 from .._status import Status, first_of, is_usable
 from .atoms import as_log_mass
@@ -48,10 +48,10 @@ def _fit_lines(atoms: PointMasses, model: Model) -> list[tuple[Array, Array, Arr
 @jax.jit
 def _with_their_spread(curves: Lines, counts: Lines, axis: Axis) -> Lines:
     """All the lines along an axis are tilted alike. A few rows say little of their spread."""
-    mass = jnp.sum((jnp.sum(counts, 1, keepdims=True) + 1e-6) * jnp.exp(curves), axis=0)
-    whole = as_log_mass(mass)
-    rows = jnp.sum(counts, axis=0) + LEAST_OF_A_PART * jnp.exp(whole)
-    tilted = curves + (with_own_spread(whole, rows, [axis]) - whole)
+    rows = jnp.sum(counts, 1, keepdims=True) + 1e-6
+    mass = jnp.sum(rows / jnp.sum(rows) * jnp.exp(curves), axis=0)
+    seen = jnp.sum(counts, axis=0) + LEAST_OF_A_PART * mass
+    tilted = curves + jnp.log(spread_factor(mass, seen, [axis]))
     return tilted - log_sum(tilted, (1,))[:, None]
 
 

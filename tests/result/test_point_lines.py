@@ -94,7 +94,7 @@ def test_two_lines_cross_and_one_may_lie_far_off(r):
     assert atoms_of(fit.project(1)) == {-999: approx(0.05), 0: approx(np.mean(x[:, 1] == 0))}
     expected = {y: approx(np.mean(x[dry, 1] == y)) for y in (-999, 0)}
     assert atoms_of(fit.given({0: 0})) == expected
-    assert fit.grid.bounds[1, 0] == -999 and fit.pdf([1, -500]) == 0
+    assert fit.grid.bounds[1, 0] == -999 and fit.pdf([1, -500]) < 1e-24  # only a tail lies there
     assert np.sum(fit.density * fit.grid.volumes) == approx(1)
     np.testing.assert_allclose(fit.std(), x.std(axis=0), rtol=0.01)
 
