@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._columns import Axis, Grid, along
 from .._intake import FEW_SAMPLES, Model
-from .._jax import Scalar, clip, fourier, log_sum, pick, ratio
+from .._jax import Scalar, fourier, log_sum, pick, ratio
 
 # The most of a cell's mass that sharpening may move to one neighbour.
 _MOST = 0.4
@@ -99,12 +99,15 @@ def to_log_mass(
 def _tilt(masses: Values, shares: Values, x: Values, warped: Bool[Array, ""]) -> Values:
     """The factor on each mass. `shares` are the samples', and `x` is in units of the box."""
     squares = (x - jnp.sum(shares * x)) ** 2 + 1e-12  # since one cell may hold every sample
-    seen, variance = jnp.sum(shares * squares), jnp.sum(masses * squares)
+    own, spread = shares * squares, masses * squares
+    seen, variance = jnp.sum(own), jnp.sum(spread)
     # This rises from 0 among the ordinary samples to 1 past those that carry the variance.
-    far = -jnp.expm1(-squares * (seen / jnp.sum(shares * squares**2)))
-    lacking = clip(variance, seen / _LEEWAY, seen * _LEEWAY) - variance
-    full = jnp.where(lacking > 0, _MOST_FACTOR - 1, 1 / _MOST_FACTOR - 1) * far
-    return 1 + warped * clip(ratio(lacking, jnp.sum(masses * squares * full)), None, 1) * full
+    far = -jnp.expm1(-squares * (seen / jnp.sum(own * squares)))
+    short = variance < seen
+    lacking = seen * jnp.where(short, 1 / _LEEWAY, _LEEWAY) - variance
+    full = jnp.where(short, _MOST_FACTOR - 1, 1 / _MOST_FACTOR - 1) * far
+    part = ratio(lacking, jnp.sum(spread * full))
+    return 1 + jnp.where(warped & (part > 0), jnp.where(part < 1, part, 1), 0) * full
 
 
 def _may_warp(axis: Axis) -> bool:
@@ -125,8 +128,9 @@ def spread_factor(
         if not _may_warp(axis):
             continue
         x = middles[a] if middles else along((axis.cuts[1:] + axis.cuts[:-1]) / 2, a, len(axes))
-        x = jnp.broadcast_to(x / lax.stop_gradient(axis.high - axis.low), masses.shape)
-        factor *= _tilt(masses * factor, shares, x, (axis.scale > 0) | (axis.warp == "log"))
+        x = jnp.broadcast_to(x * lax.stop_gradient(1 / (axis.high - axis.low)), masses.shape)
+        own = _tilt(masses, shares, x, (axis.scale > 0) | (axis.warp == "log"))
+        masses, factor = masses * own, factor * own
     return factor
 
 

@@ -17,7 +17,7 @@ from .._columns import (
     log_volumes,
 )
 from .._intake import Model
-from .._jax import Scalar, if_needed, log_sum, select, take, zeros_unless
+from .._jax import Scalar, if_needed, product, select, take, zeros_unless
 from .._models import Result, for_each_line, misfit, spread_factor, to_fit
 from .._runtime import compiled
 from .._status import Status, first_of, is_usable
@@ -48,11 +48,11 @@ def _fit_lines(atoms: PointMasses, model: Model) -> list[tuple[Array, Array, Arr
 @jax.jit
 def _with_their_spread(curves: Lines, counts: Lines, axis: Axis) -> Lines:
     """All the lines along an axis are tilted alike. A few rows say little of their spread."""
-    rows = jnp.sum(counts, 1, keepdims=True) + 1e-6
-    mass = jnp.sum(rows / jnp.sum(rows) * jnp.exp(curves), axis=0)
+    rows, each = jnp.sum(counts, 1) + 1e-6, jnp.exp(curves)
+    mass = product(rows, each) / jnp.sum(rows)
     seen = jnp.sum(counts, axis=0) + LEAST_OF_A_PART * mass
-    tilted = curves + jnp.log(spread_factor(mass, seen, [axis]))
-    return tilted - log_sum(tilted, (1,))[:, None]
+    factor = spread_factor(mass, seen, [axis])
+    return curves + jnp.log(factor / jnp.sum(each * factor, 1, keepdims=True))
 
 
 @compiled()
