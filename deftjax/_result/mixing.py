@@ -67,8 +67,8 @@ def _with_curves(
         counts, axis = to_fit(atoms.counts[a]), line_axis(histogram.grid.axes[1 - a])
         # A line whose fit has failed keeps its counts.
         fitted, counted = (shares > 0) & is_usable(code), as_log_mass(counts)
-        own = jnp.where(fitted[:, None], log_mass, counted)
-        curves.append(_with_their_spread(own, atoms.counts[a][:-1], axis))
+        untilted = jnp.where(fitted[:, None], log_mass, counted)
+        curves.append(_with_their_spread(untilted, atoms.counts[a][:-1], axis))
         evidence = jnp.where(fitted, evidence, jnp.sum(counts * counted, axis=1))
         evidence -= jnp.sum(counts * axis.log_width(axis.middles), axis=1)
         # Samples that a line was lent are no evidence.

@@ -1,8 +1,10 @@
 """The rows below a header: which of them are data. Every other one is counted."""
 
 import collections
+import itertools
+import operator
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -64,24 +66,20 @@ def split_units(rows: list[Row], columns: list[int], missing: set[str]) -> list[
     )
 
 
-def _are_ordinary(block: Block, shape: Shape) -> bool:
-    """Whether none of the rows can be anything but data. It is a quick form of `_is_ordinary`."""
-    width, widths, a = len(shape.header), np.diff(block.cuts), shape.measured[0]
-    if widths.min() < width or widths.max() > width and any(any(x[width:]) for x in block.rows):
+def _column(rows: Sequence[Written], a: int) -> list[str]:
+    return list(map(operator.itemgetter(a), rows))
+
+
+def _are_ordinary(rows: Sequence[Written], shape: Shape) -> bool:
+    """Whether none of them can be anything but a row of data."""
+    width, widths, a = len(shape.header), set(map(len, rows)), shape.measured[0]
+    if min(widths) < width or max(widths) > width and any(any(row[width:]) for row in rows):
         return False
-    text, name, own = "".join(block.cells), shape.header[a], block.column(a)
-    commented = "#" in text and "#" in "".join(block.column(0))
-    headed = name != "" and name in text and name in "".join(own)
-    blank = END_OF_FILE in text or not all(own) and not all(map(any, block.rows))
+    text, name = "".join(itertools.chain.from_iterable(rows)), shape.header[a]
+    commented = "#" in text and "#" in "".join(_column(rows, 0))
+    headed = name != "" and name in text and name in "".join(_column(rows, a))
+    blank = not all(map(any, rows)) or END_OF_FILE in text
     return not (blank or commented or headed or Totals.may_be_in(text))
-
-
-def _is_ordinary(row: Written, shape: Shape) -> bool:
-    width, text, a = len(shape.header), "".join(row), shape.measured[0]
-    if len(row) < width or any(row[width:]) or not text or END_OF_FILE in text:
-        return False
-    headed = shape.header[a] != "" and shape.header[a] in row[a]
-    return not ("#" in row[0] or headed or Totals.may_be_in(text))
 
 
 def _holds_values(cells: list[str], shape: Shape) -> bool:
@@ -112,7 +110,7 @@ class _Sorter:
         self.misfits: list[Row] = []
 
     def _is_data(self, line: int, row: Written) -> bool:
-        if _is_ordinary(row, self.shape):
+        if _are_ordinary([row], self.shape):
             return True
         cells = list(map(tidy, row))
         if not any(cells):
@@ -138,8 +136,8 @@ class _Sorter:
     def data_of(self, block: Block) -> Block:
         if self.shape.row_names:
             width = len(self.shape.header)
-            block = Block.of(block.lines, (without_row_name(row, width) for row in block.rows))
-        if _are_ordinary(block, self.shape):
+            block = block._replace(rows=[without_row_name(row, width) for row in block.rows])
+        if _are_ordinary(block.rows, self.shape):
             return block
         return block.only(np.array(list(map(self._is_data, block.lines.tolist(), block.rows))))
 
@@ -166,16 +164,15 @@ def gather(blocks: Iterable[Block], shape: Shape, by: int | None, notes: list[st
     """The rows of data, in the measured columns and that of the groups."""
     sorter, lines, first, recent = _Sorter(shape), [np.zeros(0, np.int32)], [], []
     chunks: dict[int, list] = {a: [] for a in (*shape.measured, by) if a is not None}
-    for block in (sorter.data_of(block) for block in blocks if block.cells):
-        if not block.cells:
-            continue
+    for block in (sorter.data_of(block) for block in blocks if block.rows):
         for a, own in chunks.items():
-            texts = block.column(a)
+            texts = _column(block.rows, a)
             if shape.delimiter is None and a in shape.measured:
                 texts = list(map(without_mark, texts))
             own.append(pa.array(texts, pa.string()))
-        lines.append(block.lines)
-        first, recent = first or [block], [*recent[-1:], block]
+        if block.rows:
+            lines.append(block.lines)
+            first, recent = first or [block], [*recent[-1:], block]
     near = list(dict(tidy_rows(first + recent)).items())
     dropped, (totals, labels) = sorter.footer(near[-_LAST:]), sorter.totals.found(near)
     notes += [f"Skipped {counted(n, f'{kind} row')}." for kind, n in sorter.skipped.items() if n]

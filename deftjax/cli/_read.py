@@ -91,7 +91,7 @@ def _from_rows(
         notes.append(f"Skipped line {done} as a row of units.")
 
     shape = Shape(header if given else [""] * len(header), choice.measured, row_names, delimiter)
-    blocks = (x if np.all(x.lines > done) else x.only(x.lines > done) for x in source(BLOCK))
+    blocks = (x if x.lines[0] > done else x.only(x.lines > done) for x in source(BLOCK))
     lines, columns = gather(blocks, shape, choice.by, notes)
     others = [cell for _, cells in rows for cell in cells]
 
@@ -135,6 +135,6 @@ def read(data: bytes, options: argparse.Namespace) -> Table:
         if not data.startswith(ZIP):
             return _from_text(data, options, hints)
         sheet = read_sheet(data, options.sheet, options.max_size, hints)
-        return _from_rows(lambda _: iter([sheet]), None, options, list(hints))
+        return _from_rows(lambda _: iter([sheet] if sheet.rows else []), None, options, list(hints))
     except ValueError as error:
         raise ValueError(" ".join([str(error), *hints])) from None

@@ -23,30 +23,11 @@ _END = END_OF_FILE + "\n"
 
 
 class Block(NamedTuple):
-    """The cells lie in one list, so that a column is a slice and no row needs an object."""
-
     lines: np.ndarray  # the number of the one that each row starts on
-    cells: list[str]
-    cuts: np.ndarray  # where each row starts among the cells, and then where the last ends
-
-    @classmethod
-    def of(cls, lines: np.ndarray, rows: Iterable[Written]) -> "Block":
-        cells: list[str] = []
-        ends = map(len, map(cells.__iadd__, rows))
-        return cls(lines, cells, np.fromiter(itertools.chain([0], ends), np.int32))
-
-    @property
-    def rows(self) -> Iterator[list[str]]:
-        return (self.cells[i:j] for i, j in itertools.pairwise(self.cuts.tolist()))
-
-    def column(self, a: int) -> list[str]:
-        """Every row must reach it."""
-        if (widths := np.diff(self.cuts)).min() == widths.max():
-            return self.cells[a :: widths[0]]
-        return list(map(self.cells.__getitem__, (self.cuts[:-1] + a).tolist()))
+    rows: Sequence[Written]
 
     def only(self, kept: np.ndarray) -> "Block":
-        return Block.of(self.lines[kept], itertools.compress(self.rows, kept))
+        return Block(self.lines[kept], list(itertools.compress(self.rows, kept)))
 
 
 def tidy_rows(blocks: Iterable[Block]) -> Iterator[Row]:
@@ -102,11 +83,13 @@ def split_blocks(lines: Iterable[str], delimiter: str, quotes: bool, size: int) 
         # The limit on a cell's length is the whole process's, so it is put back.
         first, usual = reader.line_num + 1, csv.field_size_limit(2**31 - 1)
         try:
-            block = Block.of(np.zeros(0), itertools.islice(reader, size))
+            # The garbage collector soon stops tracking a tuple of texts, which halves the time.
+            rows = list(map(tuple, itertools.islice(reader, size)))
         finally:
             csv.field_size_limit(usual)
-        if not (starts := np.arange(first, reader.line_num + 1, dtype=np.int32)).size:
+        if not rows:
             return
-        if starts.size >= block.cuts.size:
-            starts = _first_lines(list(block.rows), first, delimiter)
-        yield block._replace(lines=starts)
+        starts = np.arange(first, reader.line_num + 1, dtype=np.int32)
+        yield Block(
+            starts if len(starts) == len(rows) else _first_lines(rows, first, delimiter), rows
+        )

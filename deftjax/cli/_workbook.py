@@ -84,8 +84,8 @@ def read_sheet(data: bytes, sheet: str | None, limit: float, hints: list[str]) -
                     "Open the workbook in a spreadsheet and save it, to work them out."
                 )
             break
-    lines, rows = 1 + np.flatnonzero(list(map(any, rows))), list(filter(any, rows))
-    width = max(map(len, rows), default=0)
-    check_size(CELL * width * len(rows), limit)
-    margin = min((next(a for a, x in enumerate(row) if x) for row in rows), default=0)
-    return Block.of(lines, ([*row, *[""] * (width - len(row))][margin:] for row in rows))
+    block = Block(np.arange(1, len(rows) + 1), rows).only(np.array(list(map(any, rows)), bool))
+    width = max(map(len, block.rows), default=0)
+    check_size(CELL * width * len(block.rows), limit)
+    margin = min((next(a for a, x in enumerate(row) if x) for row in block.rows), default=0)
+    return block._replace(rows=[[*row, *[""] * (width - len(row))][margin:] for row in block.rows])
